@@ -1,0 +1,44 @@
+defaults:
+  - _self_
+  - data: demo
+  - recognizer: hmm
+  - noise_estimator: quiet_frames
+  - method: [none, cmn, algonquin, model_vts]
+  - experiment: demo
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: ???
+output_dir: outputs/${name}
+model_dir: null
+seed: 0
+device: auto
+
+front_end:
+  bands: null  # 23 below 16 kHz, else 40
+  window_seconds: 0.025
+  hop_seconds: 0.01
+  low_hz: 64.0
+  high_hz: null
+  preemphasis: 0.97
+
+prior:
+  _target_: torch_robust.GaussianMixture
+  components: 256
+
+# Tried on dev data for every method; the best is stored.
+penalties: [0, 5, 10, 15, 22, 32, 45, 65, 90, 130]
+
+split: test
+sets: [A]
+snrs: [20, 15, 10, 5, 0, -5]
+comparisons: [[algonquin, cmn], [model_vts, cmn]]
+summary_only: false
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}

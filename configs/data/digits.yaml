@@ -1,0 +1,7 @@
+defaults: [recorded_noise, _self_]
+sample_rate: 8000
+corpus:
+  _target_: torch_robust.data.digits
+  seed: 0
+  train_background: [45, 45]
+note: Free Spoken Digit Dataset (Jackson and contributors). The same six speakers are in train, dev and test.

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /data: digits
+name: digits
+sets: [A, B, C]

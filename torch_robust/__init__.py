@@ -1,0 +1,53 @@
+"""Model-based noise-robust speech recognition as batched, differentiable PyTorch modules."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_robust import functional
+    from torch_robust.environment import AlgonquinLayer, EnvEM, InteractionLikelihood
+    from torch_robust.features import MelFrontEnd
+    from torch_robust.frontend import RobustFrontEnd
+    from torch_robust.mixtures import FullMixture, GaussianMixture, Mixture
+    from torch_robust.stereo import StereoMapper
+    from torch_robust.switching import SwitchingLDS, SwitchingParams
+
+__all__ = [
+    "AlgonquinLayer",
+    "EnvEM",
+    "FullMixture",
+    "GaussianMixture",
+    "InteractionLikelihood",
+    "MelFrontEnd",
+    "Mixture",
+    "RobustFrontEnd",
+    "StereoMapper",
+    "SwitchingLDS",
+    "SwitchingParams",
+    "functional",
+]
+
+_HOMES = {
+    "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
+    "features": ("MelFrontEnd",),
+    "frontend": ("RobustFrontEnd",),
+    "functional": (),
+    "missing": (),
+    "mixtures": ("FullMixture", "GaussianMixture", "Mixture"),
+    "recognition": (),
+    "stereo": ("StereoMapper",),
+    "switching": ("SwitchingLDS", "SwitchingParams"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Load on first use, so that the command line can answer without importing torch."""
+    for home, names in _HOMES.items():
+        if name == home or name in names:
+            module = importlib.import_module(f"{__name__}.{home}")
+            return module if name == home else globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,99 @@
+"""Checks on settings and inputs. Every error says what was given and what was expected."""
+
+import math
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+
+def integer(name: str, value: int, minimum: int = 1, maximum: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or not minimum <= value <= maximum:
+        span = f"of at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} must be a whole number {span}, got {value!r}")
+    return value
+
+
+def number(
+    name: str,
+    value: float,
+    *,
+    above: float | None = None,
+    minimum: float | None = None,
+    below: float | None = None,
+    maximum: float | None = None,
+) -> float:
+    valid = (
+        isinstance(value, int | float)
+        and not isinstance(value, bool)
+        and -math.inf < value < math.inf
+        and (above is None or value > above)
+        and (minimum is None or value >= minimum)
+        and (below is None or value < below)
+        and (maximum is None or value <= maximum)
+    )
+    if not valid:
+        limits = {"above": above, "at least": minimum, "below": below, "at most": maximum}
+        span = " and".join(f" {word} {limit}" for word, limit in limits.items() if limit is not None)
+        raise ValueError(f"{name} must be a finite number{span}, got {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: bool) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, got {value!r}")
+    return value
+
+
+def choice(name: str, value: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+    return value
+
+
+def floating(name: str, tensor: Tensor) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}; use torch.as_tensor")
+    if not tensor.is_floating_point():
+        raise TypeError(f"{name} must be floating point, got {tensor.dtype}; convert it with .float()")
+
+
+def features(name: str, tensor: Tensor, bands: int | None = None) -> None:
+    floating(name, tensor)
+    if tensor.dim() != 3 or tensor.shape[0] == 0 or tensor.shape[1] == 0:
+        raise ValueError(
+            f"{name} must have shape (batch, time, bands) and hold a frame, got {tuple(tensor.shape)}; "
+            "give one utterance a batch axis with [None]"
+        )
+    if bands is not None and tensor.shape[-1] != bands:
+        raise ValueError(
+            f"{name} has {tensor.shape[-1]} bands but the model has {bands}; "
+            "use the front end that the model was built for"
+        )
+
+
+def waveform(tensor: Tensor) -> None:
+    if isinstance(tensor, Tensor) and not tensor.is_floating_point():
+        raise TypeError(
+            f"waveform must be floating point with full scale 1, got {tensor.dtype}; "
+            "divide 16-bit samples by 32768"
+        )
+    floating("waveform", tensor)
+    if tensor.dim() != 2 or tensor.shape[0] == 0:
+        raise ValueError(
+            f"waveform must have shape (batch, samples), got {tuple(tensor.shape)}; "
+            "give one recording a batch axis with [None], and mix or pick channels first"
+        )
+
+
+def within(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
+    """Check values without making the host wait: on a GPU, a failure is a device-side assertion."""
+    inside = ((tensor >= low) & (tensor <= high)).all()
+    try:
+        torch._assert_async(inside, f"{name} must {expected}")
+    except RuntimeError:
+        if inside.all():
+            raise
+        raise ValueError(
+            f"{name} must {expected}, got values from {tensor.min().item()} to {tensor.max().item()}"
+        ) from None

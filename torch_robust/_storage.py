@@ -1,0 +1,72 @@
+"""The stored-model format: a folder with ``model.json`` and one safetensors file. Never a pickle."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor, nn
+
+from torch_robust._files import atomic, write_json
+
+FORMAT_VERSION = 1
+DESCRIPTION = "model.json"
+_WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
+
+
+def _weights_name(content: bytes) -> str:
+    return f"weights-{hashlib.sha256(content).hexdigest()[:16]}.safetensors"
+
+
+def write_model(folder: Path, kind: str, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Weights are named by their content and the description is replaced last, so a reader never sees a mix."""
+    if broken := [name for name, tensor in tensors.items() if not tensor.isfinite().all()]:
+        raise ValueError(f"{broken[0]} holds NaN or infinity, so nothing was written to {folder}")
+    content = safetensors.torch.save({name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()})
+    name = _weights_name(content)
+    with atomic(folder / name) as temporary:
+        temporary.write_bytes(content)
+    write_json(folder / DESCRIPTION, {"format_version": FORMAT_VERSION, "kind": kind, "weights": name, **description})
+    for old in folder.iterdir():
+        if _WEIGHTS.fullmatch(old.name) and old.name != name:
+            old.unlink()
+
+
+def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    path = folder / DESCRIPTION
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} is not a stored model: it has no {DESCRIPTION}")
+    try:
+        description = json.loads(path.read_bytes())
+        version, name = description["format_version"], description["weights"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error})") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade torch_robust")
+    if description.get("kind") != kind:
+        raise ValueError(f"{folder} holds a {description.get('kind')}, not a {kind}")
+    if missing := [key for key in required if key not in description]:
+        raise ValueError(f"{path} is damaged: it lacks {missing[0]!r}")
+    if not _WEIGHTS.fullmatch(str(name)) or not (folder / name).is_file():
+        raise FileNotFoundError(f"{folder} lacks its weights file {name!r}; copy the whole folder")
+    content = (folder / name).read_bytes()
+    if _weights_name(content) != name:
+        raise ValueError(f"{folder / name} is damaged: its checksum differs from its name; copy it again")
+    return description, safetensors.torch.load(content)
+
+
+def with_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
+
+
+def under_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(f"{prefix}/"): tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}/")}
+
+
+def load_weights(module: nn.Module, tensors: dict[str, Tensor], folder: Path) -> None:
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise ValueError(f"the weights in {folder} do not fit its description: {' '.join(str(error).split())}") from None

@@ -1,0 +1,84 @@
+"""The ``torch-robust`` command. Heavy imports wait until a command runs, so that help is instant."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+_HYDRA_COMMANDS = {
+    "train": "fit an experiment's methods and store them in output_dir",
+    "evaluate": "score methods in noise, training them first if there is no model",
+}
+_OVERRIDES = """\
+common overrides:
+  experiment=NAME    demo (the default, no network needed), digits, an4, own, ...
+  method=[A,B]       which methods, instead of the experiment's own
+  output_dir=DIR     where the model and the results go
+  model_dir=DIR      evaluate only: use this stored model
+  device=NAME        auto, cpu, cuda, ...
+
+Hydra's flags work too: --cfg job prints every key, --multirun sweeps."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("torch-robust", description="Model-based noise-robust speech recognition.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in _HYDRA_COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary, epilog=_OVERRIDES, formatter_class=argparse.RawTextHelpFormatter
+        )
+        command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+
+    transcribe = commands.add_parser("transcribe", help='print "path<TAB>words" for each file')
+    transcribe.add_argument("files", nargs="+", metavar="FILE")
+    transcribe.add_argument("--model", required=True, type=Path, metavar="DIR", help="from train or evaluate")
+    transcribe.add_argument("--method", metavar="NAME", help="default: the model's best on dev data")
+
+    enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
+    enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
+    enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
+    enhance.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back, 0 to 1")
+    enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
+    enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
+    enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
+    for command in (transcribe, enhance):
+        command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
+    return parser
+
+
+def _run(arguments: list[str]) -> int:
+    if arguments and arguments[0] in _HYDRA_COMMANDS and not {"-h", "--help"} & set(arguments):
+        from torch_robust.experiments import run
+
+        run.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
+        return 0
+    options = vars(_parser().parse_args(arguments))
+    if options.pop("command") == "transcribe":
+        from torch_robust.experiments.transcription import transcribe_files
+
+        return transcribe_files(**options)
+    from torch_robust.experiments.enhancement import enhance_files
+
+    return enhance_files(**options)
+
+
+def _one_line(error: BaseException) -> str:
+    """Hydra and OmegaConf explain over many lines; keep the cause and the choices."""
+    lines = str(error).split("Config search path:")[0].splitlines()
+    noise = "full_key:", "object_type=", "reference_type=", "To append to your config", "See https://"
+    text = " ".join(line.strip() for line in lines if line.strip() and not line.strip().startswith(noise))
+    return text + (" No config has this key; --cfg job lists them." if "Could not override" in text else "")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        return _run(list(sys.argv[1:] if arguments is None else arguments))
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError) or type(error).__module__.startswith(("hydra.", "omegaconf."))
+        if not expected or os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"error: {_one_line(error)}", file=sys.stderr)
+        return 1

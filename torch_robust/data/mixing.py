@@ -1,0 +1,55 @@
+"""Levels, noise at a set SNR, and a handset's channel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def _frame_powers(waveform: Tensor, sample_rate: int) -> tuple[Tensor, Tensor]:
+    """Power of each 10 ms frame, and whether it is active: within 25 dB of the loudest."""
+    width = max(1, min(sample_rate // 100, len(waveform)))
+    powers = waveform.unfold(0, width, width).square().mean(1) if len(waveform) else waveform.new_zeros(1)
+    return powers, powers >= powers.max() * 10**-2.5
+
+
+def active_power(waveform: Tensor, sample_rate: int) -> float:
+    """Mean power over the active 10 ms frames, so that pauses do not lower it."""
+    powers, active = _frame_powers(waveform, sample_rate)
+    return float(powers[active].mean())
+
+
+def active_span(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
+    """The samples at which the first active frame starts and the last ends."""
+    frames = _frame_powers(waveform, sample_rate)[1].nonzero()[:, 0]
+    return int(frames[0]) * (sample_rate // 100), (int(frames[-1]) + 1) * (sample_rate // 100)
+
+
+def uniform(low: float, high: float, generator: torch.Generator) -> float:
+    return low + (high - low) * float(torch.rand((), generator=generator))
+
+
+def pick(count: int, generator: torch.Generator) -> int:
+    return int(torch.randint(count, (), generator=generator))
+
+
+def excerpt(noise: Tensor, length: int, generator: torch.Generator) -> Tensor:
+    """A random stretch of a recording, which repeats if it is too short."""
+    if len(noise) < length:
+        noise = noise.repeat(length // len(noise) + 2)
+    start = pick(len(noise) - length + 1, generator)
+    return noise[start : start + length]
+
+
+def add_noise(speech: Tensor, noise: Tensor, snr: float, sample_rate: int) -> Tensor:
+    """The sum of equally long signals, with active speech power ``snr`` dB above the noise power."""
+    wanted = active_power(speech, sample_rate) * 10 ** (-snr / 10)
+    return speech + noise * math.sqrt(wanted / max(float(noise.square().mean()), 1e-20))
+
+
+def handset(waveform: Tensor, sample_rate: int) -> Tensor:
+    """A zero-phase band-pass from 300 to 3,400 Hz (second order) that rises 3 dB an octave; unity at 1 kHz."""
+    size = 1 << (len(waveform) + sample_rate // 10).bit_length()
+    hertz = torch.fft.rfftfreq(size, 1 / sample_rate).clamp_min(1e-3)
+    gain = (hertz / 1000 / (1 + (300 / hertz) ** 4) / (1 + (hertz / 3400) ** 4)).sqrt()
+    return torch.fft.irfft(torch.fft.rfft(waveform, size) * gain, size)[: len(waveform)]

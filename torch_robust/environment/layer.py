@@ -1,0 +1,77 @@
+"""Algonquin as a layer that owns its speech prior and likelihood."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust.environment.inference import AlgonquinPosterior, algonquin
+from torch_robust.environment.likelihood import InteractionLikelihood
+from torch_robust.kernels.dispatch import BACKENDS
+from torch_robust.mixtures.gaussian import GaussianMixture, diagonal_prior, positive
+from torch_robust.mixtures.values import Mixture
+
+
+class AlgonquinLayer(nn.Module):
+    """Noisy log mel features to the posterior of clean speech (Kristjansson 2002, chapter 8).
+
+    The prior, the likelihood's variances and the temperature are parameters; freeze any of them with
+    ``requires_grad_(False)``. The settings are those of ``functional.algonquin``.
+
+    Args:
+        speech: The diagonal prior of clean speech, as a module or as a value to start from.
+        likelihood: ``InteractionLikelihood()`` unless given.
+    """
+
+    def __init__(
+        self,
+        speech: GaussianMixture | Mixture,
+        likelihood: InteractionLikelihood | None = None,
+        *,
+        iterations: int = 3,
+        temperature: float = 1.0,
+        damping: float = 0.0,
+        shortlist: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.speech = diagonal_prior(speech)
+        self.likelihood = InteractionLikelihood() if likelihood is None else likelihood
+        self.iterations = _checks.integer("iterations", iterations)
+        self.damping = _checks.number("damping", damping, minimum=0, below=1)
+        self.shortlist = None if shortlist is None else _checks.integer("shortlist", shortlist)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+        self.log_temperature = nn.Parameter(torch.tensor(math.log(_checks.number("temperature", temperature, above=0))))
+
+    @property
+    def temperature(self) -> Tensor:
+        return positive(self.log_temperature)
+
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments that this layer gives ``functional.algonquin``."""
+        return {
+            "iterations": self.iterations,
+            "error_variance": self.likelihood.error_variance,
+            "phase_variance": self.likelihood.phase_variance,
+            "exponent": self.likelihood.exponent,
+            "temperature": self.temperature,
+            "damping": self.damping,
+            "shortlist": self.shortlist,
+            "backend": self.backend,
+        }
+
+    def forward(
+        self,
+        noisy: Tensor,
+        noise: Mixture,
+        channel: Mixture | None = None,
+        *,
+        lengths: Tensor | None = None,
+        component_probs: bool = False,
+    ) -> AlgonquinPosterior:
+        """``noisy`` is ``(batch, time, bands)``; the mixtures are shared, per utterance or per frame."""
+        _checks.features("noisy", noisy, self.speech.dimensions)
+        speech = self.speech.mixture()
+        return algonquin(noisy, speech, noise, channel, lengths=lengths, component_probs=component_probs, **self.settings())

@@ -1,0 +1,69 @@
+"""The recording's level: log mel priors are not scale-free, and recordings differ by tens of decibels."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust._tensors import full_precision, masked, prepare, time_mean
+from torch_robust.environment.noise import quiet_frames
+from torch_robust.mixtures.values import Estimate, Mixture, checked
+
+
+def magnitudes_above_noise(noisy: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell's magnitude after subtracting the noise, relative to a ``(batch, 1, 1)`` peak log power."""
+    peak = masked(noisy, valid, -1e4).detach().amax((1, 2), keepdim=True)
+    power = masked(noisy - peak, valid, -60.0).clamp_min(-60).exp()
+    noise = time_mean(power, quiet_frames(noisy, valid, 0.3, 10))
+    return masked((power - noise).clamp_min(1e-3 * power).sqrt(), valid), masked(peak, valid[:, 0])
+
+
+def band_levels(magnitudes: Tensor, weights: Tensor) -> Tensor:
+    """Log power of each band, ``(batch, 1, bands)``. Frames count by their loudness, so pauses do not."""
+    return 2 * time_mean(magnitudes, weights * magnitudes.mean(-1)).clamp_min(1e-15).log()
+
+
+@full_precision
+def speech_level(noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
+    """Log power of the speech in each utterance, ``(batch,)``. A gain on the input moves it by as much."""
+    noisy, valid = prepare("noisy", noisy, lengths)
+    magnitudes, peak = magnitudes_above_noise(noisy, valid)
+    return masked((band_levels(magnitudes.mean(-1, keepdim=True), valid) + peak)[:, 0, 0], valid[:, 0])
+
+
+class SpeechLevel(nn.Module):
+    """How far each utterance lies above the level of the training speech, in nats of power."""
+
+    reference: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("reference", torch.zeros(()))
+
+    @torch.no_grad()
+    def fit(self, utterances: Iterable[Tensor]) -> "SpeechLevel":
+        """Take the reference from clean ``(time, bands)`` utterances, and return the module."""
+        self.reference.copy_(torch.cat([speech_level(utterance[None]) for utterance in utterances]).mean())
+        return self
+
+    def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(batch,)``."""
+        return speech_level(noisy, lengths) - self.reference
+
+
+class LevelMatched(nn.Module):
+    """Run a cleaner at the level that it was trained for, and answer at the caller's level."""
+
+    def __init__(self, cleaner: nn.Module, level: SpeechLevel | None = None) -> None:
+        super().__init__()
+        self.cleaner = cleaner
+        self.level = SpeechLevel() if level is None else level
+
+    def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        noisy, valid = prepare("noisy", noisy, lengths)
+        gain = self.level(noisy, lengths)[:, None, None]
+        weights, means, variances = checked("noise", noise, noisy)
+        means = means - (gain[..., None] if means.dim() == 4 else gain)
+        noise = Mixture(weights.expand(means.shape[:-1]), means, variances.expand_as(means))
+        estimate = self.cleaner(noisy - gain, noise, lengths=lengths)
+        return Estimate(masked(estimate.mean + gain, valid), estimate.variance)

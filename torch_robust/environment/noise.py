@@ -1,0 +1,103 @@
+"""Noise estimators that pick frames. An estimator maps ``(noisy, lengths)`` to a noise ``Mixture``."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, masked, neighbours, prepare, time_mean
+from torch_robust.features.mel import POWER_FLOOR
+from torch_robust.mixtures.values import Mixture, single
+
+
+def audible(noisy: Tensor, valid: Tensor) -> Tensor:
+    """Frames that are not digital silence, which says nothing about the noise; all, if there are no others."""
+    sounding = valid & (noisy.amax(-1) > math.log(POWER_FLOOR) + 1)
+    return torch.where(sounding.any(1, keepdim=True), sounding, valid)
+
+
+def first_frames(valid: Tensor, count: int) -> Tensor:
+    return valid & (valid.cumsum(1) <= count)
+
+
+def last_frames(valid: Tensor, count: int) -> Tensor:
+    return valid & (valid.cumsum(1) > valid.sum(1, keepdim=True) - count)
+
+
+def quiet_frames(noisy: Tensor, valid: Tensor, share: float, reach: int) -> Tensor:
+    """The ``share`` of frames whose neighbourhoods are quietest.
+
+    Judging a frame by its neighbourhood keeps most of the noise's own fluctuation in the sample.
+    """
+    noisy, usable = noisy.detach(), audible(noisy, valid)
+    # Relative to each band's average, so that the choice does not depend on the channel.
+    energy = masked((noisy - time_mean(noisy, usable)).logsumexp(-1), usable)
+    energy, present = neighbours(torch.stack([energy, usable.to(energy.dtype)], -1), valid, reach).sum(2).unbind(-1)
+    order = masked(energy / present.clamp_min(1), usable, math.inf).argsort(dim=1, stable=True)
+    return usable & (order.argsort(1) < (share * usable.sum(1, keepdim=True)).ceil())
+
+
+@full_precision
+def noise_from_frames(noisy: Tensor, chosen: Tensor, *, variance_floor: float = 0.05) -> Mixture:
+    """One Gaussian per utterance from the frames that the boolean ``(batch, time)`` ``chosen`` marks."""
+    noisy = masked(noisy, chosen)
+    mean = time_mean(noisy, chosen)
+    return single(mean, time_mean((noisy - mean).square(), chosen) + variance_floor)
+
+
+class FrameNoise(nn.Module):
+    """Base of the estimators that fit one Gaussian to frames which they take for noise.
+
+    Args:
+        variance_floor: Added to the measured variance.
+    """
+
+    def __init__(self, *, variance_floor: float = 0.05) -> None:
+        super().__init__()
+        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+
+    def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
+        """Boolean ``(batch, time)``: the noise frames among the ``valid`` ones."""
+        raise NotImplementedError
+
+    def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Mixture:
+        """A ``(batch, 1, bands)`` mixture."""
+        noisy, valid = prepare("noisy", noisy, lengths)
+        return noise_from_frames(noisy, self.select(noisy, valid), variance_floor=self.variance_floor)
+
+
+class FirstFramesNoise(FrameNoise):
+    """The first ``frames`` frames, as in Kristjansson (2002). The recording must not start with speech."""
+
+    def __init__(self, *, frames: int = 20, variance_floor: float = 0.05) -> None:
+        super().__init__(variance_floor=variance_floor)
+        self.frames = _checks.integer("frames", frames)
+
+    def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
+        return first_frames(audible(noisy, valid), self.frames)
+
+
+class BothEndsNoise(FirstFramesNoise):
+    """The first and the last ``frames`` frames."""
+
+    def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
+        usable = audible(noisy, valid)
+        return first_frames(usable, self.frames) | last_frames(usable, self.frames)
+
+
+class QuietFramesNoise(FrameNoise):
+    """The quietest stretches, wherever they lie. This is the default: it needs no silent lead.
+
+    Args:
+        share: Of the frames, taken as noise.
+        reach: Frames either side over which loudness is averaged.
+    """
+
+    def __init__(self, *, share: float = 0.3, reach: int = 10, variance_floor: float = 0.05) -> None:
+        super().__init__(variance_floor=variance_floor)
+        self.share = _checks.number("share", share, above=0, maximum=1)
+        self.reach = _checks.integer("reach", reach, 0)
+
+    def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
+        return quiet_frames(noisy, valid, self.share, self.reach)

@@ -1,0 +1,86 @@
+"""Causal noise tracking by online EM."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, prepare
+from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.mixtures.values import Mixture, collapse, per_utterance, single
+
+
+class TrackerState(NamedTuple):
+    mean: Tensor
+    """``(batch, 1, bands)``, of the noise; likewise the variance."""
+    variance: Tensor
+    pending: Tensor
+    """``(batch, 3, bands)``: count, first and second moment about ``mean`` of the unfinished block."""
+    position: int
+    """Frames of that block seen so far."""
+
+
+class TrackedPosterior(NamedTuple):
+    mean: Tensor
+    """``(batch, time, bands)`` clean speech; likewise the variance."""
+    variance: Tensor
+    state: TrackerState
+
+
+class OnlineNoiseTracker(nn.Module):
+    """Algonquin with one noise Gaussian that follows the recording.
+
+    A recording cut anywhere gives the same result as the whole, if each call gets the state of the
+    one before. In a batch, only an utterance's last chunk may be padded.
+
+    Args:
+        layer: Cleans the frames and gives the noise posterior.
+        forgetting: The weight that the past keeps with each frame.
+        block: Frames between updates.
+        variance_floor: For the noise.
+    """
+
+    def __init__(
+        self, layer: AlgonquinLayer, *, forgetting: float = 0.98, block: int = 10, variance_floor: float = 0.05
+    ) -> None:
+        super().__init__()
+        self.layer = layer
+        self.forgetting = _checks.number("forgetting", forgetting, above=0, maximum=1)
+        self.block = _checks.integer("block", block)
+        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+
+    def _update(self, state: TrackerState) -> TrackerState:
+        count, first, second = state.pending.split(1, 1)
+        rate = 1 - self.forgetting**count
+        move = rate * first / count.clamp_min(1)
+        variance = (1 - rate) * state.variance + rate * second / count.clamp_min(1) - move.square()
+        variance = torch.where(count > 0, variance.clamp_min(self.variance_floor), state.variance)
+        return TrackerState(state.mean + move, variance, torch.zeros_like(state.pending), 0)
+
+    @full_precision
+    def forward(
+        self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None, state: TrackerState | None = None
+    ) -> TrackedPosterior:
+        """Give ``noise`` to start a recording, or ``state`` to go on with one."""
+        noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
+        if state is None:
+            if noise is None:
+                raise ValueError("give a noise mixture to start from, or the state of the last call")
+            mean, variance = collapse(*per_utterance("noise", noise, noisy, valid))
+            state = TrackerState(mean[:, None], variance[:, None], noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2]), 0)
+        means, variances, start = [], [], 0
+        while start < noisy.shape[1]:
+            end = min(noisy.shape[1], start + self.block - state.position)
+            present = valid[:, start:end]
+            posterior = self.layer(noisy[:, start:end], single(state.mean, state.variance), lengths=present.sum(1))
+            offset = posterior.noise_mean - state.mean
+            moments = torch.stack([torch.ones_like(offset), offset, offset.square() + posterior.noise_variance], 2)
+            pending = state.pending + (moments * present[..., None, None]).sum(1)
+            state = TrackerState(state.mean, state.variance, pending, state.position + end - start)
+            if state.position == self.block:
+                state = self._update(state)
+            means.append(posterior.mean)
+            variances.append(posterior.variance)
+            start = end
+        return TrackedPosterior(torch.cat(means, 1), torch.cat(variances, 1), state)

@@ -1,0 +1,51 @@
+"""Spectral subtraction on mel bands (Boll 1979), the simplest baseline."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import masked, neighbours, prepare
+from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
+
+
+def spectral_subtraction(
+    noisy: Tensor,
+    noise: Mixture,
+    *,
+    lengths: Tensor | None = None,
+    oversubtraction: float = 1.0,
+    floor: float = 0.1,
+    exponent: float = 1.0,
+    reach: int = 0,
+) -> Estimate:
+    """A point estimate, so the variance is zero. The settings are those of ``SpectralSubtraction``."""
+    noisy, valid = prepare("noisy", noisy, lengths)
+    mean, variance = collapse(*over_frames("noise", noise, noisy, valid))
+    level = neighbours(noisy, valid, reach).mean(2)
+    ratio = (exponent * (mean - level) + exponent**2 * variance / 2).clamp_max(30).exp()  # The log-normal's mean.
+    gain = (1 - oversubtraction * ratio).clamp_min(floor**exponent)
+    return Estimate(masked(noisy + gain.log() / exponent, valid), torch.zeros_like(noisy))
+
+
+class SpectralSubtraction(nn.Module):
+    """Subtract the expected noise from each band.
+
+    Args:
+        oversubtraction: The multiple of the noise that is subtracted.
+        floor: The smallest power gain.
+        exponent: 1 subtracts powers and 0.5 magnitudes.
+        reach: Frames either side that are averaged to compute the gain.
+    """
+
+    def __init__(self, *, oversubtraction: float = 1.0, floor: float = 0.1, exponent: float = 1.0, reach: int = 0) -> None:
+        super().__init__()
+        self.oversubtraction = _checks.number("oversubtraction", oversubtraction, minimum=0)
+        self.floor = _checks.number("floor", floor, above=0, maximum=1)
+        self.exponent = _checks.number("exponent", exponent, above=0, maximum=2)
+        self.reach = _checks.integer("reach", reach, 0)
+
+    def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        return spectral_subtraction(
+            noisy, noise, lengths=lengths, oversubtraction=self.oversubtraction, floor=self.floor,
+            exponent=self.exponent, reach=self.reach,
+        )  # fmt: skip

@@ -1,0 +1,95 @@
+"""Hydra's configs as checked, plain dictionaries, and the objects that they describe."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from torch_robust import _checks
+
+Config = dict[str, Any]
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def compose(overrides: Sequence[str]) -> Config:
+    with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        return resolve(hydra.compose("config", list(overrides)))
+
+
+def resolve(composed: DictConfig) -> Config:
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    _checks.integer("seed", config["seed"], 0)
+    _checks.choice("split", config["split"], ("test", "dev"))
+    _checks.integer("data.tuning_repeats", config["data"]["tuning_repeats"])
+    _checks.flag("summary_only", config["summary_only"])
+    for key in ("sets", "snrs", "penalties", "comparisons"):
+        if not isinstance(config[key], list):
+            raise ValueError(f"{key} must be a list, written as {key}=[a,b]; got {config[key]!r}")
+    for name in config["sets"]:
+        _checks.choice("each of sets", name, config["data"]["sets"])
+    for key in ("snrs", "penalties"):
+        if not [_checks.number(f"each of {key}", value) for value in config[key]]:
+            raise ValueError(f"{key} must hold at least one number")
+    if not isinstance(config.get("method"), dict) or not config["method"]:
+        raise ValueError("no method is chosen; add method=NAME or method=[NAME,NAME]")
+    for key in ("output_dir", "model_dir"):
+        config[key] = None if config[key] is None else str(config[key])
+    config["device"] = _device(config["device"])
+    return config
+
+
+def _device(name: Any) -> str:
+    if name == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.empty(0, device=torch.device(str(name)))
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"device must be auto, cpu or a device that this machine has, such as cuda; got {name!r}") from None
+    return name
+
+
+def _signature(target: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(target).parameters
+
+
+def build(
+    node: Any, path: str, known: Mapping[str, Any], find: Callable[[str], Any] = hydra.utils.get_object
+) -> Any:
+    """Build each ``_target_`` in ``node``; errors name the config ``path``.
+
+    A required argument that the config leaves out is taken from ``known`` by its name: the vocabulary
+    and the number of bands come from the data, not from the user.
+    """
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    try:
+        target = find(node["_target_"])
+    except ImportError:
+        raise ValueError(f"{path}._target_: there is no {node['_target_']}") from None
+    parameters = _signature(target)
+    arguments = {key: build(value, f"{path}.{key}", known, find) for key, value in node.items() if key != "_target_"}
+    for key in arguments.keys() - parameters.keys():
+        close = difflib.get_close_matches(key, parameters, 1)
+        raise ValueError(f"{path} has no setting {key!r}; " + (f"did you mean {close[0]!r}?" if close else f"it has {', '.join(parameters)}"))
+    required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
+    try:
+        return target(**{name: known[name] for name in required & known.keys()} | arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def pinned(node: Any, name_of: Callable[[Any], str]) -> Any:
+    """``node`` with every default written out, so that a later change of defaults cannot alter a stored model."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    target = hydra.utils.get_object(node["_target_"])
+    defaults = {name: p.default for name, p in _signature(target).items() if p.default is not p.empty}
+    defaults = {name: list(value) if isinstance(value, tuple) else value for name, value in defaults.items()}
+    return defaults | {key: pinned(value, name_of) for key, value in node.items()} | {"_target_": name_of(target)}

@@ -1,0 +1,31 @@
+"""Progress on standard error, from the first process only."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import track
+
+from torch_robust import _distributed
+
+Item = TypeVar("Item")
+
+
+def say(message: str) -> None:
+    if _distributed.rank() == 0:
+        Console(stderr=True).print(message, markup=False, highlight=False, soft_wrap=True)
+
+
+def progress(items: Sequence[Item], description: str) -> Iterator[Item]:
+    """A bar in a terminal; in a log, a line every half minute."""
+    console = Console(stderr=True)
+    if console.is_terminal and _distributed.rank() == 0:
+        yield from track(items, description, console=console, transient=True)
+        return
+    last = time.monotonic()
+    for done, item in enumerate(items):
+        if time.monotonic() - last > 30:
+            say(f"{description}: {done} of {len(items)}")
+            last = time.monotonic()
+        yield item

@@ -1,0 +1,100 @@
+"""A trained model: a front end, a vocabulary and named systems, stored as one folder."""
+
+import functools
+import importlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from torch_robust import _storage
+from torch_robust.experiments.config import Config, build
+from torch_robust.experiments.systems.base import System
+from torch_robust.features.mel import MelFrontEnd
+
+KIND = "recognition model"
+_PUBLIC = "features", "mixtures", "environment", "missing", "stereo", "switching", "recognition", "experiments.systems"
+
+
+@functools.cache
+def _storable() -> dict[str, type]:
+    """The closed list of classes that a stored model may name. Loading imports nothing else."""
+    packages = [importlib.import_module(f"torch_robust.{name}") for name in _PUBLIC]
+    exported = {name: getattr(package, name) for package in packages for name in package.__all__}
+    return {name: value for name, value in exported.items() if isinstance(value, type) and issubclass(value, nn.Module)}
+
+
+def stored_name(target: Any) -> str:
+    """Our classes go by their bare names, so that they may move between files."""
+    return target.__name__ if _storable().get(target.__name__) is target else f"{target.__module__}.{target.__qualname__}"
+
+
+def _find_storable(name: str) -> type:
+    if name not in _storable():
+        raise ValueError(f"the model names {name!r}, which is not a class of this release, and loading imports no others")
+    return _storable()[name]
+
+
+class Method(NamedTuple):
+    settings: Config
+    dev_accuracy: float
+    weights: dict[str, Any]
+
+
+@dataclass
+class Model:
+    front_end: MelFrontEnd
+    vocabulary: list[str]
+    training: Config = field(default_factory=dict)
+    """The data settings, seed and checksum that the methods were fitted under."""
+    methods: dict[str, Method] = field(default_factory=dict)
+    folder: Path = Path()
+
+    @property
+    def known(self) -> Config:
+        bands = self.front_end.bands
+        return {"vocabulary": self.vocabulary, "bands": bands, "dimensions": bands, "sample_rate": self.front_end.sample_rate}
+
+    def system(self, name: str) -> System:
+        if name not in self.methods:
+            raise ValueError(f"{self.folder} has no method {name!r}; it has {', '.join(self.methods)}")
+        system = build(self.methods[name].settings, f"the stored method {name}", self.known, _find_storable)
+        _storage.load_weights(system, self.methods[name].weights, self.folder)
+        return system.to(self.front_end.window.device).eval()
+
+    def strongest(self) -> System:
+        """The system with the best dev accuracy among those that need no oracle."""
+        for name in sorted(self.methods, key=lambda name: -self.methods[name].dev_accuracy):
+            if not (system := self.system(name)).oracle:
+                return system
+        raise ValueError(f"{self.folder} holds only oracle methods, which cannot run on plain recordings")
+
+    def require_front_end(self, front_end: MelFrontEnd) -> None:
+        for key, value in front_end.settings().items():
+            if (stored := self.front_end.settings()[key]) != value:
+                raise ValueError(
+                    f"{self.folder} was trained with front-end {key}={stored}, but the config has {value}; "
+                    "choose the experiment that it was trained with, or train a new model"
+                )
+
+    def save(self) -> None:
+        methods = {name: {"dev_accuracy": m.dev_accuracy, "settings": m.settings} for name, m in self.methods.items()}
+        description = {"front_end": self.front_end.settings(), "vocabulary": self.vocabulary, "training": self.training}
+        tensors = {k: v for name, m in self.methods.items() for k, v in _storage.with_prefix(name, m.weights).items()}
+        _storage.write_model(self.folder, KIND, description | {"methods": methods}, tensors)
+
+    @staticmethod
+    def load(folder: Path) -> "Model":
+        """Open a model folder, or the output folder of a run that holds one."""
+        if (folder / "model" / _storage.DESCRIPTION).is_file() and not (folder / _storage.DESCRIPTION).exists():
+            folder = folder / "model"
+        description, tensors = _storage.read_model(folder, KIND)
+        try:
+            methods = {
+                name: Method(entry["settings"], float(entry["dev_accuracy"]), _storage.under_prefix(name, tensors))
+                for name, entry in description["methods"].items()
+            }
+            return Model(MelFrontEnd(**description["front_end"]), description["vocabulary"], description["training"], methods, folder)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{folder / _storage.DESCRIPTION} is damaged ({type(error).__name__}: {error})") from None

@@ -1,0 +1,83 @@
+"""The ``train`` and ``evaluate`` commands, under Hydra and, if it started them, torchrun."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from unittest import mock
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from torch_robust import _distributed
+from torch_robust._files import write_json
+from torch_robust.experiments import evaluation, report, training
+from torch_robust.experiments.conditions import conditions_of
+from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
+from torch_robust.experiments.console import say
+from torch_robust.experiments.model import Model
+
+
+def _check_methods(config: Config) -> None:
+    """Report a slip in a method's settings before any corpus is read or fetched."""
+    training.build_systems(config, Model(training.front_end_of(config), ["word"]))
+
+
+def train(config: Config, overrides: Sequence[str] = ()) -> None:
+    if config["model_dir"] is not None:
+        raise ValueError("model_dir is for evaluate; train writes to output_dir")
+    _check_methods(config)
+    model, _ = training.train(config, training.load_corpus(config))
+    say(f"The model is in {model.folder}")
+
+
+def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
+    _check_methods(config)
+    stored = None if config["model_dir"] is None else evaluation.stored_systems(config, overrides)
+    corpus, conditions = training.load_corpus(config), conditions_of(config)
+    model, systems = stored or training.train(config, corpus)
+    utterances = evaluation.utterances_of(config, corpus)
+    rows = evaluation.decode(model, systems, utterances, conditions)
+    results = report.summarize(config, model, systems, utterances, conditions, rows)
+    if _distributed.rank() == 0:
+        folder = Path(config["output_dir"])
+        report.print_results(results, conditions, config["summary_only"])
+        write_json(folder / "config.json", config)
+        report.write_results(folder, results, utterances, conditions, rows)
+        if stored is None:
+            for system in systems.values():
+                system.illustrate(conditions, utterances, model.front_end, folder)
+        say(f"Results are in {folder}, the model in {model.folder}")
+    return results
+
+
+@contextlib.contextmanager
+def _process_group() -> Iterator[None]:
+    started = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if started:
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+        torch.distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+    try:
+        yield
+    finally:
+        if started:
+            torch.distributed.destroy_process_group()
+
+
+def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: Sequence[str]) -> None:
+    """Run a command once, or once for each job of a ``--multirun``."""
+
+    @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
+    def job(composed: DictConfig) -> None:
+        settings, config = HydraConfig.get(), resolve(composed)
+        if settings.mode == hydra.types.RunMode.MULTIRUN:
+            config["output_dir"] = settings.runtime.output_dir
+        command(config, list(settings.overrides.task))
+
+    # Hydra reads sys.argv, and without this variable it prints errors itself, over several lines.
+    with mock.patch.object(sys, "argv", ["torch-robust", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), _process_group():
+        job()

@@ -1,0 +1,45 @@
+"""Word errors, accuracy, and bootstrap intervals over utterances."""
+
+import functools
+from typing import NamedTuple
+
+import jiwer
+import numpy as np
+
+from torch_robust.recognition.words import Words
+
+RESAMPLES = 2000
+
+
+class Interval(NamedTuple):
+    """A percentage and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.1f} ({self.low:.1f} to {self.high:.1f})"
+
+
+@functools.lru_cache(1 << 16)
+def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
+    """Substitutions, deletions and insertions."""
+    if reference == hypothesis or not reference:
+        return 0, 0, len(hypothesis) - len(reference)
+    counts = jiwer.process_words(" ".join(reference), " ".join(hypothesis))
+    return counts.substitutions, counts.deletions, counts.insertions
+
+
+def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:
+    """``1 - sum(errors) / sum(base)`` for counts per utterance: accuracy if ``base`` counts words.
+
+    An utterance is resampled with all its noisy versions and, in a comparison, for both systems at once.
+    """
+    picks = np.random.default_rng(0).integers(len(errors), size=(RESAMPLES, len(errors)))
+
+    def cut(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+        return 100 * (denominator - numerator) / np.where(denominator > 0, denominator, np.maximum(numerator, 1))
+
+    low, high = np.percentile(cut(errors[picks].sum(1), base[picks].sum(1)), [2.5, 97.5])
+    return Interval(float(cut(errors.sum(), base.sum())), float(low), float(high))

@@ -1,0 +1,83 @@
+"""Cepstra, time derivatives and mean normalisation: the linear maps between log mel and a recogniser."""
+
+import torch
+from torch import Tensor, nn
+from torchaudio.functional import create_dct
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, masked, neighbours, prepare, time_mean
+
+REACH = 2  # Frames either side in the regression that gives a derivative.
+
+
+def dct_matrix(bands: int, count: int) -> Tensor:
+    """``(bands, count)`` with orthonormal columns, so its transpose is its pseudo-inverse."""
+    return create_dct(_checks.integer("cepstra", count, 1, bands), bands, "ortho").contiguous()
+
+
+def _regression(like: Tensor) -> Tensor:
+    offsets = torch.arange(-REACH, REACH + 1, dtype=like.dtype, device=like.device)
+    return offsets / offsets.square().sum()
+
+
+@full_precision
+def deltas(features: Tensor, lengths: Tensor | None = None) -> Tensor:
+    """Slope of ``(batch, time, D)`` over five frames. Each utterance's own first and last frames repeat."""
+    features, valid = prepare("features", features, lengths)
+    return masked(_regression(features) @ neighbours(features, valid, REACH), valid)
+
+
+def mean_normalize(features: Tensor, lengths: Tensor | None = None) -> Tensor:
+    """Remove each utterance's mean over time from ``(batch, time, D)``."""
+    features, valid = prepare("features", features, lengths)
+    return masked(features - time_mean(features, valid), valid)
+
+
+class RecognizerFeatures(nn.Module):
+    """Log mel to what a recogniser models: ``[static, deltas, accelerations]``.
+
+    Args:
+        bands: Mel bands of the input.
+        cepstra: Coefficients kept, c0 included. ``None`` keeps the log mel bands.
+        derivatives: 0, 1 (deltas) or 2 (and accelerations).
+        normalize: Remove each utterance's mean from the static part.
+    """
+
+    transform: Tensor
+
+    def __init__(self, bands: int, *, cepstra: int | None = 13, derivatives: int = 2, normalize: bool = True) -> None:
+        super().__init__()
+        self.bands, self.cepstra = _checks.integer("bands", bands), cepstra
+        self.derivatives = _checks.integer("derivatives", derivatives, 0, 2)
+        self.normalize = _checks.flag("normalize", normalize)
+        transform = torch.eye(bands) if cepstra is None else dct_matrix(bands, cepstra)
+        self.register_buffer("transform", transform, persistent=False)
+        self.size = transform.shape[1] * (derivatives + 1)
+
+    def extra_repr(self) -> str:
+        return f"{self.bands}, cepstra={self.cepstra}, derivatives={self.derivatives}, normalize={self.normalize}"
+
+    @full_precision
+    def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, time, bands)`` to ``(batch, time, size)``."""
+        log_mel, _ = prepare("log_mel", log_mel, lengths, self.bands)
+        parts = [log_mel @ self.transform.to(log_mel.dtype)]
+        if self.normalize:
+            parts[0] = mean_normalize(parts[0], lengths)
+        for _order in range(self.derivatives):
+            parts.append(deltas(parts[-1], lengths))
+        return torch.cat(parts, -1)
+
+    @full_precision
+    def variance(self, log_mel_variance: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Variance of the output when the input's cells are independent.
+
+        Exact four frames or more from an edge, apart from the small uncertainty of the removed mean.
+        """
+        variance, valid = prepare("log_mel_variance", log_mel_variance, lengths, self.bands)
+        parts = [variance @ self.transform.to(variance.dtype).square()]
+        slope = _regression(variance)
+        curvature = torch.conv1d(slope[None, None], slope.flip(0)[None, None], padding=2 * REACH)[0, 0]
+        for taps in (slope, curvature)[: self.derivatives]:
+            parts.append(masked(taps.square() @ neighbours(parts[0], valid, taps.shape[0] // 2), valid))
+        return torch.cat(parts, -1)

@@ -1,0 +1,114 @@
+"""Log mel power spectra."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+from torchaudio.compliance.kaldi import get_mel_banks
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, in_chunks, masked, valid_steps, widened
+
+POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence reaches it.
+
+
+class Features(NamedTuple):
+    log_mel: Tensor
+    """``(batch, time, bands)``, natural log of mel power; zero in the padding."""
+    frame_lengths: Tensor
+    """``(batch,)``."""
+
+
+def frame_spectra(frames: Tensor, window: Tensor, size: int, preemphasis: float) -> Tensor:
+    """Power spectra of ``(..., samples)`` frames, with DC removal and pre-emphasis inside each frame."""
+    frames = frames - frames.mean(-1, keepdim=True)
+    frames = frames - preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+    parts = torch.view_as_real(torch.fft.rfft(frames * window, n=size))
+    return parts[..., 0].square() + parts[..., 1].square()
+
+
+@full_precision
+def log_mel(
+    waveform: Tensor,
+    window: Tensor,
+    filters: Tensor,
+    *,
+    hop: int,
+    preemphasis: float = 0.97,
+    lengths: Tensor | None = None,
+) -> Features:
+    """Log mel power of ``(batch, samples)`` under ``(bins, bands)`` filters. Only whole frames count."""
+    _checks.waveform(waveform)
+    valid = valid_steps(waveform, lengths)
+    width, size = window.shape[0], 2 * (filters.shape[0] - 1)
+    waveform = masked(widened(waveform), valid)
+    if waveform.shape[1] < width:
+        waveform = pad(waveform, (0, width - waveform.shape[1]))
+    window, filters = window.to(waveform.dtype), filters.to(waveform.dtype)
+
+    def mel_power(frames: Tensor) -> tuple[Tensor]:
+        return (frame_spectra(frames, window, size, preemphasis) @ filters,)
+
+    (power,) = in_chunks(mel_power, waveform.unfold(1, width, hop), cost=waveform.shape[0] * size, dim=1)
+    frame_lengths = ((valid.sum(1) - width) // hop + 1).clamp_min(0)
+    return Features(masked((power + POWER_FLOOR).log(), valid_steps(power, frame_lengths)), frame_lengths)
+
+
+class MelFrontEnd(nn.Module):
+    """Waveform to log mel power, as Kaldi computes it with a Hamming window and no dither.
+
+    Args:
+        sample_rate: In Hz.
+        bands: 23 below 16 kHz and 40 from there on, unless given.
+        window_seconds, hop_seconds: Frame length and step.
+        low_hz, high_hz: Edges of the filterbank; by default it ends at the Nyquist frequency.
+        preemphasis: First-order coefficient; 0 switches it off.
+    """
+
+    window: Tensor
+    filters: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int = 16000,
+        *,
+        bands: int | None = None,
+        window_seconds: float = 0.025,
+        hop_seconds: float = 0.01,
+        low_hz: float = 64.0,
+        high_hz: float | None = None,
+        preemphasis: float = 0.97,
+    ) -> None:
+        super().__init__()
+        self.sample_rate = _checks.integer("sample_rate", sample_rate, 1000, 384000)
+        self.bands = _checks.integer("bands", (23 if sample_rate < 16000 else 40) if bands is None else bands, 4)
+        nyquist = sample_rate / 2
+        self.low_hz = _checks.number("low_hz", low_hz, minimum=0, below=nyquist)
+        self.high_hz = _checks.number("high_hz", nyquist if high_hz is None else high_hz, above=low_hz, maximum=nyquist)
+        self.window_seconds = _checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
+        self.hop_seconds = _checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
+        self.preemphasis = _checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
+        self.width, self.hop = (int(seconds * sample_rate + 1e-6) for seconds in (window_seconds, hop_seconds))
+
+        size = 1 << (self.width - 1).bit_length()
+        filters = get_mel_banks(self.bands, size, sample_rate, self.low_hz, self.high_hz, 100.0, -500.0, 1.0)[0]
+        if empty := int((filters.sum(1) == 0).sum()):
+            raise ValueError(
+                f"{empty} of {self.bands} mel bands hold no bin of the {size}-point FFT at {sample_rate} Hz; "
+                "use fewer bands, a higher low_hz or a longer window"
+            )
+        self.register_buffer("filters", pad(filters, (0, 1)).T.contiguous(), persistent=False)
+        self.register_buffer("window", torch.hamming_window(self.width, periodic=False), persistent=False)
+
+    def settings(self) -> dict[str, float]:
+        """The arguments that rebuild this front end."""
+        names = "sample_rate", "bands", "window_seconds", "hop_seconds", "low_hz", "high_hz", "preemphasis"
+        return {name: getattr(self, name) for name in names}
+
+    def extra_repr(self) -> str:
+        return f"sample_rate={self.sample_rate}, bands={self.bands}"
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
+        """``waveform`` is ``(batch, samples)`` with full scale 1; one shorter than a window has no frames."""
+        return log_mel(waveform, self.window, self.filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths)

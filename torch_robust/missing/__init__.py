@@ -1,0 +1,4 @@
+"""Missing-feature masks and reconstruction (Raj, Seltzer and Stern 2004)."""
+
+
+__all__ = []

@@ -1,0 +1,133 @@
+"""EM for Gaussian mixtures as accumulate, then update, so that it streams and distributes."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_robust._tensors import CHUNK_ELEMENTS
+from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
+from torch_robust.mixtures.linalg import identity_like, symmetric
+from torch_robust.mixtures.values import FullMixture, Mixture
+
+EMPTY = 1e-3  # A component with a smaller count of frames is repaired.
+NEGLIGIBLE = 1e-6  # Smaller responsibilities are left out of full covariances, which makes them sparse.
+_FULL_CHUNK = 8192
+
+
+class Statistics(NamedTuple):
+    """Float64 sums about the current means, which keeps E[x²] - E[x]² from cancelling."""
+
+    log_likelihood: Tensor
+    counts: Tensor
+    first: Tensor
+    second: Tensor
+
+
+def responsibilities(log_joint: Tensor) -> tuple[Tensor, Tensor]:
+    """Softmax over the last axis, in place, and the log normaliser."""
+    peak = log_joint.amax(-1, keepdim=True)
+    weights = log_joint.sub_(peak).clamp_min_(-50).exp_()  # The clamp keeps denormals out of later products.
+    mass = weights.sum(-1, keepdim=True)
+    return weights.div_(mass), (peak + mass.log())[..., 0]
+
+
+def _full_log_joint(scorer: FullScorer, frames: Tensor) -> Tensor:
+    """``scorer.log_joint`` in cache-sized blocks, skipping the zeros of the triangular whitening maps."""
+    components, size = scorer.offsets.shape
+    extended = torch.cat([torch.ones_like(frames[:, :1]), frames - scorer.centre], 1)
+    maps = torch.cat([scorer.offsets[..., None], scorer.whiten], -1)
+    distances = frames.new_zeros(len(frames), components)
+    for low in range(0, size, 20):
+        high = min(low + 20, size)
+        for first in range(0, components, 32):
+            block = maps[first : first + 32, low:high, : high + 1].flatten(0, 1)
+            for rows, target in zip(extended.split(1024), distances.split(1024), strict=True):
+                whitened = (rows[:, : high + 1] @ block.T).unflatten(1, (-1, high - low))
+                target[:, first : first + 32] += torch.linalg.vector_norm(whitened, dim=-1).square_()
+    return distances.mul_(-0.5).add_(scorer.constant)
+
+
+def _add_full(total: Statistics, frames: Tensor, weights: Tensor, means: Tensor) -> None:
+    components, rows = (weights.T > NEGLIGIBLE).nonzero(as_tuple=True)
+    sizes = torch.bincount(components, minlength=len(means)).tolist()
+    pieces = zip(rows.split(sizes), weights[rows, components].split(sizes), strict=True)
+    for component, (chosen, weight) in enumerate(pieces):
+        if len(chosen):
+            offsets = frames.index_select(0, chosen).sub_(means[component])
+            weighted = offsets * weight[:, None]
+            total.counts[component] += weight.sum()
+            total.first[component] += weighted.sum(0)
+            total.second[component] += weighted.T @ offsets
+
+
+def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, full: bool) -> Statistics:
+    """The E step over ``(N, D)`` batches. A diagonal mixture may collect ``full`` second moments."""
+    means = mixture.means
+    components, size = means.shape
+    shapes = (), (components,), (components, size), (components, size, size) if full else (components, size)
+    total = Statistics(*(means.new_zeros(shape, dtype=torch.float64) for shape in shapes))
+    scorer = DiagonalScorer.of(mixture) if isinstance(mixture, Mixture) else FullScorer.of(mixture)
+    sums = total.first.new_zeros(components, 2 * size + 1)
+    for batch in batches:
+        for frames in batch.split(_FULL_CHUNK if full else max(256, CHUNK_ELEMENTS // components)):
+            joint = _full_log_joint(scorer, frames) if isinstance(scorer, FullScorer) else scorer.log_joint(frames)
+            weights, log_likelihood = responsibilities(joint)
+            total.log_likelihood.add_(log_likelihood.sum(dtype=torch.float64))
+            if isinstance(scorer, FullScorer) or full:
+                _add_full(total, frames, weights, means)
+            else:
+                sums += weights.T @ scorer.expand(frames)
+    if full:
+        return total
+    first, second, counts = sums.split([size, size, 1], 1)
+    offsets = (means - scorer.centre).double()
+    second = second - 2 * offsets * first + counts * offsets.square()
+    return Statistics(total.log_likelihood, counts[:, 0].contiguous(), first - counts * offsets, second)
+
+
+def update(means: Tensor, statistics: Statistics, floor: float, shrinkage: float = 0.0) -> Mixture | FullMixture:
+    """The M step. ``floor`` is added to variances, and ``shrinkage`` frames of the pooled spread to each."""
+    _, counts, first, second = statistics
+    full = second.dim() == 3
+    divisor = counts.clamp_min(1e-30)[:, None]
+    moves = first / divisor
+    scatter = second - (first[:, :, None] * moves[:, None, :] if full else first * moves)
+    spreads = (scatter + shrinkage * scatter.sum(0) / counts.sum()) / ((divisor[..., None] if full else divisor) + shrinkage)
+    spreads = symmetric(spreads) + floor * identity_like(spreads) if full else spreads.clamp_min(0) + floor
+    counts, new_means = counts.clone(), means + moves
+    for empty in (counts < EMPTY).nonzero()[:, 0].tolist():  # Split the heaviest component to refill it.
+        heaviest = int(counts.argmax())
+        nudge = 0.2 * (spreads[heaviest].diagonal() if full else spreads[heaviest]).sqrt()
+        counts[heaviest] /= 2
+        counts[empty], spreads[empty], new_means[empty] = counts[heaviest], spreads[heaviest], new_means[heaviest] + nudge
+        new_means[heaviest] -= nudge
+    parts = (part.to(means.dtype) for part in (counts / counts.sum(), new_means, spreads))
+    return FullMixture(*parts) if full else Mixture(*parts)
+
+
+def sample_frames(batches: Iterable[Tensor], count: int, generator: torch.Generator) -> Tensor:
+    """A uniform sample of a stream that does not depend on how the stream is cut into batches."""
+    kept: list[Tensor] = []
+    keys = torch.zeros(0, dtype=torch.float64)
+    for batch in batches:
+        for frames in batch.split(count):
+            keys = torch.cat([keys, torch.rand(len(frames), generator=generator, dtype=torch.float64)])
+            keys, order = keys.topk(min(count, len(keys)))
+            kept = [torch.cat([*kept, frames.cpu()])[order]]
+    return kept[0] if kept else torch.zeros(0, 0)
+
+
+def initial_mixture(frames: Tensor, components: int, floor: float, generator: torch.Generator) -> Mixture:
+    """k-means++ centres that share the spread of the frames about their nearest centre."""
+    distances = torch.full((len(frames),), 1e30, dtype=torch.float64)
+    nearest, centres = torch.zeros_like(frames), []
+    for _ in range(components):
+        centres.append(frames[int(torch.multinomial(distances + 1e-30, 1, generator=generator))])
+        candidate = (frames - centres[-1]).square().sum(1).double()
+        nearest[candidate < distances] = centres[-1]
+        distances = torch.minimum(distances, candidate)
+    means = torch.stack(centres)
+    variances = (frames - nearest).square().mean(0) / 2 + floor
+    return Mixture(means.new_full((components,), 1 / components), means, variances.expand_as(means))

@@ -1,0 +1,176 @@
+"""The module that owns and fits a Gaussian mixture."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks, _distributed
+from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log, widened
+from torch_robust.mixtures import em
+from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
+from torch_robust.mixtures.linalg import identity_like, safe_cholesky
+from torch_robust.mixtures.values import FullMixture, Mixture, checked, checked_full
+
+Frames = Tensor | Iterable[Tensor]
+
+_SAMPLE = 20_000  # Frames that initialisation looks at.
+
+
+def positive(logarithm: Tensor) -> Tensor:
+    """``exp`` that stays finite and above zero wherever an optimiser takes its argument."""
+    return widened(logarithm).clamp(-30, 20).exp()
+
+
+@full_precision
+def mixture_log_likelihood(features: Tensor, mixture: Mixture | FullMixture, *, lengths: Tensor | None = None) -> Tensor:
+    """Log density of each frame of ``(batch, time, D)`` under a shared mixture, ``(batch, time)``."""
+    features, valid = prepare("features", features, lengths, mixture.means.shape[-1])
+    scorer: DiagonalScorer | FullScorer
+    if isinstance(mixture, FullMixture):
+        scorer, cost = FullScorer.of(checked_full("mixture", mixture, features.dtype)), mixture.means.numel()
+    else:
+        scorer, cost = DiagonalScorer.of(checked("mixture", mixture, features, shared=True)), len(mixture.means)
+    (result,) = in_chunks(lambda frames: (scorer.log_joint(frames).logsumexp(-1),), features.flatten(0, 1), cost=cost)
+    return masked(result.view_as(valid), valid)
+
+
+class GaussianMixture(nn.Module):
+    """A learnable mixture, fitted by streaming EM or by gradient.
+
+    Args:
+        components: K.
+        dimensions: D.
+        covariance: "diagonal" or "full".
+        variance_floor: Added to every variance, so no step of EM or an optimiser takes one lower.
+    """
+
+    def __init__(
+        self, components: int, dimensions: int, *, covariance: str = "diagonal", variance_floor: float = 1e-3
+    ) -> None:
+        super().__init__()
+        self.components = _checks.integer("components", components)
+        self.dimensions = _checks.integer("dimensions", dimensions)
+        self.covariance = _checks.choice("covariance", covariance, ("diagonal", "full"))
+        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.logits = nn.Parameter(torch.zeros(components))
+        self.means = nn.Parameter(torch.randn(components, dimensions, generator=torch.Generator().manual_seed(0)))
+        # Above the floor: log variances, or a lower-triangular square root of the covariances.
+        spread = torch.eye(dimensions).repeat(components, 1, 1) if covariance == "full" else torch.zeros_like(self.means)
+        self.spread = nn.Parameter(spread)
+
+    def extra_repr(self) -> str:
+        return f"{self.components}, {self.dimensions}, covariance={self.covariance!r}, variance_floor={self.variance_floor}"
+
+    def mixture(self) -> Mixture:
+        """The parameters as a differentiable value; of full covariances, their diagonals."""
+        excess = widened(self.spread).tril().square().sum(-1) if self.covariance == "full" else positive(self.spread)
+        return Mixture(widened(self.logits).softmax(0), widened(self.means), excess + self.variance_floor)
+
+    def full_mixture(self) -> FullMixture:
+        """The parameters as a differentiable value with full covariances."""
+        weights, means, variances = self.mixture()
+        if self.covariance == "diagonal":
+            return FullMixture(weights, means, torch.diag_embed(variances))
+        roots = self.spread.double().tril()  # Autocast leaves float64 alone.
+        covariances = roots @ roots.mT + self.variance_floor * identity_like(roots)
+        return FullMixture(weights, means, covariances.to(means.dtype))
+
+    def _value(self) -> Mixture | FullMixture:
+        return self.full_mixture() if self.covariance == "full" else self.mixture()
+
+    @torch.no_grad()
+    def assign(self, mixture: Mixture | FullMixture) -> "GaussianMixture":
+        """Set the parameters from a value and return the module. Variances below the floor rise to it."""
+        weights, means, spreads = mixture
+        if means.shape != self.means.shape or weights.shape != self.logits.shape or spreads.shape[:2] != means.shape:
+            raise ValueError(
+                f"expected {self.components} components of {self.dimensions} dimensions, got weights "
+                f"{tuple(weights.shape)}, means {tuple(means.shape)} and (co)variances {tuple(spreads.shape)}"
+            )
+        if self.covariance == "full":
+            covariances = (spreads if spreads.dim() == 3 else torch.diag_embed(spreads)).double()
+            excess = covariances - self.variance_floor * identity_like(covariances)
+            if torch.linalg.cholesky_ex(excess).info.any():
+                values, vectors = torch.linalg.eigh(excess)
+                excess = vectors * values.clamp_min(0)[:, None] @ vectors.mT
+            self.spread.copy_(safe_cholesky(excess))
+        else:
+            variances = spreads.diagonal(dim1=1, dim2=2) if spreads.dim() == 3 else spreads
+            self.spread.copy_((variances - self.variance_floor).clamp_min(1e-6 * self.variance_floor).log())
+        self.logits.copy_(safe_log(weights))
+        self.means.copy_(means)
+        return self
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Log density of each frame of ``(batch, time, D)``, as ``(batch, time)``."""
+        return mixture_log_likelihood(features, self._value(), lengths=lengths)
+
+    def _batches(self, frames: Frames) -> Iterator[Tensor]:
+        for batch in [frames] if isinstance(frames, Tensor) else frames:
+            _checks.floating("frames", batch)
+            if batch.dim() < 2 or batch.shape[-1] != self.dimensions:
+                raise ValueError(f"frames must have shape (N, {self.dimensions}), got {tuple(batch.shape)}")
+            for part in batch.flatten(0, -2).split(1 << 16):
+                if not part.isfinite().all():
+                    raise ValueError("frames hold NaN or infinity; leave out padding and floor powers before the log")
+                yield part.detach().to(self.means.device, widened(self.means).dtype)
+
+    def initialize(self, frames: Frames, *, seed: int = 0) -> "GaussianMixture":
+        """Place the components by k-means++ on a seeded sample of the frames, and return the module."""
+        generator = torch.Generator().manual_seed(_checks.integer("seed", seed, 0))
+        sample = em.sample_frames(self._batches(frames), _SAMPLE, generator)
+        if not len(sample):
+            raise ValueError("there are no frames to fit the mixture to")
+        return self.assign(em.initial_mixture(sample, self.components, self.variance_floor, generator))
+
+    @torch.no_grad()
+    def fit(
+        self,
+        frames: Frames,
+        *,
+        iterations: int = 20,
+        seed: int = 0,
+        warm_start: bool = False,
+        shrinkage: float = 0.0,
+        distributed: bool = False,
+    ) -> Tensor:
+        """Run EM, and return the mean log-likelihood before each iteration.
+
+        Args:
+            frames: ``(N, D)``, or batches of that shape that can be read more than once.
+            warm_start: Go on from the present parameters instead of calling ``initialize``.
+            shrinkage: Frames of the pooled (co)variance that every component gets on top of its own.
+            distributed: Sum the statistics over the process group, each process giving its own frames.
+        """
+        _checks.integer("iterations", iterations)
+        _checks.number("shrinkage", shrinkage, minimum=0)
+        if isinstance(frames, Iterator):
+            raise TypeError("EM reads the frames once per iteration; pass a list or a DataLoader, not an iterator")
+        if not warm_start:
+            self.initialize(frames, seed=seed)
+        mixture = self._value()
+        if distributed:
+            parts = _distributed.gather([part.cpu() for part in mixture])[0]
+            mixture = type(mixture)(*(part.to(self.means.device) for part in parts))
+        history = []
+        for _ in range(iterations):
+            with torch.autocast(self.means.device.type, enabled=False):
+                statistics = em.accumulate(mixture, self._batches(frames), full=self.covariance == "full")
+            if distributed:
+                _distributed.sum_in_place(statistics)
+            if statistics.counts.sum() == 0:
+                raise ValueError("there are no frames to fit the mixture to")
+            history.append(statistics.log_likelihood / statistics.counts.sum())
+            mixture = em.update(mixture.means, statistics, self.variance_floor, shrinkage)
+        self.assign(mixture)
+        return torch.stack(history)
+
+
+def diagonal_prior(speech: GaussianMixture | Mixture) -> GaussianMixture:
+    """What a cleaner is given as its speech prior, as a module."""
+    if isinstance(speech, Mixture) and speech.means.dim() == 2:
+        return GaussianMixture(*speech.means.shape, variance_floor=1e-6).to(speech.means).assign(speech)
+    if not isinstance(speech, GaussianMixture) or speech.covariance != "diagonal":
+        raise TypeError(f"speech must be a diagonal GaussianMixture or a (K, D) Mixture, got {type(speech).__name__}")
+    return speech

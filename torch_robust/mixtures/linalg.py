@@ -1,0 +1,38 @@
+"""The one safe Cholesky factorisation, and what is built on it."""
+
+import torch
+from torch import Tensor
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def symmetric(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) / 2
+
+
+def safe_cholesky(matrices: Tensor) -> Tensor:
+    """Lower factors of ``(..., D, D)`` covariances that may be singular, or indefinite by rounding.
+
+    A matrix that factorises is left exact. The others have their diagonal raised by a share that
+    follows the precision, because a fixed jitter vanishes in float32. The host never waits.
+    """
+    info = torch.finfo(matrices.dtype)
+    with torch.no_grad():
+        diagonal = matrices.diagonal(dim1=-2, dim2=-1).abs()
+        scale = diagonal + info.eps**0.5 * diagonal.amax(-1, keepdim=True) + info.tiny**0.5
+        jitter = torch.zeros_like(diagonal)
+        for share in (8 * matrices.shape[-1] * info.eps, info.eps**0.25):
+            failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter)).info > 0
+            jitter = torch.where(failed[..., None], share * scale, jitter)
+    return torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter)).L
+
+
+def invert_lower(factors: Tensor) -> Tensor:
+    """Inverse Cholesky factors: the matrices that whiten."""
+    return torch.linalg.solve_triangular(factors, identity_like(factors), upper=False)
+
+
+def half_log_determinant(factors: Tensor) -> Tensor:
+    return factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)

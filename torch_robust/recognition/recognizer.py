@@ -1,0 +1,94 @@
+"""A GMM-HMM recogniser for connected words."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, in_chunks, masked, prepare, valid_steps
+from torch_robust.features.cepstra import RecognizerFeatures
+from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.values import Mixture
+from torch_robust.recognition.words import WordModels, Words
+
+
+@full_precision
+def state_scores(features: Tensor, states: Mixture) -> Tensor:
+    """Log density of ``(batch, time, D)`` under ``(S, G, D)`` or ``(batch, S, G, D)`` mixtures, ``(batch, time, S)``."""
+    count, gaussians = states.means.shape[-3:-1]
+    # Gaussians vary slowest, so that the sum over them runs along whole rows of states.
+    flat = Mixture(states.weights.mT.flatten(-2), *(part.transpose(-3, -2).flatten(-3, -2) for part in states[1:]))
+    scorer = DiagonalScorer.of(flat)
+
+    def score(frames: Tensor) -> tuple[Tensor]:
+        joint = scorer.log_joint(frames).unflatten(-1, (gaussians, count))
+        peak = joint.detach().amax(-2, keepdim=True)
+        return ((joint - peak).clamp_min(-30).exp().sum(-2).log() + peak[..., 0, :],)  # Underflow is slow.
+
+    return in_chunks(score, features, cost=features.shape[0] * count * gaussians // 2, dim=1)[0]
+
+
+class Recognizer(nn.Module):
+    """Whole-word HMMs with diagonal Gaussian mixtures; ``train_recognizer`` fits it from transcripts.
+
+    ``forward`` gives state scores and ``words.decode`` takes any, so other scorers can stand in.
+
+    Args:
+        vocabulary: The words.
+        features: The map from log mel to the modelled features.
+        states, silence_states: See ``WordModels``.
+        gaussians: In each state.
+        variance_floor: As a share of the variance of all training frames.
+        silence_floor: Silence's variances are at least this share of the speech states' average.
+            Broad silence absorbs leftover noise; set it to 0 when training on noisy speech.
+    """
+
+    weights: Tensor
+    means: Tensor
+    variances: Tensor
+
+    def __init__(
+        self,
+        vocabulary: Sequence[str],
+        features: RecognizerFeatures,
+        *,
+        states: int = 10,
+        silence_states: int = 3,
+        gaussians: int = 3,
+        variance_floor: float = 0.01,
+        silence_floor: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.features = features
+        self.words = WordModels(vocabulary, states=states, silence_states=silence_states)
+        self.gaussians = _checks.integer("gaussians", gaussians)
+        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.silence_floor = _checks.number("silence_floor", silence_floor, minimum=0)
+        shape = self.words.size, gaussians, features.size
+        self.register_buffer("weights", torch.full(shape[:2], 1 / gaussians))
+        self.register_buffer("means", torch.zeros(shape))
+        self.register_buffer("variances", torch.ones(shape))
+
+    def extra_repr(self) -> str:
+        return f"gaussians={self.gaussians}, variance_floor={self.variance_floor}, silence_floor={self.silence_floor}"
+
+    def mixtures(self, dtype: torch.dtype = torch.float32) -> Mixture:
+        """Every state's mixture, with ``(states,)`` as the leading axis."""
+        return Mixture(self.weights.to(dtype), self.means.to(dtype), self.variances.to(dtype))
+
+    def require_log_mel(self, user: str) -> None:
+        features = self.features
+        if features.cepstra is not None or features.derivatives or features.normalize:
+            raise ValueError(
+                f"{user} needs a recogniser of plain log mel (cepstra=None, derivatives=0, normalize=False), "
+                f"got {features.extra_repr()}"
+            )
+
+    def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Log density of each frame in each state, ``(batch, time, states)``."""
+        log_mel, _ = prepare("log_mel", log_mel, lengths)
+        return masked(state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype)), valid_steps(log_mel, lengths))
+
+    def transcribe(self, log_mel: Tensor, lengths: Tensor | None = None) -> list[Words]:
+        return self.words.decode(self(log_mel, lengths), lengths)[0]

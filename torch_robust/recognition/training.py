@@ -1,0 +1,141 @@
+"""Viterbi training of a recogniser from transcripts alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_robust import _checks, _distributed
+from torch_robust._tensors import pad, safe_log
+from torch_robust.mixtures.values import Mixture
+from torch_robust.recognition.recognizer import Recognizer, state_scores
+from torch_robust.recognition.search import Graph, viterbi
+from torch_robust.recognition.words import WordModels
+
+_BATCH = 48
+_PRIOR_FRAMES = 5.0  # Of the pooled variance in each Gaussian, which keeps rare words usable.
+
+
+class _Batch(NamedTuple):
+    features: Tensor
+    lengths: Tensor
+    transcripts: list[Sequence[str]]
+    states: Tensor
+
+
+def _first_alignment(models: WordModels, log_mel: Tensor, words: Sequence[str]) -> Tensor:
+    """Spread the words' states evenly over the loud frames, and call the rest silence."""
+    energy = log_mel.logsumexp(-1)
+    low, high = energy.quantile(energy.new_tensor([0.1, 0.95]))
+    loud = (energy >= low + 0.3 * (high - low)) & bool(words)
+    states = torch.arange(len(energy), device=energy.device) % models.silence_states
+    spoken = states.new_tensor([state for word in models.indices(words) for state in models.chain(word)])
+    count = int(loud.sum())
+    if count:
+        states[loud] = spoken[torch.arange(count, device=energy.device) * len(spoken) // count]
+    return states
+
+
+def _realign(models: WordModels, mixtures: Mixture, batch: _Batch) -> _Batch:
+    graph = models.transcript_graph(batch.transcripts)
+    scores = state_scores(batch.features, Mixture(*(part[graph.state] for part in mixtures)))
+    own_columns = torch.arange(graph.state.shape[1], device=scores.device).expand_as(graph.state)
+    nodes = viterbi(scores, Graph(own_columns, *graph[1:]), batch.lengths).nodes
+    return batch._replace(states=torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1))
+
+
+def gaussian_posteriors(frames: Tensor, states: Tensor, mixtures: Mixture) -> Tensor:
+    """``(N, G)`` posteriors of the Gaussians within each ``(N, D)`` frame's own state."""
+    constant = safe_log(mixtures.weights) - 0.5 * mixtures.variances.log().sum(-1)
+    distance = ((frames[:, None] - mixtures.means[states]).square() / mixtures.variances[states]).sum(-1)
+    return (constant[states] - 0.5 * distance).softmax(-1)
+
+
+def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, Tensor]:
+    """Sums of ``[1, x, x²]`` for each Gaussian, and the number of visits to each state."""
+    size, gaussians, dimensions = mixtures.means.shape
+    sums = mixtures.means.new_zeros(size, gaussians, 2 * dimensions + 1, dtype=torch.float64)
+    visits = sums.new_zeros(size)
+    for batch in batches:
+        used = batch.states >= 0
+        states, order = batch.states[used].sort(stable=True)
+        frames = batch.features[used][order]
+        weights = gaussian_posteriors(frames, states, mixtures).double()
+        powers = torch.cat([torch.ones_like(frames[:, :1]), frames, frames.square()], 1).double()
+        present, counts = states.unique_consecutive(return_counts=True)
+        pieces = zip(weights.split(counts.tolist()), powers.split(counts.tolist()), strict=True)
+        if len(present):
+            sums[present] += torch.stack([weight.T @ power for weight, power in pieces])
+        visits += torch.bincount(batch.states[used & (batch.states != batch.states.roll(1, 1))], minlength=size)
+    _distributed.sum_in_place([sums, visits])
+    return sums, visits
+
+
+def _update(recognizer: Recognizer, mixtures: Mixture, sums: Tensor, visits: Tensor) -> Mixture:
+    dimensions = mixtures.means.shape[-1]
+    counts, first, second = sums.split([1, dimensions, dimensions], -1)
+    total = counts.sum()
+    if total == 0:
+        raise ValueError(f"no utterance is long enough for its words at {recognizer.words.states} frames a word; use fewer states")
+    overall = second.sum((0, 1)) / total - (first.sum((0, 1)) / total).square()
+    means = torch.where(counts > 1e-3, first / counts.clamp_min(1e-3), mixtures.means)
+    scatter = (second - first.square() / counts.clamp_min(1e-30)).clamp_min(0)
+    variances = (scatter + _PRIOR_FRAMES * scatter.sum((0, 1)) / total) / (counts + _PRIOR_FRAMES)
+    variances = variances.maximum(recognizer.variance_floor * overall + 1e-6)
+    frames = counts.sum((1, 2))
+    recognizer.words.stay.copy_(((frames - visits + 1) / (frames + 2)).clamp(0.05, 0.99))
+    weights = (counts[..., 0] + 0.1) / (counts[..., 0] + 0.1).sum(-1, keepdim=True)
+    return Mixture(*(part.to(mixtures.means.dtype) for part in (weights, means, variances)))
+
+
+def _split(mixtures: Mixture, count: int) -> Mixture:
+    """Split each state's ``count`` heaviest Gaussians in two."""
+    weights, means, variances = (part.clone() for part in mixtures)
+    heaviest = torch.arange(len(weights), device=weights.device)[:, None], weights.topk(count).indices
+    nudge = 0.2 * variances[heaviest].sqrt()
+    weights[heaviest] /= 2
+    twins = weights[heaviest], means[heaviest] + nudge, variances[heaviest]
+    means[heaviest] -= nudge
+    return Mixture(*(torch.cat(pair, 1) for pair in zip((weights, means, variances), twins, strict=True)))
+
+
+@torch.no_grad()
+def train_recognizer(
+    recognizer: Recognizer, utterances: Sequence[Tensor], transcripts: Sequence[Sequence[str]], *, iterations: int = 4
+) -> None:
+    """Fit ``recognizer`` to ``(time, bands)`` log mel utterances, doubling its Gaussians in stages.
+
+    Each stage has ``iterations`` rounds of alignment and update, and the first twice as many. In a
+    process group every process passes all utterances, works on its share and gets the same model.
+    """
+    _checks.integer("iterations", iterations)
+    if not utterances or len(utterances) != len(transcripts):
+        raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")
+    models = recognizer.words
+    order = sorted((index for index, frames in enumerate(utterances) if len(frames)), key=lambda i: len(utterances[i]))
+    batches = []
+    for start in _distributed.shard(range(0, len(order), _BATCH)):
+        chosen = order[start : start + _BATCH]
+        log_mel, lengths = pad([utterances[index].to(recognizer.means) for index in chosen])
+        words = [transcripts[index] for index in chosen]
+        guesses = [_first_alignment(models, x[:n], w) for x, n, w in zip(log_mel, lengths, words, strict=True)]
+        states = torch.nn.utils.rnn.pad_sequence(guesses, batch_first=True, padding_value=-1)
+        batches.append(_Batch(recognizer.features(log_mel, lengths), lengths, words, states))
+
+    mixtures = Mixture(*(part[:, :1] for part in recognizer.mixtures(recognizer.means.dtype)))
+    mixtures, rounds = _update(recognizer, mixtures, *_statistics(batches, mixtures)), 2 * iterations
+    while True:
+        for _ in range(rounds):
+            batches = [_realign(models, mixtures, batch) for batch in batches]
+            mixtures = _update(recognizer, mixtures, *_statistics(batches, mixtures))
+        have = mixtures.weights.shape[1]
+        if have == recognizer.gaussians:
+            break
+        mixtures, rounds = _split(mixtures, min(have, recognizer.gaussians - have)), iterations
+
+    silent = models.silence_states
+    speech_average = (mixtures.weights[silent:, :, None] * mixtures.variances[silent:]).sum(1).mean(0)
+    mixtures.variances[:silent].clamp_(min=recognizer.silence_floor * speech_average)
+    for buffer, value in zip((recognizer.weights, recognizer.means, recognizer.variances), mixtures, strict=True):
+        buffer.copy_(value)

@@ -1,0 +1,74 @@
+"""State scores that keep what the noise leaves uncertain (Kristjansson 2002, chapter 10)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import masked, prepare, safe_log
+from torch_robust.environment.inference import infer
+from torch_robust.environment.likelihood import InteractionLikelihood
+from torch_robust.mixtures.values import Estimate, Mixture, single
+from torch_robust.recognition.recognizer import Recognizer
+
+
+def _marginal_scores(
+    frames: Tensor, recognizer: Recognizer, noise: Mixture, channel: Mixture | None, lengths: Tensor | None, **settings: Tensor | float
+) -> Tensor:
+    """log p(frame | state), with all the recogniser's Gaussians as the fused kernel's speech prior."""
+    weights, means, variances = recognizer.mixtures(frames.dtype)
+    speech = Mixture(weights.flatten(), means.flatten(0, 1), variances.flatten(0, 1))
+    fixed: dict[str, Any] = {"temperature": 1.0, "damping": 0.0, "shortlist": None, "backend": "auto", **settings}
+    inference = infer(frames, speech, noise, channel, lengths=lengths, keep_scores=True, **fixed)
+    joint = inference.log_joint.unflatten(-1, weights.shape) + safe_log(weights)
+    peak = joint.detach().amax((2, 4), keepdim=True)
+    return masked((joint - peak).clamp_min(-30).exp().sum((2, 4)).log() + peak[:, :, 0, :, 0], inference.valid)
+
+
+class SoftScores(nn.Module):
+    """The thesis's soft information: log p(noisy | state), by Algonquin on each Gaussian of a log mel recogniser.
+
+    It differs from log q(state | noisy) / p(state) by a constant for each frame, which no decoder sees.
+    """
+
+    def __init__(self, recognizer: Recognizer, likelihood: InteractionLikelihood | None = None, *, iterations: int = 3) -> None:
+        super().__init__()
+        recognizer.require_log_mel("SoftScores")
+        self.recognizer = recognizer
+        self.likelihood = InteractionLikelihood() if likelihood is None else likelihood
+        self.iterations = _checks.integer("iterations", iterations)
+
+    def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, time, states)``."""
+        noisy, _ = prepare("noisy", noisy, lengths, self.recognizer.features.bands)
+        likelihood = self.likelihood
+        return _marginal_scores(
+            noisy, self.recognizer, noise, None, lengths, iterations=self.iterations, exponent=likelihood.exponent,
+            error_variance=likelihood.error_variance, phase_variance=likelihood.phase_variance,
+        )  # fmt: skip
+
+
+class UncertainScores(nn.Module):
+    """Scores of a cleaner's mean, with its variance carried through the DCT and deltas and added to each Gaussian's.
+
+    Args:
+        recognizer: With any features.
+        scale: Multiplies the variance. Cells are taken as independent, so the best value is found on dev data.
+    """
+
+    def __init__(self, recognizer: Recognizer, *, scale: float = 1.0) -> None:
+        super().__init__()
+        self.recognizer = recognizer
+        self.scale = _checks.number("scale", scale, minimum=0)
+
+    def forward(self, estimate: Estimate, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, time, states)``."""
+        features = self.recognizer.features(estimate.mean, lengths)
+        variance = self.scale * self.recognizer.features.variance(estimate.variance, lengths)[:, :, None]
+        # To the kernel this is a channel of zero mean, with the noise far below every Gaussian.
+        lowest = self.recognizer.means.amin((0, 1)).to(features.dtype)[None] - 40
+        noise, channel = single(lowest, torch.zeros_like(lowest)), single(torch.zeros_like(variance), variance)
+        return _marginal_scores(
+            features, self.recognizer, noise, channel, lengths, iterations=1, exponent=1.0, error_variance=1e-10, phase_variance=0.0
+        )

@@ -1,0 +1,115 @@
+"""Whole-word left-to-right HMMs, without their emissions: any state scores can be decoded."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import pad
+from torch_robust.recognition.search import Graph, viterbi
+
+SILENCE = -1
+Words = tuple[str, ...]
+
+
+class WordModels(nn.Module):
+    """The states and transitions of a small vocabulary and of silence, whose states come first.
+
+    Args:
+        vocabulary: The words.
+        states: For each word. A word lasts at least so many frames.
+        silence_states: For silence, which may come before, between and after words.
+    """
+
+    stay: Tensor
+    insertion_penalty: Tensor
+
+    def __init__(self, vocabulary: Sequence[str], *, states: int = 10, silence_states: int = 3) -> None:
+        super().__init__()
+        if isinstance(vocabulary, str) or not vocabulary or len(set(vocabulary)) != len(vocabulary):
+            raise ValueError(f"vocabulary must be a list of distinct words, got {vocabulary!r}")
+        self.vocabulary = tuple(vocabulary)
+        self.states = _checks.integer("states", states)
+        self.silence_states = _checks.integer("silence_states", silence_states)
+        self.size = silence_states + states * len(vocabulary)
+        self.register_buffer("stay", torch.full((self.size,), 0.7))
+        self.register_buffer("insertion_penalty", torch.zeros(()))
+
+    def extra_repr(self) -> str:
+        return f"{len(self.vocabulary)} words, states={self.states}, silence_states={self.silence_states}"
+
+    def chain(self, word: int) -> range:
+        """The states of the word with this index, or of ``SILENCE``."""
+        first = self.silence_states + word * self.states
+        return range(self.silence_states) if word == SILENCE else range(first, first + self.states)
+
+    def indices(self, words: Sequence[str]) -> list[int]:
+        if unknown := [word for word in words if word not in self.vocabulary]:
+            raise ValueError(f"the word {unknown[0]!r} is not in the vocabulary")
+        return [self.vocabulary.index(word) for word in words]
+
+    def _graph(self, networks: Sequence[Sequence[tuple[int, int, int]]], penalty: float = 0.0) -> Graph:
+        """Each network lists its chains as (word, source junction, target junction)."""
+        tables = [
+            torch.tensor([
+                (state, state == chain[0], state == chain[-1], word != SILENCE, source, target, True)
+                for word, source, target in network
+                for chain in [self.chain(word)]
+                for state in chain
+            ])
+            for network in networks
+        ]  # fmt: skip
+        state, first, last, spoken, source, target, present = pad(tables)[0].to(self.stay.device).unbind(-1)
+        stay, go = self.stay[state].log(), (1 - self.stay[state]).log()
+        return Graph(
+            state,
+            stay,
+            torch.where(present > first, go.roll(1, 1), -math.inf),
+            torch.where(first > 0, -penalty * spoken.to(stay.dtype), -math.inf),
+            torch.where(last > 0, go, -math.inf),
+            source,
+            target,
+            target.amax(1),
+        )
+
+    def transcript_graph(self, transcripts: Sequence[Sequence[str]]) -> Graph:
+        """The given words in order, with optional silence around each."""
+        return self._graph([
+            [(word, place, place + 1) for place, word in enumerate(self.indices(words))]
+            + [(SILENCE, place, place) for place in range(len(words) + 1)]
+            for words in transcripts
+        ])  # fmt: skip
+
+    def _check(self, scores: Tensor) -> None:
+        if scores.dim() != 3 or scores.shape[-1] != self.size:
+            raise ValueError(f"scores must have shape (batch, time, {self.size}), got {tuple(scores.shape)}")
+
+    def decode(
+        self, scores: Tensor, lengths: Tensor | None = None, *, penalty: float | None = None, isolated: bool = False
+    ) -> tuple[list[Words], Tensor]:
+        """The best words for ``(batch, time, states)`` log scores, and their states ``(batch, time)``.
+
+        ``penalty``, in nats a word, replaces the stored ``insertion_penalty``. ``isolated`` allows
+        exactly one word. States are -1 in the padding and where an utterance is too short for any path.
+        """
+        self._check(scores)
+        end = int(isolated)
+        network = [(SILENCE, place, place) for place in range(end + 1)]
+        network += [(word, 0, end) for word in range(len(self.vocabulary))]
+        graph = self._graph([network], float(self.insertion_penalty) if penalty is None else penalty)
+        path = viterbi(scores, graph, lengths)
+        states = torch.where(path.nodes >= 0, graph.state[0][path.nodes], -1)
+        words: list[list[str]] = [[] for _ in scores]
+        starts = path.entered & (states >= self.silence_states)
+        for item, state in zip(starts.nonzero()[:, 0].tolist(), states[starts].tolist(), strict=True):
+            words[item].append(self.vocabulary[(state - self.silence_states) // self.states])
+        return [tuple(found) for found in words], states
+
+    def align(self, scores: Tensor, transcripts: Sequence[Sequence[str]], lengths: Tensor | None = None) -> Tensor:
+        """The best states ``(batch, time)`` for known words; -1 as in ``decode``."""
+        self._check(scores)
+        graph = self.transcript_graph(transcripts)
+        nodes = viterbi(scores, graph, lengths).nodes
+        return torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1)
