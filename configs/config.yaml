@@ -3,6 +3,7 @@ defaults:
   - data: demo
   - recognizer: hmm
   - noise_estimator: quiet_frames
+  - trainer: default
   - method: [none, cmn, algonquin, model_vts]
   - experiment: demo
   - override hydra/job_logging: none
@@ -22,18 +23,25 @@ front_end:
   high_hz: null
   preemphasis: 0.97
 
+network:
+  width: 128
+  layers: 5
+  noise: varied  # in training: none, recorded or varied
+  components: 32  # of the speech prior in front of it
+
 prior:
-  _target_: torch_robust.GaussianMixture
-  components: 256
+  components: 128
 
 # Tried on dev data for every method; the best is stored.
-penalties: [0, 5, 10, 15, 22, 32, 45, 65, 90, 130]
+penalties: [0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180]
 
 split: test
 sets: [A]
 snrs: [20, 15, 10, 5, 0, -5]
 comparisons: [[algonquin, cmn], [model_vts, cmn]]
 summary_only: false
+
+pretraining: null  # set by experiment=pretrained
 
 hydra:
   output_subdir: null

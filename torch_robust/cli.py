@@ -38,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
     enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
+    enhance.add_argument("--model", type=Path, metavar="DIR", help="a front end of your own, not the packaged one")
     enhance.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back, 0 to 1")
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")

@@ -1,8 +1,10 @@
-# Model-domain VTS with the environment re-estimated from decoding passes.
+# Model-domain VTS, with the environment re-estimated from decoding passes.
+defaults:
+  - parts/plain_recognizer@model_vts.scorer.recognizer
+  - _self_
 model_vts:
   _target_: torch_robust.experiments.systems.AdaptedSystem
   scorer:
     _target_: torch_robust.recognition.ModelVTS
-    recognizer: ${recognizer.plain}
     noise_estimator: ${noise_estimator}
     exponent: 0.5

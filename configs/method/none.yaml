@@ -1,4 +1,6 @@
 # No compensation.
+defaults:
+  - parts/plain_recognizer@none.recognizer
+  - _self_
 none:
   _target_: torch_robust.experiments.systems.CleanedSystem
-  recognizer: ${recognizer.plain}

@@ -38,13 +38,14 @@ def coloured(waveform: Tensor, sample_rate: int, slope: float, ripple: Tensor | 
     return _unit(torch.fft.irfft(torch.fft.rfft(waveform, size) * gain, size)[: len(waveform)])
 
 
-def _recoloured(waveform: Tensor, sample_rate: int, slopes: tuple[float, float], generator: torch.Generator) -> Tensor:
-    ripple = uniform(0, 8, generator) * _curve(3 + pick(12, generator), 256, generator)
-    return coloured(waveform, sample_rate, uniform(*slopes, generator), ripple)
+def random_equalizer(waveform: Tensor, sample_rate: int, slopes: tuple[float, float], generator: torch.Generator, ripple: float = 8) -> Tensor:
+    """A random tilt within ``slopes`` dB an octave and random bumps of up to about ``ripple`` dB, at unit power."""
+    bumps = uniform(0, ripple, generator) * _curve(3 + pick(12, generator), 256, generator)
+    return coloured(waveform, sample_rate, uniform(*slopes, generator), bumps)
 
 
 def _steady(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
-    return _recoloured(torch.randn(length, generator=generator), sample_rate, (-8, 2), generator)
+    return random_equalizer(torch.randn(length, generator=generator), sample_rate, (-8, 2), generator)
 
 
 def _modulated(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
@@ -68,7 +69,7 @@ def _bursts(length: int, sample_rate: int, generator: torch.Generator) -> Tensor
     rate, seconds = 2 ** uniform(0, 4, generator), 2 ** uniform(-8.5, -3.5, generator)
     for start, event in _events(length, sample_rate, rate, seconds, generator):
         envelope[start : start + len(event)] += event
-    return _unit(_recoloured(torch.randn(length, generator=generator), sample_rate, (-4, 4), generator) * envelope)
+    return _unit(random_equalizer(torch.randn(length, generator=generator), sample_rate, (-4, 4), generator) * envelope)
 
 
 def _tones(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
@@ -131,7 +132,7 @@ def varied_noise(recordings: Sequence[Tensor], length: int, sample_rate: int, ge
             piece = excerpt(recordings[pick(len(recordings), generator)], int(length * 2 ** uniform(-0.4, 0.4, generator)) + 1, generator)
             if pick(3, generator) == 0:
                 return _unit(excerpt(piece, length, generator))
-            return _recoloured(interpolate(piece[None, None], length, mode="linear")[0, 0], sample_rate, (-3, 3), generator)
+            return random_equalizer(interpolate(piece[None, None], length, mode="linear")[0, 0], sample_rate, (-3, 3), generator)
         return (_steady, _modulated, _bursts, _tones)[pick(4, generator)](length, sample_rate, generator)
 
     return layer() + (10 ** uniform(-0.75, 0, generator) * layer() if pick(3, generator) == 0 else 0)

@@ -9,7 +9,7 @@ from torch_robust import _checks
 from torch_robust._tensors import full_precision, prepare
 from torch_robust.environment.inference import SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.environment.level import band_levels, magnitudes_above_noise
+from torch_robust.environment.channel import channel_covariance, estimate_channel
 from torch_robust.mixtures.values import Mixture, per_utterance, single
 
 
@@ -24,13 +24,6 @@ class EnvironmentPosterior(NamedTuple):
     channel: Mixture
     objective: Tensor
     """``(batch, iterations + 1)``: mean log evidence of a frame at the start and after each iteration."""
-
-
-def _smoothness_prior(like: Tensor, variance: float) -> Tensor:
-    """A channel's covariance over bands: any gain, a smooth shape, and a little roughness."""
-    place = torch.linspace(0, 1, like.shape[-1], dtype=like.dtype, device=like.device)
-    shape = (-((place[:, None] - place) / 0.3).square() / 2).exp()
-    return 25 + variance * (shape + 0.05 * torch.diag(torch.ones_like(place)))
 
 
 def _pooled(probs: Tensor, evidence: SourceEvidence, axis: int) -> tuple[Tensor, SourceEvidence]:
@@ -91,16 +84,10 @@ class EnvEM(nn.Module):
             return single(zero, zero)
         if not self.direct:
             return single(zero, zero + 1)
-        magnitudes, peak = magnitudes_above_noise(noisy, valid)
-        expected = (speech.means / 2 + speech.variances / 8).exp().to(noisy.dtype)
-        difference = band_levels(magnitudes, valid) + peak - band_levels(expected[None], speech.weights[None])
-        prior = _smoothness_prior(noisy, self.channel_prior_variance)
-        # One utterance's long-term spectrum also reflects its words, so it counts as a rough measurement.
-        smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result
-        return single(difference * valid[:, :1, None] @ smoother, zero + 0.01)
+        return single(estimate_channel(noisy, valid, speech, self.channel_prior_variance), zero + 0.01)
 
     def _newton(self, means: Tensor, sums: SourceEvidence) -> Tensor:
-        prior = _smoothness_prior(means, self.channel_prior_variance) / self.layer.temperature
+        prior = channel_covariance(means, self.channel_prior_variance) / self.layer.temperature
         system = torch.diag_embed(torch.ones_like(means)) + prior * sums.information[..., None, :]
         return means + torch.linalg.solve_ex(system, (sums.pull @ prior - means)[..., None]).result[..., 0]
 

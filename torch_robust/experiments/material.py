@@ -1,6 +1,7 @@
 """The speech and noise that systems are fitted and tuned on. Test speech and test noise never enter."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,10 @@ from torch import Tensor, nn
 from torch_robust import _distributed
 from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.data.mixing import pick
-from torch_robust.data.noises import load_noises, seeded
+from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.environment.dynamics import DynamicAlgonquin
 from torch_robust.environment.level import LevelMatched
-from torch_robust.experiments.conditions import CLEAN, Batches, Condition, read_distortion
+from torch_robust.experiments.conditions import CLEAN, Batch, Batches, Condition, read_distortion
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.recognition.recognizer import Recognizer
@@ -30,10 +31,35 @@ class Material:
         self.train, self.dev, self.front_end = corpus.train, corpus.dev, front_end
         self.data, self.seed, self.output_dir = config["data"], config["seed"], Path(config["output_dir"])
         self.transcripts = [utterance.words for utterance in corpus.train]
+        self._alignments: dict[str, list[Tensor]] = {}
         self._fitted: dict[tuple[str, str], dict[str, Tensor]] = {}
 
     def noises(self, key: str) -> dict[str, Tensor]:
         return load_noises(self.data[key], self.front_end.sample_rate, "train")
+
+    @functools.cached_property
+    def varied_noises(self) -> list[Tensor]:
+        """Clips of ``varied_noise``, made once: synthesis would cost more than a training step."""
+        recordings, rate = [*self.noises("train_noises").values(), *self.noises("extra_noises").values()], self.front_end.sample_rate
+        generator = seeded("varied", self.seed)
+        return [varied_noise(recordings, 4 * rate, rate, generator) for _ in range(min(1000, len(self.train)))]
+
+    def alignments(self, recognizer: Recognizer) -> list[Tensor]:
+        """The state of each frame of the clean training speech; -1 where no path fits."""
+
+        def align(batch: Batch) -> list[Tensor]:
+            transcripts = [utterance.words for utterance in batch.utterances]
+            return batch.unpadded(recognizer.words.align(recognizer(*batch.features), transcripts, batch.features[1]))
+
+        if repr(recognizer) not in self._alignments:
+            self._alignments[repr(recognizer)] = Batches(self.train, self.front_end).map(align)
+        return self._alignments[repr(recognizer)]
+
+    def identity(self, module: nn.Module) -> str:
+        """Tells apart runs that differ in their data or in any setting of ``module``."""
+        settings = [{k: v for k, v in vars(part).items() if isinstance(v, int | float | str)} for part in module.modules()]
+        lengths = [len(utterance.waveform) for utterance in self.train]
+        return hashlib.sha256(repr((module, settings, self.data, self.seed, self.transcripts, lengths)).encode()).hexdigest()
 
     def log_mel(self, utterances: Sequence[Utterance]) -> list[Tensor]:
         return Batches(utterances, self.front_end).map(lambda batch: batch.unpadded(batch.features[0]))

@@ -54,7 +54,7 @@ class Model:
     @property
     def known(self) -> Config:
         bands = self.front_end.bands
-        return {"vocabulary": self.vocabulary, "bands": bands, "dimensions": bands, "sample_rate": self.front_end.sample_rate}
+        return {"vocabulary": self.vocabulary, "words": len(self.vocabulary), "bands": bands, "dimensions": bands, "sample_rate": self.front_end.sample_rate}
 
     def system(self, name: str) -> System:
         if name not in self.methods:

@@ -16,6 +16,7 @@ from torch_robust.experiments.conditions import CLEAN, Condition
 from torch_robust.experiments.config import Config
 from torch_robust.experiments.evaluation import Decoded
 from torch_robust.experiments.model import Model
+from torch_robust.experiments.pictures import save_figure
 from torch_robust.experiments.scoring import Interval, relative_cut, word_errors
 from torch_robust.experiments.systems.base import System
 
@@ -101,11 +102,6 @@ def print_results(results: Config, conditions: Sequence[Condition], summary_only
         tables.append(_table("Fewer errors (%)", ["method", "than", "set", "cut"], rows))
     console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
     console.print(*tables, results["note"])
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=110)
 
 
 def plot_results(results: Config, path: Path) -> None:

@@ -1,9 +1,10 @@
 """The ``train`` and ``evaluate`` commands, under Hydra and, if it started them, torchrun."""
 
 import contextlib
+import math
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from unittest import mock
 
@@ -15,10 +16,13 @@ from omegaconf import DictConfig
 from torch_robust import _distributed
 from torch_robust._files import write_json
 from torch_robust.experiments import evaluation, report, training
-from torch_robust.experiments.conditions import conditions_of
+from torch_robust.experiments.conditions import Batch, Condition, conditions_of
+from torch_robust.data.corpora import Utterance
+from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
 from torch_robust.experiments.console import say
 from torch_robust.experiments.model import Model
+from torch_robust.experiments.pretraining import pretrain
 
 
 def _check_methods(config: Config) -> None:
@@ -29,12 +33,28 @@ def _check_methods(config: Config) -> None:
 def train(config: Config, overrides: Sequence[str] = ()) -> None:
     if config["model_dir"] is not None:
         raise ValueError("model_dir is for evaluate; train writes to output_dir")
+    if config["pretraining"] is not None:
+        return say(f"The front end is in {pretrain(config)}")
     _check_methods(config)
     model, _ = training.train(config, training.load_corpus(config))
     say(f"The model is in {model.folder}")
 
 
+@torch.no_grad()
+def _illustrate(
+    model: Model, systems: Mapping[str, System], utterances: Sequence[Utterance], conditions: Sequence[Condition], folder: Path
+) -> None:
+    """Show each system on an utterance of middling length, in the first noise at about 5 dB."""
+    condition = min(conditions, key=lambda condition: math.inf if condition.snr is None else abs(condition.snr - 5))
+    utterance = sorted(utterances, key=lambda utterance: len(utterance.waveform))[len(utterances) // 2]
+    example = Batch([condition.apply(utterance, model.front_end.sample_rate)], model.front_end)
+    for name, system in systems.items():
+        system.illustrate(example, folder / f"{name}.png")
+
+
 def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
+    if config["pretraining"] is not None:
+        raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
     _check_methods(config)
     stored = None if config["model_dir"] is None else evaluation.stored_systems(config, overrides)
     corpus, conditions = training.load_corpus(config), conditions_of(config)
@@ -47,9 +67,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
         report.print_results(results, conditions, config["summary_only"])
         write_json(folder / "config.json", config)
         report.write_results(folder, results, utterances, conditions, rows)
-        if stored is None:
-            for system in systems.values():
-                system.illustrate(conditions, utterances, model.front_end, folder)
+        _illustrate(model, systems, utterances, conditions, folder / "pictures")
         say(f"Results are in {folder}, the model in {model.folder}")
     return results
 

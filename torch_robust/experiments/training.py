@@ -14,7 +14,7 @@ from torch_robust.experiments.console import say
 from torch_robust.experiments.material import Material
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.scoring import word_errors
-from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.features.mel import MelFrontEnd
 
 
@@ -36,23 +36,13 @@ def vocabulary_of(corpus: Corpus) -> list[str]:
 
 
 def build_systems(config: Config, model: Model) -> dict[str, System]:
-    systems = {name: build(node, f"method.{name}", model.known) for name, node in config["method"].items()}
-    for name, system in systems.items():
+    systems = {}
+    for name, node in config["method"].items():
+        torch.manual_seed(config["seed"])  # A method starts from the same weights whatever runs beside it.
+        systems[name] = system = build(node, f"method.{name}", model.known)
         if not isinstance(system, System):
             raise ValueError(f"method.{name} must describe a system, with a _target_; check the name for a slip")
     return {name: system.to(config["device"]).eval() for name, system in systems.items()}
-
-
-@torch.no_grad()
-def dev_accuracies(system: System, material: Material, penalties: Sequence[float]) -> torch.Tensor:
-    """Word accuracy on the tuning set under each penalty."""
-    tuning = material.tuning
-    hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
-    counts = torch.zeros(len(penalties) + 1, dtype=torch.float64)
-    for utterance, options in zip(tuning.utterances, hypotheses, strict=True):
-        counts += torch.tensor([len(utterance.words), *(sum(word_errors(utterance.words, words)) for words in options)])
-    counts = torch.stack(_distributed.gather(counts)).sum(0)
-    return 100 * (1 - counts[1:] / counts[0])
 
 
 def tune_penalty(system: System, material: Material, penalties: Sequence[float]) -> float:

@@ -61,9 +61,11 @@ class RecognizerFeatures(nn.Module):
     def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``(batch, time, bands)`` to ``(batch, time, size)``."""
         log_mel, _ = prepare("log_mel", log_mel, lengths, self.bands)
-        parts = [log_mel @ self.transform.to(log_mel.dtype)]
-        if self.normalize:
-            parts[0] = mean_normalize(parts[0], lengths)
+        static = log_mel @ self.transform.to(log_mel.dtype)
+        return self.with_derivatives(mean_normalize(static, lengths) if self.normalize else static, lengths)
+
+    def with_derivatives(self, static: Tensor, lengths: Tensor | None = None) -> Tensor:
+        parts = [static]
         for _order in range(self.derivatives):
             parts.append(deltas(parts[-1], lengths))
         return torch.cat(parts, -1)

@@ -68,6 +68,7 @@ class MelFrontEnd(nn.Module):
 
     window: Tensor
     filters: Tensor
+    centres_hz: Tensor
 
     def __init__(
         self,
@@ -92,13 +93,14 @@ class MelFrontEnd(nn.Module):
         self.width, self.hop = (int(seconds * sample_rate + 1e-6) for seconds in (window_seconds, hop_seconds))
 
         size = 1 << (self.width - 1).bit_length()
-        filters = get_mel_banks(self.bands, size, sample_rate, self.low_hz, self.high_hz, 100.0, -500.0, 1.0)[0]
+        filters, centres = get_mel_banks(self.bands, size, sample_rate, self.low_hz, self.high_hz, 100.0, -500.0, 1.0)
         if empty := int((filters.sum(1) == 0).sum()):
             raise ValueError(
                 f"{empty} of {self.bands} mel bands hold no bin of the {size}-point FFT at {sample_rate} Hz; "
                 "use fewer bands, a higher low_hz or a longer window"
             )
         self.register_buffer("filters", pad(filters, (0, 1)).T.contiguous(), persistent=False)
+        self.register_buffer("centres_hz", centres.flatten(), persistent=False)
         self.register_buffer("window", torch.hamming_window(self.width, periodic=False), persistent=False)
 
     def settings(self) -> dict[str, float]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_robust.kernels import algonquin_cell as cell
 from torch_robust.kernels.lanes import (
-    WIDTH, Array, Vector, accumulate, exp_negative, inline, kernel, largest, load, log1p_unit,
+    WIDTH, Array, Vector, accumulate, aligned, exp_negative, inline, kernel, largest, load, log1p_unit,
     log_of_parts, maximum, minimum, splat, split_exponent, store, total, where_greater,
 )  # fmt: skip
 from torch_robust.kernels.threads import share
@@ -25,17 +25,6 @@ MEAN, VARIANCE = range(2)  # Planes of `table`.
 SHARE, PULL, PRECISION, SHIFT = range(4)  # Planes of `trace`.
 ABSENT = -1e30  # Log weight of the lanes that pad the last block.
 LOG_2PI = math.log(2 * math.pi)
-
-
-@inline
-def _aligned(shape: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = 1
-    for axis in shape:
-        size *= axis
-    memory = np.zeros(size + WIDTH, np.float32)
-    start = (-np.int64(memory.ctypes.data) % 64) // 4
-    return memory[start : start + size].reshape(shape)
 
 
 @inline
@@ -70,7 +59,7 @@ def _load_prior(
 
 @inline
 def _weight(logit: Vector) -> Vector:
-    return where_greater(-30.0, logit, 0.0, exp_negative(minimum(0.0, logit)))
+    return where_greater(-30.0, logit, 0.0, exp_negative(minimum(0.0, logit), -30.0))
 
 
 @inline
@@ -80,7 +69,7 @@ def _linearise(
     """The speech's share a, the residual, its variance, and the prior variance of speech plus channel."""
     mu_n = frames[NOISE_MEAN, row, band]
     point = load(table, (block, band, MEAN)) + (frames[CHANNEL_MEAN, row, band] - mu_n) + shift
-    ratio = exp_negative(minimum(0.0 - point, point))  # Serves both the sigmoid and the softplus.
+    ratio = exp_negative(minimum(0.0 - point, point), -20.0)  # Serves both the sigmoid and the softplus.
     a = where_greater(point, 0.0, 1.0, ratio) / (1.0 + ratio)
     residual = (frames[Y, row, band] - mu_n) - maximum(0.0, point) - log1p_unit(ratio) + a * shift
     v_u = load(table, (block, band, VARIANCE)) + frames[CHANNEL_VARIANCE, row, band]
@@ -152,8 +141,8 @@ def _forward(
 ) -> None:  # fmt: skip
     bands, width = frames.shape[2], shortlist.shape[1] or log_weights.shape[1]
     blocks = -(-width // WIDTH)
-    table, trace = _aligned((blocks, bands, 2, WIDTH)), _aligned((blocks, bands, 4, WIDTH))
-    log_prior, evidence, weights = _aligned((blocks, WIDTH)), _aligned((blocks, WIDTH)), _aligned((blocks, WIDTH))
+    table, trace = aligned((blocks, bands, 2, WIDTH), frames), aligned((blocks, bands, 4, WIDTH), frames)
+    log_prior, evidence, weights = aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames)
     zero = splat(0.0, table)
     for row in rows:
         _load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
@@ -231,10 +220,10 @@ def _backward(
 ) -> tuple[Array, Array, Array, float]:  # fmt: skip
     bands, width = frames.shape[2], shortlist.shape[1] or log_weights.shape[1]
     blocks, last = -(-width // WIDTH), iterations - 1
-    table, d_table = _aligned((blocks, bands, 2, WIDTH)), _aligned((blocks, bands, 2, WIDTH))
-    log_prior, d_log_prior = _aligned((blocks, WIDTH)), _aligned((blocks, WIDTH))
-    trace, d_direct = _aligned((iterations, bands, 4, WIDTH)), _aligned((blocks, WIDTH))
-    sums = _aligned((bands, 6, WIDTH))  # Per lane: y, mean of u, v_u, v_n, error, phase.
+    table, d_table = aligned((blocks, bands, 2, WIDTH), frames), aligned((blocks, bands, 2, WIDTH), frames)
+    log_prior, d_log_prior = aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames)
+    trace, d_direct = aligned((iterations, bands, 4, WIDTH), frames), aligned((blocks, WIDTH), frames)
+    sums = aligned((bands, 6, WIDTH), frames)  # Per lane: y, mean of u, v_u, v_n, error, phase.
     d_log_weights, d_speech = np.zeros(log_weights.shape), np.zeros(speech.shape)
     d_likelihood, d_coolness, everything = np.zeros(likelihood.shape), 0.0, np.arange(width)
     zero = splat(0.0, table)
@@ -342,8 +331,8 @@ def _shortlist(
     shortlist: Array,
 ) -> None:  # fmt: skip
     bands, blocks, count = frames.shape[2], -(-log_weights.shape[1] // WIDTH), shortlist.shape[1]
-    table, noisy_model = _aligned((blocks, bands, 2, WIDTH)), _aligned((blocks, bands, 2, WIDTH))
-    log_prior, offsets, logits = _aligned((blocks, WIDTH)), _aligned((blocks, WIDTH)), _aligned((blocks, WIDTH))
+    table, noisy_model = aligned((blocks, bands, 2, WIDTH), frames), aligned((blocks, bands, 2, WIDTH), frames)
+    log_prior, offsets, logits = aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames)
     unlisted = np.zeros((0, 0), np.int64)
     chosen, zero, previous = np.zeros(count + 1, np.int64), splat(0.0, table), -1
     for row in rows:

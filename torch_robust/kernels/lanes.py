@@ -9,12 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16
+WIDTH = 32  # Two AVX-512 registers of float32: independent chains that hide each other's latency.
 
 Vector = Any  # Exists only inside compiled code.
 Array = Any
@@ -160,6 +161,17 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @inline
+def aligned(shape: Any, like: Array) -> Array:
+    """Zeros in the precision of ``like`` that start on a cache line, so that no register straddles two."""
+    size = 1
+    for axis in shape:
+        size *= axis
+    memory = np.zeros(size + WIDTH, like.dtype)
+    start = (-np.int64(memory.ctypes.data) % 64) // memory.itemsize
+    return memory[start : start + size].reshape(shape)
+
+
+@inline
 def accumulate(array: Array, index: Any, value: Vector) -> None:
     store(array, index, load(array, index) + value)
 
@@ -224,9 +236,9 @@ LOG5, LOG6, LOG7 = 0.134674483, -0.0551451552, 0.0107644995
 
 
 @inline
-def exp_negative(x: Vector) -> Vector:
-    """``exp(x)`` for float32 ``x <= 0``, to 3e-7. Stopping at -40 keeps squares clear of denormals."""
-    x = maximum(-40.0, x)
+def exp_negative(x: Vector, lowest: float) -> Vector:
+    """``exp(x)`` for float32 ``x <= 0``, to 3e-7. Stopping at ``lowest`` keeps slow denormals out of later products."""
+    x = maximum(lowest, x)
     shifted = x * (1.0 / LN2) + _ROUNDER
     r = x - (shifted - _ROUNDER) * LN2
     series = 1.0 + r * (EXP1 + r * (EXP2 + r * (EXP3 + r * (EXP4 + r * EXP5))))

@@ -12,8 +12,8 @@ def symmetric(matrices: Tensor) -> Tensor:
     return (matrices + matrices.mT) / 2
 
 
-def safe_cholesky(matrices: Tensor) -> Tensor:
-    """Lower factors of ``(..., D, D)`` covariances that may be singular, or indefinite by rounding.
+def definite(matrices: Tensor) -> Tensor:
+    """Mend ``(..., D, D)`` covariances that are singular, or indefinite by rounding.
 
     A matrix that factorises is left exact. The others have their diagonal raised by a share that
     follows the precision, because a fixed jitter vanishes in float32. The host never waits.
@@ -26,7 +26,11 @@ def safe_cholesky(matrices: Tensor) -> Tensor:
         for share in (8 * matrices.shape[-1] * info.eps, info.eps**0.25):
             failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter)).info > 0
             jitter = torch.where(failed[..., None], share * scale, jitter)
-    return torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter)).L
+    return matrices + torch.diag_embed(jitter)
+
+
+def safe_cholesky(matrices: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(definite(matrices)).L
 
 
 def invert_lower(factors: Tensor) -> Tensor:
@@ -36,3 +40,12 @@ def invert_lower(factors: Tensor) -> Tensor:
 
 def half_log_determinant(factors: Tensor) -> Tensor:
     return factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def pinned_factor(covariances: Tensor, pinned: Tensor) -> Tensor:
+    """Cholesky factors of the rows and columns that the boolean ``(..., D)`` marks, with the identity elsewhere.
+
+    Subsets of any size then share one batched shape. The covariances must be ``definite``.
+    """
+    kept = torch.where(pinned[..., :, None] & pinned[..., None, :], covariances, identity_like(covariances))
+    return torch.linalg.cholesky_ex(kept).L

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from einops import einsum
+from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust import _checks
 from torch_robust._tensors import full_precision, masked, prepare, safe_log, time_mean
-from torch_robust.environment.cepstral import cepstral_interaction
+from torch_robust.environment.likelihood import interaction
 from torch_robust.environment.level import SpeechLevel
 from torch_robust.environment.noise import FrameNoise, QuietFramesNoise, audible
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -83,28 +83,34 @@ class ModelVTS(nn.Module):
         return Environment(self._by_order(mean[:, 0])[:, 0], variance + floor[:, None], self.level(noisy, lengths)[:, None] * flat)
 
     def _adapt(self, environment: Environment, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Adapt ``(batch or 1, M, order, C)`` Gaussians; also return their ``(batch, M, C, C)`` speech Jacobians."""
-        transform = self.recognizer.features.transform.to(means.dtype)
-        speech = means[:, :, 0] + environment.channel[:, None]
-        static, to_speech = cepstral_interaction(speech, environment.noise_mean[:, None], transform, self.exponent)
-        squared, own = to_speech.square(), to_speech.diagonal(dim1=-2, dim2=-1)[:, :, None]
-        noise_variance = environment.noise_variance[:, None]
-        # (I - J)² is J² off the diagonal, so speech and noise share one product. Jacobians are symmetric.
-        adapted = (variances + noise_variance) @ squared + (1 - 2 * own) * noise_variance
-        return torch.cat([static[:, :, None], means[:, :, 1:] @ to_speech], 2), adapted, to_speech
+        """Adapt ``(batch or 1, order, C, M)`` Gaussians; also return their ``(batch, C, C, M)`` speech Jacobians.
 
-    def _clean_gaussians(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        weights, means, variances = self.recognizer.mixtures(dtype)
-        return weights, self._by_order(means), self._by_order(variances)
+        With the Gaussians last, every operation runs along long rows instead of over tiny matrices.
+        """
+        transform = self.recognizer.features.transform.to(means.dtype)
+        bands = transform @ means
+        channel, noise = (transform @ part[..., None] for part in (environment.channel, environment.noise_mean))
+        static, _, share = interaction(bands[:, 0] + channel, noise, exponent=self.exponent)
+        to_speech = ((transform[:, :, None] * transform[:, None]).flatten(1).T @ share).unflatten(1, (means.shape[2], -1))
+        # (I - J)² is J² off the diagonal, so speech and noise share one sum.
+        noise_variance = environment.noise_variance[..., None]
+        adapted = (1 - 2 * (transform.square().T @ share))[:, None] * noise_variance
+        for column, source in zip(to_speech.square().unbind(1), (variances + noise_variance).unbind(2), strict=True):
+            adapted = torch.addcmul(adapted, column[:, None], source[:, :, None])
+        return transform.T @ torch.cat([static[:, None], share[:, None] * bands[:, 1:]], 1), adapted, to_speech
+
+    def _gaussians_last(self, moments: Tensor) -> Tensor:
+        """``(batch, states, G, features)`` to ``(batch, order, C, M)``."""
+        return rearrange(moments, "b s g (o c) -> b o c (g s)", o=self.recognizer.features.derivatives + 1).contiguous()
 
     @full_precision
     def forward(self, noisy: Tensor, lengths: Tensor | None = None, environment: Environment | None = None) -> Tensor:
         """``(batch, time, states)`` scores under ``environment``, or else under the first guess."""
         noisy, valid = prepare("noisy", noisy, lengths)
         environment = self.first_guess(noisy, lengths) if environment is None else environment
-        weights, *moments = self._clean_gaussians(noisy.dtype)
-        adapted = self._adapt(environment, *(part.flatten(0, 1)[None] for part in moments))[:2]
-        states = Mixture(weights, *(part.flatten(2).unflatten(1, weights.shape) for part in adapted))
+        weights, *moments = self.recognizer.mixtures(noisy.dtype)
+        adapted = self._adapt(environment, *(self._gaussians_last(part[None]) for part in moments))[:2]
+        states = Mixture(weights, *(rearrange(part, "b o c (g s) -> b s g (o c)", s=len(weights)) for part in adapted))
         return masked(state_scores(self.recognizer.features(noisy, lengths), states), valid)
 
     @full_precision
@@ -112,23 +118,23 @@ class ModelVTS(nn.Module):
         """Raise the likelihood of ``(batch, time)`` decoded states, which are -1 in the padding."""
         noisy, valid = prepare("noisy", noisy, (states >= 0).sum(1))
         features, used = self.recognizer.features(noisy, valid.sum(1)), audible(noisy, valid)
-        weights, *moments = self._clean_gaussians(noisy.dtype)
+        weights, *moments = self.recognizer.mixtures(noisy.dtype)
         # Only the states on the path matter: a few words' worth, however large the vocabulary.
         visited = torch.zeros_like(noisy[:, :1, 0]).repeat(1, len(weights)).scatter_(1, states.clamp_min(0), 1.0)
         kept = visited.topk(int(visited.sum(1).max())).indices
         on_path = (states[..., None] == kept[:, None]) & used[..., None]
-        clean, log_weights = [part[kept].flatten(1, 2) for part in moments], safe_log(weights[kept])
+        clean, weights = [self._gaussians_last(part[kept]) for part in moments], weights[kept].mT
 
         for _ in range(self.steps):
             means, variances, to_speech = self._adapt(environment, *clean)
-            scorer = DiagonalScorer.of(Mixture(log_weights.exp().flatten(1), means.flatten(2), variances.flatten(2)))
-            joint = scorer.log_joint(features).unflatten(-1, log_weights.shape[1:]).transpose(-1, -2)
-            shares = ((joint - joint.amax(-2, keepdim=True)).clamp_min(-30).exp())
-            posteriors = (shares / shares.sum(-2, keepdim=True) * on_path[:, :, None]).transpose(-1, -2).flatten(2)
-            first, second, counts = (posteriors.mT @ scorer.expand(features)).split(features.shape[-1], -1)
-            offsets = means.flatten(2) - scorer.centre
-            residual = self._by_order(first - counts * offsets)[:, :, 0]
-            scatter = self._by_order(second - 2 * offsets * first + counts * offsets.square())
+            scorer = DiagonalScorer.of(Mixture(weights.flatten(1), means.flatten(1, 2).mT, variances.flatten(1, 2).mT))
+            joint = scorer.log_joint(features).unflatten(-1, weights.shape[1:])
+            shares = (joint - joint.amax(-2, keepdim=True)).clamp_min(-30).exp()
+            posteriors = (shares * (on_path[:, :, None] / shares.sum(-2, keepdim=True))).flatten(2)
+            first, second, counts = (scorer.expand(features).mT @ posteriors).split(features.shape[-1], 1)
+            offsets = means.flatten(1, 2) - scorer.centre.mT
+            residual = (first - counts * offsets).view_as(means)[:, 0]
+            scatter = (second - 2 * offsets * first + counts * offsets.square()).view_as(means)
             environment = self._step(environment, counts, residual, scatter, variances, to_speech)
         return environment
 
@@ -136,20 +142,20 @@ class ModelVTS(nn.Module):
         self, environment: Environment, counts: Tensor, residual: Tensor, scatter: Tensor, variances: Tensor, to_speech: Tensor
     ) -> Environment:
         """One Gauss-Newton step for both means, and one scoring step for the noise variances."""
-        to_noise = identity_like(to_speech) - to_speech
-        jacobian = torch.cat([to_noise, to_speech], -1).flatten(1, 2)
-        precision = 1 / variances[:, :, 0]
-        information = jacobian.mT @ (jacobian * (counts * precision).flatten(1)[..., None])
-        gradient = (jacobian.mT @ (residual * precision).flatten(1)[..., None])[..., 0]
+        identity = identity_like(to_speech[..., 0])
+        to_noise = identity[..., None] - to_speech
+        jacobian = torch.cat([to_noise, to_speech], 1).flatten(2)
+        information = (jacobian * (counts / variances[:, 0]).flatten(1)[:, None]) @ jacobian.mT
+        gradient = ((residual / variances[:, 0]).flatten(1)[:, None] @ jacobian.mT)[:, 0]
         flat = nn.functional.normalize(self.recognizer.features.transform.to(counts.dtype).sum(0), dim=0)
-        shape_precision = (identity_like(to_speech) - flat[:, None] * flat) / self.channel_prior_variance
+        shape_precision = (identity - flat[:, None] * flat) / self.channel_prior_variance
         gradient = gradient - torch.cat([torch.zeros_like(environment.channel), environment.channel @ shape_precision], -1)
         information = information + torch.block_diag(torch.zeros_like(shape_precision), shape_precision) + identity_like(information)
         noise_move, channel_move = torch.linalg.solve_ex(information, gradient).result.chunk(2, -1)
 
-        reach = to_noise.square()
-        slope = einsum((scatter / variances - counts[..., None]) / variances, reach, "b m o i, b m i j -> b o j")
-        curvature = einsum(counts[..., None] / variances.square(), reach.square(), "b m o i, b m i j -> b o j")
+        reach = to_noise.square().flatten(2).mT
+        slope = ((scatter / variances - counts[:, None]) / variances).flatten(2) @ reach
+        curvature = (counts[:, None] / variances.square()).flatten(2) @ reach.square()
         old = environment.noise_variance
         growth = (1 + slope * old / (curvature * old.square() + self.noise_prior_frames)).clamp(0.3, 3)
         return Environment(environment.noise_mean + noise_move, old * growth, environment.channel + channel_move)

@@ -1,5 +1,6 @@
 """Whole-word left-to-right HMMs, without their emissions: any state scores can be decoded."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,13 @@ from torch_robust.recognition.search import Graph, viterbi
 
 SILENCE = -1
 Words = tuple[str, ...]
+
+
+@functools.lru_cache(4096)
+def _nodes(chains: tuple[tuple[range, int, int], ...]) -> Tensor:
+    """A row for each node: state, first and last of its chain, source, target, and a one to tell it from padding."""
+    rows = [(state, state == chain[0], state == chain[-1], *ends, 1) for chain, *ends in chains for state in chain]
+    return torch.tensor(rows, device="cpu")
 
 
 class WordModels(nn.Module):
@@ -52,16 +60,9 @@ class WordModels(nn.Module):
 
     def _graph(self, networks: Sequence[Sequence[tuple[int, int, int]]], penalty: float = 0.0) -> Graph:
         """Each network lists its chains as (word, source junction, target junction)."""
-        tables = [
-            torch.tensor([
-                (state, state == chain[0], state == chain[-1], word != SILENCE, source, target, True)
-                for word, source, target in network
-                for chain in [self.chain(word)]
-                for state in chain
-            ])
-            for network in networks
-        ]  # fmt: skip
-        state, first, last, spoken, source, target, present = pad(tables)[0].to(self.stay.device).unbind(-1)
+        tables = [_nodes(tuple((self.chain(word), start, end) for word, start, end in network)) for network in networks]
+        state, first, last, source, target, present = pad(tables)[0].to(self.stay.device).unbind(-1)
+        spoken = state >= self.silence_states
         stay, go = self.stay[state].log(), (1 - self.stay[state]).log()
         return Graph(
             state,

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
+from torch_robust import _distributed
+from torch_robust.experiments.scoring import word_errors
 from torch import Tensor, nn
 
 from torch_robust.experiments.conditions import Batch, Batches, Condition
@@ -46,7 +49,17 @@ class System(nn.Module):
     def transcribe(self, batches: Batches) -> list[Words]:
         return [words for (words,) in batches.map(lambda batch: self.hypotheses(batch, [None]), self.by_speaker)]
 
-    def illustrate(
-        self, conditions: Sequence[Condition], utterances: Sequence[Utterance], front_end: MelFrontEnd, folder: Path
-    ) -> None:
-        """Draw the system at work into ``folder``, if there is something to see."""
+    def illustrate(self, example: Batch, path: Path) -> None:
+        """Draw the system at work on one noisy utterance, if there is something to see."""
+
+
+@torch.no_grad()
+def dev_accuracies(system: System, material: Material, penalties: Sequence[float]) -> torch.Tensor:
+    """Word accuracy on the tuning set under each penalty."""
+    tuning = material.tuning
+    hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
+    counts = torch.zeros(len(penalties) + 1, dtype=torch.float64)
+    for utterance, options in zip(tuning.utterances, hypotheses, strict=True):
+        counts += torch.tensor([len(utterance.words), *(sum(word_errors(utterance.words, words)) for words in options)])
+    counts = torch.stack(_distributed.gather(counts)).sum(0)
+    return 100 * (1 - counts[1:] / counts[0])

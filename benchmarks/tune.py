@@ -1,0 +1,63 @@
+"""Coordinate search over a method's settings, on dev speech in training noise.
+
+    python benchmarks/tune.py algonquin cmn            the searches of these names in tuning.yaml
+
+Each trial also gets its own best insertion penalty. A change must gain 0.15 points to be kept.
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from omegaconf import OmegaConf
+
+from torch_robust.experiments import training
+from torch_robust.experiments.config import compose
+from torch_robust.experiments.material import Material
+from torch_robust.experiments.model import Model
+
+MARGIN = 0.15
+_materials: dict[str, tuple[Material, Model]] = {}
+
+
+@torch.no_grad()
+def trial(method: str, overrides: list[str]) -> tuple[float, float]:
+    """Dev accuracy and the penalty that gave it."""
+    config = compose(["experiment=digits", "data.tuning_repeats=1", f"method={method}", *overrides])
+    key = repr((config["data"], config["front_end"]))
+    if key not in _materials:
+        corpus, front_end = training.load_corpus(config), training.front_end_of(config)
+        _materials[key] = Material(corpus, front_end, config), Model(front_end, training.vocabulary_of(corpus))
+    material, model = _materials[key]
+    system = training.build_systems(config, model)[method]
+    system.learn(material, method)
+    accuracy = training.tune_penalty(system.eval(), material, config["penalties"])
+    return accuracy, 0.0 if system.words is None else float(system.words.insertion_penalty)
+
+
+def search(name: str, grid: dict) -> None:
+    """Keys that start with a dot lie inside the method's own config. Values are tried in order, from the shipped ones."""
+    method, fixed, chosen = grid.pop("method", name), grid.pop("with", []), {}
+
+    def score(settings: dict) -> float:
+        overrides = [f"++{f'method.{method}' if key[0] == '.' else ''}{key}={value}" for key, value in settings.items()]
+        accuracy, penalty = trial(method, [*fixed, *overrides])
+        print(f"{name} {accuracy:.2f} penalty {penalty:g} {list(settings.items())[-1:]}", flush=True)
+        return accuracy
+
+    best = score(chosen)
+    for key, values in grid.items():
+        for value in values:
+            if (accuracy := score(chosen | {key: value})) > best + MARGIN:
+                best, chosen = accuracy, chosen | {key: value}
+    print(f"{name} BEST {best:.2f} {chosen}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", help="default: all")
+    parser.add_argument("--grids", type=Path, default=Path(__file__).with_name("tuning.yaml"))
+    arguments = parser.parse_args()
+    grids = OmegaConf.to_container(OmegaConf.load(arguments.grids))
+    for name in arguments.names or grids:
+        search(name, grids[name])

@@ -1,0 +1,10 @@
+# @package _global_
+# Rebuilds a packaged front end. For the other one, add data.sample_rate=8000.
+defaults:
+  - override /data: an4
+name: pretrained
+pretraining:
+  sizes: {components: 32, iterations: 2, width: 128, layers: 7}
+  snrs: [-2, 25]
+  noise_weight: 0.2
+trainer: {steps: 2400, batch_size: 12, autocast: true, checkpoint_every: 600}

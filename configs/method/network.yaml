@@ -1,0 +1,3 @@
+# The hybrid network alone.
+defaults:
+  - parts/network@network

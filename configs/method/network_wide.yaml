@@ -1,0 +1,6 @@
+# The network alone, widened to as many parameters as network_noise has.
+defaults:
+  - parts/network@network_wide
+  - _self_
+network_wide:
+  width: 152

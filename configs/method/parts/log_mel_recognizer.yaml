@@ -1,0 +1,2 @@
+defaults: [recognizer, _self_]
+features: {cepstra: null, derivatives: 0, normalize: false}

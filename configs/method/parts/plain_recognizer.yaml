@@ -1,0 +1,2 @@
+defaults: [recognizer, _self_]
+features: {normalize: false}

@@ -1,0 +1,27 @@
+"""The small network under both the acoustic model and the noise model."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import masked
+
+
+class DilatedNetwork(nn.Module):
+    """Residual convolutions of three taps whose spacing runs 1, 2, 4, 8, 16, 1, ... Padding never leaks in."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, layers: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(inputs, _checks.integer("width", width))
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(_checks.integer("layers", layers)))
+        self.taps = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(layers))
+        self.last_norm, self.last = nn.LayerNorm(width), nn.Linear(width, outputs)
+
+    def forward(self, frames: Tensor, valid: Tensor) -> Tensor:
+        hidden = self.first(masked(frames, valid).to(self.first.weight.dtype))
+        present = valid[..., None].to(hidden.dtype)
+        for index, (norm, taps) in enumerate(zip(self.norms, self.taps, strict=True)):
+            step, centre = 2 ** (index % 5), norm(hidden) * present
+            extended = nn.functional.pad(centre, (0, 0, step, step))
+            hidden = hidden + taps(torch.cat([extended[:, : -2 * step], centre, extended[:, 2 * step :]], -1)).relu()
+        return self.last(self.last_norm(hidden))

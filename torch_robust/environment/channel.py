@@ -1,0 +1,49 @@
+"""A direct estimate of an utterance's channel from its long-term spectrum."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, prepare
+from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.environment.level import band_levels, magnitudes_above_noise
+from torch_robust.mixtures.values import Estimate, Mixture, single
+
+
+def channel_covariance(like: Tensor, variance: float) -> Tensor:
+    """A channel's covariance over bands: any gain, a smooth shape, and a little roughness."""
+    place = torch.linspace(0, 1, like.shape[-1], dtype=like.dtype, device=like.device)
+    shape = (-((place[:, None] - place) / 0.3).square() / 2).exp()
+    return 25 + variance * (shape + 0.05 * torch.diag(torch.ones_like(place)))
+
+
+@full_precision
+def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_variance: float) -> Tensor:
+    """How far the speech's spectrum lies above the prior's, smoothed over bands, ``(batch, 1, bands)``."""
+    magnitudes, peak = magnitudes_above_noise(noisy, valid)
+    expected = (speech.means / 2 + speech.variances / 8).exp().to(noisy.dtype)
+    difference = band_levels(magnitudes, valid) + peak - band_levels(expected[None], speech.weights[None])
+    gain, prior = difference.mean(-1, keepdim=True), channel_covariance(noisy, prior_variance)
+    # One utterance's long-term spectrum also reflects its words, so its shape is only a rough measurement.
+    smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result
+    return (gain + (difference - gain) @ smoother) * valid[:, :1, None]
+
+
+class ChannelMatched(nn.Module):
+    """Algonquin under each utterance's estimated level and channel. Only the noise is removed from the answer.
+
+    Args:
+        layer: Holds the prior and the settings.
+        prior_variance: How far, in squared nats, the channel's shape is expected to stray.
+    """
+
+    def __init__(self, layer: AlgonquinLayer, *, prior_variance: float = 4.0) -> None:
+        super().__init__()
+        self.layer = layer
+        self.prior_variance = _checks.number("prior_variance", prior_variance, above=0)
+
+    def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
+        channel = estimate_channel(noisy, valid, self.layer.speech.mixture(), self.prior_variance)
+        posterior = self.layer(noisy, noise, single(channel, torch.zeros_like(channel)), lengths=lengths)
+        return Estimate(posterior.mean + posterior.channel_mean, posterior.variance)

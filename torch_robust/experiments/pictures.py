@@ -1,0 +1,43 @@
+"""Figures that show a method at work."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_robust._files import atomic
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=100)
+
+
+def draw_spectrograms(panels: Mapping[str, Tensor], seconds: float, path: Path) -> None:
+    """``(time, bands)`` log mel, one above the other on one colour scale. A panel named "mask" runs from 0 to 1."""
+    figure = Figure(figsize=(8, 0.4 + 1.5 * len(panels)), layout="constrained")
+    top = max(float(cells.max()) for name, cells in panels.items() if name != "mask")
+    for axes, (name, cells) in zip(figure.subplots(len(panels), sharex=True), panels.items(), strict=True):
+        colours, low, high = ("gray", 0, 1) if name == "mask" else ("magma", top - 14, top)
+        extent = 0, seconds, 0, cells.shape[1]
+        axes.imshow(cells.T.cpu(), origin="lower", aspect="auto", cmap=colours, vmin=low, vmax=high, extent=extent)
+        axes.set_title(name, loc="left", fontsize=10)
+        axes.set_ylabel("mel band")
+    figure.axes[-1].set_xlabel("seconds")
+    save_figure(figure, path)
+
+
+def draw_waveforms(panels: Mapping[str, Tensor], states: Tensor, segment: int, sample_rate: int, path: Path) -> None:
+    """Waveforms one above the other; the last is marked with the state of each segment."""
+    figure = Figure(figsize=(8, 0.4 + 1.6 * len(panels)), layout="constrained")
+    for axes, (name, samples) in zip(figure.subplots(len(panels), sharex=True, sharey=True), panels.items(), strict=True):
+        axes.plot([index / sample_rate for index in range(len(samples))], samples.cpu(), linewidth=0.5)
+        axes.set_title(name, loc="left", fontsize=10)
+    axes, path_states = figure.axes[-1], states.tolist()
+    for index, state in enumerate(path_states):
+        if index == 0 or state != path_states[index - 1]:
+            axes.axvline(index * segment / sample_rate, color="gray", linestyle="--", linewidth=0.7)
+            axes.text(index * segment / sample_rate, 0.97, f" {state + 1}", va="top", fontsize=8, transform=axes.get_xaxis_transform())
+    axes.set_xlabel("seconds")
+    save_figure(figure, path)

@@ -1,0 +1,66 @@
+"""Systems that classify isolated words from the raw waveform."""
+
+import copy
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch import Tensor, nn
+
+from torch_robust.data.corpora import Utterance
+from torch_robust.data.mixing import active_power
+from torch_robust.experiments.conditions import Batch
+from torch_robust import _checks
+from torch_robust.experiments.material import SNRS, Material
+from torch_robust.experiments.pictures import draw_waveforms
+from torch_robust.experiments.systems.base import System
+from torch_robust.recognition.words import Words
+from torch_robust.switching import ARSLDS, SARHMM
+
+
+class WaveformSystem(System):
+    """A SAR-HMM, alone or inside an AR-SLDS.
+
+    Args:
+        matched: Train a copy in the training noise at each SNR, and use the one nearest the true SNR: an oracle.
+    """
+
+    isolated = True
+
+    def __init__(self, vocabulary: Sequence[str], model: SARHMM | ARSLDS, *, matched: bool = False) -> None:
+        super().__init__()
+        self.vocabulary, self.oracle = list(vocabulary), _checks.flag("matched", matched)
+        self.models = nn.ModuleList(copy.deepcopy(model) for _ in (SNRS if matched else [None]))
+
+    def _fit(self, model: SARHMM, utterances: Sequence[Utterance]) -> None:
+        if several := [utterance for utterance in utterances if len(utterance.words) != 1]:
+            raise ValueError(f"waveform models need one word a recording, but {several[0].id} has {len(several[0].words)}")
+        for index, word in enumerate(self.vocabulary):
+            model.fit_word(index, [utterance.waveform for utterance in utterances if utterance.words == (word,)])
+
+    def learn(self, material: Material, name: str) -> None:
+        for snr, outer in zip(SNRS, self.models, strict=False):
+            model = next(module for module in outer.modules() if isinstance(module, SARHMM))
+            utterances = material.train if snr is None else material.mixtures(1, [snr])
+            material.fit_once(model, f"{snr}", functools.partial(self._fit, model, utterances))
+
+    def _nearest(self, utterance: Utterance, sample_rate: int) -> int:
+        if not self.oracle or utterance.paired is None:
+            return 0
+        noise = float((utterance.waveform - utterance.paired).square().mean())
+        snr = 10 * math.log10(max(active_power(utterance.paired, sample_rate), 1e-20) / max(noise, 1e-20))
+        return min(range(len(SNRS)), key=lambda index: abs((40 if (level := SNRS[index]) is None else level) - snr))
+
+    def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
+        choices = [self._nearest(utterance, batch.front_end.sample_rate) for utterance in batch.utterances]
+        best = {choice: self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist() for choice in set(choices)}
+        return [((self.vocabulary[best[choice][item]],),) * len(penalties) for item, choice in enumerate(choices)]
+
+    def illustrate(self, example: Batch, path: Path) -> None:
+        model, utterance = self.models[0], example.utterances[0]
+        if isinstance(model, ARSLDS) and utterance.paired is not None:
+            cleaned, word, states = model.reconstruct(*example.waveforms)
+            panels = {f'clean "{utterance.words[0]}"': utterance.paired, "noisy": utterance.waveform}
+            panels[f'cleaned, as "{self.vocabulary[int(word)]}", with its states'] = cleaned[0]
+            draw_waveforms(panels, states[0], model.model.segment, example.front_end.sample_rate, path)

@@ -1,0 +1,85 @@
+"""The two computations under every missing-feature method: a bounded MAP estimate and a bounded likelihood."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, in_chunks, masked, widened
+from torch_robust.kernels.active_set import active_set
+from torch_robust.mixtures.linalg import definite, pinned_factor, symmetric
+from torch_robust.mixtures.values import Estimate
+
+
+def solve_bounded(observed: Tensor, fixed: Tensor, bounded: Tensor, mean: Tensor, covariances: Tensor) -> Tensor:
+    """The mode of ``(R, D)`` problems with ``(1 or R, D, D)`` definite covariances; see ``kernels.active_set``.
+
+    Once the cells on their bound are known, the mode is a Gaussian conditional mean. Differentiating
+    that gives the exact gradient at the solution, with no iterations to unroll.
+    """
+    offsets = observed - mean
+    pinned = active_set(offsets, fixed, bounded, covariances)
+    force = torch.cholesky_solve(torch.where(pinned, offsets, 0.0)[..., None], pinned_factor(covariances, pinned))
+    free = mean + (covariances * force.mT).sum(-1)
+    return torch.where(pinned | (bounded & (free > observed)), observed, free)
+
+
+@full_precision
+def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    """The most probable vector that equals ``observed`` in its reliable cells and does not exceed it in the others.
+
+    Args:
+        observed: ``(..., D)``.
+        reliable: Boolean ``(..., D)``.
+        mean, covariance: ``(D,)`` and ``(D, D)``, of the Gaussian prior.
+    """
+    for name, tensor in (("observed", observed), ("mean", mean), ("covariance", covariance)):
+        _checks.floating(name, tensor)
+    if not isinstance(reliable, Tensor) or reliable.dtype != torch.bool:
+        raise TypeError(f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; threshold a soft mask")
+    if mean.dim() != 1 or observed.shape[-1:] != mean.shape or reliable.shape != observed.shape or covariance.shape != mean.shape * 2:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (observed, reliable, mean, covariance))
+        raise ValueError(f"expected observed (..., D), reliable (..., D), mean (D,) and covariance (D, D); got {shapes}")
+    observed, size = widened(observed), mean.shape[0]
+    covariances = definite(symmetric(covariance.double()))[None]  # The caller's matrix may be too ill-conditioned for float32.
+
+    def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
+        return (solve_bounded(rows.double(), fixed, ~fixed, mean.double(), covariances).to(rows.dtype),)
+
+    return in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)[0].view_as(observed)
+
+
+def checked_mask(mask: Tensor, noisy: Tensor, valid: Tensor) -> Tensor:
+    """A boolean or soft mask in the precision of the features, with the padding reliable."""
+    if not isinstance(mask, Tensor) or mask.shape != noisy.shape:
+        given = tuple(mask.shape) if isinstance(mask, Tensor) else type(mask).__name__
+        raise ValueError(f"mask must be a tensor with the features' shape {tuple(noisy.shape)}, got {given}")
+    mask = masked(mask.to(noisy.dtype), valid, 1.0)
+    _checks.within("mask", mask, 0, 1, "lie between 0 (unreliable) and 1 (reliable)")
+    return mask
+
+
+def bounded_log_likelihood(noisy: Tensor, mask: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """``(N, K)`` for ``(N, D)`` frames and ``(K, D)`` Gaussians: densities where reliable, else P(x <= y).
+
+    A soft mask weights the two log terms.
+    """
+    scale, half_log = variances.rsqrt(), 0.5 * (2 * math.pi * variances).log()
+    precision, centred = scale.square(), noisy - means.detach().mean(0)
+    offsets = means - means.detach().mean(0)
+    terms = torch.cat([mask * centred, mask * centred.square(), mask], -1)
+    density = terms @ torch.cat([offsets * precision, -0.5 * precision, -0.5 * offsets.square() * precision - half_log], -1).T
+    return density + ((1 - mask)[:, None] @ log_ndtr((noisy[:, :, None] - means.T) * scale.T))[:, 0]
+
+
+def log_ndtr(z: Tensor) -> Tensor:
+    """``torch.special.log_ndtr`` to 0.5%, or 1e-6 above -10, from operations that torch vectorises."""
+    tail = z.clamp_max(-10)
+    return (0.5 * torch.special.erfc(z.clamp(-10, 6) * -(0.5**0.5))).log() + (50.5 - 0.505 * tail.square())
+
+
+def blend(noisy: Tensor, mask: Tensor, mean: Tensor, variance: Tensor) -> Estimate:
+    """Each cell is its observation with probability ``mask``, and otherwise the reconstruction."""
+    drop = (noisy - mean).clamp_min(0)
+    return Estimate(noisy - (1 - mask) * drop, (1 - mask) * (variance + mask * drop.square()))

@@ -1,0 +1,150 @@
+"""Stereo-based stochastic mapping: the MMSE estimate under a joint mixture of clean and noisy features."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, in_chunks, masked, neighbours, prepare
+from torch_robust.mixtures.densities import FullScorer
+from torch_robust.mixtures.gaussian import GaussianMixture
+from torch_robust.mixtures.linalg import safe_cholesky
+from torch_robust.mixtures.values import Estimate, FullMixture, Mixture, checked_full
+
+
+class Regression(NamedTuple):
+    """Each component's clean side given its noisy side (equations 8 and 16)."""
+
+    slopes: Tensor
+    """``(K, clean, noisy)``."""
+    intercepts: Tensor
+    """``(K, clean)``."""
+    covariances: Tensor
+    """``(K, clean, clean)``."""
+
+
+def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regression]:
+    """A joint mixture over ``[clean, noisy]`` as the noisy side's mixture and the regression on it."""
+    weights, means, covariances = joint
+    clean_size = means.shape[1] - noisy_size
+    if clean_size < 1:
+        raise ValueError(f"the joint mixture has {means.shape[1]} dimensions, which leaves no clean side beside {noisy_size} noisy ones")
+    # With the noisy side first, the factor holds the conditional covariance as a square: never negative.
+    factor = safe_cholesky(covariances.double().roll((noisy_size, noisy_size), (1, 2)))
+    noisy_root, cross, clean_root = factor[:, :noisy_size, :noisy_size], factor[:, noisy_size:, :noisy_size], factor[:, noisy_size:, noisy_size:]
+    slopes = torch.linalg.solve_triangular(noisy_root, cross, upper=False, left=False)
+    intercepts = means[:, :clean_size] - (slopes @ means[:, clean_size:, None].double())[..., 0]
+    regression = Regression(*(part.to(means.dtype) for part in (slopes, intercepts, clean_root @ clean_root.mT)))
+    return FullMixture(weights, means[:, clean_size:], noisy_root @ noisy_root.mT), regression
+
+
+def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperature: float = 1.0) -> tuple[Tensor, ...]:
+    """Mean and variance of the clean side for ``(N, noisy)`` frames."""
+    slopes, intercepts, covariances = regression
+    variances = covariances.diagonal(dim1=1, dim2=2)
+
+    def average(frames: Tensor) -> tuple[Tensor, Tensor]:
+        probs = (scorer.log_joint(frames) / temperature).log_softmax(-1).clamp_min(-40).exp()
+        means = torch.addmm(intercepts.flatten(), frames, slopes.flatten(0, 1).T).unflatten(1, intercepts.shape)
+        mean = probs[:, None] @ means
+        return mean[:, 0], (probs[:, None] @ (means - mean).square())[:, 0] + probs @ variances
+
+    return in_chunks(average, frames, cost=scorer.offsets.numel() // 4)
+
+
+@full_precision
+def stereo_mmse(noisy: Tensor, joint: FullMixture, *, lengths: Tensor | None = None, temperature: float = 1.0) -> Estimate:
+    """The mean and variance of the clean features given the noisy ones (Maymon et al., equations 6 to 9).
+
+    Args:
+        noisy: ``(batch, time, noisy size)``, or any ``(..., noisy size)`` without ``lengths``.
+        joint: Over ``[clean, noisy]``. The clean size is what the noisy size leaves.
+        temperature: Divides the log posterior of the components.
+    """
+    _checks.floating("noisy", noisy)
+    frames, valid = prepare("noisy", noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1]), lengths)
+    marginal, regression = factorize(checked_full("joint", joint, frames.dtype), frames.shape[-1])
+    results = regress(frames.flatten(0, 1), FullScorer.of(marginal), regression, _checks.number("temperature", temperature, above=0))
+    return Estimate(*(masked(part, valid.flatten()).unflatten(0, noisy.shape[:-1] or (1,)) for part in results))
+
+
+def checked_pairs(clean: Sequence[Tensor], noisy: Sequence[Tensor], names: Sequence[str] | None = None) -> list[tuple[Tensor, Tensor]]:
+    if len(clean) != len(noisy) or not len(clean):
+        raise ValueError(f"expected as many clean as noisy utterances, and some; got {len(clean)} and {len(noisy)}")
+    for index, (one, other) in enumerate(zip(clean, noisy, strict=True)):
+        if one.dim() != 2 or other.dim() != 2 or len(one) != len(other):
+            raise ValueError(
+                f"pair {names[index] if names else index} has shapes {tuple(one.shape)} and {tuple(other.shape)}; "
+                "the two sides must be (time, size) with the same frames"
+            )
+    return [pair for pair in zip(clean, noisy, strict=True) if len(pair[0])]
+
+
+class _JointFrames:
+    """Joint vectors, built a few utterances at a time on every pass, so that memory does not grow with the data."""
+
+    def __init__(self, mapper: "StereoMapper", pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
+        self.mapper, self.pairs = mapper, pairs
+
+    def __iter__(self) -> Iterator[Tensor]:
+        waiting: list[Tensor] = []
+        for clean, noisy in self.pairs:
+            waiting.append(torch.cat([clean, self.mapper.stack(noisy[None])[0][0]], 1))
+            if sum(map(len, waiting)) > 1 << 14:
+                yield torch.cat(waiting)
+                waiting = []
+        if waiting:
+            yield torch.cat(waiting)
+
+
+class StereoMapper(nn.Module):
+    """Maps noisy features to clean ones. It stays positive definite under gradient steps.
+
+    Args:
+        components: Full-covariance Gaussians.
+        clean_size, noisy_size: Features a frame on each side; equal unless both are given.
+        context: Noisy frames either side that are stacked onto each frame.
+        variance_floor: Added to the diagonal, so that even noisy equal to clean factorises.
+        temperature: See ``functional.stereo_mmse``.
+    """
+
+    def __init__(
+        self,
+        components: int,
+        clean_size: int,
+        noisy_size: int | None = None,
+        *,
+        context: int = 0,
+        variance_floor: float = 1e-3,
+        temperature: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.clean_size = _checks.integer("clean_size", clean_size)
+        self.noisy_size = _checks.integer("noisy_size", clean_size if noisy_size is None else noisy_size)
+        self.context = _checks.integer("context", context, 0)
+        self.temperature = _checks.number("temperature", temperature, above=0)
+        size = clean_size + (2 * context + 1) * self.noisy_size
+        self.joint = GaussianMixture(components, size, covariance="full", variance_floor=variance_floor)
+
+    def extra_repr(self) -> str:
+        return f"clean_size={self.clean_size}, noisy_size={self.noisy_size}, context={self.context}"
+
+    def stack(self, noisy: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The noisy side of the joint vectors, and the valid frames."""
+        noisy, valid = prepare("noisy", noisy, lengths, self.noisy_size)
+        return neighbours(noisy, valid, self.context).flatten(2), valid
+
+    def fit_pairs(self, clean: Sequence[Tensor], noisy: Sequence[Tensor], *, names: Sequence[str] | None = None, **settings: Any) -> Tensor:
+        """Streaming EM on pairs of ``(time, size)`` utterances. ``names`` are for errors; the rest is ``GaussianMixture.fit``'s."""
+        return self.joint.fit(_JointFrames(self, checked_pairs(clean, noisy, names)), **settings)
+
+    def error_bound(self) -> Tensor:
+        """The lower bound on the estimate's error covariance (equation 15), ``(clean, clean)``."""
+        marginal, regression = factorize(self.joint.full_mixture(), self.joint.dimensions - self.clean_size)
+        return (marginal.weights[:, None, None] * regression.covariances).sum(0)
+
+    def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
+        """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
+        return stereo_mmse(self.stack(noisy, lengths)[0], self.joint.full_mixture(), lengths=lengths, temperature=self.temperature)

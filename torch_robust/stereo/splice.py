@@ -1,0 +1,67 @@
+"""SPLICE (Droppo, Acero and Deng 2001): one correction for each component of a mixture over the noisy features."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks
+from torch_robust._tensors import full_precision, in_chunks, masked, prepare
+from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.gaussian import GaussianMixture
+from torch_robust.mixtures.values import Estimate, Mixture, checked
+from torch_robust.stereo.mapper import checked_pairs
+
+
+def _posteriors(frames: Tensor, scorer: DiagonalScorer, temperature: float) -> Tensor:
+    return (scorer.log_joint(frames) / temperature).log_softmax(-1).clamp_min(-40).exp()
+
+
+@full_precision
+def splice(
+    noisy: Tensor, regions: Mixture, corrections: Tensor, variances: Tensor, *, lengths: Tensor | None = None, temperature: float = 1.0
+) -> Estimate:
+    """Add the posterior average of the ``(K, D)`` corrections."""
+    noisy, valid = prepare("noisy", noisy, lengths, corrections.shape[1])
+    scorer = DiagonalScorer.of(checked("regions", regions, noisy, shared=True))
+    moments = torch.cat([corrections, corrections.square() + variances], 1).to(noisy.dtype)
+    (result,) = in_chunks(lambda y: (_posteriors(y, scorer, temperature) @ moments,), noisy.flatten(0, 1), cost=len(moments))
+    correction, square = result.unflatten(0, valid.shape).chunk(2, -1)
+    return Estimate(masked(noisy + correction, valid), masked((square - correction.square()).clamp_min(0), valid))
+
+
+class Splice(nn.Module):
+    """The simple stereo baseline, with ``components`` regions over features of ``size``."""
+
+    variances: Tensor
+
+    def __init__(self, components: int, size: int, *, temperature: float = 1.0) -> None:
+        super().__init__()
+        self.regions = GaussianMixture(components, size)
+        self.temperature = _checks.number("temperature", temperature, above=0)
+        self.corrections = nn.Parameter(torch.zeros(components, size))
+        self.register_buffer("variances", torch.ones(components, size))
+
+    def extra_repr(self) -> str:
+        return f"temperature={self.temperature}"
+
+    @torch.no_grad()
+    def fit_pairs(self, clean: Sequence[Tensor], noisy: Sequence[Tensor], *, names: Sequence[str] | None = None, **settings: Any) -> Tensor:
+        """As ``StereoMapper.fit_pairs``."""
+        pairs = checked_pairs(clean, noisy, names)
+        history = self.regions.fit([frames for _, frames in pairs], **settings)
+        scorer, size = DiagonalScorer.of(self.regions.mixture()), self.regions.dimensions
+        sums = self.corrections.new_zeros(len(self.corrections), 2 * size + 1, dtype=torch.float64)
+        for target, frames in pairs:
+            change = (target - frames).to(self.corrections)
+            probs = _posteriors(frames.to(self.corrections), scorer, self.temperature)
+            sums += probs.T @ torch.cat([change, change.square(), torch.ones_like(change[:, :1])], 1)
+        mean, square, _ = (sums / sums[:, -1:].clamp_min(1e-3)).split(size, 1)
+        self.corrections.copy_(mean)
+        self.variances.copy_((square - mean.square()).clamp_min(0))
+        return history
+
+    def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
+        """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
+        return splice(noisy, self.regions.mixture(), self.corrections, self.variances, lengths=lengths, temperature=self.temperature)
