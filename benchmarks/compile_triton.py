@@ -12,7 +12,9 @@ from triton.compiler import ASTSource
 
 from torch_robust.kernels import algonquin_triton as kernels
 
-TYPES = {"valid": "*i1", "shortlist": "*i64", "step": "fp32"} | dict.fromkeys(("rows", "size", "width", "bands", "weight_stride"), "i32")
+TYPES = {"valid": "*i1", "shortlist": "*i64", "step": "fp32"} | dict.fromkeys(
+    ("rows", "size", "width", "bands", "weight_stride"), "i32"
+)
 
 
 def resources(kernel: triton.JITFunction, capability: int, bands: int, listed: bool) -> dict[str, int]:
@@ -21,7 +23,9 @@ def resources(kernel: triton.JITFunction, capability: int, bands: int, listed: b
     constants = {key: value for key, value in (settings | kernels.tile_shape(bands)).items() if key in kernel.arg_names}
     signature = {name: "constexpr" if name in constants else TYPES.get(name, "*fp32") for name in kernel.arg_names}
     compiled = triton.compile(
-        ASTSource(kernel, signature, constants), GPUTarget("cuda", capability, 32), {"num_warps": kernels.WARPS}
+        ASTSource(kernel, signature, constants),
+        GPUTarget("cuda", capability, 32),
+        {"num_warps": kernels.WARPS},
     )
     with tempfile.TemporaryDirectory() as folder:
         binary = Path(folder, "kernel.cubin")

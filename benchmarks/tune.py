@@ -27,7 +27,10 @@ def trial(method: str, overrides: list[str]) -> tuple[float, float]:
     key = repr((config["data"], config["front_end"]))
     if key not in _materials:
         corpus, front_end = training.load_corpus(config), training.front_end_of(config)
-        _materials[key] = Material(corpus, front_end, config), Model(front_end, training.vocabulary_of(corpus))
+        _materials[key] = (
+            Material(corpus, front_end, config),
+            Model(front_end, training.vocabulary_of(corpus)),
+        )
     material, model = _materials[key]
     system = training.build_systems(config, model)[method]
     system.learn(material, method)

@@ -30,7 +30,7 @@ network:
   components: 32  # of the speech prior in front of it
 
 prior:
-  components: 128
+  components: 256
 
 # Tried on dev data for every method; the best is stored.
 penalties: [0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180]

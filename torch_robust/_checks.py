@@ -75,8 +75,7 @@ def features(name: str, tensor: Tensor, bands: int | None = None) -> None:
 def waveform(tensor: Tensor) -> None:
     if isinstance(tensor, Tensor) and not tensor.is_floating_point():
         raise TypeError(
-            f"waveform must be floating point with full scale 1, got {tensor.dtype}; "
-            "divide 16-bit samples by 32768"
+            f"waveform must be floating point with full scale 1, got {tensor.dtype}; divide 16-bit samples by 32768"
         )
     floating("waveform", tensor)
     if tensor.dim() != 2 or tensor.shape[0] == 0:

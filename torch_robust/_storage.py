@@ -24,7 +24,9 @@ def write_model(folder: Path, kind: str, description: dict[str, Any], tensors: d
     """Weights are named by their content and the description is replaced last, so a reader never sees a mix."""
     if broken := [name for name, tensor in tensors.items() if not tensor.isfinite().all()]:
         raise ValueError(f"{broken[0]} holds NaN or infinity, so nothing was written to {folder}")
-    content = safetensors.torch.save({name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()})
+    content = safetensors.torch.save(
+        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    )
     name = _weights_name(content)
     with atomic(folder / name) as temporary:
         temporary.write_bytes(content)
@@ -44,7 +46,9 @@ def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error})") from None
     if version != FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade torch_robust")
+        raise ValueError(
+            f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade torch_robust"
+        )
     if description.get("kind") != kind:
         raise ValueError(f"{folder} holds a {description.get('kind')}, not a {kind}")
     if missing := [key for key in required if key not in description]:
@@ -62,11 +66,15 @@ def with_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def under_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name.removeprefix(f"{prefix}/"): tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}/")}
+    return {
+        name.removeprefix(f"{prefix}/"): tensor for name, tensor in tensors.items() if name.startswith(f"{prefix}/")
+    }
 
 
 def load_weights(module: nn.Module, tensors: dict[str, Tensor], folder: Path) -> None:
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:
-        raise ValueError(f"the weights in {folder} do not fit its description: {' '.join(str(error).split())}") from None
+        raise ValueError(
+            f"the weights in {folder} do not fit its description: {' '.join(str(error).split())}"
+        ) from None

@@ -26,7 +26,11 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _HYDRA_COMMANDS.items():
         command = commands.add_parser(
-            name, help=summary, description=summary, epilog=_OVERRIDES, formatter_class=argparse.RawTextHelpFormatter
+            name,
+            help=summary,
+            description=summary,
+            epilog=_OVERRIDES,
+            formatter_class=argparse.RawTextHelpFormatter,
         )
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
 
@@ -59,7 +63,7 @@ def _run(arguments: list[str]) -> int:
         from torch_robust.experiments.transcription import transcribe_files
 
         return transcribe_files(**options)
-    from torch_robust.experiments.enhancement import enhance_files
+    from torch_robust.enhancement.command import enhance_files
 
     return enhance_files(**options)
 
@@ -78,7 +82,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        expected = isinstance(error, ValueError | OSError) or type(error).__module__.startswith(("hydra.", "omegaconf."))
+        expected = isinstance(error, ValueError | OSError) or type(error).__module__.startswith(
+            ("hydra.", "omegaconf.")
+        )
         if not expected or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print(f"error: {_one_line(error)}", file=sys.stderr)

@@ -8,7 +8,11 @@ from torch import Tensor, nn
 
 from torch_robust import _checks, _storage
 from torch_robust.environment import (
-    AlgonquinLayer, ChannelMatched, InteractionLikelihood, NoiseNetwork, QuietFramesNoise,
+    AlgonquinLayer,
+    ChannelMatched,
+    InteractionLikelihood,
+    NoiseNetwork,
+    QuietFramesNoise,
 )  # fmt: skip
 from torch_robust.features.mel import Features, MelFrontEnd
 from torch_robust.features.resynthesis import apply_gain
@@ -87,7 +91,9 @@ class RobustFrontEnd(nn.Module):
         return apply_gain(waveform, cleaned.gain(dry), cleaned.frame_lengths, self.front_end, lengths=lengths)
 
 
-def general_front_end(front_end: MelFrontEnd, *, components: int, iterations: int, width: int, layers: int) -> RobustFrontEnd:
+def general_front_end(
+    front_end: MelFrontEnd, *, components: int, iterations: int, width: int, layers: int
+) -> RobustFrontEnd:
     """The architecture of a stored front end, untrained. Its fixed numbers are part of format version 1."""
     likelihood = InteractionLikelihood(error_variance=0.05, phase_variance=0.1, exponent=1.0, bands=front_end.bands)
     speech = GaussianMixture(components, front_end.bands, variance_floor=1e-3)

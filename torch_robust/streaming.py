@@ -57,10 +57,15 @@ class StreamingEnhancer(nn.Module):
         super().__init__()
         self.front_end, self.dry = front_end, _checks.number("dry", dry, minimum=0, maximum=1)
         hop, rate = front_end.front_end.hop, front_end.sample_rate
-        spans = {"block_seconds": block_seconds, "lookahead_seconds": lookahead_seconds, "past_seconds": past_seconds}
+        spans = {
+            "block_seconds": block_seconds,
+            "lookahead_seconds": lookahead_seconds,
+            "past_seconds": past_seconds,
+        }
         # Whole hops, so that every window has its frames on one grid.
         self.block, self.lookahead, self.past = (
-            hop * round(_checks.number(name, seconds, minimum=hop / rate) * rate / hop) for name, seconds in spans.items()
+            hop * round(_checks.number(name, seconds, minimum=hop / rate) * rate / hop)
+            for name, seconds in spans.items()
         )
         self.delay = (self.block + self.lookahead) / rate
 
@@ -73,6 +78,9 @@ class StreamingEnhancer(nn.Module):
             end = min(past + self.block, samples.shape[1])
             cleaned = self.front_end.enhance(samples[:, : end + self.lookahead], dry=self.dry).to(chunk.dtype)
             ready.append(fade_in(cleaned[:, past:end], tail))
-            tail, past = cleaned[:, end : end + round(FADE_SECONDS * self.front_end.sample_rate)], min(end, self.past)
+            tail, past = (
+                cleaned[:, end : end + round(FADE_SECONDS * self.front_end.sample_rate)],
+                min(end, self.past),
+            )
             samples = samples[:, end - past :]
         return Streamed(torch.cat(ready, 1), StreamState(samples, past, tail))

@@ -3,5 +3,5 @@ sample_rate: 8000
 corpus:
   _target_: torch_robust.data.digits
   seed: 0
-  train_background: [45, 45]
+  train_background: [25, 50]
 note: Free Spoken Digit Dataset (Jackson and contributors). The same six speakers are in train, dev and test.

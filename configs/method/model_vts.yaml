@@ -6,5 +6,8 @@ model_vts:
   _target_: torch_robust.experiments.systems.AdaptedSystem
   scorer:
     _target_: torch_robust.recognition.ModelVTS
+    recognizer: {gaussians: 6, variance_floor: 0.01}
     noise_estimator: ${noise_estimator}
     exponent: 0.5
+    passes: 2
+    pass_penalty: 20.0

@@ -3,4 +3,4 @@ defaults:
   - parts/network@network_wide
   - _self_
 network_wide:
-  width: 152
+  width: 148

@@ -1,3 +1,3 @@
 _target_: torch_robust.environment.FirstFramesNoise
 frames: 20
-variance_floor: 0.05
+variance_floor: 0.01

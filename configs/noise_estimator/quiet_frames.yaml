@@ -1,4 +1,4 @@
 _target_: torch_robust.environment.QuietFramesNoise
 share: 0.3
 reach: 10
-variance_floor: 0.05
+variance_floor: 0.01

@@ -1,3 +1,3 @@
 # The size of every method's HMMs.
-states: 10
-gaussians: 3
+states: 14
+gaussians: 8

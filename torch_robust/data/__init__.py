@@ -1,7 +1,19 @@
 """Audio files, manifests, corpora and noise."""
 
 from torch_robust.data.audio import read_audio
-from torch_robust.data.corpora import Corpus,Utterance,an4,demo,digits,isolated_digits
+from torch_robust.data.corpora import Corpus, Utterance, an4, demo, digits, isolated_digits
+from torch_robust.data.manifests import from_manifests, read_manifest
 from torch_robust.data.mixing import add_noise
 
-__all__ = ["Corpus", "Utterance", "add_noise", "an4", "demo", "digits", "isolated_digits", "read_audio"]
+__all__ = [
+    "Corpus",
+    "Utterance",
+    "add_noise",
+    "an4",
+    "demo",
+    "digits",
+    "from_manifests",
+    "isolated_digits",
+    "read_audio",
+    "read_manifest",
+]

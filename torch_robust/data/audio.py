@@ -12,7 +12,26 @@ import torch
 from torch import Tensor
 
 MIN_RATE, MAX_RATE, MAX_CHANNELS = 4000, 192_000, 16
-EXTENSIONS = frozenset(".aif .aifc .aiff .au .caf .flac .mp3 .nist .oga .ogg .opus .rf64 .sph .w64 .wav .wave".split())
+EXTENSIONS = frozenset(
+    [
+        ".aif",
+        ".aifc",
+        ".aiff",
+        ".au",
+        ".caf",
+        ".flac",
+        ".mp3",
+        ".nist",
+        ".oga",
+        ".ogg",
+        ".opus",
+        ".rf64",
+        ".sph",
+        ".w64",
+        ".wav",
+        ".wave",
+    ]
+)
 _LOUDEST = 2.0**32  # Float files sometimes hold integer-scaled samples; past this, their power overflows.
 
 
@@ -29,9 +48,13 @@ def open_audio(path: Path) -> Iterator[soundfile.SoundFile]:
         # By descriptor, the format is told from the content alone, and any name works.
         with path.open("rb") as stream, _open(path, stream.fileno()) as file:
             if not MIN_RATE <= file.samplerate <= MAX_RATE:
-                raise AudioError(f"{path}: the sample rate is {file.samplerate} Hz; resample it to {MIN_RATE} to {MAX_RATE} Hz")
+                raise AudioError(
+                    f"{path}: the sample rate is {file.samplerate} Hz; resample it to {MIN_RATE} to {MAX_RATE} Hz"
+                )
             if file.channels > MAX_CHANNELS:
-                raise AudioError(f"{path}: it has {file.channels} channels; split it into files of at most {MAX_CHANNELS}")
+                raise AudioError(
+                    f"{path}: it has {file.channels} channels; split it into files of at most {MAX_CHANNELS}"
+                )
             yield file
     except PermissionError as error:
         if error.filename != str(path):
@@ -45,7 +68,9 @@ def _open(path: Path, descriptor: int) -> soundfile.SoundFile:
     try:
         return soundfile.SoundFile(os.dup(descriptor))
     except soundfile.LibsndfileError as error:
-        raise AudioError(f"{path}: cannot be read as audio ({error.error_string.rstrip('.')}); convert it to WAV or FLAC") from None
+        raise AudioError(
+            f"{path}: cannot be read as audio ({error.error_string.rstrip('.')}); convert it to WAV or FLAC"
+        ) from None
 
 
 def read_block(file: soundfile.SoundFile, path: Path, count: int) -> np.ndarray:
@@ -71,7 +96,9 @@ def read_audio(path: str | Path, sample_rate: int, *, start: float = 0.0, end: f
         rate, first = file.samplerate, round(start * file.samplerate)
         last = file.frames if end is None else round(end * rate)
         if first > file.frames or last > file.frames + rate // 10:
-            raise AudioError(f"{path}: it lasts {file.frames / rate:.2f} s, but {max(first, last) / rate:.2f} s were asked for")
+            raise AudioError(
+                f"{path}: it lasts {file.frames / rate:.2f} s, but {max(first, last) / rate:.2f} s were asked for"
+            )
         if first:
             file.seek(first)
         # In blocks, because a damaged header may claim any length.

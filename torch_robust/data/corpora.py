@@ -26,7 +26,7 @@ class Utterance(NamedTuple):
     words: tuple[str, ...]
     speaker: str
     paired: Tensor | None = None
-    """The other side of a stereo pair: a training utterance's noisy twin, or a mixture's clean speech."""
+    """The other side of a stereo pair: a training utterance's noisy twin, or else the clean speech."""
 
 
 class Corpus(NamedTuple):
@@ -40,7 +40,9 @@ def _levelled(take: Utterance, sample_rate: int) -> Utterance:
     return take._replace(waveform=waveform * ACTIVE_RMS / max(active_power(waveform, sample_rate), 1e-20) ** 0.5)
 
 
-def connect(takes: Sequence[Utterance], sample_rate: int, name: str, seed: int, background: Sequence[float]) -> list[Utterance]:
+def connect(
+    takes: Sequence[Utterance], sample_rate: int, name: str, seed: int, background: Sequence[float]
+) -> list[Utterance]:
     """Strings of 1 to 5 takes by one speaker, each take used once, over a white background so many dB down."""
     generator, by_speaker, strings = seeded(name, seed), defaultdict(list), []
 
@@ -52,7 +54,10 @@ def connect(takes: Sequence[Utterance], sample_rate: int, name: str, seed: int, 
     for speaker, waiting in sorted(by_speaker.items()):
         while waiting:
             chosen = [waiting.pop() for _ in range(min(len(waiting), 1 + pick(5, generator)))]
-            pieces = [pause(0.3, 0.4), *(piece for take in chosen for piece in (take.waveform, pause(0, 0.15)))]
+            pieces = [
+                pause(0.3, 0.4),
+                *(piece for take in chosen for piece in (take.waveform, pause(0, 0.15))),
+            ]
             waveform = torch.cat([*pieces, pause(0.2, 0.2)])
             level = ACTIVE_RMS * 10 ** (-uniform(min(background), max(background), generator) / 20)
             waveform += level * torch.randn(len(waveform), generator=generator)
@@ -74,7 +79,12 @@ def isolated_digits(sample_rate: int) -> Corpus:
     for path in sorted((sources.locate("fsdd") / "recordings").glob("[0-9]_*_*.wav")):
         digit, speaker, take = path.stem.split("_")
         part = corpus.test if int(take) < 5 else corpus.dev if int(take) < 10 else corpus.train
-        part.append(_levelled(Utterance(path.stem, read_audio(path, sample_rate), (DIGITS[int(digit)],), speaker), sample_rate))
+        part.append(
+            _levelled(
+                Utterance(path.stem, read_audio(path, sample_rate), (DIGITS[int(digit)],), speaker),
+                sample_rate,
+            )
+        )
     return corpus
 
 
@@ -88,7 +98,9 @@ def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] =
     takes = Corpus([], [], [])
     with (DEMO_FOLDER / "takes.csv").open(newline="") as table:
         for row in csv.DictReader(table):
-            waveform = read_audio(DEMO_FOLDER / row["path"], sample_rate, start=float(row["start"]), end=float(row["end"]))
+            waveform = read_audio(
+                DEMO_FOLDER / row["path"], sample_rate, start=float(row["start"]), end=float(row["end"])
+            )
             take = Utterance(row["id"], waveform, (row["text"],), row["speaker"])
             getattr(takes, row["split"]).append(_levelled(take, sample_rate))
     return _strings(takes, sample_rate, seed, train_background)

@@ -38,7 +38,13 @@ def coloured(waveform: Tensor, sample_rate: int, slope: float, ripple: Tensor | 
     return _unit(torch.fft.irfft(torch.fft.rfft(waveform, size) * gain, size)[: len(waveform)])
 
 
-def random_equalizer(waveform: Tensor, sample_rate: int, slopes: tuple[float, float], generator: torch.Generator, ripple: float = 8) -> Tensor:
+def random_equalizer(
+    waveform: Tensor,
+    sample_rate: int,
+    slopes: tuple[float, float],
+    generator: torch.Generator,
+    ripple: float = 8,
+) -> Tensor:
     """A random tilt within ``slopes`` dB an octave and random bumps of up to about ``ripple`` dB, at unit power."""
     bumps = uniform(0, ripple, generator) * _curve(3 + pick(12, generator), 256, generator)
     return coloured(waveform, sample_rate, uniform(*slopes, generator), bumps)
@@ -54,7 +60,9 @@ def _modulated(length: int, sample_rate: int, generator: torch.Generator) -> Ten
     return _unit(_steady(length, sample_rate, generator) * envelope)
 
 
-def _events(length: int, sample_rate: int, rate: float, seconds: float, generator: torch.Generator) -> list[tuple[int, Tensor]]:
+def _events(
+    length: int, sample_rate: int, rate: float, seconds: float, generator: torch.Generator
+) -> list[tuple[int, Tensor]]:
     """Starts and decaying envelopes of about ``rate`` events a second, each ringing for about ``seconds``."""
     events = []
     for _ in range(1 + int(rate * length / sample_rate)):
@@ -129,10 +137,16 @@ def varied_noise(recordings: Sequence[Tensor], length: int, sample_rate: int, ge
 
     def layer() -> Tensor:
         if recordings and pick(2, generator):
-            piece = excerpt(recordings[pick(len(recordings), generator)], int(length * 2 ** uniform(-0.4, 0.4, generator)) + 1, generator)
+            piece = excerpt(
+                recordings[pick(len(recordings), generator)],
+                int(length * 2 ** uniform(-0.4, 0.4, generator)) + 1,
+                generator,
+            )
             if pick(3, generator) == 0:
                 return _unit(excerpt(piece, length, generator))
-            return random_equalizer(interpolate(piece[None, None], length, mode="linear")[0, 0], sample_rate, (-3, 3), generator)
+            return random_equalizer(
+                interpolate(piece[None, None], length, mode="linear")[0, 0], sample_rate, (-3, 3), generator
+            )
         return (_steady, _modulated, _bursts, _tones)[pick(4, generator)](length, sample_rate, generator)
 
     return layer() + (10 ** uniform(-0.75, 0, generator) * layer() if pick(3, generator) == 0 else 0)

@@ -88,7 +88,10 @@ class CepstralAlgonquin(nn.Module):
 
         predicted, with_speech, with_noise, _, _, factors = self._linearise(means, mu_n, variances, noise_covariance)
         whiten = invert_lower(factors)
-        first_log_determinant, offsets = half_log_determinant(factors), (whiten @ predicted[..., None])[..., 0]
+        first_log_determinant, offsets = (
+            half_log_determinant(factors),
+            (whiten @ predicted[..., None])[..., 0],
+        )
         gains = torch.cat([whiten @ with_speech, whiten @ with_noise], -1)
         items = torch.arange(noisy.shape[0], device=noisy.device)[:, None, None]
 
@@ -96,13 +99,22 @@ class CepstralAlgonquin(nn.Module):
             whitened = (y @ whiten.flatten(1, 2).mT).unflatten(-1, offsets.shape[1:]) - offsets[:, None]
             evidence = -0.5 * whitened.square().sum(-1) - first_log_determinant[:, None]
             best = (safe_log(weights) + evidence / self.temperature).topk(self.shortlist).indices
-            mu_x, v_x, evidence, gain = means[best], variances[best], evidence.gather(2, best), gains[items, best]
+            mu_x, v_x, evidence, gain = (
+                means[best],
+                variances[best],
+                evidence.gather(2, best),
+                gains[items, best],
+            )
             whitened = whitened.gather(2, best[..., None].expand_as(mu_x))[..., None]
             for _ in range(self.iterations - 1):
                 move_x, move_n = (gain * whitened).sum(-2).chunk(2, -1)
-                guess, *crosses, to_x, to_n, factor = self._linearise(mu_x + move_x, mu_n[:, None] + move_n, v_x, noise_covariance)
+                guess, *crosses, to_x, to_n, factor = self._linearise(
+                    mu_x + move_x, mu_n[:, None] + move_n, v_x, noise_covariance
+                )
                 residual = y[:, :, None] - guess + (to_x * move_x[..., None, :] + to_n * move_n[..., None, :]).sum(-1)
-                solved = torch.linalg.solve_triangular(factor, torch.cat([*crosses, residual[..., None]], -1), upper=False)
+                solved = torch.linalg.solve_triangular(
+                    factor, torch.cat([*crosses, residual[..., None]], -1), upper=False
+                )
                 gain, whitened = solved[..., :-1], solved[..., -1:]
                 evidence = -0.5 * whitened.square().sum((-2, -1)) - half_log_determinant(factor)
             gain = gain.chunk(2, -1)[0]

@@ -64,6 +64,8 @@ class DynamicAlgonquin(nn.Module):
         speech, settings = self.layer.speech.mixture(), self.layer.settings()
         first = infer(noisy, speech, noise, channel, lengths=lengths, keep_scores=True, **settings)
         initial = speech.weights.to(first.probs.dtype).clamp_min(1e-10)
-        transitions = torch.lerp(widened(self.transition_logits).softmax(-1).to(initial.dtype), initial, self.independence)
+        transitions = torch.lerp(
+            widened(self.transition_logits).softmax(-1).to(initial.dtype), initial, self.independence
+        )
         weights = context_priors(first.log_joint.logsumexp(2), initial, transitions, first.valid)
         return summarize(infer(noisy, speech, noise, channel, lengths=lengths, speech_weights=weights, **settings))

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torch_robust import _checks
 from torch_robust._tensors import full_precision, prepare
+from torch_robust.environment.channel import channel_covariance, estimate_channel
 from torch_robust.environment.inference import SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.environment.channel import channel_covariance, estimate_channel
 from torch_robust.mixtures.values import Mixture, per_utterance, single
 
 
@@ -69,7 +69,9 @@ class EnvEM(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(layer, AlgonquinLayer):
-            raise TypeError(f"layer must be an AlgonquinLayer, got {type(layer).__name__}; wrap the speech prior in one")
+            raise TypeError(
+                f"layer must be an AlgonquinLayer, got {type(layer).__name__}; wrap the speech prior in one"
+            )
         self.layer = layer
         self.iterations = _checks.integer("iterations", iterations, 0)
         self.learn_noise = _checks.flag("learn_noise", learn_noise)
@@ -99,7 +101,11 @@ class EnvEM(nn.Module):
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
         speech, settings = self.layer.speech.mixture(), self.layer.settings()
         noise = per_utterance("noise", noise, noisy, valid)
-        channel = self._first_channel(noisy, valid, speech) if channel is None else per_utterance("channel", channel, noisy, valid)
+        channel = (
+            self._first_channel(noisy, valid, speech)
+            if channel is None
+            else per_utterance("channel", channel, noisy, valid)
+        )
         objective = []
         for remaining in reversed(range(self.iterations + 1)):
             inference = infer(noisy, speech, noise, channel, lengths=lengths, **settings)

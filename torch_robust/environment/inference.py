@@ -114,7 +114,9 @@ def infer(
 
     # An exponent is a change of units: scale the log powers going in, and the results coming out.
     planes = noisy[:, :, None], noise.means, noise.variances, channel.means, channel.variances
-    frames = torch.stack([_scaled(x, exponent**n).expand(*shape, bands) for x, n in zip(planes, (1, 1, 2, 1, 2), strict=True)])
+    frames = torch.stack(
+        [_scaled(x, exponent**n).expand(*shape, bands) for x, n in zip(planes, (1, 1, 2, 1, 2), strict=True)]
+    )
     log_weights = safe_log(speech.weights)[None]
     if speech_weights is not None:
         log_weights = safe_log(speech_weights)[:, :, None].expand(*shape, -1).flatten(0, 2)
@@ -126,7 +128,9 @@ def infer(
         chosen = kernel.select(inputs, rows, shortlist, backend)
     moments, totals, scores = kernel.infer(inputs, rows, chosen, iterations, 1.0 - damping, keep_scores, backend)
     units = -1, -2, 1, 2, 2, 1, 2, 2
-    mean, variance, *sources = (_scaled(x, exponent**n) for x, n in zip(moments.unflatten(1, shape), units, strict=True))
+    mean, variance, *sources = (
+        _scaled(x, exponent**n) for x, n in zip(moments.unflatten(1, shape), units, strict=True)
+    )
 
     log_prior = safe_log(noise.weights) + safe_log(channel.weights)
     tempered, untempered = log_prior + totals.T.unflatten(1, shape)
@@ -155,7 +159,10 @@ def summarize(inference: Inference) -> AlgonquinPosterior:
     """Average over the pairs of noise and channel components."""
     probs = inference.probs
     results = [*collapse(probs, inference.mean, inference.variance), inference.log_likelihood]
-    for evidence, prior in ((inference.noise, inference.noise_prior), (inference.channel, inference.channel_prior)):
+    for evidence, prior in (
+        (inference.noise, inference.noise_prior),
+        (inference.channel, inference.channel_prior),
+    ):
         moments = collapse(probs, *evidence.posterior(prior.means, prior.variances))
         results += [moment * inference.valid[..., None] for moment in moments]
     return AlgonquinPosterior(*results)
@@ -193,10 +200,22 @@ def algonquin(
         component_probs: Also return the component posteriors, which take time x K of memory.
         backend: "auto", "torch" (the plain reference), "numba" or "triton".
     """
-    settings: dict[str, Any] = {"iterations": iterations, "damping": damping, "shortlist": shortlist, "backend": backend}
+    settings: dict[str, Any] = {
+        "iterations": iterations,
+        "damping": damping,
+        "shortlist": shortlist,
+        "backend": backend,
+    }
     settings |= {"error_variance": error_variance, "phase_variance": phase_variance, "exponent": exponent}
     inference = infer(
-        noisy, speech, noise, channel, lengths=lengths, temperature=temperature, keep_scores=component_probs, **settings
+        noisy,
+        speech,
+        noise,
+        channel,
+        lengths=lengths,
+        temperature=temperature,
+        keep_scores=component_probs,
+        **settings,
     )
     posterior = summarize(inference)
     if not component_probs:

@@ -74,4 +74,6 @@ class AlgonquinLayer(nn.Module):
         """``noisy`` is ``(batch, time, bands)``; the mixtures are shared, per utterance or per frame."""
         _checks.features("noisy", noisy, self.speech.dimensions)
         speech = self.speech.mixture()
-        return algonquin(noisy, speech, noise, channel, lengths=lengths, component_probs=component_probs, **self.settings())
+        return algonquin(
+            noisy, speech, noise, channel, lengths=lengths, component_probs=component_probs, **self.settings()
+        )

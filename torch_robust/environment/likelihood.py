@@ -49,7 +49,12 @@ class InteractionLikelihood(nn.Module):
     log_phase_variance: Tensor | None
 
     def __init__(
-        self, *, error_variance: float = 0.05, phase_variance: float = 0.0, exponent: float = 1.0, bands: int = 1
+        self,
+        *,
+        error_variance: float = 0.05,
+        phase_variance: float = 0.0,
+        exponent: float = 1.0,
+        bands: int = 1,
     ) -> None:
         super().__init__()
         self.exponent = _checks.number("exponent", exponent, above=0)

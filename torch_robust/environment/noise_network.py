@@ -24,7 +24,10 @@ class NoiseNetwork(nn.Module):
 
     def __init__(self, bands: int, *, components: int = 1, width: int = 64, layers: int = 5) -> None:
         super().__init__()
-        self.bands, self.components = _checks.integer("bands", bands), _checks.integer("components", components)
+        self.bands, self.components = (
+            _checks.integer("bands", bands),
+            _checks.integer("components", components),
+        )
         self.network = DilatedNetwork(4 * bands, components * (3 * bands + 1), width, layers)
         with torch.no_grad():
             self.network.last.weight.mul_(0.1)

@@ -42,7 +42,12 @@ class OnlineNoiseTracker(nn.Module):
     """
 
     def __init__(
-        self, layer: AlgonquinLayer, *, forgetting: float = 0.98, block: int = 10, variance_floor: float = 0.05
+        self,
+        layer: AlgonquinLayer,
+        *,
+        forgetting: float = 0.98,
+        block: int = 10,
+        variance_floor: float = 0.05,
     ) -> None:
         super().__init__()
         self.layer = layer
@@ -60,7 +65,12 @@ class OnlineNoiseTracker(nn.Module):
 
     @full_precision
     def forward(
-        self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None, state: TrackerState | None = None
+        self,
+        noisy: Tensor,
+        noise: Mixture | None = None,
+        *,
+        lengths: Tensor | None = None,
+        state: TrackerState | None = None,
     ) -> TrackedPosterior:
         """Give ``noise`` to start a recording, or ``state`` to go on with one."""
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
@@ -68,7 +78,9 @@ class OnlineNoiseTracker(nn.Module):
             if noise is None:
                 raise ValueError("give a noise mixture to start from, or the state of the last call")
             mean, variance = collapse(*per_utterance("noise", noise, noisy, valid))
-            state = TrackerState(mean[:, None], variance[:, None], noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2]), 0)
+            state = TrackerState(
+                mean[:, None], variance[:, None], noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2]), 0
+            )
         means, variances, start = [], [], 0
         while start < noisy.shape[1]:
             end = min(noisy.shape[1], start + self.block - state.position)

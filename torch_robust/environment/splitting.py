@@ -16,7 +16,11 @@ def split_mixture(mixture: Mixture, parts: int, share: float = 0.5) -> Mixture:
     places = torch.linspace(-1, 1, parts, dtype=means.dtype, device=means.device)
     offsets = (places / places.square().mean().sqrt()).repeat(means.shape[-2])[:, None]
     means, variances = means.repeat_interleave(parts, -2), variances.repeat_interleave(parts, -2)
-    return Mixture(weights.repeat_interleave(parts, -1) / parts, means + offsets * (share * variances).sqrt(), (1 - share) * variances)
+    return Mixture(
+        weights.repeat_interleave(parts, -1) / parts,
+        means + offsets * (share * variances).sqrt(),
+        (1 - share) * variances,
+    )
 
 
 class SplitNoise(nn.Module):

@@ -37,7 +37,9 @@ class SpectralSubtraction(nn.Module):
         reach: Frames either side that are averaged to compute the gain.
     """
 
-    def __init__(self, *, oversubtraction: float = 1.0, floor: float = 0.1, exponent: float = 1.0, reach: int = 0) -> None:
+    def __init__(
+        self, *, oversubtraction: float = 1.0, floor: float = 0.1, exponent: float = 1.0, reach: int = 0
+    ) -> None:
         super().__init__()
         self.oversubtraction = _checks.number("oversubtraction", oversubtraction, minimum=0)
         self.floor = _checks.number("floor", floor, above=0, maximum=1)

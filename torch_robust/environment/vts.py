@@ -48,7 +48,9 @@ def feature_vts(
         (result,) = in_chunks(lambda y: (average(y[:, None], *model)[:, 0],), noisy, cost=noisy.shape[0] * size, dim=1)
     else:
         cost = noisy.shape[0] * size * noisy.shape[2]
-        (result,) = in_chunks(lambda y, *n: (average(y[:, :, None], *adapt(*n))[:, :, 0],), noisy, *noise, cost=cost, dim=1)
+        (result,) = in_chunks(
+            lambda y, *n: (average(y[:, :, None], *adapt(*n))[:, :, 0],), noisy, *noise, cost=cost, dim=1
+        )
     offset, square = result.chunk(2, -1)
     return Estimate(masked(noisy - offset, valid), masked((square - offset.square()).clamp_min(0), valid))
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_robust import _distributed
+from torch_robust._tensors import safe_log, valid_steps
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.conditions import Batch
 from torch_robust.experiments.material import Material
-from torch_robust._tensors import safe_log, valid_steps
 from torch_robust.mixtures.values import Mixture, over_frames
 
 NOISE_KINDS = "none", "recorded", "varied"
@@ -42,7 +42,9 @@ class NoisyBatches:
         self.order = sorted(lengths, key=lengths.__getitem__)
         self.size = min(size, len(self.order))
         if self.size < _distributed.world_size():
-            raise ValueError(f"trainer.batch_size must be at least the {_distributed.world_size()} processes, got {self.size}")
+            raise ValueError(
+                f"trainer.batch_size must be at least the {_distributed.world_size()} processes, got {self.size}"
+            )
         self.recordings = [] if noise == "none" else list(material.noises("train_noises").values())
         self.clips = material.varied_noises if noise == "varied" else []
 
@@ -62,7 +64,9 @@ class NoisyBatches:
         return [self.order[start + place] for place in torch.randperm(span, generator=generator)[: self.size].tolist()]
 
     def __call__(self, step: int) -> Batch:
-        mixed = [self._mix(i, seeded("mix", self.material.seed, step, i)) for i in _distributed.shard(self.indices(step))]
+        mixed = [
+            self._mix(i, seeded("mix", self.material.seed, step, i)) for i in _distributed.shard(self.indices(step))
+        ]
         return Batch(mixed, self.material.front_end)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
 from torch_robust import _checks
@@ -45,6 +44,8 @@ class Condition(NamedTuple):
     def apply(self, utterance: Utterance, sample_rate: int, seed: object = 0) -> Utterance:
         """The noisy utterance, paired with the speech in it. It hears the same excerpt at every SNR."""
         speech, distortion = utterance.waveform, self.distortion
+        if self.snr is None and utterance.paired is not None and distortion == Distortion():
+            return utterance  # A corpus's own noisy recording, with its clean twin.
         if distortion.trim != "none":
             start, end = active_span(speech, sample_rate)
             speech = speech[start : end if distortion.trim == "both" else None]
@@ -103,7 +104,9 @@ class Batch:
         """Log mel of the speech alone and of the noise alone."""
         speech = [utterance.paired for utterance in self.utterances if utterance.paired is not None]
         if len(speech) < len(self.utterances):
-            raise ValueError("an oracle method needs the speech and the noise apart, so it cannot run on plain recordings")
+            raise ValueError(
+                "an oracle method needs the speech and the noise apart, so it cannot run on plain recordings"
+            )
         clean, lengths = self._padded(speech)
         return self.front_end(clean, lengths)[0], self.front_end(self.waveforms[0] - clean, lengths)[0]
 
@@ -123,9 +126,13 @@ class Batches:
         budget = (_SPEAKER_BATCH_SECONDS if by_speaker else _BATCH_SECONDS) * self.front_end.sample_rate
         group: list[int] = []
         longest = 0
-        for index in sorted(range(len(items)), key=lambda i: items[i].speaker if by_speaker else len(items[i].waveform)):
+        for index in sorted(
+            range(len(items)), key=lambda i: items[i].speaker if by_speaker else len(items[i].waveform)
+        ):
             longest = max(longest, len(items[index].waveform))
-            if group and (longest * (len(group) + 1) > budget or (by_speaker and items[index].speaker != items[group[0]].speaker)):
+            if group and (
+                longest * (len(group) + 1) > budget or (by_speaker and items[index].speaker != items[group[0]].speaker)
+            ):
                 yield group
                 group, longest = [], len(items[index].waveform)
             group.append(index)
@@ -136,6 +143,12 @@ class Batches:
         """``function``'s result for each utterance, in the given order."""
         if by_speaker not in self._made:
             groups = self._groups(by_speaker)
-            self._made[by_speaker] = [(group, Batch([self.utterances[i] for i in group], self.front_end)) for group in groups]
-        results = {i: result for group, batch in self._made[by_speaker] for i, result in zip(group, function(batch), strict=True)}
+            self._made[by_speaker] = [
+                (group, Batch([self.utterances[i] for i in group], self.front_end)) for group in groups
+            ]
+        results = {
+            i: result
+            for group, batch in self._made[by_speaker]
+            for i, result in zip(group, function(batch), strict=True)
+        }
         return [results[index] for index in range(len(results))]

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-import torch
 from omegaconf import DictConfig, OmegaConf
 
 from torch_robust import _checks
+from torch_robust._devices import choose_device
 
 Config = dict[str, Any]
 
@@ -41,27 +41,15 @@ def resolve(composed: DictConfig) -> Config:
         raise ValueError("no method is chosen; add method=NAME or method=[NAME,NAME]")
     for key in ("output_dir", "model_dir"):
         config[key] = None if config[key] is None else str(config[key])
-    config["device"] = _device(config["device"])
+    config["device"] = choose_device(config["device"])
     return config
-
-
-def _device(name: Any) -> str:
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.empty(0, device=torch.device(str(name)))
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"device must be auto, cpu or a device that this machine has, such as cuda; got {name!r}") from None
-    return name
 
 
 def _signature(target: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(target).parameters
 
 
-def build(
-    node: Any, path: str, known: Mapping[str, Any], find: Callable[[str], Any] = hydra.utils.get_object
-) -> Any:
+def build(node: Any, path: str, known: Mapping[str, Any], find: Callable[[str], Any] = hydra.utils.get_object) -> Any:
     """Build each ``_target_`` in ``node``; errors name the config ``path``.
 
     A required argument that the config leaves out is taken from ``known`` by its name: the vocabulary
@@ -77,7 +65,10 @@ def build(
     arguments = {key: build(value, f"{path}.{key}", known, find) for key, value in node.items() if key != "_target_"}
     for key in arguments.keys() - parameters.keys():
         close = difflib.get_close_matches(key, parameters, 1)
-        raise ValueError(f"{path} has no setting {key!r}; " + (f"did you mean {close[0]!r}?" if close else f"it has {', '.join(parameters)}"))
+        raise ValueError(
+            f"{path} has no setting {key!r}; "
+            + (f"did you mean {close[0]!r}?" if close else f"it has {', '.join(parameters)}")
+        )
     required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
     try:
         return target(**{name: known[name] for name in required & known.keys()} | arguments)

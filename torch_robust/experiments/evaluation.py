@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 
 from torch_robust import _distributed
+from torch_robust._console import progress
 from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.experiments.conditions import Batches, Condition
 from torch_robust.experiments.config import Config, pinned
-from torch_robust.experiments.console import progress
 from torch_robust.experiments.model import Model, stored_name
 from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.training import front_end_of
@@ -38,7 +38,9 @@ def stored_systems(config: Config, overrides: Sequence[str]) -> tuple[Model, dic
     if changes := [key for key in keys if key != "method" and key.split(".")[0] in _MODEL_KEYS]:
         for name in systems.keys() & config["method"].keys():
             if pinned(config["method"][name], stored_name) != model.methods[name].settings:
-                raise ValueError(f"{changes[0]} cannot change the stored method {name}; leave out model_dir to train it anew")
+                raise ValueError(
+                    f"{changes[0]} cannot change the stored method {name}; leave out model_dir to train it anew"
+                )
     return model, systems
 
 
@@ -48,7 +50,10 @@ def utterances_of(config: Config, corpus: Corpus) -> list[Utterance]:
 
 @torch.no_grad()
 def decode(
-    model: Model, systems: Mapping[str, System], utterances: Sequence[Utterance], conditions: Sequence[Condition]
+    model: Model,
+    systems: Mapping[str, System],
+    utterances: Sequence[Utterance],
+    conditions: Sequence[Condition],
 ) -> list[dict[str, Decoded]]:
     """Each condition's results. Processes share the conditions, and all get the whole."""
     rate, results = model.front_end.sample_rate, []

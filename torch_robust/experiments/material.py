@@ -40,7 +40,10 @@ class Material:
     @functools.cached_property
     def varied_noises(self) -> list[Tensor]:
         """Clips of ``varied_noise``, made once: synthesis would cost more than a training step."""
-        recordings, rate = [*self.noises("train_noises").values(), *self.noises("extra_noises").values()], self.front_end.sample_rate
+        recordings, rate = (
+            [*self.noises("train_noises").values(), *self.noises("extra_noises").values()],
+            self.front_end.sample_rate,
+        )
         generator = seeded("varied", self.seed)
         return [varied_noise(recordings, 4 * rate, rate, generator) for _ in range(min(1000, len(self.train)))]
 
@@ -57,9 +60,13 @@ class Material:
 
     def identity(self, module: nn.Module) -> str:
         """Tells apart runs that differ in their data or in any setting of ``module``."""
-        settings = [{k: v for k, v in vars(part).items() if isinstance(v, int | float | str)} for part in module.modules()]
+        settings = [
+            {k: v for k, v in vars(part).items() if isinstance(v, int | float | str)} for part in module.modules()
+        ]
         lengths = [len(utterance.waveform) for utterance in self.train]
-        return hashlib.sha256(repr((module, settings, self.data, self.seed, self.transcripts, lengths)).encode()).hexdigest()
+        return hashlib.sha256(
+            repr((module, settings, self.data, self.seed, self.transcripts, lengths)).encode()
+        ).hexdigest()
 
     def log_mel(self, utterances: Sequence[Utterance]) -> list[Tensor]:
         return Batches(utterances, self.front_end).map(lambda batch: batch.unpadded(batch.features[0]))
@@ -70,15 +77,22 @@ class Material:
 
     def mixtures(self, copies: int, snrs: Sequence[float | None] = SNRS) -> list[Utterance]:
         """Noisy copies of the training speech, each paired with its source. A corpus's own pairs come as they are."""
-        own = [item._replace(waveform=item.paired, paired=item.waveform) for item in self.train if item.paired is not None]
+        own = [
+            item._replace(waveform=item.paired, paired=item.waveform) for item in self.train if item.paired is not None
+        ]
         if own:
             return own
         noises, generator = list(self.noises("train_noises").items()), seeded("mixtures", self.seed)
         mixed = []
         for copy in range(copies):
             for utterance in self.train:
-                (name, recording), snr = noises[pick(len(noises), generator)], snrs[pick(len(snrs), generator)]
-                mixed.append(Condition("train", name, snr, recording).apply(utterance, self.front_end.sample_rate, copy))
+                (name, recording), snr = (
+                    noises[pick(len(noises), generator)],
+                    snrs[pick(len(snrs), generator)],
+                )
+                mixed.append(
+                    Condition("train", name, snr, recording).apply(utterance, self.front_end.sample_rate, copy)
+                )
         return mixed
 
     @functools.cached_property
@@ -88,13 +102,22 @@ class Material:
         noises = list(load_noises(settings["noises"], self.front_end.sample_rate, "train").items())
         distortion = read_distortion("data.tuning", settings)
         speakers = sorted({utterance.speaker for utterance in self.dev})
-        sessions = [(repeat, step, speaker) for repeat in range(self.data["tuning_repeats"]) for step in range(len(SNRS)) for speaker in range(len(speakers))]
+        sessions = [
+            (repeat, step, speaker)
+            for repeat in range(self.data["tuning_repeats"])
+            for step in range(len(SNRS))
+            for speaker in range(len(speakers))
+        ]
         mixed = []
-        for repeat, step, speaker in _distributed.shard([s for s in sessions if s[1] == 0 == s[0] or (s[1] and noises)]):
+        for repeat, step, speaker in _distributed.shard(
+            [s for s in sessions if s[1] == 0 == s[0] or (s[1] and noises)]
+        ):
             name, recording = noises[(speaker + 3 * step + 5 * repeat) % len(noises)] if step else (CLEAN, None)
             condition = Condition("dev", name, SNRS[step], recording, distortion)
             mixed += [
-                condition.apply(utterance, self.front_end.sample_rate, repeat)._replace(speaker=f"{repeat}/{step}/{speaker}")
+                condition.apply(utterance, self.front_end.sample_rate, repeat)._replace(
+                    speaker=f"{repeat}/{step}/{speaker}"
+                )
                 for utterance in self.dev
                 if utterance.speaker == speakers[speaker]
             ]

@@ -14,7 +14,16 @@ from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
 
 KIND = "recognition model"
-_PUBLIC = "features", "mixtures", "environment", "missing", "stereo", "switching", "recognition", "experiments.systems"
+_PUBLIC = (
+    "features",
+    "mixtures",
+    "environment",
+    "missing",
+    "stereo",
+    "switching",
+    "recognition",
+    "experiments.systems",
+)
 
 
 @functools.cache
@@ -27,12 +36,16 @@ def _storable() -> dict[str, type]:
 
 def stored_name(target: Any) -> str:
     """Our classes go by their bare names, so that they may move between files."""
-    return target.__name__ if _storable().get(target.__name__) is target else f"{target.__module__}.{target.__qualname__}"
+    return (
+        target.__name__ if _storable().get(target.__name__) is target else f"{target.__module__}.{target.__qualname__}"
+    )
 
 
 def _find_storable(name: str) -> type:
     if name not in _storable():
-        raise ValueError(f"the model names {name!r}, which is not a class of this release, and loading imports no others")
+        raise ValueError(
+            f"the model names {name!r}, which is not a class of this release, and loading imports no others"
+        )
     return _storable()[name]
 
 
@@ -54,7 +67,13 @@ class Model:
     @property
     def known(self) -> Config:
         bands = self.front_end.bands
-        return {"vocabulary": self.vocabulary, "words": len(self.vocabulary), "bands": bands, "dimensions": bands, "sample_rate": self.front_end.sample_rate}
+        return {
+            "vocabulary": self.vocabulary,
+            "words": len(self.vocabulary),
+            "bands": bands,
+            "dimensions": bands,
+            "sample_rate": self.front_end.sample_rate,
+        }
 
     def system(self, name: str) -> System:
         if name not in self.methods:
@@ -80,7 +99,11 @@ class Model:
 
     def save(self) -> None:
         methods = {name: {"dev_accuracy": m.dev_accuracy, "settings": m.settings} for name, m in self.methods.items()}
-        description = {"front_end": self.front_end.settings(), "vocabulary": self.vocabulary, "training": self.training}
+        description = {
+            "front_end": self.front_end.settings(),
+            "vocabulary": self.vocabulary,
+            "training": self.training,
+        }
         tensors = {k: v for name, m in self.methods.items() for k, v in _storage.with_prefix(name, m.weights).items()}
         _storage.write_model(self.folder, KIND, description | {"methods": methods}, tensors)
 
@@ -95,6 +118,12 @@ class Model:
                 name: Method(entry["settings"], float(entry["dev_accuracy"]), _storage.under_prefix(name, tensors))
                 for name, entry in description["methods"].items()
             }
-            return Model(MelFrontEnd(**description["front_end"]), description["vocabulary"], description["training"], methods, folder)
+            return Model(
+                MelFrontEnd(**description["front_end"]),
+                description["vocabulary"],
+                description["training"],
+                methods,
+                folder,
+            )
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{folder / _storage.DESCRIPTION} is damaged ({type(error).__name__}: {error})") from None

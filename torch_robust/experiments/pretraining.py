@@ -25,7 +25,10 @@ _LONGEST_SECONDS = 3
 class _Objective(nn.Module):
     def __init__(self, module: RobustFrontEnd, noise_weight: float) -> None:
         super().__init__()
-        self.module, self.noise_weight = module, _checks.number("pretraining.noise_weight", noise_weight, minimum=0)
+        self.module, self.noise_weight = (
+            module,
+            _checks.number("pretraining.noise_weight", noise_weight, minimum=0),
+        )
 
     def losses(self, batch: Batch, noise_weight: float) -> Tensor:
         """Each utterance's mean loss."""
@@ -60,7 +63,11 @@ def pretrain(config: Config) -> Path:
     level = SpeechLevel().to(config["device"]).fit(material.clean)
     material.fit_to_clean(module.cleaner, [frames - level(frames[None]) for frames in material.clean])
     batches = NoisyBatches(
-        material, schedule.batch_size, "varied", settings["snrs"], lambda speech, chance: _another_recording(speech, rate, chance)
+        material,
+        schedule.batch_size,
+        "varied",
+        settings["snrs"],
+        lambda speech, chance: _another_recording(speech, rate, chance),
     )
 
     def dev_score() -> float:
@@ -69,8 +76,20 @@ def pretrain(config: Config) -> Path:
 
     folder = Path(config["output_dir"])
     identity = material.identity(module), settings
-    optimize(objective, lambda step: (batches(step),), dev_score, schedule, folder / "training" / str(rate), identity)
-    record = {"seed": config["seed"], "trainer": config["trainer"], "pretraining": settings, "dev_squared_error": -dev_score()}
+    optimize(
+        objective,
+        lambda step: (batches(step),),
+        dev_score,
+        schedule,
+        folder / "training" / str(rate),
+        identity,
+    )
+    record = {
+        "seed": config["seed"],
+        "trainer": config["trainer"],
+        "pretraining": settings,
+        "dev_squared_error": -dev_score(),
+    }
     if _distributed.rank() == 0:
         save_front_end(module, settings["sizes"], record, folder / str(rate))
     return folder / str(rate)

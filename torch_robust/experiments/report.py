@@ -11,12 +11,12 @@ from rich.console import Console
 from rich.table import Table
 
 from torch_robust._files import atomic, write_json
+from torch_robust._pictures import save_figure
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.conditions import CLEAN, Condition
 from torch_robust.experiments.config import Config
 from torch_robust.experiments.evaluation import Decoded
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.pictures import save_figure
 from torch_robust.experiments.scoring import Interval, relative_cut, word_errors
 from torch_robust.experiments.systems.base import System
 
@@ -44,14 +44,18 @@ def summarize(
     words, groups = np.array([len(utterance.words) for utterance in utterances]), _groups(conditions)
     methods, totals = {}, {}
     for name, system in systems.items():
-        errors = np.array([[word_errors(u.words, h) for u, h in zip(utterances, row[name].hypotheses, strict=True)] for row in rows])
+        errors = np.array(
+            [[word_errors(u.words, h) for u, h in zip(utterances, row[name].hypotheses, strict=True)] for row in rows]
+        )
         totals[name] = {key: errors[members].sum((0, 2)) for key, members in groups.items()}
         methods[name] = {
             "oracle": system.oracle,
             "dev_accuracy": model.methods[name].dev_accuracy,
             "insertion_penalty": None if system.words is None else float(system.words.insertion_penalty),
             "times_real_time": sum(row[name].audio_seconds for row in rows) / sum(row[name].seconds for row in rows),
-            "accuracy": {key: relative_cut(totals[name][key], words * len(members))._asdict() for key, members in groups.items()},
+            "accuracy": {
+                key: relative_cut(totals[name][key], words * len(members))._asdict() for key, members in groups.items()
+            },
             "conditions": {
                 condition.name: {"accuracy": 100 * (1 - float(counts.sum() / words.sum()))}
                 | dict(zip(("substitutions", "deletions", "insertions"), counts.sum(0).tolist(), strict=True))
@@ -59,13 +63,23 @@ def summarize(
             },
         }
     comparisons = [
-        {"method": name, "baseline": baseline, "set": key, "fewer_errors": relative_cut(totals[name][key], totals[baseline][key])._asdict()}
+        {
+            "method": name,
+            "baseline": baseline,
+            "set": key,
+            "fewer_errors": relative_cut(totals[name][key], totals[baseline][key])._asdict(),
+        }
         for name, baseline in config["comparisons"]
         if name in totals and baseline in totals
         for key in config["sets"]
     ]
     header = {key: config[key] for key in ("name", "split", "seed", "sets", "snrs")} | {"note": config["data"]["note"]}
-    return header | {"utterances": len(utterances), "words": int(words.sum()), "methods": methods, "comparisons": comparisons}
+    return header | {
+        "utterances": len(utterances),
+        "words": int(words.sum()),
+        "methods": methods,
+        "comparisons": comparisons,
+    }
 
 
 def _label(name: str, method: Config) -> str:
@@ -90,15 +104,35 @@ def print_results(results: Config, conditions: Sequence[Condition], summary_only
             for noise in (noise for noise in noises if noise.startswith(f"{key}/")):
                 cells = [f"{method['conditions'][f'{noise}/{snr}']['accuracy']:.1f}" for snr in snrs]
                 rows.append([noise, *cells, str(Interval(**accuracy[noise]))])
-            rows.append([f"{key} mean", *(f"{accuracy[f'{key}/{snr} dB']['value']:.1f}" for snr in snrs), str(Interval(**accuracy[key]))])
-        tables.append(_table(f"{_label(name, method)}: word accuracy (%)", ["noise", *(f"{snr} dB" for snr in snrs), "20 to 0 dB"], rows))
+            rows.append(
+                [
+                    f"{key} mean",
+                    *(f"{accuracy[f'{key}/{snr} dB']['value']:.1f}" for snr in snrs),
+                    str(Interval(**accuracy[key])),
+                ]
+            )
+        tables.append(
+            _table(
+                f"{_label(name, method)}: word accuracy (%)",
+                ["noise", *(f"{snr} dB" for snr in snrs), "20 to 0 dB"],
+                rows,
+            )
+        )
     keys = [CLEAN, *results["sets"]]
     rows = [
-        [_label(name, method), *(str(Interval(**method["accuracy"][key])) for key in keys), f"{method['times_real_time']:.0f}"]
+        [
+            _label(name, method),
+            *(str(Interval(**method["accuracy"][key])) for key in keys),
+            f"{method['times_real_time']:.0f}",
+        ]
         for name, method in results["methods"].items()
     ]
-    tables.append(_table("Word accuracy (%) over 20 to 0 dB, with 95% intervals", ["method", *keys, "x real time"], rows))
-    if rows := [[c["method"], c["baseline"], c["set"], str(Interval(**c["fewer_errors"]))] for c in results["comparisons"]]:
+    tables.append(
+        _table("Word accuracy (%) over 20 to 0 dB, with 95% intervals", ["method", *keys, "x real time"], rows)
+    )
+    if rows := [
+        [c["method"], c["baseline"], c["set"], str(Interval(**c["fewer_errors"]))] for c in results["comparisons"]
+    ]:
         tables.append(_table("Fewer errors (%)", ["method", "than", "set", "cut"], rows))
     console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
     console.print(*tables, results["note"])
@@ -111,7 +145,13 @@ def plot_results(results: Config, path: Path) -> None:
     for axes, key in zip(figure.subplots(1, len(sets), sharey=True, squeeze=False)[0], sets, strict=True):
         for index, (name, method) in enumerate(results["methods"].items()):
             values = [method["accuracy"][group]["value"] for group in (CLEAN, *(f"{key}/{snr:g} dB" for snr in snrs))]
-            axes.plot(values, "--" if method["oracle"] else "-", marker="os^v"[index // 10 % 4], markersize=4, label=_label(name, method))
+            axes.plot(
+                values,
+                "--" if method["oracle"] else "-",
+                marker="os^v"[index // 10 % 4],
+                markersize=4,
+                label=_label(name, method),
+            )
         axes.set_xticks(range(len(snrs) + 1), [CLEAN, *(f"{snr:g}" for snr in snrs)])
         axes.set(title=f"{results['name']}, set {key}", xlabel="SNR (dB)", ylim=(0, 101))
         axes.grid(alpha=0.3)
@@ -126,8 +166,17 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if start and (start in "=+-@.'" or start.isdigit() or cell.lower() in ("true", "false")) else cell
 
 
-def write_results(folder: Path, results: Config, utterances: Sequence[Utterance], conditions: Sequence[Condition], rows: Rows) -> None:
-    with atomic(folder / "hypotheses.csv") as temporary, temporary.open("w", newline="", encoding="utf-8-sig") as file:
+def write_results(
+    folder: Path,
+    results: Config,
+    utterances: Sequence[Utterance],
+    conditions: Sequence[Condition],
+    rows: Rows,
+) -> None:
+    with (
+        atomic(folder / "hypotheses.csv") as temporary,
+        temporary.open("w", newline="", encoding="utf-8-sig") as file,
+    ):
         table = csv.writer(file)
         table.writerow(["method", "condition", "utterance", "reference", "hypothesis", "errors"])
         for name in results["methods"]:

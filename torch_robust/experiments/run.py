@@ -14,15 +14,15 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torch_robust import _distributed
+from torch_robust._console import say
 from torch_robust._files import write_json
+from torch_robust.data.corpora import Utterance
 from torch_robust.experiments import evaluation, report, training
 from torch_robust.experiments.conditions import Batch, Condition, conditions_of
-from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
-from torch_robust.experiments.console import say
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.pretraining import pretrain
+from torch_robust.experiments.systems.base import System
 
 
 def _check_methods(config: Config) -> None:
@@ -42,7 +42,11 @@ def train(config: Config, overrides: Sequence[str] = ()) -> None:
 
 @torch.no_grad()
 def _illustrate(
-    model: Model, systems: Mapping[str, System], utterances: Sequence[Utterance], conditions: Sequence[Condition], folder: Path
+    model: Model,
+    systems: Mapping[str, System],
+    utterances: Sequence[Utterance],
+    conditions: Sequence[Condition],
+    folder: Path,
 ) -> None:
     """Show each system on an utterance of middling length, in the first noise at about 5 dB."""
     condition = min(conditions, key=lambda condition: math.inf if condition.snr is None else abs(condition.snr - 5))
@@ -97,5 +101,9 @@ def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: S
         command(config, list(settings.overrides.task))
 
     # Hydra reads sys.argv, and without this variable it prints errors itself, over several lines.
-    with mock.patch.object(sys, "argv", ["torch-robust", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), _process_group():
+    with (
+        mock.patch.object(sys, "argv", ["torch-robust", *arguments]),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        _process_group(),
+    ):
         job()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust import _checks, _distributed
+from torch_robust._console import progress, say
 from torch_robust._files import atomic
 from torch_robust._storage import under_prefix, with_prefix
-from torch_robust.experiments.console import progress, say
 
 _MAX_BAD_STEPS = 10
 
@@ -52,7 +52,10 @@ def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optim
     hidden = [trained.pop(name) for name in list(trained) if ".taps." in name and name.endswith("weight")]
     others = torch.optim.AdamW(trained.values(), weight_decay=0.0, betas=(0.9, 0.98))
     if schedule.optimizer == "muon":
-        return [others, torch.optim.Muon(hidden, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw")]
+        return [
+            others,
+            torch.optim.Muon(hidden, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw"),
+        ]
     return [others, torch.optim.AdamW(hidden, weight_decay=schedule.weight_decay)]
 
 
@@ -70,15 +73,21 @@ class _Run:
             for index, state in optimizer.state_dict()["state"].items():
                 tensors |= with_prefix(f"optimizer{which}/{index}", state)
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
-            raise ValueError(f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate")
+            raise ValueError(
+                f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"
+            )
         tensors["progress"] = torch.tensor([self.step, self.best_score], dtype=torch.float64)
         if _distributed.rank() == 0:
             with atomic(self.path) as temporary:
-                temporary.write_bytes(safetensors.torch.save({k: v.cpu().contiguous().clone() for k, v in tensors.items()}))
+                temporary.write_bytes(
+                    safetensors.torch.save({k: v.cpu().contiguous().clone() for k, v in tensors.items()})
+                )
 
     def resume(self) -> None:
         # The first process reads for all, which need not share its disk.
-        content = _distributed.gather(self.path.read_bytes() if _distributed.rank() == 0 and self.path.exists() else None)[0]
+        content = _distributed.gather(
+            self.path.read_bytes() if _distributed.rank() == 0 and self.path.exists() else None
+        )[0]
         if content is None:
             return
         try:
@@ -86,10 +95,17 @@ class _Run:
         except safetensors.SafetensorError as error:
             raise ValueError(f"the checkpoint {self.path} is damaged ({error}); remove it to start again") from None
         self.module.load_state_dict(under_prefix("now", tensors))
-        self.step, self.best_score, self.best = int(tensors["progress"][0]), float(tensors["progress"][1]), under_prefix("best", tensors)
+        self.step, self.best_score, self.best = (
+            int(tensors["progress"][0]),
+            float(tensors["progress"][1]),
+            under_prefix("best", tensors),
+        )
         for which, optimizer in enumerate(self.optimizers):
             saved = optimizer.state_dict()
-            states = {index: under_prefix(f"optimizer{which}/{index}", tensors) for index in saved["param_groups"][0]["params"]}
+            states = {
+                index: under_prefix(f"optimizer{which}/{index}", tensors)
+                for index in saved["param_groups"][0]["params"]
+            }
             optimizer.load_state_dict(saved | {"state": {index: state for index, state in states.items() if state}})
         say(f"Resuming from step {self.step}")
 
@@ -118,7 +134,11 @@ def optimize(
     run = _Run(module, schedule, folder / f"checkpoint-{fingerprint}.safetensors")
     run.resume()
     device = next(module.parameters()).device.type
-    parallel = nn.parallel.DistributedDataParallel(module, broadcast_buffers=False) if _distributed.world_size() > 1 else module
+    parallel = (
+        nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)
+        if _distributed.world_size() > 1
+        else module
+    )
     curves, bad_steps = _curves(folder, run.step), 0
     try:
         for step in progress(range(run.step, schedule.steps), f"Training {folder.name}"):
@@ -132,17 +152,25 @@ def optimize(
             _distributed.sum_in_place([loss])
             bad_steps = 0 if (loss + norm).isfinite() else bad_steps + 1
             if bad_steps == _MAX_BAD_STEPS:
-                raise ValueError(f"the loss was not finite for {bad_steps} steps up to step {step}; lower trainer.learning_rate")
+                raise ValueError(
+                    f"the loss was not finite for {bad_steps} steps up to step {step}; lower trainer.learning_rate"
+                )
             for optimizer in [] if bad_steps else run.optimizers:
                 optimizer.param_groups[0]["lr"] = schedule.rate(step)
                 optimizer.step()
-            run.step, values = step + 1, {"train/loss": float(loss) / _distributed.world_size(), "train/gradient_norm": float(norm)}
+            run.step, values = (
+                step + 1,
+                {"train/loss": float(loss) / _distributed.world_size(), "train/gradient_norm": float(norm)},
+            )
             if run.step % schedule.checkpoint_every == 0 or run.step == schedule.steps:
                 module.eval()
                 values["dev/score"] = score = dev_score()
                 say(f"{folder.name}, step {run.step}: loss {values['train/loss']:.3f}, dev score {score:.3f}")
                 if score >= run.best_score:
-                    run.best_score, run.best = score, {name: tensor.clone() for name, tensor in module.state_dict().items()}
+                    run.best_score, run.best = (
+                        score,
+                        {name: tensor.clone() for name, tensor in module.state_dict().items()},
+                    )
                 run.save()
             for name, value in values.items() if curves else ():
                 curves.add_scalar(name, value, run.step)

@@ -8,18 +8,21 @@ from pathlib import Path
 import torch
 
 from torch_robust import _distributed, _storage
+from torch_robust._console import say
 from torch_robust.data.corpora import Corpus
 from torch_robust.experiments.config import Config, build, pinned
-from torch_robust.experiments.console import say
 from torch_robust.experiments.material import Material
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.scoring import word_errors
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.features.mel import MelFrontEnd
 
 
 def front_end_of(config: Config) -> MelFrontEnd:
-    settings = {"_target_": "torch_robust.MelFrontEnd", "sample_rate": config["data"]["sample_rate"], **config["front_end"]}
+    settings = {
+        "_target_": "torch_robust.MelFrontEnd",
+        "sample_rate": config["data"]["sample_rate"],
+        **config["front_end"],
+    }
     return build(settings, "front_end", {}).to(config["device"])
 
 
@@ -62,7 +65,12 @@ def _provenance(config: Config, corpus: Corpus) -> Config:
         for waveform in (utterance.waveform, utterance.paired):
             digest.update(repr(utterance.words).encode() + (b"" if waveform is None else waveform.numpy().tobytes()))
     data = {key: config["data"][key] for key in ("train_noises", "extra_noises", "tuning", "tuning_repeats")}
-    return {"seed": config["seed"], "penalties": config["penalties"], "speech_sha256": digest.hexdigest(), **data}
+    return {
+        "seed": config["seed"],
+        "penalties": config["penalties"],
+        "speech_sha256": digest.hexdigest(),
+        **data,
+    }
 
 
 def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
@@ -73,7 +81,9 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
     if (folder / _storage.DESCRIPTION).exists():
         stored = Model.load(folder)
         if (stored.training, stored.front_end.settings()) != (model.training, model.front_end.settings()):
-            raise ValueError(f"{folder} holds a model trained with other data, seed or front end; choose another output_dir, or remove it")
+            raise ValueError(
+                f"{folder} holds a model trained with other data, seed or front end; choose another output_dir, or remove it"
+            )
         model.methods = stored.methods
     _distributed.gather(None)  # Every process has read the folder before the first writes to it.
 

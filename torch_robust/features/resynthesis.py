@@ -38,7 +38,11 @@ def apply_gain(
     window = torch.hann_window(width, dtype=waveform.dtype, device=waveform.device).sqrt()
     size = 1 << (width - 1).bit_length()
 
-    middles = (torch.arange(frames.shape[1], device=waveform.device) * hop - margin + width // 2) * front_end.sample_rate // rate
+    middles = (
+        (torch.arange(frames.shape[1], device=waveform.device) * hop - margin + width // 2)
+        * front_end.sample_rate
+        // rate
+    )
     nearest = (middles - (front_end.width - front_end.hop) // 2) // front_end.hop
     nearest = torch.minimum(nearest, frame_lengths[:, None] - 1).clamp_min(0)
     gain = masked(gain.gather(1, nearest[..., None].expand(-1, -1, gain.shape[2])), frame_lengths > 0, 1.0)

@@ -15,7 +15,9 @@ from torch import Tensor
 from torch_robust.kernels.dispatch import FASTEST, launch
 from torch_robust.mixtures.linalg import pinned_factor
 
-torch.library.define("torch_robust::active_set", "(Tensor offsets, Tensor fixed, Tensor bounded, Tensor covariances) -> Tensor")
+torch.library.define(
+    "torch_robust::active_set", "(Tensor offsets, Tensor fixed, Tensor bounded, Tensor covariances) -> Tensor"
+)
 
 
 def reference(offsets: Tensor, fixed: Tensor, bounded: Tensor, covariances: Tensor, pinned: Tensor) -> Tensor:
@@ -38,7 +40,9 @@ def _search(offsets: Tensor, fixed: Tensor, bounded: Tensor, covariances: Tensor
     arguments = offsets, fixed, bounded, covariances, fixed | (bounded & (offsets < 0))
     if FASTEST.get(offsets.device.type) != "numba":
         return reference(*arguments)
-    return launch("active_set", "auto", offsets, lambda module: module.search(*arguments), lambda: reference(*arguments))
+    return launch(
+        "active_set", "auto", offsets, lambda module: module.search(*arguments), lambda: reference(*arguments)
+    )
 
 
 torch.library.impl("torch_robust::active_set", "default", _search)

@@ -69,14 +69,20 @@ def _select_by_scores(inputs: tuple[Tensor, ...], valid: Tensor, count: int, bac
         scores = infer((rows.transpose(0, 1), log_weights, *inputs[2:]), valid, None, 1, 1.0, True, backend)[2]
         return ((log_weights + scores * coolness).topk(count, sorted=False).indices,)
 
-    return in_chunks(best, frames.transpose(0, 1), log_weights.expand(valid.shape[0], -1), valid, cost=log_weights.shape[1])[0]
+    return in_chunks(
+        best, frames.transpose(0, 1), log_weights.expand(valid.shape[0], -1), valid, cost=log_weights.shape[1]
+    )[0]
 
 
 def _zero_outputs(*arguments: Any) -> tuple[Tensor, ...]:
     frames, log_weights, _, _, _, _, shortlist, _, _, keep_scores, _ = arguments
     _, rows, bands = frames.shape
     width = log_weights.shape[1] if shortlist is None else shortlist.shape[1]
-    return frames.new_zeros(8, rows, bands), frames.new_zeros(rows, 2), frames.new_zeros(rows, width * keep_scores)
+    return (
+        frames.new_zeros(8, rows, bands),
+        frames.new_zeros(rows, 2),
+        frames.new_zeros(rows, width * keep_scores),
+    )
 
 
 def _forward(*arguments: Any) -> tuple[Tensor, ...]:
@@ -91,7 +97,9 @@ def _forward(*arguments: Any) -> tuple[Tensor, ...]:
 def _reference_gradients(arguments: tuple[Any, ...], d_outputs: Any, create_graph: bool) -> tuple[Tensor, ...]:
     with torch.enable_grad():
         # Views make the gradients partial even when one input was computed from another.
-        inputs = [x.view_as(x) if create_graph and x.requires_grad else x.detach().requires_grad_() for x in arguments[:5]]
+        inputs = [
+            x.view_as(x) if create_graph and x.requires_grad else x.detach().requires_grad_() for x in arguments[:5]
+        ]
         outputs = algonquin_torch.forward(*inputs, *arguments[5:10])
         return torch.autograd.grad(outputs, inputs, d_outputs, create_graph=create_graph)
 

@@ -24,7 +24,9 @@ def next_shift(shift: "Cells", a: "Cells", pull: "Cells", v_u: "Cells", v_n: "Ce
     return shift + step * ((v_u * a - v_n * (1.0 - a)) * pull - shift)
 
 
-def next_shift_adjoint(d_next: "Cells", a: "Cells", pull: "Cells", v_u: "Cells", v_n: "Cells", step: "Cells") -> "Cells":
+def next_shift_adjoint(
+    d_next: "Cells", a: "Cells", pull: "Cells", v_u: "Cells", v_n: "Cells", step: "Cells"
+) -> "Cells":
     """Gradients for ``a``, ``pull``, ``v_u``, ``v_n`` and ``shift``."""
     d_move = d_next * step
     d_gain = d_move * pull
@@ -33,7 +35,14 @@ def next_shift_adjoint(d_next: "Cells", a: "Cells", pull: "Cells", v_u: "Cells",
 
 
 def outputs_adjoint(
-    a: "Cells", pull: "Cells", precision: "Cells", d_pull_u: "Cells", d_pull_n: "Cells", d_info_u: "Cells", d_info_n: "Cells", d_evidence: "Cells"
+    a: "Cells",
+    pull: "Cells",
+    precision: "Cells",
+    d_pull_u: "Cells",
+    d_pull_n: "Cells",
+    d_info_u: "Cells",
+    d_info_n: "Cells",
+    d_evidence: "Cells",
 ) -> "Cells":
     """From ``a pull``, ``b pull``, ``a² / S``, ``b² / S`` and the evidence to ``a``, ``pull``, r and S."""
     b = 1.0 - a

@@ -9,8 +9,25 @@ from torch import Tensor
 
 from torch_robust.kernels import algonquin_cell as cell
 from torch_robust.kernels.lanes import (
-    WIDTH, Array, Vector, accumulate, aligned, exp_negative, inline, kernel, largest, load, log1p_unit,
-    log_of_parts, maximum, minimum, splat, split_exponent, store, total, where_greater,
+    WIDTH,
+    Array,
+    Vector,
+    accumulate,
+    aligned,
+    exp_negative,
+    inline,
+    kernel,
+    largest,
+    load,
+    log1p_unit,
+    log_of_parts,
+    maximum,
+    minimum,
+    splat,
+    split_exponent,
+    store,
+    total,
+    where_greater,
 )  # fmt: skip
 from torch_robust.kernels.threads import share
 
@@ -142,12 +159,20 @@ def _forward(
     bands, width = frames.shape[2], shortlist.shape[1] or log_weights.shape[1]
     blocks = -(-width // WIDTH)
     table, trace = aligned((blocks, bands, 2, WIDTH), frames), aligned((blocks, bands, 4, WIDTH), frames)
-    log_prior, evidence, weights = aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames)
+    log_prior, evidence, weights = (
+        aligned((blocks, WIDTH), frames),
+        aligned((blocks, WIDTH), frames),
+        aligned((blocks, WIDTH), frames),
+    )
     zero = splat(0.0, table)
     for row in rows:
         _load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
         for block in range(blocks):
-            store(evidence, block, _infer_block(frames, row, table, block, likelihood, iterations, step, trace, block, 0))
+            store(
+                evidence,
+                block,
+                _infer_block(frames, row, table, block, likelihood, iterations, step, trace, block, 0),
+            )
         for slot in range(scores.shape[1]):
             scores[row, slot] = evidence[slot // WIDTH, slot % WIDTH]
         totals[row, 1] = _softmax(log_prior, evidence, np.float32(1.0), weights)
@@ -192,9 +217,7 @@ def _add_table(table: Array, speech: Array, chosen: Array) -> None:
 
 
 @inline
-def _loss_term(
-    table: Array, block: int, trace: Array, last: int, moments: Array, d_moments: Array, row: int
-) -> Vector:
+def _loss_term(table: Array, block: int, trace: Array, last: int, moments: Array, d_moments: Array, row: int) -> Vector:
     """How much more each component gives the loss than the posterior average does."""
     term = splat(0.0, table)
     for band in range(moments.shape[2]):
@@ -261,7 +284,17 @@ def _backward(
                     d_evidence,
                 )  # fmt: skip
                 d_shift, d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = pass_adjoint(
-                    load(trace, (last, band, SHIFT)), a, pull, precision, v_u, v_n, phase, d_a, d_pull, d_r, d_s
+                    load(trace, (last, band, SHIFT)),
+                    a,
+                    pull,
+                    precision,
+                    v_u,
+                    v_n,
+                    phase,
+                    d_a,
+                    d_pull,
+                    d_r,
+                    d_s,
                 )
                 for slot in range(last - 1, -1, -1):
                     a, pull = load(trace, (slot, band, SHARE)), load(trace, (slot, band, PULL))
@@ -288,7 +321,10 @@ def _backward(
             d_likelihood[0, band] += total(load(sums, (band, 4)))
             d_likelihood[1, band] += total(load(sums, (band, 5)))
         sums[:] = 0.0
-        chosen, to_weights = shortlist[row] if shortlist.shape[1] else everything, d_log_weights[row % len(log_weights)]
+        chosen, to_weights = (
+            shortlist[row] if shortlist.shape[1] else everything,
+            d_log_weights[row % len(log_weights)],
+        )
         for slot in range(width):
             to_weights[chosen[slot]] += d_log_prior[slot // WIDTH, slot % WIDTH]
         if shortlist.shape[1] or count % 256 == 255 or row == rows[-1]:  # Long sums go on in float64.
@@ -331,8 +367,15 @@ def _shortlist(
     shortlist: Array,
 ) -> None:  # fmt: skip
     bands, blocks, count = frames.shape[2], -(-log_weights.shape[1] // WIDTH), shortlist.shape[1]
-    table, noisy_model = aligned((blocks, bands, 2, WIDTH), frames), aligned((blocks, bands, 2, WIDTH), frames)
-    log_prior, offsets, logits = aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames), aligned((blocks, WIDTH), frames)
+    table, noisy_model = (
+        aligned((blocks, bands, 2, WIDTH), frames),
+        aligned((blocks, bands, 2, WIDTH), frames),
+    )
+    log_prior, offsets, logits = (
+        aligned((blocks, WIDTH), frames),
+        aligned((blocks, WIDTH), frames),
+        aligned((blocks, WIDTH), frames),
+    )
     unlisted = np.zeros((0, 0), np.int64)
     chosen, zero, previous = np.zeros(count + 1, np.int64), splat(0.0, table), -1
     for row in rows:
@@ -388,7 +431,13 @@ def backward(
     saved: tuple[Tensor, ...],
 ) -> tuple[Tensor, ...]:  # fmt: skip
     d_frames = inputs[0].new_zeros(inputs[0].shape)
-    arguments = (*_model(inputs), _listed(shortlist), iterations, np.float32(step), *_arrays(*saved, d_frames))
+    arguments = (
+        *_model(inputs),
+        _listed(shortlist),
+        iterations,
+        np.float32(step),
+        *_arrays(*saved, d_frames),
+    )
     parts = share(lambda rows: _backward(rows, *arguments), np.flatnonzero(valid.numpy()), inputs[2][0].numel())
     sums = (np.asarray(sum(terms), np.float32) for terms in zip(*parts, strict=True))
     return d_frames, *map(torch.from_numpy, sums)

@@ -51,7 +51,11 @@ def forward(
         terms = spread, pull_n, pull_n.square(), info_n, pull_u, pull_u.square(), info_u
         moments = torch.cat([mean, *(weights @ term for term in terms)], 1)
         totals = torch.stack([logits.logsumexp(-1), (log_prior + evidence).logsumexp(-1)], 1)
-        return masked(moments, valid), masked(totals, valid), masked(evidence[:, : width * keep_scores], valid)
+        return (
+            masked(moments, valid),
+            masked(totals, valid),
+            masked(evidence[:, : width * keep_scores], valid),
+        )
 
     extra = () if shortlist is None else (shortlist,)
     moments, totals, scores = in_chunks(

@@ -36,7 +36,15 @@ def _load_frame(frames: "Tile", plane: "Tile", in_band: "Tile") -> "Tile":
 
 
 @triton.jit
-def _load_speech(log_weights: "Tile", speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile", bands: "Tile") -> "Tile":
+def _load_speech(
+    log_weights: "Tile",
+    speech: "Tile",
+    component: "Tile",
+    present: "Tile",
+    band: "Tile",
+    size: "Tile",
+    bands: "Tile",
+) -> "Tile":
     cells, inside = speech + component * bands + band, present & (band < bands)
     log_prior = tl.load(log_weights + component, present, -1e30)
     return log_prior, tl.load(cells, inside, 0.0), tl.load(cells + size * bands, inside, 1.0)
@@ -92,7 +100,10 @@ def forward_kernel(
         band = tl.arange(0, BLOCK_D)[None, :]
         in_band, here, plane = band < bands, row * bands + band, tl.cast(rows, tl.int64) * bands
         y, mu_n, v_n, mu_h, v_h = _load_frame(frames + here, plane, in_band)
-        error, phase = tl.load(likelihood + band, in_band, 1.0), tl.load(likelihood + bands + band, in_band, 0.0)
+        error, phase = (
+            tl.load(likelihood + band, in_band, 1.0),
+            tl.load(likelihood + bands + band, in_band, 0.0),
+        )
         # Every tile row keeps its own running averages, so threads meet only once, after the loop.
         peak, mass = tl.full((BLOCK_K, 1), -3e38, tl.float32), tl.zeros((BLOCK_K, 1), tl.float32)
         raw_peak, raw_mass = peak, mass
@@ -101,7 +112,9 @@ def forward_kernel(
         for start in range(0, width, BLOCK_K):
             slot = start + tl.arange(0, BLOCK_K)[:, None]
             component = tl.load(shortlist + row * width + slot, slot < width, 0) if LISTED else slot
-            log_prior, mu_x, v_x = _load_speech(log_weights + row * weight_stride, speech, component, slot < width, band, size, bands)
+            log_prior, mu_x, v_x = _load_speech(
+                log_weights + row * weight_stride, speech, component, slot < width, band, size, bands
+            )
             evidence, trace = _iterate(
                 y - mu_n, mu_x + (mu_h - mu_n), v_x + v_h, v_n, error, phase, in_band, step, ITERATIONS
             )
@@ -168,7 +181,9 @@ def backward_kernel(
             here = row * bands + band
             y, mu_n, v_n, mu_h, v_h = _load_frame(frames + here, plane, in_band)
             component = tl.load(shortlist + row * width + slot, present, 0) if LISTED else slot
-            log_prior, mu_x, v_x = _load_speech(log_weights + row * weight_stride, speech, component, present, band, size, bands)
+            log_prior, mu_x, v_x = _load_speech(
+                log_weights + row * weight_stride, speech, component, present, band, size, bands
+            )
             v_u = v_x + v_h
             evidence, trace = _iterate(
                 y - mu_n, mu_x + (mu_h - mu_n), v_u, v_n, error, phase, in_band, step, ITERATIONS
@@ -240,7 +255,12 @@ def tile_shape(bands: int) -> dict[str, int]:
 
 
 def _arguments(
-    inputs: tuple[Tensor, ...], valid: Tensor, shortlist: Tensor | None, iterations: int, step: float, scores: Tensor
+    inputs: tuple[Tensor, ...],
+    valid: Tensor,
+    shortlist: Tensor | None,
+    iterations: int,
+    step: float,
+    scores: Tensor,
 ) -> tuple[list[Tensor], dict[str, Any]]:
     _, rows, bands = inputs[0].shape
     size, listed = inputs[1].shape[1], shortlist is not None
@@ -267,7 +287,10 @@ def backward(
 ) -> tuple[Tensor, ...]:  # fmt: skip
     tensors, settings = _arguments(inputs, valid, shortlist, iterations, step, saved[-1])
     gradients = tuple(tensor.new_zeros(tensor.shape) for tensor in inputs)
-    grid = triton.cdiv(settings["rows"], ROWS_PER_PROGRAM), triton.cdiv(settings["width"], settings["BLOCK_K"])
+    grid = (
+        triton.cdiv(settings["rows"], ROWS_PER_PROGRAM),
+        triton.cdiv(settings["width"], settings["BLOCK_K"]),
+    )
     with torch.cuda.device_of(valid):
         saved = tuple(tensor.contiguous() for tensor in saved)
         backward_kernel[grid](*tensors, *saved, *gradients, **settings, BLOCK_R=ROWS_PER_PROGRAM)

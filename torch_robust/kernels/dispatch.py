@@ -34,7 +34,11 @@ def wants_reference(backend: str, like: Tensor) -> bool:
 
 
 def launch(
-    family: str, backend: str, like: Tensor, run: Callable[[ModuleType], Result], reference: Callable[[], Result]
+    family: str,
+    backend: str,
+    like: Tensor,
+    run: Callable[[ModuleType], Result],
+    reference: Callable[[], Result],
 ) -> Result:
     """Call ``run`` with the kernel module. Under "auto", a failure warns once and ``reference`` takes over."""
     name = f"{family}_{FASTEST[like.device.type] if backend == 'auto' else backend}"

@@ -81,9 +81,11 @@ def _define_operator(instruction: str, *symbols: Any) -> None:
 
     for symbol in symbols:
         overload(symbol, jit_options={"forceinline": True}, strict=False)(
-            lambda left, right: (lambda left, right: apply(left, right))
-            if isinstance(left, Lanes) or isinstance(right, Lanes)
-            else None
+            lambda left, right: (
+                (lambda left, right: apply(left, right))
+                if isinstance(left, Lanes) or isinstance(right, Lanes)
+                else None
+            )
         )
 
 

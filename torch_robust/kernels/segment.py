@@ -48,7 +48,9 @@ torch.library.impl("torch_robust::segment_filter", "cpu", _on_cpu)
 torch.library.register_fake("torch_robust::segment_filter", _zero_outputs)
 
 
-def segment_filter(inputs: tuple[Tensor, ...], order: int, iterations: int, accelerate: bool, statistics: bool) -> tuple[Tensor, ...]:
+def segment_filter(
+    inputs: tuple[Tensor, ...], order: int, iterations: int, accelerate: bool, statistics: bool
+) -> tuple[Tensor, ...]:
     """The compiled kernel runs on the CPU when no gradient is wanted; torch does the rest."""
     arguments: tuple[Any, ...] = (*inputs, order, iterations, accelerate, statistics)
     if inputs[0].device.type != "cpu" or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):

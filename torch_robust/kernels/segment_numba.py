@@ -11,7 +11,18 @@ from torch import Tensor
 
 from torch_robust.kernels import gain
 from torch_robust.kernels.lanes import (
-    WIDTH, Array, Vector, aligned, inline, kernel, load, log_of_parts, maximum, splat, split_exponent, store,
+    WIDTH,
+    Array,
+    Vector,
+    aligned,
+    inline,
+    kernel,
+    load,
+    log_of_parts,
+    maximum,
+    splat,
+    split_exponent,
+    store,
 )  # fmt: skip
 from torch_robust.kernels.threads import share
 
@@ -30,7 +41,15 @@ def _dot(matrix: Array, row: int, vector: Array, start: int, stop: int) -> Vecto
 
 @inline
 def _filter(
-    samples: Array, count: int, order: int, c: Array, start: Array, q: Vector, r: Vector, work: Array, trace: Array
+    samples: Array,
+    count: int,
+    order: int,
+    c: Array,
+    start: Array,
+    q: Vector,
+    r: Vector,
+    work: Array,
+    trace: Array,
 ) -> tuple[Vector, Array]:
     """Return the log evidence and the last state. A state has the covariance in rows 0 to H - 1 and the mean in row H.
 
@@ -88,7 +107,9 @@ def _filter(
 
 
 @inline
-def _smooth(count: int, order: int, c: Array, work: Array, trace: Array, speech: Array) -> tuple[Vector, Vector, Vector, Vector]:
+def _smooth(
+    count: int, order: int, c: Array, work: Array, trace: Array, speech: Array
+) -> tuple[Vector, Vector, Vector, Vector]:
     """The disturbance smoother: sums of r² and N for the speech, then for the noise. N is in rows 0 to H - 1, r in row H + 1."""
     size, old, new, side = len(c), work[3], work[4], work[2]
     old[:] = 0.0
@@ -138,8 +159,15 @@ def _run(
 ) -> None:  # fmt: skip
     _, lanes, size = coefficients.shape
     blocks, segment = -(-lanes // WIDTH), samples.shape[1]
-    c, start, few = aligned((size, WIDTH), means), aligned((size + 1, size, WIDTH), means), aligned((3, WIDTH), means)
-    work, trace = aligned((5, size + 2, size + 1, WIDTH), means), aligned((segment, 2, size + 2, WIDTH), means)
+    c, start, few = (
+        aligned((size, WIDTH), means),
+        aligned((size + 1, size, WIDTH), means),
+        aligned((3, WIDTH), means),
+    )
+    work, trace = (
+        aligned((5, size + 2, size + 1, WIDTH), means),
+        aligned((segment, 2, size + 2, WIDTH), means),
+    )
     speech = aligned((segment, WIDTH), means)
     for task in tasks:
         item, first = task // blocks, task % blocks * WIDTH
@@ -166,7 +194,10 @@ def _run(
                 for j in range(size):
                     end_covariances[item, first + lane, i, j] = state[i, j, lane]
             if statistics:
-                noise_sums[item, first + lane, 0], noise_sums[item, first + lane, 1] = few[1, lane], few[2, lane]
+                noise_sums[item, first + lane, 0], noise_sums[item, first + lane, 1] = (
+                    few[1, lane],
+                    few[2, lane],
+                )
                 for t in range(count):
                     cleaned[item, first + lane, t] = speech[t, lane]
 
@@ -175,4 +206,8 @@ def run(inputs: tuple[Tensor, ...], settings: tuple[int, int, bool, bool], outpu
     samples, counts, coefficients = inputs[:3]
     arrays = [tensor.detach().contiguous().numpy() for tensor in (*inputs, *outputs)]
     tasks = torch.arange(len(samples) * -(-coefficients.shape[1] // WIDTH)).view(len(samples), -1)[counts > 0]
-    share(lambda part: _run(part, *arrays, *settings), np.asarray(tasks).ravel(), WIDTH * samples.shape[1] * coefficients.shape[2])
+    share(
+        lambda part: _run(part, *arrays, *settings),
+        np.asarray(tasks).ravel(),
+        WIDTH * samples.shape[1] * coefficients.shape[2],
+    )

@@ -49,7 +49,11 @@ def _search(
 
 def search(scores: Tensor, lengths: Tensor, graph: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
     batch, time, _ = scores.shape
-    outputs = lengths.new_full((batch, time), -1), lengths.new_zeros(batch, time, dtype=torch.bool), scores.new_zeros(batch)
+    outputs = (
+        lengths.new_full((batch, time), -1),
+        lengths.new_zeros(batch, time, dtype=torch.bool),
+        scores.new_zeros(batch),
+    )
     arrays = [tensor.contiguous().numpy() for tensor in (scores, lengths, *graph, *outputs)]
     share(lambda items: _search(items, *arrays), np.arange(batch), time * graph[0].shape[1])
     return outputs

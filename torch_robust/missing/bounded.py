@@ -37,17 +37,30 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
     for name, tensor in (("observed", observed), ("mean", mean), ("covariance", covariance)):
         _checks.floating(name, tensor)
     if not isinstance(reliable, Tensor) or reliable.dtype != torch.bool:
-        raise TypeError(f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; threshold a soft mask")
-    if mean.dim() != 1 or observed.shape[-1:] != mean.shape or reliable.shape != observed.shape or covariance.shape != mean.shape * 2:
+        raise TypeError(
+            f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; threshold a soft mask"
+        )
+    if (
+        mean.dim() != 1
+        or observed.shape[-1:] != mean.shape
+        or reliable.shape != observed.shape
+        or covariance.shape != mean.shape * 2
+    ):
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (observed, reliable, mean, covariance))
-        raise ValueError(f"expected observed (..., D), reliable (..., D), mean (D,) and covariance (D, D); got {shapes}")
+        raise ValueError(
+            f"expected observed (..., D), reliable (..., D), mean (D,) and covariance (D, D); got {shapes}"
+        )
     observed, size = widened(observed), mean.shape[0]
-    covariances = definite(symmetric(covariance.double()))[None]  # The caller's matrix may be too ill-conditioned for float32.
+    covariances = definite(symmetric(covariance.double()))[
+        None
+    ]  # The caller's matrix may be too ill-conditioned for float32.
 
     def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
         return (solve_bounded(rows.double(), fixed, ~fixed, mean.double(), covariances).to(rows.dtype),)
 
-    return in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)[0].view_as(observed)
+    return in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)[0].view_as(
+        observed
+    )
 
 
 def checked_mask(mask: Tensor, noisy: Tensor, valid: Tensor) -> Tensor:
@@ -69,7 +82,9 @@ def bounded_log_likelihood(noisy: Tensor, mask: Tensor, means: Tensor, variances
     precision, centred = scale.square(), noisy - means.detach().mean(0)
     offsets = means - means.detach().mean(0)
     terms = torch.cat([mask * centred, mask * centred.square(), mask], -1)
-    density = terms @ torch.cat([offsets * precision, -0.5 * precision, -0.5 * offsets.square() * precision - half_log], -1).T
+    density = (
+        terms @ torch.cat([offsets * precision, -0.5 * precision, -0.5 * offsets.square() * precision - half_log], -1).T
+    )
     return density + ((1 - mask)[:, None] @ log_ndtr((noisy[:, :, None] - means.T) * scale.T))[:, 0]
 
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch_robust import _checks
 from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log, time_mean, valid_steps
 from torch_robust.features.mel import POWER_FLOOR, MelFrontEnd, frame_spectra
-from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.values import Mixture
 
 FEATURES = 6
@@ -29,7 +29,11 @@ def _periodicity(power: Tensor, sample_rate: int) -> tuple[Tensor, Tensor, Tenso
     candidates = correlation[..., shortest:longest] / (correlation[..., :1] + POWER_FLOOR)
     peak, place = candidates.max(-1, keepdim=True)
     far = (torch.arange(longest - shortest, device=power.device) - place).abs() > shortest // 2
-    return place + shortest, peak, peak.clamp_min(0.01).log() - (candidates * far).amax(-1, keepdim=True).clamp_min(0.01).log()
+    return (
+        place + shortest,
+        peak,
+        peak.clamp_min(0.01).log() - (candidates * far).amax(-1, keepdim=True).clamp_min(0.01).log(),
+    )
 
 
 class MaskClassifier(nn.Module):
@@ -51,7 +55,9 @@ class MaskClassifier(nn.Module):
     means: Tensor
     variances: Tensor
 
-    def __init__(self, sample_rate: int, bands: int, *, components: int = 4, bias: float = 0.0, soft: bool = False) -> None:
+    def __init__(
+        self, sample_rate: int, bands: int, *, components: int = 4, bias: float = 0.0, soft: bool = False
+    ) -> None:
         super().__init__()
         self.front_end = MelFrontEnd(sample_rate, bands=bands)
         self.bias, self.soft = _checks.number("bias", bias), _checks.flag("soft", soft)
@@ -70,7 +76,9 @@ class MaskClassifier(nn.Module):
         log_mel, valid = prepare("log_mel", log_mel, frame_lengths)
         window, filters = self.window.to(log_mel.dtype), self.filters.to(log_mel.dtype)
         margin, size = (len(window) - self.front_end.width) // 2, 2 * (len(filters) - 1)
-        padded = nn.functional.pad(masked(waveform.to(log_mel.dtype), valid_steps(waveform, lengths)), (margin, len(window)))
+        padded = nn.functional.pad(
+            masked(waveform.to(log_mel.dtype), valid_steps(waveform, lengths)), (margin, len(window))
+        )
         bins = torch.arange(len(filters), dtype=log_mel.dtype, device=log_mel.device)
 
         def measure(frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +96,11 @@ class MaskClassifier(nn.Module):
         energy = log_mel.logsumexp(-1)
         ranks = masked(energy, valid, math.inf).argsort(dim=1, stable=True).argsort(1)
         floor = time_mean(log_mel, valid & (ranks <= 0.25 * frame_lengths[:, None]))
-        return torch.cat([local, torch.stack([log_mel - energy[..., None], log_mel - floor], -1)], -1), voiced, valid
+        return (
+            torch.cat([local, torch.stack([log_mel - energy[..., None], log_mel - floor], -1)], -1),
+            voiced,
+            valid,
+        )
 
     @torch.no_grad()
     def fit_masks(self, waveforms: Sequence[Tensor], masks: Sequence[Tensor]) -> "MaskClassifier":
@@ -97,7 +109,9 @@ class MaskClassifier(nn.Module):
         features, voiced = (torch.cat([parts[index][parts[2]] for parts in described]) for index in (0, 1))
         reliable = torch.cat(list(masks))
         if reliable.shape != features.shape[:2] or reliable.dtype != torch.bool:
-            raise ValueError(f"expected boolean masks of {tuple(features.shape[:2])} cells, got {reliable.dtype} {tuple(reliable.shape)}")
+            raise ValueError(
+                f"expected boolean masks of {tuple(features.shape[:2])} cells, got {reliable.dtype} {tuple(reliable.shape)}"
+            )
         for voicing, label, band in itertools.product(range(2), range(2), range(features.shape[1])):
             cells = features[(voiced == voicing) & (reliable[:, band] == label), band]
             sample = cells if len(cells) else features[:, band]
@@ -112,13 +126,19 @@ class MaskClassifier(nn.Module):
         """A ``(batch, time, bands)`` mask for noisy ``(batch, samples)``."""
         features, voiced, valid = self.describe(waveform, lengths)
         # One matrix product a band scores all of its Gaussians.
-        means, variances = (part.movedim(2, 0).flatten(1, 3).to(features.dtype) for part in (self.means, self.variances))
-        scorer = DiagonalScorer.of(Mixture(self.log_weights.movedim(2, 0).flatten(1).exp().to(features.dtype), means, variances))
+        means, variances = (
+            part.movedim(2, 0).flatten(1, 3).to(features.dtype) for part in (self.means, self.variances)
+        )
+        scorer = DiagonalScorer.of(
+            Mixture(self.log_weights.movedim(2, 0).flatten(1).exp().to(features.dtype), means, variances)
+        )
 
         def log_odds(cells: Tensor, voiced: Tensor) -> tuple[Tensor]:
             classes = scorer.log_joint(cells.transpose(0, 1)).mT.unflatten(1, (2, 2, -1)).logsumexp(3)
             odds = classes[:, :, 1] - classes[:, :, 0]
             return (torch.where(voiced, odds[:, 1], odds[:, 0]).T,)
 
-        odds = in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())[0] + self.bias
+        odds = (
+            in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())[0] + self.bias
+        )
         return masked((odds.sigmoid() if self.soft else (odds > 0).to(odds.dtype)).reshape(features.shape[:3]), valid)

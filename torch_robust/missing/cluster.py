@@ -16,7 +16,13 @@ from torch_robust.mixtures.values import Estimate, FullMixture, checked_full
 
 @full_precision
 def cluster_reconstruction(
-    noisy: Tensor, mask: Tensor, clusters: FullMixture, *, lengths: Tensor | None = None, shortlist: int = 4, temperature: float = 1.0
+    noisy: Tensor,
+    mask: Tensor,
+    clusters: FullMixture,
+    *,
+    lengths: Tensor | None = None,
+    shortlist: int = 4,
+    temperature: float = 1.0,
 ) -> Estimate:
     """Equations 19 to 26; see ``ClusterReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, clusters.means.shape[-1])
@@ -70,10 +76,14 @@ class ClusterReconstruction(nn.Module):
         frames = torch.cat(list(utterances)).to(full.means)
         diagonal = GaussianMixture(full.components, full.dimensions, variance_floor=full.variance_floor).to(full.means)
         diagonal.fit(frames)
-        full.assign(em.update(diagonal.means, em.accumulate(diagonal.mixture(), [frames], full=True), full.variance_floor))
+        full.assign(
+            em.update(diagonal.means, em.accumulate(diagonal.mixture(), [frames], full=True), full.variance_floor)
+        )
         return self
 
     def forward(self, noisy: Tensor, mask: Tensor, *, lengths: Tensor | None = None) -> Estimate:
         """``mask`` has the shape of ``noisy``: true or 1 where reliable, or soft between 0 and 1."""
         clusters = self.clusters.full_mixture()
-        return cluster_reconstruction(noisy, mask, clusters, lengths=lengths, shortlist=self.shortlist, temperature=self.temperature)
+        return cluster_reconstruction(
+            noisy, mask, clusters, lengths=lengths, shortlist=self.shortlist, temperature=self.temperature
+        )

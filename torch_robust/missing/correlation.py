@@ -24,7 +24,14 @@ def window_covariance(lagged: Tensor) -> Tensor:
 
 @full_precision
 def correlation_reconstruction(
-    noisy: Tensor, mask: Tensor, mean: Tensor, lagged: Tensor, *, lengths: Tensor | None = None, neighbours: int = 16, threshold: float = 0.5
+    noisy: Tensor,
+    mask: Tensor,
+    mean: Tensor,
+    lagged: Tensor,
+    *,
+    lengths: Tensor | None = None,
+    neighbours: int = 16,
+    threshold: float = 0.5,
 ) -> Estimate:
     """Equations 8 to 16; see ``CorrelationReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, mean.shape[0])
@@ -41,18 +48,24 @@ def correlation_reconstruction(
     def reconstruct(offsets: Tensor, trusted: Tensor) -> tuple[Tensor, ...]:
         offsets, trusted = offsets.flatten(2).flatten(0, 1), trusted.flatten(2).flatten(0, 1)
         missing = ~trusted[:, own]
-        closeness, picked = ((missing[..., None] * relative).amax(1) * trusted).sort(dim=1, descending=True, stable=True)
+        closeness, picked = ((missing[..., None] * relative).amax(1) * trusted).sort(
+            dim=1, descending=True, stable=True
+        )
         cells = torch.cat([own.expand_as(missing), picked[:, :neighbours]], 1)
         fixed = torch.cat([~missing, closeness[:, :neighbours] >= threshold], 1)
         bounded = torch.cat([missing, torch.zeros_like(fixed[:, bands:])], 1)
         local = covariance[cells[:, :, None], cells[:, None]]
         solved = solve_bounded(offsets.gather(1, cells), fixed, bounded, offsets.new_zeros(()), local)[:, :bands]
-        explained = torch.linalg.solve_triangular(pinned_factor(local, fixed), local[:, :, :bands] * fixed[..., None], upper=False)
+        explained = torch.linalg.solve_triangular(
+            pinned_factor(local, fixed), local[:, :, :bands] * fixed[..., None], upper=False
+        )
         variance = (covariance.diagonal()[own] - explained.square().sum(1) * missing).clamp_min(0)
         return torch.where(missing, solved, 0.0).unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
 
     cost = batch * max(relative.numel(), (bands + neighbours) ** 2)
-    solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows((mask > 0.5) & valid[..., None]), cost=cost, dim=1)
+    solved, variance = in_chunks(
+        reconstruct, windows(noisy - mean), windows((mask > 0.5) & valid[..., None]), cost=cost, dim=1
+    )
     return Estimate(*(masked(result, valid) for result in blend(noisy, mask, mean + solved, variance)))
 
 
@@ -99,5 +112,11 @@ class CorrelationReconstruction(nn.Module):
     def forward(self, noisy: Tensor, mask: Tensor, *, lengths: Tensor | None = None) -> Estimate:
         """``mask`` has the shape of ``noisy``: true or 1 where reliable, or soft between 0 and 1."""
         return correlation_reconstruction(
-            noisy, mask, self.mean, self.lagged, lengths=lengths, neighbours=self.neighbours, threshold=self.threshold
+            noisy,
+            mask,
+            self.mean,
+            self.lagged,
+            lengths=lengths,
+            neighbours=self.neighbours,
+            threshold=self.threshold,
         )

@@ -81,10 +81,14 @@ class MaskedCleaner(nn.Module):
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         mask = self.mask(noisy, noise, lengths=lengths)
-        return self.reconstruction(subtract_reliable(self.subtraction, noisy, mask, noise, lengths), mask, lengths=lengths)
+        return self.reconstruction(
+            subtract_reliable(self.subtraction, noisy, mask, noise, lengths), mask, lengths=lengths
+        )
 
 
-def subtract_reliable(subtraction: nn.Module | None, noisy: Tensor, mask: Tensor, noise: Mixture, lengths: Tensor | None) -> Tensor:
+def subtract_reliable(
+    subtraction: nn.Module | None, noisy: Tensor, mask: Tensor, noise: Mixture, lengths: Tensor | None
+) -> Tensor:
     """Reliable cells after ``subtraction``; the others keep their observation as their bound."""
     if subtraction is None:
         return noisy

@@ -51,7 +51,9 @@ class FullScorer(NamedTuple):
         whiten, centre = invert_lower(factors), means.detach().mean(0)
         offsets = -(whiten @ (means - centre).double()[..., None])[..., 0]
         constant = safe_log(weights) - half_log_determinant(factors) - 0.5 * means.shape[1] * LOG_2PI
-        return FullScorer(centre, whiten.to(means.dtype).contiguous(), offsets.to(means.dtype), constant.to(means.dtype))
+        return FullScorer(
+            centre, whiten.to(means.dtype).contiguous(), offsets.to(means.dtype), constant.to(means.dtype)
+        )
 
     def residuals(self, frames: Tensor) -> Tensor:
         """Whitened ``(N, K, D)`` distances of ``(N, D)`` frames from the means."""

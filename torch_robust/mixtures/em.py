@@ -94,14 +94,20 @@ def update(means: Tensor, statistics: Statistics, floor: float, shrinkage: float
     divisor = counts.clamp_min(1e-30)[:, None]
     moves = first / divisor
     scatter = second - (first[:, :, None] * moves[:, None, :] if full else first * moves)
-    spreads = (scatter + shrinkage * scatter.sum(0) / counts.sum()) / ((divisor[..., None] if full else divisor) + shrinkage)
+    spreads = (scatter + shrinkage * scatter.sum(0) / counts.sum()) / (
+        (divisor[..., None] if full else divisor) + shrinkage
+    )
     spreads = symmetric(spreads) + floor * identity_like(spreads) if full else spreads.clamp_min(0) + floor
     counts, new_means = counts.clone(), means + moves
     for empty in (counts < EMPTY).nonzero()[:, 0].tolist():  # Split the heaviest component to refill it.
         heaviest = int(counts.argmax())
         nudge = 0.2 * (spreads[heaviest].diagonal() if full else spreads[heaviest]).sqrt()
         counts[heaviest] /= 2
-        counts[empty], spreads[empty], new_means[empty] = counts[heaviest], spreads[heaviest], new_means[heaviest] + nudge
+        counts[empty], spreads[empty], new_means[empty] = (
+            counts[heaviest],
+            spreads[heaviest],
+            new_means[heaviest] + nudge,
+        )
         new_means[heaviest] -= nudge
     parts = (part.to(means.dtype) for part in (counts / counts.sum(), new_means, spreads))
     return FullMixture(*parts) if full else Mixture(*parts)

@@ -23,14 +23,19 @@ def positive(logarithm: Tensor) -> Tensor:
 
 
 @full_precision
-def mixture_log_likelihood(features: Tensor, mixture: Mixture | FullMixture, *, lengths: Tensor | None = None) -> Tensor:
+def mixture_log_likelihood(
+    features: Tensor, mixture: Mixture | FullMixture, *, lengths: Tensor | None = None
+) -> Tensor:
     """Log density of each frame of ``(batch, time, D)`` under a shared mixture, ``(batch, time)``."""
     features, valid = prepare("features", features, lengths, mixture.means.shape[-1])
     scorer: DiagonalScorer | FullScorer
     if isinstance(mixture, FullMixture):
         scorer, cost = FullScorer.of(checked_full("mixture", mixture, features.dtype)), mixture.means.numel()
     else:
-        scorer, cost = DiagonalScorer.of(checked("mixture", mixture, features, shared=True)), len(mixture.means)
+        scorer, cost = (
+            DiagonalScorer.of(checked("mixture", mixture, features, shared=True)),
+            len(mixture.means),
+        )
     (result,) = in_chunks(lambda frames: (scorer.log_joint(frames).logsumexp(-1),), features.flatten(0, 1), cost=cost)
     return masked(result.view_as(valid), valid)
 
@@ -56,7 +61,9 @@ class GaussianMixture(nn.Module):
         self.logits = nn.Parameter(torch.zeros(components))
         self.means = nn.Parameter(torch.randn(components, dimensions, generator=torch.Generator().manual_seed(0)))
         # Above the floor: log variances, or a lower-triangular square root of the covariances.
-        spread = torch.eye(dimensions).repeat(components, 1, 1) if covariance == "full" else torch.zeros_like(self.means)
+        spread = (
+            torch.eye(dimensions).repeat(components, 1, 1) if covariance == "full" else torch.zeros_like(self.means)
+        )
         self.spread = nn.Parameter(spread)
 
     def extra_repr(self) -> str:

@@ -111,5 +111,7 @@ def per_utterance(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> M
     """A shared or per-utterance mixture with a ``(batch,)`` leading axis."""
     weights, means, variances = over_frames(name, mixture, like, valid)
     if mixture[1].dim() == 4:
-        raise ValueError(f"{name} must be shared (K, D) or per utterance (batch, K, D) here, got {tuple(mixture[1].shape)}")
+        raise ValueError(
+            f"{name} must be shared (K, D) or per utterance (batch, K, D) here, got {tuple(mixture[1].shape)}"
+        )
     return Mixture(weights[:, 0], means[:, 0], variances[:, 0])

@@ -11,7 +11,12 @@ from torch_robust.recognition.training import gaussian_posteriors
 
 @torch.no_grad()
 def estimate_fmllr(
-    recognizer: Recognizer, features: Tensor, states: Tensor, *, iterations: int = 5, prior_frames: float = 100.0
+    recognizer: Recognizer,
+    features: Tensor,
+    states: Tensor,
+    *,
+    iterations: int = 5,
+    prior_frames: float = 100.0,
 ) -> tuple[Tensor, Tensor]:
     """The ``(D, D)`` matrix and ``(D,)`` bias under which ``features @ matrix.T + bias`` best fits the decoded states.
 
@@ -24,7 +29,9 @@ def estimate_fmllr(
     _checks.integer("iterations", iterations)
     _checks.number("prior_frames", prior_frames, above=0)
     if features.shape != (*states.shape, recognizer.features.size):
-        raise ValueError(f"expected features {(*states.shape, recognizer.features.size)} for these states, got {tuple(features.shape)}")
+        raise ValueError(
+            f"expected features {(*states.shape, recognizer.features.size)} for these states, got {tuple(features.shape)}"
+        )
     weights, means, variances = mixtures = recognizer.mixtures(torch.float64)
     frames, states = features[states >= 0].double(), states[states >= 0]
     posteriors = gaussian_posteriors(frames, states, mixtures)[..., None] / variances[states]
@@ -34,7 +41,9 @@ def estimate_fmllr(
     targets = torch.cat([(posteriors * means[states]).sum(1), own * means.flatten(0, 1)])
     extended = torch.nn.functional.pad(torch.cat([frames, means.flatten(0, 1)]), (0, 1), value=1.0)
     grams = torch.stack([(extended * precision[:, None]).T @ extended for precision in precisions.T])
-    inverses = torch.linalg.inv(grams + torch.diag_embed(torch.nn.functional.pad(own.T @ variances.flatten(0, 1), (0, 1))))
+    inverses = torch.linalg.inv(
+        grams + torch.diag_embed(torch.nn.functional.pad(own.T @ variances.flatten(0, 1), (0, 1)))
+    )
     linear, count = targets.T @ extended, len(frames) + prior_frames
 
     transform = identity_like(grams)[:-1].clone()
@@ -44,5 +53,8 @@ def estimate_fmllr(
             direction = inverse @ cofactor
             quadratic, slope = direction @ cofactor, direction @ target
             # Of the two roots, the one that keeps the determinant's sign.
-            transform[row] = direction * ((slope.square() + 4 * quadratic * count).sqrt() - slope) / (2 * quadratic) + inverse @ target
+            transform[row] = (
+                direction * ((slope.square() + 4 * quadratic * count).sqrt() - slope) / (2 * quadratic)
+                + inverse @ target
+            )
     return transform[:, :-1].to(features.dtype), transform[:, -1].to(features.dtype)

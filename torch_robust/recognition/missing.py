@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, log_ndtr
-from torch_robust.mixtures.values import Estimate, Mixture, collapse
 from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.values import Estimate, Mixture, collapse
 from torch_robust.recognition.recognizer import Recognizer
 
 
@@ -34,7 +34,12 @@ class MarginalScores(nn.Module):
         """``(batch, time, states)`` scores of log mel under a boolean or soft mask of the same shape."""
         noisy, valid = prepare("noisy", noisy, lengths, self.recognizer.features.bands)
         mask, states = checked_mask(mask, noisy, valid), self.recognizer.mixtures(noisy.dtype)
-        (scores,) = in_chunks(lambda y, m: (self._score(y, m, states),), noisy.flatten(0, 1), mask.flatten(0, 1), cost=states.means.numel())
+        (scores,) = in_chunks(
+            lambda y, m: (self._score(y, m, states),),
+            noisy.flatten(0, 1),
+            mask.flatten(0, 1),
+            cost=states.means.numel(),
+        )
         return masked(scores.unflatten(0, valid.shape), valid)
 
 

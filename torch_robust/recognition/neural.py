@@ -28,7 +28,9 @@ class AcousticNetwork(nn.Module):
         """``(batch, time, states)``. Each utterance's mean is removed, so its level and channel do not matter."""
         noisy, valid = prepare("noisy", noisy, lengths, self.bands)
         if self.cleaned != (estimate is not None):
-            raise ValueError(f"the network was built with cleaned={self.cleaned}; give an estimate if and only if that is true")
+            raise ValueError(
+                f"the network was built with cleaned={self.cleaned}; give an estimate if and only if that is true"
+            )
         inputs = [noisy - time_mean(noisy, valid)]
         if estimate is not None:
             mean, variance = masked(estimate.mean, valid), masked(estimate.variance, valid)

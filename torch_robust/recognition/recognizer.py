@@ -88,7 +88,10 @@ class Recognizer(nn.Module):
     def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Log density of each frame in each state, ``(batch, time, states)``."""
         log_mel, _ = prepare("log_mel", log_mel, lengths)
-        return masked(state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype)), valid_steps(log_mel, lengths))
+        return masked(
+            state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype)),
+            valid_steps(log_mel, lengths),
+        )
 
     def transcribe(self, log_mel: Tensor, lengths: Tensor | None = None) -> list[Words]:
         return self.words.decode(self(log_mel, lengths), lengths)[0]

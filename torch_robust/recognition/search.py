@@ -52,7 +52,11 @@ def _reference(scores: Tensor, lengths: Tensor, graph: Graph) -> tuple[Tensor, T
     waiting = torch.where(junctions == 0, 0.0, -math.inf).to(scores).expand(batch, -1)
     total, moves, exits = waiting.gather(1, final)[:, 0], [], []
     for t in range(time):
-        options = best + stay, pad(best[:, :-1], (1, 0), value=-math.inf) + advance, waiting.gather(1, source) + enter
+        options = (
+            best + stay,
+            pad(best[:, :-1], (1, 0), value=-math.inf) + advance,
+            waiting.gather(1, source) + enter,
+        )
         best, move = torch.stack(options).max(0)
         best = best + scores[:, t].gather(1, state)
         waiting, last_nodes = (best[:, None] + leave).max(-1)

@@ -77,7 +77,9 @@ def _update(recognizer: Recognizer, mixtures: Mixture, sums: Tensor, visits: Ten
     counts, first, second = sums.split([1, dimensions, dimensions], -1)
     total = counts.sum()
     if total == 0:
-        raise ValueError(f"no utterance is long enough for its words at {recognizer.words.states} frames a word; use fewer states")
+        raise ValueError(
+            f"no utterance is long enough for its words at {recognizer.words.states} frames a word; use fewer states"
+        )
     overall = second.sum((0, 1)) / total - (first.sum((0, 1)) / total).square()
     means = torch.where(counts > 1e-3, first / counts.clamp_min(1e-3), mixtures.means)
     scatter = (second - first.square() / counts.clamp_min(1e-30)).clamp_min(0)
@@ -102,7 +104,11 @@ def _split(mixtures: Mixture, count: int) -> Mixture:
 
 @torch.no_grad()
 def train_recognizer(
-    recognizer: Recognizer, utterances: Sequence[Tensor], transcripts: Sequence[Sequence[str]], *, iterations: int = 4
+    recognizer: Recognizer,
+    utterances: Sequence[Tensor],
+    transcripts: Sequence[Sequence[str]],
+    *,
+    iterations: int = 4,
 ) -> None:
     """Fit ``recognizer`` to ``(time, bands)`` log mel utterances, doubling its Gaussians in stages.
 

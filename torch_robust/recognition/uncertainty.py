@@ -14,12 +14,23 @@ from torch_robust.recognition.recognizer import Recognizer
 
 
 def _marginal_scores(
-    frames: Tensor, recognizer: Recognizer, noise: Mixture, channel: Mixture | None, lengths: Tensor | None, **settings: Tensor | float
+    frames: Tensor,
+    recognizer: Recognizer,
+    noise: Mixture,
+    channel: Mixture | None,
+    lengths: Tensor | None,
+    **settings: Tensor | float,
 ) -> Tensor:
     """log p(frame | state), with all the recogniser's Gaussians as the fused kernel's speech prior."""
     weights, means, variances = recognizer.mixtures(frames.dtype)
     speech = Mixture(weights.flatten(), means.flatten(0, 1), variances.flatten(0, 1))
-    fixed: dict[str, Any] = {"temperature": 1.0, "damping": 0.0, "shortlist": None, "backend": "auto", **settings}
+    fixed: dict[str, Any] = {
+        "temperature": 1.0,
+        "damping": 0.0,
+        "shortlist": None,
+        "backend": "auto",
+        **settings,
+    }
     inference = infer(frames, speech, noise, channel, lengths=lengths, keep_scores=True, **fixed)
     joint = inference.log_joint.unflatten(-1, weights.shape) + safe_log(weights)
     peak = joint.detach().amax((2, 4), keepdim=True)
@@ -32,7 +43,9 @@ class SoftScores(nn.Module):
     It differs from log q(state | noisy) / p(state) by a constant for each frame, which no decoder sees.
     """
 
-    def __init__(self, recognizer: Recognizer, likelihood: InteractionLikelihood | None = None, *, iterations: int = 3) -> None:
+    def __init__(
+        self, recognizer: Recognizer, likelihood: InteractionLikelihood | None = None, *, iterations: int = 3
+    ) -> None:
         super().__init__()
         recognizer.require_log_mel("SoftScores")
         self.recognizer = recognizer
@@ -68,7 +81,18 @@ class UncertainScores(nn.Module):
         variance = self.scale * self.recognizer.features.variance(estimate.variance, lengths)[:, :, None]
         # To the kernel this is a channel of zero mean, with the noise far below every Gaussian.
         lowest = self.recognizer.means.amin((0, 1)).to(features.dtype)[None] - 40
-        noise, channel = single(lowest, torch.zeros_like(lowest)), single(torch.zeros_like(variance), variance)
+        noise, channel = (
+            single(lowest, torch.zeros_like(lowest)),
+            single(torch.zeros_like(variance), variance),
+        )
         return _marginal_scores(
-            features, self.recognizer, noise, channel, lengths, iterations=1, exponent=1.0, error_variance=1e-10, phase_variance=0.0
+            features,
+            self.recognizer,
+            noise,
+            channel,
+            lengths,
+            iterations=1,
+            exponent=1.0,
+            error_variance=1e-10,
+            phase_variance=0.0,
         )

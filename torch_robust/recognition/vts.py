@@ -7,9 +7,9 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare, safe_log, time_mean
-from torch_robust.environment.likelihood import interaction
+from torch_robust._tensors import full_precision, masked, prepare, time_mean
 from torch_robust.environment.level import SpeechLevel
+from torch_robust.environment.likelihood import interaction
 from torch_robust.environment.noise import FrameNoise, QuietFramesNoise, audible
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.linalg import identity_like
@@ -78,9 +78,15 @@ class ModelVTS(nn.Module):
         features, chosen = self.recognizer.features(noisy, lengths), self.noise_estimator.select(noisy, valid)
         mean = time_mean(features, chosen)
         variance = self._by_order(time_mean((features - mean).square(), chosen)[:, 0])
-        floor = self.noise_estimator.variance_floor * 0.1 ** torch.arange(variance.shape[1], dtype=noisy.dtype, device=noisy.device)
+        floor = self.noise_estimator.variance_floor * 0.1 ** torch.arange(
+            variance.shape[1], dtype=noisy.dtype, device=noisy.device
+        )
         flat = self.recognizer.features.transform.to(noisy.dtype).sum(0)
-        return Environment(self._by_order(mean[:, 0])[:, 0], variance + floor[:, None], self.level(noisy, lengths)[:, None] * flat)
+        return Environment(
+            self._by_order(mean[:, 0])[:, 0],
+            variance + floor[:, None],
+            self.level(noisy, lengths)[:, None] * flat,
+        )
 
     def _adapt(self, environment: Environment, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Adapt ``(batch or 1, order, C, M)`` Gaussians; also return their ``(batch, C, C, M)`` speech Jacobians.
@@ -91,13 +97,19 @@ class ModelVTS(nn.Module):
         bands = transform @ means
         channel, noise = (transform @ part[..., None] for part in (environment.channel, environment.noise_mean))
         static, _, share = interaction(bands[:, 0] + channel, noise, exponent=self.exponent)
-        to_speech = ((transform[:, :, None] * transform[:, None]).flatten(1).T @ share).unflatten(1, (means.shape[2], -1))
+        to_speech = ((transform[:, :, None] * transform[:, None]).flatten(1).T @ share).unflatten(
+            1, (means.shape[2], -1)
+        )
         # (I - J)² is J² off the diagonal, so speech and noise share one sum.
         noise_variance = environment.noise_variance[..., None]
         adapted = (1 - 2 * (transform.square().T @ share))[:, None] * noise_variance
         for column, source in zip(to_speech.square().unbind(1), (variances + noise_variance).unbind(2), strict=True):
             adapted = torch.addcmul(adapted, column[:, None], source[:, :, None])
-        return transform.T @ torch.cat([static[:, None], share[:, None] * bands[:, 1:]], 1), adapted, to_speech
+        return (
+            transform.T @ torch.cat([static[:, None], share[:, None] * bands[:, 1:]], 1),
+            adapted,
+            to_speech,
+        )
 
     def _gaussians_last(self, moments: Tensor) -> Tensor:
         """``(batch, states, G, features)`` to ``(batch, order, C, M)``."""
@@ -139,7 +151,13 @@ class ModelVTS(nn.Module):
         return environment
 
     def _step(
-        self, environment: Environment, counts: Tensor, residual: Tensor, scatter: Tensor, variances: Tensor, to_speech: Tensor
+        self,
+        environment: Environment,
+        counts: Tensor,
+        residual: Tensor,
+        scatter: Tensor,
+        variances: Tensor,
+        to_speech: Tensor,
     ) -> Environment:
         """One Gauss-Newton step for both means, and one scoring step for the noise variances."""
         identity = identity_like(to_speech[..., 0])
@@ -149,8 +167,14 @@ class ModelVTS(nn.Module):
         gradient = ((residual / variances[:, 0]).flatten(1)[:, None] @ jacobian.mT)[:, 0]
         flat = nn.functional.normalize(self.recognizer.features.transform.to(counts.dtype).sum(0), dim=0)
         shape_precision = (identity - flat[:, None] * flat) / self.channel_prior_variance
-        gradient = gradient - torch.cat([torch.zeros_like(environment.channel), environment.channel @ shape_precision], -1)
-        information = information + torch.block_diag(torch.zeros_like(shape_precision), shape_precision) + identity_like(information)
+        gradient = gradient - torch.cat(
+            [torch.zeros_like(environment.channel), environment.channel @ shape_precision], -1
+        )
+        information = (
+            information
+            + torch.block_diag(torch.zeros_like(shape_precision), shape_precision)
+            + identity_like(information)
+        )
         noise_move, channel_move = torch.linalg.solve_ex(information, gradient).result.chunk(2, -1)
 
         reach = to_noise.square().flatten(2).mT
@@ -165,6 +189,8 @@ class ModelVTS(nn.Module):
         """The environment after all passes. It decodes, so unlike ``forward`` it waits for the device."""
         environment = self.first_guess(noisy, lengths)
         for _ in range(self.passes):
-            states = self.recognizer.words.decode(self(noisy, lengths, environment), lengths, penalty=self.pass_penalty)[1]
+            states = self.recognizer.words.decode(
+                self(noisy, lengths, environment), lengths, penalty=self.pass_penalty
+            )[1]
             environment = self.reestimate(noisy, states, environment)
         return environment

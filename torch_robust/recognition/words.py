@@ -88,7 +88,12 @@ class WordModels(nn.Module):
             raise ValueError(f"scores must have shape (batch, time, {self.size}), got {tuple(scores.shape)}")
 
     def decode(
-        self, scores: Tensor, lengths: Tensor | None = None, *, penalty: float | None = None, isolated: bool = False
+        self,
+        scores: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        penalty: float | None = None,
+        isolated: bool = False,
     ) -> tuple[list[Words], Tensor]:
         """The best words for ``(batch, time, states)`` log scores, and their states ``(batch, time)``.
 

@@ -35,7 +35,9 @@ class AdaptedEstimate(NamedTuple):
     state: AdaptationState
 
 
-def map_step(frames: Tensor, valid: Tensor, current: FullMixture, prior: FullMixture, strengths: Tensor) -> tuple[FullMixture, Tensor]:
+def map_step(
+    frames: Tensor, valid: Tensor, current: FullMixture, prior: FullMixture, strengths: Tensor
+) -> tuple[FullMixture, Tensor]:
     """One EM step on ``(N, noisy)`` frames, and each component's count of them.
 
     ``prior`` is the mode of the conjugate prior and ``strengths`` (tau, and alpha - p) its ``(K,)``
@@ -57,7 +59,9 @@ def map_step(frames: Tensor, valid: Tensor, current: FullMixture, prior: FullMix
     square = held[:, None, None] * (prior.covariances + old[:, :, None] * old[:, None]) + second
     covariances = square / (held + counts)[:, None, None] - mean[:, :, None] * mean[:, None]
     weights = (held.sum() * prior.weights + counts) / (held.sum() + counts.sum())
-    return FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + scorer.centre, covariances), counts.to(frames.dtype)
+    return FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + scorer.centre, covariances), counts.to(
+        frames.dtype
+    )
 
 
 def rejoin(marginal: FullMixture, regression: Regression) -> FullMixture:
@@ -110,7 +114,9 @@ class AdaptiveStereoMapper(nn.Module):
         batch = frames.shape[0]
         for name, given in (("speakers", speakers), ("state", None if state is None else state.speakers)):
             if given is not None and given.shape != (batch,):
-                raise ValueError(f"{name} must have one entry for each of {batch} streams, got shape {tuple(given.shape)}")
+                raise ValueError(
+                    f"{name} must have one entry for each of {batch} streams, got shape {tuple(given.shape)}"
+                )
         if speakers is None:
             speakers = torch.zeros_like(valid[:, 0], dtype=torch.int64) if state is None else state.speakers
 
@@ -126,5 +132,11 @@ class AdaptiveStereoMapper(nn.Module):
                 adapted, counts = map_step(frames[item], valid[item], adapted, prior, self.strength + start[3])
             estimate = regress(frames[item], FullScorer.of(adapted), regression, self.mapper.temperature)
             results.append((*estimate, *adapted, start[3] + counts))
-        mean, variance, weights, means, covariances, counts = (torch.stack(parts) for parts in zip(*results, strict=True))
-        return AdaptedEstimate(masked(mean, valid), masked(variance, valid), AdaptationState(weights, means, covariances, counts, speakers))
+        mean, variance, weights, means, covariances, counts = (
+            torch.stack(parts) for parts in zip(*results, strict=True)
+        )
+        return AdaptedEstimate(
+            masked(mean, valid),
+            masked(variance, valid),
+            AdaptationState(weights, means, covariances, counts, speakers),
+        )

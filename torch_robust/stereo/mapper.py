@@ -30,10 +30,16 @@ def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regress
     weights, means, covariances = joint
     clean_size = means.shape[1] - noisy_size
     if clean_size < 1:
-        raise ValueError(f"the joint mixture has {means.shape[1]} dimensions, which leaves no clean side beside {noisy_size} noisy ones")
+        raise ValueError(
+            f"the joint mixture has {means.shape[1]} dimensions, which leaves no clean side beside {noisy_size} noisy ones"
+        )
     # With the noisy side first, the factor holds the conditional covariance as a square: never negative.
     factor = safe_cholesky(covariances.double().roll((noisy_size, noisy_size), (1, 2)))
-    noisy_root, cross, clean_root = factor[:, :noisy_size, :noisy_size], factor[:, noisy_size:, :noisy_size], factor[:, noisy_size:, noisy_size:]
+    noisy_root, cross, clean_root = (
+        factor[:, :noisy_size, :noisy_size],
+        factor[:, noisy_size:, :noisy_size],
+        factor[:, noisy_size:, noisy_size:],
+    )
     slopes = torch.linalg.solve_triangular(noisy_root, cross, upper=False, left=False)
     intercepts = means[:, :clean_size] - (slopes @ means[:, clean_size:, None].double())[..., 0]
     regression = Regression(*(part.to(means.dtype) for part in (slopes, intercepts, clean_root @ clean_root.mT)))
@@ -55,7 +61,9 @@ def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperat
 
 
 @full_precision
-def stereo_mmse(noisy: Tensor, joint: FullMixture, *, lengths: Tensor | None = None, temperature: float = 1.0) -> Estimate:
+def stereo_mmse(
+    noisy: Tensor, joint: FullMixture, *, lengths: Tensor | None = None, temperature: float = 1.0
+) -> Estimate:
     """The mean and variance of the clean features given the noisy ones (Maymon et al., equations 6 to 9).
 
     Args:
@@ -66,11 +74,18 @@ def stereo_mmse(noisy: Tensor, joint: FullMixture, *, lengths: Tensor | None = N
     _checks.floating("noisy", noisy)
     frames, valid = prepare("noisy", noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1]), lengths)
     marginal, regression = factorize(checked_full("joint", joint, frames.dtype), frames.shape[-1])
-    results = regress(frames.flatten(0, 1), FullScorer.of(marginal), regression, _checks.number("temperature", temperature, above=0))
-    return Estimate(*(masked(part, valid.flatten()).unflatten(0, noisy.shape[:-1] or (1,)) for part in results))
+    results = regress(
+        frames.flatten(0, 1),
+        FullScorer.of(marginal),
+        regression,
+        _checks.number("temperature", temperature, above=0),
+    )
+    return Estimate(*(masked(part, valid.flatten()).reshape(*noisy.shape[:-1], -1) for part in results))
 
 
-def checked_pairs(clean: Sequence[Tensor], noisy: Sequence[Tensor], names: Sequence[str] | None = None) -> list[tuple[Tensor, Tensor]]:
+def checked_pairs(
+    clean: Sequence[Tensor], noisy: Sequence[Tensor], names: Sequence[str] | None = None
+) -> list[tuple[Tensor, Tensor]]:
     if len(clean) != len(noisy) or not len(clean):
         raise ValueError(f"expected as many clean as noisy utterances, and some; got {len(clean)} and {len(noisy)}")
     for index, (one, other) in enumerate(zip(clean, noisy, strict=True)):
@@ -136,7 +151,14 @@ class StereoMapper(nn.Module):
         noisy, valid = prepare("noisy", noisy, lengths, self.noisy_size)
         return neighbours(noisy, valid, self.context).flatten(2), valid
 
-    def fit_pairs(self, clean: Sequence[Tensor], noisy: Sequence[Tensor], *, names: Sequence[str] | None = None, **settings: Any) -> Tensor:
+    def fit_pairs(
+        self,
+        clean: Sequence[Tensor],
+        noisy: Sequence[Tensor],
+        *,
+        names: Sequence[str] | None = None,
+        **settings: Any,
+    ) -> Tensor:
         """Streaming EM on pairs of ``(time, size)`` utterances. ``names`` are for errors; the rest is ``GaussianMixture.fit``'s."""
         return self.joint.fit(_JointFrames(self, checked_pairs(clean, noisy, names)), **settings)
 
@@ -147,4 +169,9 @@ class StereoMapper(nn.Module):
 
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
         """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
-        return stereo_mmse(self.stack(noisy, lengths)[0], self.joint.full_mixture(), lengths=lengths, temperature=self.temperature)
+        return stereo_mmse(
+            self.stack(noisy, lengths)[0],
+            self.joint.full_mixture(),
+            lengths=lengths,
+            temperature=self.temperature,
+        )

@@ -20,13 +20,21 @@ def _posteriors(frames: Tensor, scorer: DiagonalScorer, temperature: float) -> T
 
 @full_precision
 def splice(
-    noisy: Tensor, regions: Mixture, corrections: Tensor, variances: Tensor, *, lengths: Tensor | None = None, temperature: float = 1.0
+    noisy: Tensor,
+    regions: Mixture,
+    corrections: Tensor,
+    variances: Tensor,
+    *,
+    lengths: Tensor | None = None,
+    temperature: float = 1.0,
 ) -> Estimate:
     """Add the posterior average of the ``(K, D)`` corrections."""
     noisy, valid = prepare("noisy", noisy, lengths, corrections.shape[1])
     scorer = DiagonalScorer.of(checked("regions", regions, noisy, shared=True))
     moments = torch.cat([corrections, corrections.square() + variances], 1).to(noisy.dtype)
-    (result,) = in_chunks(lambda y: (_posteriors(y, scorer, temperature) @ moments,), noisy.flatten(0, 1), cost=len(moments))
+    (result,) = in_chunks(
+        lambda y: (_posteriors(y, scorer, temperature) @ moments,), noisy.flatten(0, 1), cost=len(moments)
+    )
     correction, square = result.unflatten(0, valid.shape).chunk(2, -1)
     return Estimate(masked(noisy + correction, valid), masked((square - correction.square()).clamp_min(0), valid))
 
@@ -47,7 +55,14 @@ class Splice(nn.Module):
         return f"temperature={self.temperature}"
 
     @torch.no_grad()
-    def fit_pairs(self, clean: Sequence[Tensor], noisy: Sequence[Tensor], *, names: Sequence[str] | None = None, **settings: Any) -> Tensor:
+    def fit_pairs(
+        self,
+        clean: Sequence[Tensor],
+        noisy: Sequence[Tensor],
+        *,
+        names: Sequence[str] | None = None,
+        **settings: Any,
+    ) -> Tensor:
         """As ``StereoMapper.fit_pairs``."""
         pairs = checked_pairs(clean, noisy, names)
         history = self.regions.fit([frames for _, frames in pairs], **settings)
@@ -64,4 +79,11 @@ class Splice(nn.Module):
 
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
         """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
-        return splice(noisy, self.regions.mixture(), self.corrections, self.variances, lengths=lengths, temperature=self.temperature)
+        return splice(
+            noisy,
+            self.regions.mixture(),
+            self.corrections,
+            self.variances,
+            lengths=lengths,
+            temperature=self.temperature,
+        )

@@ -61,7 +61,10 @@ def _fit_predictor(products: Tensor) -> tuple[Tensor, Tensor]:
 
 def guess_noise(samples: Tensor, counts: Tensor, order: int, noise_order: int) -> NoiseProcess:
     """The least that any segment leaves unpredicted bounds the noise; the quietest segments give its colour."""
-    products, whole = lag_products(samples, counts, max(order, noise_order)), counts == counts.amax(1, keepdim=True)
+    products, whole = (
+        lag_products(samples, counts, max(order, noise_order)),
+        counts == counts.amax(1, keepdim=True),
+    )
     errors = masked(_fit_predictor(products)[1] / (counts - order).clamp_min(1), whole, torch.inf)
     ranks = errors.argsort(dim=1, stable=True).argsort(1)
     quiet = whole & (ranks <= 0.15 * whole.sum(1, keepdim=True))
@@ -106,27 +109,50 @@ class ARSLDS(nn.Module):
         self.gain_iterations = _checks.integer("gain_iterations", gain_iterations, 0)
         self.accelerate = _checks.flag("accelerate", accelerate)
 
-    def _filter(self, samples: Tensor, counts: Tensor, speech: Tensor, log_transitions: Tensor, noise: NoiseProcess, statistics: bool) -> _Pass:
+    def _filter(
+        self,
+        samples: Tensor,
+        counts: Tensor,
+        speech: Tensor,
+        log_transitions: Tensor,
+        noise: NoiseProcess,
+        statistics: bool,
+    ) -> _Pass:
         """``speech`` is ``(batch, M, S, R)``, ``log_transitions`` ``(batch, M, S, S)`` and the noise variance ``(batch, M)``."""
         batch, models, states, order = speech.shape
-        coefficients = torch.cat([speech, noise.coefficients[:, None, None].expand(-1, models, states, -1)], -1).flatten(1, 2)
+        coefficients = torch.cat(
+            [speech, noise.coefficients[:, None, None].expand(-1, models, states, -1)], -1
+        ).flatten(1, 2)
         size, variance = coefficients.shape[-1], noise.variance[:, None, :, None]
         first_gains = self._first_gains(samples, counts, speech, noise)
         variances = torch.stack([first_gains, variance.expand_as(first_gains)], -1).flatten(2, 3)
         start, end = endpoints(log_transitions)
         belief, steps = start.expand(batch, models, -1), []
-        mean, covariance = samples.new_zeros(batch, models * states, size), samples.new_zeros(batch, models * states, size, size)
-        for index, (piece, count, pair) in enumerate(zip(samples.unbind(1), counts.unbind(1), variances.unbind(1), strict=True)):
+        mean, covariance = (
+            samples.new_zeros(batch, models * states, size),
+            samples.new_zeros(batch, models * states, size, size),
+        )
+        for index, (piece, count, pair) in enumerate(
+            zip(samples.unbind(1), counts.unbind(1), variances.unbind(1), strict=True)
+        ):
             prior = belief
             if index:  # Each state starts from the moments of the states that lead to it.
                 routes = (belief[..., None] + log_transitions).mT
-                prior, shares = routes.logsumexp(-1), routes.log_softmax(-1).clamp_min(-40).exp().to(samples.dtype)
+                prior, shares = (
+                    routes.logsumexp(-1),
+                    routes.log_softmax(-1).clamp_min(-40).exp().to(samples.dtype),
+                )
                 before = mean.view(batch, models, states, size)
                 offsets = before[:, :, None] - (mean := shares @ before)[:, :, :, None]
                 covariance = (shares @ covariance.reshape(batch, models, states, -1)).view(batch, -1, size, size)
-                covariance, mean = covariance + ((offsets * shares[..., None]).mT @ offsets).flatten(1, 2), mean.flatten(1, 2)
+                covariance, mean = (
+                    covariance + ((offsets * shares[..., None]).mT @ offsets).flatten(1, 2),
+                    mean.flatten(1, 2),
+                )
             inputs = piece, count, coefficients, mean, covariance, pair
-            evidence, mean, covariance, *more = segment_filter(inputs, order, self.gain_iterations, self.accelerate, statistics)
+            evidence, mean, covariance, *more = segment_filter(
+                inputs, order, self.gain_iterations, self.accelerate, statistics
+            )
             belief = torch.where(count[:, None, None] > 0, prior + evidence.view_as(belief), belief)
             steps.append((evidence, *more))
         stacked = (torch.stack(parts, 1).unflatten(2, (models, states)) for parts in zip(*steps, strict=True))
@@ -136,7 +162,12 @@ class ARSLDS(nn.Module):
     def _first_gains(samples: Tensor, counts: Tensor, speech: Tensor, noise: NoiseProcess) -> Tensor:
         """The SAR-HMM's gains less what white noise would add to them: exact without noise, and a fair start with it."""
         products = lag_products(samples, counts, speech.shape[-1])
-        gains = torch.cat([residual_gains(*(part[None] for part in item[:2]), item[2]) for item in zip(products, counts, speech, strict=True)])
+        gains = torch.cat(
+            [
+                residual_gains(*(part[None] for part in item[:2]), item[2])
+                for item in zip(products, counts, speech, strict=True)
+            ]
+        )
         added = (noise.variance[..., None] * (1 + speech.square().sum(-1)))[:, None]
         return (gains - added).maximum(0.02 * gains).to(samples.dtype)
 
@@ -146,35 +177,65 @@ class ARSLDS(nn.Module):
         if noise is None:
             colour, guess = guess_noise(samples, counts, order, self.noise_order)
             noise = NoiseProcess(colour, torch.stack([factor * guess for factor in self.noise_grid], 1))
-        if noise[0].dim() != 2 or noise[1].dim() not in (1, 2) or {len(noise[0]), len(noise[1])} != {batch} or not noise[0].shape[1]:
-            raise ValueError(f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), got {[tuple(x.shape) for x in noise]}")
+        if (
+            noise[0].dim() != 2
+            or noise[1].dim() not in (1, 2)
+            or {len(noise[0]), len(noise[1])} != {batch}
+            or not noise[0].shape[1]
+        ):
+            raise ValueError(
+                f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), got {[tuple(x.shape) for x in noise]}"
+            )
         _checks.within("the noise variance", noise[1], 0, 1e30, "be finite and not negative")
         colour, grid = noise[0].to(samples.dtype), noise[1].to(samples.dtype).reshape(batch, -1)
         per_model = self.model.coefficients.to(samples.dtype), self.model.log_transitions()
-        speech, log_transitions = (part.repeat_interleave(grid.shape[1], 0).expand(batch, -1, -1, -1) for part in per_model)
+        speech, log_transitions = (
+            part.repeat_interleave(grid.shape[1], 0).expand(batch, -1, -1, -1) for part in per_model
+        )
         variance = grid.repeat(1, words)
         for remaining in reversed(range(self.noise_iterations + 1)):
-            result = self._filter(samples, counts, speech, log_transitions, NoiseProcess(colour, variance), remaining > 0)
+            result = self._filter(
+                samples, counts, speech, log_transitions, NoiseProcess(colour, variance), remaining > 0
+            )
             if remaining:
                 probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)[1].to(samples.dtype)
                 found, expected = (probs[..., None] * result.noise_sums).sum((1, 3)).unbind(-1)
-                variance = adapt_gain(variance, found, expected, counts.sum(1, keepdim=True), self.accelerate).clamp_min(0)
+                variance = adapt_gain(
+                    variance, found, expected, counts.sum(1, keepdim=True), self.accelerate
+                ).clamp_min(0)
         log_likelihood, best = result.log_likelihood.unflatten(1, (words, -1)).max(2)
-        return WaveformPosterior(log_likelihood.to(samples.dtype), variance.unflatten(1, (words, -1)).gather(2, best[..., None])[..., 0]), colour
+        return WaveformPosterior(
+            log_likelihood.to(samples.dtype),
+            variance.unflatten(1, (words, -1)).gather(2, best[..., None])[..., 0],
+        ), colour
 
     @full_precision
-    def forward(self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None) -> WaveformPosterior:
+    def forward(
+        self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None
+    ) -> WaveformPosterior:
         """Score ``(batch, samples)`` under every word. Without ``noise``, it is estimated from each recording."""
         return self._score(*segmented(waveform, lengths, self.model.segment), noise)[0]
 
     @full_precision
-    def reconstruct(self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None) -> Reconstruction:
+    def reconstruct(
+        self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None
+    ) -> Reconstruction:
         """The cleaned waveform and its segmentation, under the most likely word."""
         samples, counts = segmented(waveform, lengths, self.model.segment)
         posterior, colour = self._score(samples, counts, noise)
         word = posterior.log_likelihood.argmax(1, keepdim=True)
-        speech, log_transitions = self.model.coefficients.to(samples.dtype)[word], self.model.log_transitions()[word]
-        result = self._filter(samples, counts, speech, log_transitions, NoiseProcess(colour, posterior.noise_variance.gather(1, word)), True)
+        speech, log_transitions = (
+            self.model.coefficients.to(samples.dtype)[word],
+            self.model.log_transitions()[word],
+        )
+        result = self._filter(
+            samples,
+            counts,
+            speech,
+            log_transitions,
+            NoiseProcess(colour, posterior.noise_variance.gather(1, word)),
+            True,
+        )
         states = forward_backward(result.evidence.double(), log_transitions, counts > 0)[1][:, :, 0].argmax(-1)
         cleaned = result.speech[:, :, 0].take_along_dim(states[..., None, None], 2).flatten(1)
         return Reconstruction(cleaned[:, : waveform.shape[1]], word[:, 0], torch.where(counts > 0, states, -1))

@@ -27,7 +27,14 @@ def predict(means: Tensor, covariances: Tensor, dynamics: Tensor, innovation: Te
     return dynamics @ means, symmetric(dynamics @ covariances @ dynamics.mT) + innovation
 
 
-def condition(means: Tensor, covariances: Tensor, target: Tensor, matrix: Tensor, noise: Tensor, spread: Tensor | None = None) -> Gaussians:
+def condition(
+    means: Tensor,
+    covariances: Tensor,
+    target: Tensor,
+    matrix: Tensor,
+    noise: Tensor,
+    spread: Tensor | None = None,
+) -> Gaussians:
     """Condition on ``target = matrix @ hidden + noise``, in Joseph's form; the weights are the evidence.
 
     With ``spread``, the covariance of the target itself, this is a Rauch-Tung-Striebel step.
@@ -56,7 +63,10 @@ def reduce(mixture: Gaussians, count: int) -> Gaussians:
     if count == 1:
         return merge(mixture)
     order = mixture.log_weights.argsort(dim=-1, descending=True, stable=True)
-    ordered = mixture.log_weights.gather(-1, order), *(part.take_along_dim(order[..., None, None], -3) for part in mixture[1:])
+    ordered = (
+        mixture.log_weights.gather(-1, order),
+        *(part.take_along_dim(order[..., None, None], -3) for part in mixture[1:]),
+    )
     axis = order.dim() - 1
     heavy, light = zip(*(part.tensor_split([count - 1], axis) for part in ordered), strict=True)
     return Gaussians(*(torch.cat(pair, axis) for pair in zip(heavy, merge(Gaussians(*light)), strict=True)))

@@ -40,7 +40,15 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
     shapes = (s,), (s, s), (s, h), (s, h, h), (s, h, h), (s, h, h), (s, v, h), (s, v, v)
     for name, tensor, shape in zip(SwitchingParams._fields, params, shapes, strict=True):
         if tensor.shape != shape:
-            raise ValueError(f"{name} must have shape {shape} to go with emissions {(s, v, h)}, got {tuple(tensor.shape)}")
+            raise ValueError(
+                f"{name} must have shape {shape} to go with emissions {(s, v, h)}, got {tuple(tensor.shape)}"
+            )
     _checks.within("the sum of initial_probs", params.initial_probs.sum(), 0.99, 1.01, "be 1")
-    _checks.within("each row's sum in transition_probs", params.transition_probs.sum(1), 0.99, 1.01, "be 1 (from row to column)")
+    _checks.within(
+        "each row's sum in transition_probs",
+        params.transition_probs.sum(1),
+        0.99,
+        1.01,
+        "be 1 (from row to column)",
+    )
     return params

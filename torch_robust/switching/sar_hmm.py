@@ -33,7 +33,14 @@ def _evidence(gains: Tensor, counts: Tensor) -> Tensor:
     return -0.5 * counts[..., None, None] * (gains.log() + LOG_2PI + 1)
 
 
-def sar_hmm(waveform: Tensor, coefficients: Tensor, log_transitions: Tensor, *, segment: int, lengths: Tensor | None = None) -> WordPosterior:
+def sar_hmm(
+    waveform: Tensor,
+    coefficients: Tensor,
+    log_transitions: Tensor,
+    *,
+    segment: int,
+    lengths: Tensor | None = None,
+) -> WordPosterior:
     """Score ``(batch, samples)`` under each word's ``(S, R)`` predictors, with the best gain for each segment and state."""
     samples, counts = segmented(waveform, lengths, segment)
     gains = residual_gains(lag_products(samples, counts, coefficients.shape[-1]), counts, coefficients)
@@ -61,7 +68,9 @@ class SARHMM(nn.Module):
         self.skips = _checks.integer("skips", skips, 0)
         self.coefficients = nn.Parameter(torch.zeros(*shape, order))
         self.transition_logits = nn.Parameter(torch.zeros(*shape, states))
-        self.register_buffer("allowed", torch.ones(states, states, dtype=torch.bool).triu().tril(skips + 1), persistent=False)
+        self.register_buffer(
+            "allowed", torch.ones(states, states, dtype=torch.bool).triu().tril(skips + 1), persistent=False
+        )
 
     def extra_repr(self) -> str:
         return f"(words, states, order)={tuple(self.coefficients.shape)}, segment={self.segment}, skips={self.skips}"
@@ -79,7 +88,9 @@ class SARHMM(nn.Module):
         _checks.integer("word", word, 0, len(self.coefficients) - 1)
         if not len(waveforms):
             raise ValueError(f"there are no recordings of word {word}")
-        samples, counts = segmented(*pad([waveform.to(self.coefficients.device) for waveform in waveforms]), self.segment)
+        samples, counts = segmented(
+            *pad([waveform.to(self.coefficients.device) for waveform in waveforms]), self.segment
+        )
         _, states, order = self.coefficients.shape
         products, present = lag_products(samples, counts, order), counts > 0
         share = (present.cumsum(1) - 1) * states // present.sum(1, keepdim=True).clamp_min(1)
@@ -89,12 +100,16 @@ class SARHMM(nn.Module):
         for _ in range(_checks.integer("iterations", iterations)):
             # The paper omits the division by the gain. Without it, loud segments decide alone and EM can go downhill.
             sums = torch.einsum("bns,bnij->sij", (probs / gains)[:, :, 0], products)
-            self.coefficients[word] = torch.linalg.solve(sums[:, 1:, 1:] + 1e-6 * identity_like(sums)[1:, 1:], sums[:, 1:, 0])
+            self.coefficients[word] = torch.linalg.solve(
+                sums[:, 1:, 1:] + 1e-6 * identity_like(sums)[1:, 1:], sums[:, 1:, 0]
+            )
             gains = residual_gains(products, counts, self.coefficients[word, None])
             with torch.enable_grad():  # The gradient in a log transition is its expected count.
                 log_transitions = self.log_transitions()[word, None].detach().requires_grad_()
                 log_likelihood, probs = forward_backward(_evidence(gains, counts), log_transitions, present)
-                (uses,) = torch.autograd.grad(log_likelihood.sum(), log_transitions, allow_unused=True, materialize_grads=True)
+                (uses,) = torch.autograd.grad(
+                    log_likelihood.sum(), log_transitions, allow_unused=True, materialize_grads=True
+                )
             self.transition_logits[word] = safe_log(uses[0] + 1e-2)
             history.append(log_likelihood.sum())
         return torch.stack(history)

@@ -9,7 +9,6 @@ from torch_robust._tensors import masked, valid_steps, widened
 from torch_robust.switching.smoother import IMPOSSIBLE
 
 
-
 def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[Tensor, Tensor]:
     """``(batch, segments, segment)`` samples with zero padding, and the count of real ones in each segment."""
     _checks.waveform(waveform)
@@ -21,7 +20,9 @@ def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[T
 
 def lag_products(samples: Tensor, counts: Tensor, order: int) -> Tensor:
     """Each segment's sums of v(t - i) v(t - j) for lags 0 to ``order``, in float64; samples before the start are zero."""
-    lagged = pad(samples.flatten(1).double(), (order, 0)).unfold(1, order + 1, 1).flip(-1).unflatten(1, samples.shape[1:])
+    lagged = (
+        pad(samples.flatten(1).double(), (order, 0)).unfold(1, order + 1, 1).flip(-1).unflatten(1, samples.shape[1:])
+    )
     return (lagged * (torch.arange(samples.shape[2], device=samples.device) < counts[..., None])[..., None]).mT @ lagged
 
 
@@ -45,6 +46,8 @@ def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor)
     for step, here in zip(steps[1:], there[1:], strict=True):
         past.append(torch.where(here, (past[-1][..., None] + log_transitions).logsumexp(-2) + step, past[-1]))
     for step, here in zip(steps[:0:-1], there[:0:-1], strict=True):
-        future.append(torch.where(here, (log_transitions + (future[-1] + step)[..., None, :]).logsumexp(-1), future[-1]))
+        future.append(
+            torch.where(here, (log_transitions + (future[-1] + step)[..., None, :]).logsumexp(-1), future[-1])
+        )
     probs = (torch.stack(past, 1) + torch.stack(future[::-1], 1)).softmax(-1)
     return masked((past[-1] + end).logsumexp(-1), present[:, 0]), masked(probs, present)

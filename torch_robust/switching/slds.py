@@ -26,12 +26,17 @@ class SwitchingLDS(nn.Module):
 
     def __init__(self, params: SwitchingParams, *, method: str = "ec", gaussians: int = 1) -> None:
         super().__init__()
-        self.method, self.gaussians = _checks.choice("method", method, METHODS), _checks.integer("gaussians", gaussians)
+        self.method, self.gaussians = (
+            _checks.choice("method", method, METHODS),
+            _checks.integer("gaussians", gaussians),
+        )
         params = SwitchingParams(*(part.detach().clone() for part in checked_params(params)))
         probs = torch.cat([params.initial_probs[None], params.transition_probs])
         self.register_buffer("allowed", probs > 0)
         self.logits = nn.Parameter(safe_log(probs))  # The initial row, then the transitions.
-        self.initial_means, self.dynamics, self.emissions = map(nn.Parameter, (params.initial_means, params.dynamics, params.emissions))
+        self.initial_means, self.dynamics, self.emissions = map(
+            nn.Parameter, (params.initial_means, params.dynamics, params.emissions)
+        )
         covariances = params.initial_covariances, params.dynamics_covariances, params.emission_covariances
         self.roots = nn.ParameterList(safe_cholesky(part.double()).to(part.dtype) for part in covariances)
 
@@ -40,7 +45,9 @@ class SwitchingLDS(nn.Module):
         probs = widened(self.logits).masked_fill(~self.allowed, -torch.inf).softmax(-1)
         roots = (root.double().tril() for root in self.roots)  # Autocast leaves float64 alone.
         initial, innovation, noise = ((root @ root.mT + _FLOOR * identity_like(root)).to(probs.dtype) for root in roots)
-        return SwitchingParams(probs[0], probs[1:], self.initial_means, initial, self.dynamics, innovation, self.emissions, noise)
+        return SwitchingParams(
+            probs[0], probs[1:], self.initial_means, initial, self.dynamics, innovation, self.emissions, noise
+        )
 
     def forward(self, observations: Tensor, lengths: Tensor | None = None) -> SwitchingPosterior:
         """``observations`` is ``(batch, time, V)``."""

@@ -38,7 +38,10 @@ def _filter(observations: Tensor, params: SwitchingParams, gaussians: int) -> tu
     dynamics, innovation, emissions, noise = (part[:, None] for part in params[4:])
     log_transitions = log_probability(params.transition_probs).T[..., None]
     log_prior = log_probability(params.initial_probs)[:, None]
-    moments = params.initial_means[:, None, :, None], params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1)
+    moments = (
+        params.initial_means[:, None, :, None],
+        params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1),
+    )
     beliefs, evidence = [], []
     for observation in observations[:, :, None, None, :, None].unbind(1):
         updated = condition(*moments, observation, emissions, noise)
@@ -74,7 +77,12 @@ def _widen(belief: Gaussians, count: int) -> Gaussians:
 
 @full_precision
 def slds_smooth(
-    observations: Tensor, params: SwitchingParams, *, lengths: Tensor | None = None, method: str = "ec", gaussians: int = 1
+    observations: Tensor,
+    params: SwitchingParams,
+    *,
+    lengths: Tensor | None = None,
+    method: str = "ec",
+    gaussians: int = 1,
 ) -> SwitchingPosterior:
     """Approximate inference in a switching linear dynamical system.
 
@@ -88,7 +96,9 @@ def slds_smooth(
     params = checked_params(params)
     observations, valid = prepare("observations", observations, lengths)
     if observations.shape[2] != params.emissions.shape[1]:
-        raise ValueError(f"observations have size {observations.shape[2]}, but emissions {tuple(params.emissions.shape)} expect V")
+        raise ValueError(
+            f"observations have size {observations.shape[2]}, but emissions {tuple(params.emissions.shape)} expect V"
+        )
     # The matrices are small, so float64 costs little, and stiff systems lose definiteness without it.
     dtype = observations.dtype
     inner = dtype if observations.device.type == "mps" else torch.float64
@@ -97,9 +107,15 @@ def slds_smooth(
     for t in reversed(range(len(beliefs) - 1) if method != "filter" else ()):
         corrected = _correct(beliefs[t], beliefs[t + 1], params, method, gaussians)
         pairs = zip(corrected, _widen(beliefs[t], corrected.log_weights.shape[2]), strict=True)
-        beliefs[t] = Gaussians(*(torch.where(valid[:, t + 1].view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in pairs))
+        beliefs[t] = Gaussians(
+            *(torch.where(valid[:, t + 1].view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in pairs)
+        )
 
-    log_weights, means, covariances = (torch.stack(parts, 1) for parts in zip(*(reduce(belief, 1) for belief in beliefs), strict=True))
+    log_weights, means, covariances = (
+        torch.stack(parts, 1) for parts in zip(*(reduce(belief, 1) for belief in beliefs), strict=True)
+    )
     overall = reduce(Gaussians(log_weights[..., 0], means[:, :, :, 0], covariances[:, :, :, 0]), 1)
     results = log_weights[..., 0].softmax(-1), overall.means[:, :, 0, :, 0], overall.covariances[:, :, 0]
-    return SwitchingPosterior(masked(evidence, valid).sum(1).to(dtype), *(masked(part, valid).to(dtype) for part in results))
+    return SwitchingPosterior(
+        masked(evidence, valid).sum(1).to(dtype), *(masked(part, valid).to(dtype) for part in results)
+    )

@@ -1,10 +1,19 @@
 """A system is what a ``method`` config builds: everything between noisy audio and words."""
 
 from torch_robust.experiments.systems.base import System
-from torch_robust.experiments.systems.environment import AdaptedSystem,CleanedSystem,SoftSystem
+from torch_robust.experiments.systems.environment import AdaptedSystem, CleanedSystem, SoftSystem
 from torch_robust.experiments.systems.missing import MissingFeatureSystem
 from torch_robust.experiments.systems.neural import NeuralSystem
 from torch_robust.experiments.systems.stereo import StereoSystem
 from torch_robust.experiments.systems.waveform import WaveformSystem
 
-__all__ = ["AdaptedSystem", "CleanedSystem", "MissingFeatureSystem", "NeuralSystem", "SoftSystem", "StereoSystem", "System", "WaveformSystem"]
+__all__ = [
+    "AdaptedSystem",
+    "CleanedSystem",
+    "MissingFeatureSystem",
+    "NeuralSystem",
+    "SoftSystem",
+    "StereoSystem",
+    "System",
+    "WaveformSystem",
+]

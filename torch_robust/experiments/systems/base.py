@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from torch_robust import _distributed
-from torch_robust.experiments.scoring import word_errors
 from torch import Tensor, nn
 
-from torch_robust.experiments.conditions import Batch, Batches, Condition
-from torch_robust.data.corpora import Utterance
-from torch_robust.features.mel import MelFrontEnd
+from torch_robust import _distributed
+from torch_robust.experiments.conditions import Batch, Batches
 from torch_robust.experiments.material import Material
+from torch_robust.experiments.scoring import word_errors
 from torch_robust.recognition.words import WordModels, Words
 
 
@@ -43,7 +41,9 @@ class System(nn.Module):
         scores, words = self.scores(batch), self.words
         if words is None:
             raise NotImplementedError("a system without word models must give its own hypotheses")
-        decoded = [words.decode(scores, batch.features[1], penalty=penalty, isolated=self.isolated)[0] for penalty in penalties]
+        decoded = [
+            words.decode(scores, batch.features[1], penalty=penalty, isolated=self.isolated)[0] for penalty in penalties
+        ]
         return list(zip(*decoded, strict=True))
 
     def transcribe(self, batches: Batches) -> list[Words]:

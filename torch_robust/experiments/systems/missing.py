@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-import torch
 from torch import Tensor, nn
 
 from torch_robust import _checks
-from torch_robust._tensors import masked
+from torch_robust._pictures import draw_spectrograms
 from torch_robust.environment.noise import QuietFramesNoise
 from torch_robust.experiments.conditions import Batch, Batches
 from torch_robust.experiments.material import Material
-from torch_robust.experiments.pictures import draw_spectrograms
 from torch_robust.experiments.systems.base import System
 from torch_robust.missing.classifier import MaskClassifier
 from torch_robust.missing.masks import oracle_mask, subtract_reliable
@@ -72,7 +70,11 @@ class MissingFeatureSystem(System):
         if self.mask is None:
             mask = self._oracle_mask(batch)
         else:
-            mask = self.mask(*batch.waveforms) if isinstance(self.mask, MaskClassifier) else self.mask(noisy, noise, lengths=lengths)
+            mask = (
+                self.mask(*batch.waveforms)
+                if isinstance(self.mask, MaskClassifier)
+                else self.mask(noisy, noise, lengths=lengths)
+            )
         return subtract_reliable(self.subtraction, noisy, mask, noise, lengths), mask
 
     def scores(self, batch: Batch) -> Tensor:

@@ -53,7 +53,9 @@ class NeuralSystem(System):
             raise ValueError("give both a cleaner and a noise_estimator, or neither")
         self.recognizer, self.cleaner, self.noise_estimator = recognizer, cleaner, noise_estimator
         states = recognizer.words.size
-        self.network = AcousticNetwork(recognizer.features.bands, states, cleaned=cleaner is not None, width=width, layers=layers)
+        self.network = AcousticNetwork(
+            recognizer.features.bands, states, cleaned=cleaner is not None, width=width, layers=layers
+        )
         self.schedule, self.noise = Schedule(**trainer), _checks.choice("noise", noise, NOISE_KINDS)
         self.clean_weight = _checks.number("clean_weight", clean_weight, minimum=0)
         self.noise_weight = _checks.number("noise_weight", noise_weight, minimum=0)
@@ -93,7 +95,11 @@ class NeuralSystem(System):
         def batch_at(step: int) -> tuple[Batch, Tensor, float]:
             chosen = [labels[index] for index in batches.indices(step)]
             # DDP averages gradients, so each process divides by the mean count of frames, not by its own.
-            return batches(step), pad(_distributed.shard(chosen))[0], sum(map(len, chosen)) / _distributed.world_size()
+            return (
+                batches(step),
+                pad(_distributed.shard(chosen))[0],
+                sum(map(len, chosen)) / _distributed.world_size(),
+            )
 
         def dev_score() -> float:
             return float(dev_accuracies(self, material, [10, 30, 60]).max())

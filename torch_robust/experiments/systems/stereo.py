@@ -35,8 +35,13 @@ class StereoSystem(System):
     ) -> None:
         super().__init__()
         self.recognizer, self.mapper = recognizer, mapper
-        self.noisy_copies, self.iterations = _checks.integer("noisy_copies", noisy_copies), _checks.integer("iterations", iterations)
-        self.fmllr_prior_frames = None if fmllr_prior_frames is None else _checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
+        self.noisy_copies, self.iterations = (
+            _checks.integer("noisy_copies", noisy_copies),
+            _checks.integer("iterations", iterations),
+        )
+        self.fmllr_prior_frames = (
+            None if fmllr_prior_frames is None else _checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
+        )
         self.by_speaker = fmllr_prior_frames is not None or isinstance(mapper, AdaptiveStereoMapper)
 
     def learn(self, material: Material, name: str) -> None:
@@ -47,11 +52,15 @@ class StereoSystem(System):
         size = mapper.clean_size if isinstance(mapper, StereoMapper) else None
 
         def sides(batch: Batch) -> list[tuple[Tensor, Tensor]]:
-            clean, noisy = (self.recognizer.features(log_mel, batch.features[1]) for log_mel in (batch.oracle[0], batch.features[0]))
+            clean, noisy = (
+                self.recognizer.features(log_mel, batch.features[1]) for log_mel in (batch.oracle[0], batch.features[0])
+            )
             return list(zip(batch.unpadded(clean[..., :size]), batch.unpadded(noisy), strict=True))
 
         def fit() -> None:
-            clean, noisy = zip(*Batches(material.mixtures(self.noisy_copies), material.front_end).map(sides), strict=True)
+            clean, noisy = zip(
+                *Batches(material.mixtures(self.noisy_copies), material.front_end).map(sides), strict=True
+            )
             mapper.fit_pairs(clean, noisy, iterations=self.iterations, seed=material.seed, shrinkage=10.0)
 
         material.fit_once(mapper, f"{self.recognizer.features} {self.noisy_copies} {self.iterations}", fit)

@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch import Tensor, nn
+from torch import nn
 
+from torch_robust import _checks
+from torch_robust._pictures import draw_waveforms
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_power
 from torch_robust.experiments.conditions import Batch
-from torch_robust import _checks
 from torch_robust.experiments.material import SNRS, Material
-from torch_robust.experiments.pictures import draw_waveforms
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 from torch_robust.switching import ARSLDS, SARHMM
@@ -35,7 +35,9 @@ class WaveformSystem(System):
 
     def _fit(self, model: SARHMM, utterances: Sequence[Utterance]) -> None:
         if several := [utterance for utterance in utterances if len(utterance.words) != 1]:
-            raise ValueError(f"waveform models need one word a recording, but {several[0].id} has {len(several[0].words)}")
+            raise ValueError(
+                f"waveform models need one word a recording, but {several[0].id} has {len(several[0].words)}"
+            )
         for index, word in enumerate(self.vocabulary):
             model.fit_word(index, [utterance.waveform for utterance in utterances if utterance.words == (word,)])
 
@@ -54,7 +56,9 @@ class WaveformSystem(System):
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         choices = [self._nearest(utterance, batch.front_end.sample_rate) for utterance in batch.utterances]
-        best = {choice: self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist() for choice in set(choices)}
+        best = {
+            choice: self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist() for choice in set(choices)
+        }
         return [((self.vocabulary[best[choice][item]],),) * len(penalties) for item, choice in enumerate(choices)]
 
     def illustrate(self, example: Batch, path: Path) -> None:

@@ -1,0 +1,9 @@
+# Your own corpus; see docs/data.md.
+defaults: [synthetic_noise, _self_]
+sample_rate: 16000
+corpus:
+  _target_: torch_robust.data.from_manifests
+  train: ???
+  test: null  # a tenth of train, unless given
+  dev: null   # likewise
+note: The column "clean" is the test data as it was recorded.

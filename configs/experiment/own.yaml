@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /data: own
+name: own
+recognizer: {states: 10, gaussians: 3}

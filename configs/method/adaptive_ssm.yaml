@@ -1,0 +1,12 @@
+# The mapping adapts from utterance to utterance of a speaker.
+defaults:
+  - parts/recognizer@adaptive_ssm.recognizer
+  - parts/stereo_mapper@adaptive_ssm.mapper.mapper
+  - _self_
+adaptive_ssm:
+  _target_: torch_robust.experiments.systems.StereoSystem
+  noisy_copies: 2
+  iterations: 8
+  mapper:
+    _target_: torch_robust.stereo.AdaptiveStereoMapper
+    strength: 200.0

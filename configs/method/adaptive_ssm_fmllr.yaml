@@ -1,0 +1,13 @@
+# The mapping adapts from utterance to utterance of a speaker, then fMLLR for each speaker.
+defaults:
+  - parts/recognizer@adaptive_ssm_fmllr.recognizer
+  - parts/stereo_mapper@adaptive_ssm_fmllr.mapper.mapper
+  - _self_
+adaptive_ssm_fmllr:
+  _target_: torch_robust.experiments.systems.StereoSystem
+  fmllr_prior_frames: 300.0
+  noisy_copies: 2
+  iterations: 8
+  mapper:
+    _target_: torch_robust.stereo.AdaptiveStereoMapper
+    strength: 200.0

@@ -1,0 +1,11 @@
+# algonquin, iterating only the components that score best at first.
+defaults:
+  - parts/recognizer@algonquin_shortlist.recognizer
+  - parts/layer@algonquin_shortlist.cleaner.cleaner
+  - _self_
+algonquin_shortlist:
+  _target_: torch_robust.experiments.systems.CleanedSystem
+  noise_estimator: ${noise_estimator}
+  cleaner:
+    _target_: torch_robust.environment.LevelMatched
+    cleaner: {shortlist: 32}

@@ -1,0 +1,12 @@
+# The clean-trained SAR-HMM heard through white noise.
+defaults:
+  - parts/sar_hmm@ar_slds.model.model
+  - _self_
+ar_slds:
+  _target_: torch_robust.experiments.systems.WaveformSystem
+  model:
+    _target_: torch_robust.switching.ARSLDS
+    noise_order: 0
+    noise_grid: [1.0]
+    noise_iterations: 0
+    gain_iterations: 1

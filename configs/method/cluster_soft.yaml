@@ -1,0 +1,11 @@
+# cluster with a soft mask, and spectral subtraction on the reliable cells.
+defaults:
+  - parts/recognizer@cluster_soft.recognizer
+  - parts/cluster@cluster_soft.reconstruction
+  - parts/noise_mask@cluster_soft.mask
+  - _self_
+cluster_soft:
+  _target_: torch_robust.experiments.systems.MissingFeatureSystem
+  noise_estimator: ${noise_estimator}
+  mask: {softness: 0.5}
+  subtraction: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.0, floor: 0.1}

@@ -1,0 +1,8 @@
+# Oracle mask: cepstra of the correlation-based reconstruction.
+defaults:
+  - parts/recognizer@correlation_oracle.recognizer
+  - parts/correlation@correlation_oracle.reconstruction
+  - _self_
+correlation_oracle:
+  _target_: torch_robust.experiments.systems.MissingFeatureSystem
+  threshold_db: 0.0

@@ -1,0 +1,8 @@
+# Multi-condition training on raw features.
+defaults:
+  - parts/recognizer@multi.recognizer
+  - _self_
+multi:
+  _target_: torch_robust.experiments.systems.CleanedSystem
+  recognizer: {variance_floor: 0.01, gaussians: 6}
+  noisy_copies: 2

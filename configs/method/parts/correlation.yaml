@@ -1,0 +1,4 @@
+_target_: torch_robust.missing.CorrelationReconstruction
+reach: 3
+neighbours: 12
+threshold: 0.5

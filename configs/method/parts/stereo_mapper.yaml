@@ -1,0 +1,6 @@
+_target_: torch_robust.StereoMapper
+components: 64
+clean_size: 39
+noisy_size: 39
+context: 0
+temperature: 1.0

@@ -1,0 +1,6 @@
+# The switching autoregressive HMM, for isolated words.
+defaults:
+  - parts/sar_hmm@sar_hmm.model
+  - _self_
+sar_hmm:
+  _target_: torch_robust.experiments.systems.WaveformSystem

@@ -1,0 +1,9 @@
+# SPLICE: one correction for each region of the noisy features.
+defaults:
+  - parts/recognizer@splice.recognizer
+  - _self_
+splice:
+  _target_: torch_robust.experiments.systems.StereoSystem
+  noisy_copies: 2
+  iterations: 8
+  mapper: {_target_: torch_robust.stereo.Splice, components: 256, size: 39, temperature: 1.0}

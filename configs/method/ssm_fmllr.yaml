@@ -1,0 +1,10 @@
+# Stereo-based stochastic mapping, then fMLLR for each speaker.
+defaults:
+  - parts/recognizer@ssm_fmllr.recognizer
+  - parts/stereo_mapper@ssm_fmllr.mapper
+  - _self_
+ssm_fmllr:
+  _target_: torch_robust.experiments.systems.StereoSystem
+  fmllr_prior_frames: 300.0
+  noisy_copies: 2
+  iterations: 8

@@ -1,0 +1,10 @@
+# Oracle mask: cepstra of spectra filled in from marginalisation's best states.
+defaults:
+  - parts/recognizer@states_oracle.recognizer
+  - parts/log_mel_recognizer@states_oracle.scorer.recognizer
+  - _self_
+states_oracle:
+  _target_: torch_robust.experiments.systems.MissingFeatureSystem
+  threshold_db: 0.0
+  scorer:
+    _target_: torch_robust.recognition.MarginalScores

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_robust.cli import main
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    if "TORCH_ROBUST_DATA" not in os.environ:
+        pytest.skip("needs real recordings; set TORCH_ROBUST_DATA")
+    return Path(os.environ["TORCH_ROBUST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def demo_run(tmp_path_factory):
+    """The output folder of the default experiment, at one SNR."""
+    folder = tmp_path_factory.mktemp("demo")
+    assert main(["evaluate", f"output_dir={folder}", "snrs=[10]", "device=cpu"]) == 0
+    return folder

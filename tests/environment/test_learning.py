@@ -1,0 +1,125 @@
+"""Learning and tracking the environment, on data drawn from the model itself."""
+
+import itertools
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import mixture, sample
+from torch_robust import AlgonquinLayer, EnvEM, InteractionLikelihood, Mixture
+from torch_robust import environment as env
+from torch_robust.environment.dynamics import context_priors
+from torch_robust.mixtures.values import single
+
+BANDS = 12
+
+
+@pytest.fixture
+def layer():
+    weights, means, variances = mixture(16, BANDS, spread=1.5, variance=0.3)
+    loudness = torch.linspace(-8, 4, 16)[:, None]
+    return AlgonquinLayer(
+        Mixture(weights, means + loudness, variances), InteractionLikelihood(error_variance=0.01)
+    ).requires_grad_(False)
+
+
+def flat(mean, variance):
+    return single(torch.full((1, BANDS), mean), torch.full((1, BANDS), variance))
+
+
+def observe(layer, noise, channel=0.0):
+    return torch.logaddexp(sample(layer.speech.mixture(), len(noise)) + channel, noise)[None]
+
+
+def test_noise_and_channel_are_recovered_in_five_iterations_where_plain_em_lags(layer):
+    channel = torch.linspace(-1.5, 3, BANDS)
+    noisy = observe(layer, sample(flat(0.0, 0.2), 1500), channel)
+    fast, plain = (EnvEM(layer, learn_channel=True, direct=direct)(noisy, flat(0.5, 0.6)) for direct in (True, False))
+    errors = [(result.channel.means[0, 0] - channel).abs().max() for result in (fast, plain)]
+    assert errors[0] < 0.15 and errors[0] < errors[1] / 2
+    assert fast.noise.means.abs().mean() < 0.1 and (fast.noise.variances - 0.2).abs().mean() < 0.06
+    assert fast.objective.shape == (1, 6) and fast.objective.diff().min() > -0.01 and plain.objective.diff().min() > 0
+
+
+def test_a_noise_mixture_is_recovered(layer):
+    truth = Mixture(
+        torch.tensor([0.25, 0.75]),
+        torch.tensor([[-1.5], [1.5]]).expand(2, BANDS),
+        torch.full((2, BANDS), 0.2),
+    )
+    start = Mixture(torch.tensor([0.5, 0.5]), truth.means / 2, 5 * truth.variances)
+    result = EnvEM(layer, iterations=10)(observe(layer, sample(truth, 2000)), start)
+    assert_close(tuple(part[0] for part in result.noise), tuple(truth), atol=0.13, rtol=0)
+    assert not result.channel.means.any()
+
+
+def test_one_step_is_the_papers_equation_11(layer):
+    noisy, noise, channel = torch.randn(1, 30, BANDS), flat(-1.0, 0.5), flat(0.2, 0.3)
+    posterior = layer(noisy, noise, channel)
+    result = EnvEM(layer, iterations=1, learn_channel=True, direct=False)(noisy, noise, channel)
+    for learnt, mean, variance in ((result.noise, *posterior[3:5]), (result.channel, *posterior[5:7])):
+        assert_close(learnt.means[:, 0], mean.mean(1), atol=1e-4, rtol=0)
+        assert_close(learnt.variances[:, 0], variance.mean(1) + mean.var(1, correction=0), atol=1e-4, rtol=0)
+    assert torch.equal(EnvEM(layer, learn_noise=False, learn_channel=True)(noisy, noise).noise.means[0], noise.means)
+
+
+def test_the_tracker_follows_a_drift_and_chunks_equal_the_whole(layer):
+    noisy = observe(layer, sample(flat(0.0, 0.2), 600) + torch.linspace(-3, 0, 600)[:, None])
+    tracker, state, pieces = env.OnlineNoiseTracker(layer, forgetting=0.95), None, []
+    whole = tracker(noisy, flat(-3.0, 0.2))
+    assert whole.state.mean.mean().abs() < 0.4
+    for chunk in noisy.split([1, 13, 6, 280, 300], 1):
+        mean, _, state = tracker(chunk, flat(-3.0, 0.2), state=state)
+        pieces.append(mean)
+    assert_close(torch.cat(pieces, 1), whole.mean, atol=1e-3, rtol=0)
+
+
+def test_forward_backward_matches_enumeration():
+    evidence, initial, transitions = (
+        torch.randn(1, 4, 3),
+        torch.randn(3).softmax(0),
+        torch.randn(3, 3).softmax(1),
+    )
+    expected = torch.zeros(4, 3)
+    for path in itertools.product(range(3), repeat=4):
+        expected[range(4), path] += (
+            initial[path[0]] * transitions[path[:-1], path[1:]].prod() * evidence[0, range(4), path].sum().exp()
+        )
+    priors = context_priors(evidence, initial, transitions, torch.ones(1, 4, dtype=torch.bool))
+    assert_close((priors.log() + evidence).softmax(-1)[0], expected / expected.sum(1, keepdim=True))
+
+
+def test_dynamics_help_on_persistent_speech_and_vanish_when_switched_off(layer):
+    speech = layer.speech.mixture()
+    states = torch.multinomial(speech.weights, 200, replacement=True).repeat_interleave(10)
+    clean = speech.means[states] + speech.variances[states].sqrt() * torch.randn(2000, BANDS)
+    noisy, noise = torch.logaddexp(clean, sample(flat(1.0, 0.3), 2000))[None, :400], flat(1.0, 0.3)
+    errors = [
+        (cleaner(noisy, noise).mean - clean[:400]).square().mean()
+        for cleaner in (env.DynamicAlgonquin(layer).fit_transitions([clean]), layer)
+    ]
+    assert errors[0] < 0.8 * errors[1]
+    assert_close(
+        env.DynamicAlgonquin(layer, independence=1.0)(noisy, noise)[:3],
+        layer(noisy, noise)[:3],
+        atol=1e-3,
+        rtol=1e-3,
+    )
+
+
+def test_the_default_estimator_needs_no_silent_lead_and_ignores_digital_silence():
+    noisy = 0.3 * torch.randn(1, 260, BANDS) - 5
+    noisy[:, :80] += 6
+    noisy[:, 160:200] += 6
+    noisy[:, 200:] = -27.63
+    assert (env.QuietFramesNoise()(noisy).means + 5).abs().max() < 0.2
+    assert_close(env.FirstFramesNoise()(noisy).means[:, 0], noisy[:, :20].mean(1))
+    assert_close(env.BothEndsNoise()(noisy).means[:, 0], torch.cat([noisy[:, :20], noisy[:, 180:200]], 1).mean(1))
+
+
+@pytest.mark.parametrize("wrapper", [env.LevelMatched, env.ChannelMatched])
+def test_matched_cleaners_answer_at_the_callers_level(layer, wrapper):
+    noisy, estimator = observe(layer, sample(flat(-1.0, 0.2), 100)), env.FirstFramesNoise()
+    plain, quiet = (wrapper(layer)(noisy + gain, estimator(noisy + gain)) for gain in (0.0, -4.6))
+    assert_close((quiet.mean + 4.6, quiet.variance), tuple(plain), atol=5e-3, rtol=0)

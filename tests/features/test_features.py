@@ -1,0 +1,58 @@
+import pytest
+import scipy.fft
+import torch
+import torchaudio
+from torch.testing import assert_close
+
+from torch_robust import MelFrontEnd, functional
+from torch_robust.features import RecognizerFeatures
+from torch_robust.features.resynthesis import apply_gain
+
+
+@pytest.mark.parametrize("rate, bands", [(8000, 23), (16000, 40), (22050, 40), (44100, 40)])
+def test_log_mel_matches_kaldi(rate, bands):
+    waveform = 0.1 * torch.randn(1, rate // 2) + 0.05
+    expected = torchaudio.compliance.kaldi.fbank(
+        waveform, sample_frequency=rate, num_mel_bins=bands, low_freq=64, window_type="hamming"
+    )
+    log_mel, lengths = MelFrontEnd(rate)(waveform)
+    assert lengths.tolist() == [len(expected)]
+    assert_close(log_mel[0], expected, atol=2e-3, rtol=0)
+
+
+def test_empty_bands_are_refused():
+    with pytest.raises(ValueError, match="mel bands hold no bin"):
+        MelFrontEnd(8000, bands=160)
+
+
+@pytest.mark.parametrize("samples", [0, 1, 199])
+def test_less_than_a_window_has_no_frames(samples):
+    log_mel, lengths = MelFrontEnd(8000)(torch.ones(1, samples))
+    assert lengths.tolist() == [0] and not log_mel.any()
+
+
+def test_cepstra_and_deltas_match_peers():
+    log_mel = torch.randn(2, 30, 23)
+    static, slope, curvature = RecognizerFeatures(23)(log_mel).chunk(3, -1)
+    cepstra = torch.from_numpy(scipy.fft.dct(log_mel.numpy(), norm="ortho"))[..., :13]
+    assert_close(static, cepstra - cepstra.mean(1, keepdim=True))
+    assert_close(slope, torchaudio.functional.compute_deltas(static.mT).mT)
+    assert_close(curvature, functional.deltas(slope))
+
+
+def test_variance_follows_the_explicit_linear_map():
+    module, variance = RecognizerFeatures(6, cepstra=4, normalize=False), torch.rand(1, 14, 6)
+    jacobian = torch.autograd.functional.jacobian(module, variance)
+    assert_close(module.variance(variance)[:, 4:-4], (jacobian.square() * variance).sum((3, 4, 5))[:, 4:-4])
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 44100])
+def test_gain_lands_at_its_time_and_frequency(rate):
+    front_end, time = MelFrontEnd(8000), torch.arange(rate) / rate
+    low, high = ((2 * torch.pi * hertz * time).sin()[None] for hertz in (300, 3000))
+    gain, frames = torch.ones(1, 98, 23), torch.tensor([98])
+    assert_close(apply_gain(low + high, gain, frames, front_end, sample_rate=rate), low + high, atol=1e-5, rtol=0)
+    gain[:, 49:, 12:] = 0  # Frame 49 is centred at 0.5 s.
+    cleaned = apply_gain(low + high, gain, frames, front_end, sample_rate=rate)
+    assert (cleaned - low - high)[0, (time > 0.05) & (time < 0.48)].abs().max() < 0.02
+    assert (cleaned - low)[0, (time > 0.52) & (time < 0.95)].abs().max() < 0.02

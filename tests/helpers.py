@@ -1,0 +1,65 @@
+"""Random models and small signals that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from torch_robust import FullMixture, Mixture, SwitchingParams
+
+ROOT = Path(__file__).parents[1]
+
+
+def mixture(*shape, centre=0.0, spread=2.0, variance=1.0, dtype=torch.float32):
+    weights, means = (
+        torch.randn(shape[:-1], dtype=dtype).softmax(-1),
+        centre + spread * torch.randn(shape, dtype=dtype),
+    )
+    return Mixture(weights, means, variance * (0.3 + torch.rand(shape, dtype=dtype)))
+
+
+def covariances(*shape, dtype=torch.float64):
+    roots = torch.randn(*shape, shape[-1], dtype=dtype) / shape[-1] ** 0.5
+    return roots @ roots.mT + 0.1 * torch.eye(shape[-1], dtype=dtype)
+
+
+def full_mixture(count, size, dtype=torch.float64):
+    return FullMixture(*mixture(count, size, dtype=dtype)[:2], covariances(count, size, dtype=dtype))
+
+
+def sample(model, count):
+    chosen = torch.multinomial(model.weights, count, replacement=True)
+    noise = torch.randn_like(model.means[chosen])
+    if isinstance(model, FullMixture):
+        return model.means[chosen] + (torch.linalg.cholesky(model.covariances)[chosen] @ noise[..., None])[..., 0]
+    return model.means[chosen] + model.variances[chosen].sqrt() * noise
+
+
+def switching_params(states, hidden, visible, dtype=torch.float64):
+    def normal(*shape):
+        return torch.randn(*shape, dtype=dtype)
+
+    return SwitchingParams(
+        normal(states).softmax(-1),
+        normal(states, states).softmax(-1),
+        3 * normal(states, hidden),
+        covariances(states, hidden, dtype=dtype),
+        0.95 * torch.linalg.qr(normal(states, hidden, hidden)).Q,
+        0.1 * covariances(states, hidden, dtype=dtype),
+        normal(states, visible, hidden),
+        0.3 * covariances(states, visible, dtype=dtype),
+    )
+
+
+def relative_error(value, reference):
+    return float((value - reference).detach().abs().max() / reference.detach().abs().max().clamp_min(1e-6))
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Run Python in a new process and return its output."""
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result.stdout

@@ -1,0 +1,222 @@
+"""The fused back ends against the reference. Triton runs on a GPU if there is one, else in its interpreter."""
+
+import importlib.util
+import os
+import shutil
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import ROOT, mixture, python, relative_error
+from torch_robust import Mixture
+from torch_robust.environment.inference import infer, summarize
+from torch_robust.functional import algonquin
+from torch_robust.kernels import dispatch
+
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *[("triton", "cuda")] * torch.cuda.is_available()]
+needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
+
+SCENES = {
+    "shared noise": {},
+    "per utterance": {"leading": (2,)},
+    "per frame, damped": {"leading": (2, 3), "damping": 0.4},
+    "one pass": {"iterations": 1},
+    "shortlist": {"shortlist": 9, "leading": (2, 3)},
+    "weights for each frame": {"frame_weights": True},
+    "80 bands, small variances": {"bands": 80, "variance": 0.01, "spread": 0.05},
+    "speech 100 dB above the noise": {"noise_level": -23.0},
+    "speech 100 dB below the noise": {"noise_level": 23.0, "level": 23.0},
+    "silence": {"level": -27.6, "noise_level": -27.6},
+}
+
+
+def everything(
+    backend,
+    device,
+    dtype,
+    bands=23,
+    leading=(),
+    level=1.0,
+    noise_level=0.0,
+    variance=1.0,
+    spread=1.0,
+    frame_weights=False,
+    **settings,
+):
+    """All outputs, and the gradient of a random sum of them in every input."""
+    torch.manual_seed(0)
+    sources = (
+        mixture(37, bands, spread=spread, variance=variance),
+        mixture(*leading, 2, bands, centre=noise_level, spread=spread / 2, variance=variance),
+    )
+    leaves = [
+        level + spread * torch.randn(2, 3, bands),
+        *sources[0],
+        *sources[1],
+        *mixture(1, bands, spread=spread / 5, variance=variance / 10),
+    ]
+    leaves += [
+        variance * (0.05 + 0.1 * torch.rand(bands)),
+        0.1 * variance * torch.rand(bands),
+        torch.tensor(3.0),
+        torch.rand(2, 3, 37),
+    ]
+    leaves = [leaf.to(device, dtype).requires_grad_() for leaf in leaves]
+    settings = {"iterations": 3, "damping": 0.0, "exponent": 1.0, "shortlist": None} | settings
+    settings |= dict(zip(("error_variance", "phase_variance", "temperature"), leaves[10:], strict=False))
+    inference = infer(
+        leaves[0], *(Mixture(*leaves[i : i + 3]) for i in (1, 4, 7)), lengths=torch.tensor([3, 2], device=device),
+        backend=backend, keep_scores=True, speech_weights=leaves[-1] if frame_weights else None, **settings,
+    )  # fmt: skip
+    results = [*summarize(inference)[:7], inference.log_joint.clamp_min(-1e6)]
+    weights = [torch.randn(result.shape).to(result) for result in results]
+    results = [result * (result > -1e6) for result in results]
+    return [part.cpu() for part in (*results, *torch.autograd.grad(results, leaves, weights, materialize_grads=True))]
+
+
+def assert_agree(results, expected):
+    for index, (value, reference) in enumerate(zip(results, expected, strict=True)):
+        assert relative_error(value, reference) < 1e-3 or (value - reference).abs().max() < 1e-4, index
+
+
+@pytest.mark.parametrize("backend, device", TARGETS)
+@pytest.mark.parametrize("scene", SCENES)
+def test_values_and_gradients_match_the_reference(backend, device, scene):
+    assert_agree(
+        everything(backend, device, torch.float32, **SCENES[scene]),
+        everything("torch", "cpu", torch.float64, **SCENES[scene]),
+    )
+
+
+@needs_triton
+def test_triton_in_its_interpreter():
+    output = python(
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "values_and_gradients",
+        TRITON_INTERPRET="1",
+    )
+    assert f"{len(SCENES)} passed" in output
+
+
+@needs_triton
+@pytest.mark.parametrize("capability, bands, listed", [(80, 23, False), (90, 80, True)])
+def test_triton_compiles_for_real_targets_without_spills(capability, bands, listed):
+    from benchmarks.compile_triton import kernels, resources
+
+    for kernel in (kernels.forward_kernel, kernels.backward_kernel):
+        assert resources(kernel, capability, bands, listed)["spilled_bytes"] == 0
+
+
+@pytest.mark.parametrize("backend, device", TARGETS)
+def test_opcheck(backend, device):
+    shapes = (5, 6, 3), (1, 4), (2, 4, 3), (2, 3), ()
+    model = [(0.1 + torch.rand(shape, device=device)).requires_grad_() for shape in shapes] + [
+        torch.arange(6, device=device) != 2
+    ]
+    torch.library.opcheck(torch.ops.torch_robust.algonquin.default, (*model, None, 2, 0.9, True, backend))
+    torch.library.opcheck(
+        torch.ops.torch_robust.algonquin_shortlist.default, (*(part.detach() for part in model), 2, backend)
+    )
+
+
+def test_second_derivatives_through_the_fused_op():
+    speech, noise, noisy = mixture(5, 3), mixture(1, 3), torch.randn(1, 2, 3)
+    hessians = [
+        torch.autograd.functional.hessian(
+            lambda y, backend=backend: algonquin(y, speech, noise, backend=backend).mean.square().sum(), noisy
+        )
+        for backend in ("auto", "torch")
+    ]
+    assert_close(*hessians, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_memory_kept_for_backward_does_not_grow_with_components(backend):
+    def kept(components):
+        storages = {}
+
+        def note(tensor):
+            storages[tensor.untyped_storage().data_ptr()] = tensor
+            return tensor
+
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            algonquin(
+                torch.randn(1, 1000, 23, requires_grad=True),
+                mixture(components, 23),
+                mixture(1, 23),
+                backend=backend,
+            )
+        return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
+
+    assert kept(256) - kept(32) < 4 * 256 * 23 * 4  # The prior itself, and no more.
+
+
+@pytest.mark.parametrize("failing", ["forward", "backward", "select"])
+def test_a_failing_kernel_warns_once_and_the_reference_takes_over(monkeypatch, failing):
+    def fail(*arguments):
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr(f"torch_robust.kernels.algonquin_numba.{failing}", fail)
+    monkeypatch.setattr(dispatch, "_broken", set())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            assert_agree(
+                everything("auto", "cpu", torch.float32, shortlist=9),
+                everything("torch", "cpu", torch.float32, shortlist=9),
+            )
+    assert sum("no compiler" in str(warning.message) for warning in caught) == 1
+    with pytest.raises(RuntimeError, match="no compiler"):
+        everything("numba", "cpu", torch.float32, shortlist=9)
+
+
+def test_ties_and_nan_in_a_shortlist_stay_in_bounds():
+    speech, noisy = (
+        Mixture(torch.full((40,), 1 / 40), torch.zeros(40, 3), torch.ones(40, 3)),
+        torch.zeros(1, 2, 3),
+    )
+    noisy[0, 1] = torch.nan
+    result = algonquin(noisy, speech, mixture(1, 3), shortlist=7, component_probs=True)
+    assert int((result.speech_probs[0, 0] > 0).sum()) == 7 and result.mean[0, 1].isnan().all()
+
+
+def test_threads_and_forked_workers(request):
+    request.addfinalizer(lambda threads=torch.get_num_threads(): torch.set_num_threads(threads))  # noqa: B008
+    torch.set_num_threads(2)
+    speech, noise, inputs = mixture(64, 23), mixture(1, 23), list(torch.randn(4, 1, 150, 23))
+
+    def clean(noisy):
+        return algonquin(noisy, speech, noise, backend="numba").mean
+
+    expected = [clean(noisy) for noisy in inputs]  # The pool exists before the fork.
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(list(pool.map(clean, inputs)), expected)
+    loader = torch.utils.data.DataLoader(
+        inputs, None, num_workers=2, collate_fn=clean, multiprocessing_context="fork", timeout=60
+    )
+    assert_close(list(loader), expected)
+
+
+def test_kernels_are_cached_when_the_install_folder_cannot_be_written(tmp_path):
+    shutil.copytree(
+        ROOT / "torch_robust",
+        tmp_path / "torch_robust",
+        ignore=shutil.ignore_patterns("__pycache__", "assets"),
+    )
+    (tmp_path / "torch_robust/kernels/__pycache__").touch()  # A file in the folder's place stops even root.
+    program = (
+        "import torch, torch_robust as tr; from torch_robust.kernels import active_set_numba as k; "
+        "tr.functional.bounded_map(torch.ones(2), torch.ones(2) > 1, torch.ones(2), torch.eye(2)); print(len(k._search.stats.cache_hits))"
+    )
+    home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
+    assert [python("-c", program, cwd=tmp_path, **home).strip() for _ in range(2)] == ["0", "1"]

@@ -1,0 +1,156 @@
+import pytest
+import scipy.optimize
+import scipy.signal
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.distributions import Normal
+from torch.testing import assert_close
+
+from tests.helpers import covariances, full_mixture
+from torch_robust import MelFrontEnd
+from torch_robust.functional import bounded_map
+from torch_robust.kernels import active_set
+from torch_robust.missing import (
+    ClusterReconstruction,
+    CorrelationReconstruction,
+    MaskClassifier,
+    NoiseMask,
+    oracle_mask,
+)
+from torch_robust.missing.bounded import log_ndtr
+from torch_robust.mixtures.values import single
+
+
+def by_scipy(observed, reliable, mean, covariance):
+    whiten, result = torch.linalg.cholesky(covariance).inverse(), observed.clone()
+    if not reliable.all():
+        target = whiten @ mean - whiten[:, reliable] @ observed[reliable]
+        fit = scipy.optimize.lsq_linear(
+            whiten[:, ~reliable].numpy(),
+            target.numpy(),
+            (-torch.inf, observed[~reliable].numpy()),
+            "bvls",
+            tol=1e-14,
+        )
+        result[~reliable] = torch.from_numpy(fit.x)
+    return result
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0.0, 0.3, 0.7, 1.0]), st.sampled_from([1e-4, 1.0]))
+def test_bounded_map_matches_scipy(seed, share, ridge):
+    torch.manual_seed(seed)
+    root, mean, observed = (
+        torch.randn(14, 5).double(),
+        torch.randn(14).double(),
+        2 * torch.randn(6, 14).double(),
+    )
+    covariance, reliable = root @ root.T + ridge * torch.eye(14), torch.rand(6, 14) < share
+    expected = torch.stack([by_scipy(*row, mean, covariance) for row in zip(observed, reliable, strict=True)])
+    assert_close(bounded_map(observed, reliable, mean, covariance), expected, atol=1e-5, rtol=0)
+    arguments = observed - mean, reliable, ~reliable, covariance[None]
+    assert torch.equal(active_set.reference(*arguments, reliable), active_set.active_set(*arguments))
+
+
+def test_bounded_map_has_exact_gradients():
+    inputs = [
+        part.requires_grad_() for part in (torch.randn(2, 3, 5).double(), torch.randn(5).double(), covariances(5))
+    ]
+    reliable = torch.rand(2, 3, 5) < 0.4
+    assert torch.autograd.gradcheck(lambda observed, *prior: bounded_map(observed, reliable, *prior), inputs)
+
+
+def test_log_ndtr_is_as_close_as_it_says():
+    z = torch.linspace(-300, 20, 20000)
+    assert_close(log_ndtr(z), torch.special.log_ndtr(z), rtol=0.01, atol=1e-6)
+    assert_close(log_ndtr(z[z > -10]), torch.special.log_ndtr(z[z > -10]), rtol=1e-5, atol=1e-6)
+
+
+def test_cluster_reconstruction_is_equations_21_to_26():
+    clusters, y, mask = (
+        full_mixture(3, 5),
+        1 + torch.randn(5).double(),
+        torch.tensor([True, False, False, True, False]),
+    )
+    module = ClusterReconstruction(5, clusters=3, shortlist=3).double()
+    module.clusters.assign(clusters)
+    cells = Normal(clusters.means, clusters.covariances.diagonal(dim1=1, dim2=2).sqrt())
+    probs = (clusters.weights.log() + torch.where(mask, cells.log_prob(y), cells.cdf(y).log()).sum(1)).softmax(0)
+    estimates = torch.stack([by_scipy(y, mask, *cluster) for cluster in zip(*clusters[1:], strict=True)])
+    assert_close(module(y[None, None], mask[None, None]).mean[0, 0], probs @ estimates, atol=1e-6, rtol=0)
+
+
+def smooth_speech(frames):
+    """A first-order process whose bands share most of their drive, one of them a frame late."""
+    drive = torch.randn(frames + 1, 1).double()
+    shocks = torch.cat([drive[1:].expand(-1, 3), drive[:-1]], 1) + 0.3 * torch.randn(frames, 4)
+    return torch.from_numpy(scipy.signal.lfilter([1], [1, -0.9], shocks.numpy(), axis=0))
+
+
+def test_correlation_reconstruction_conditions_on_the_window():
+    speech = smooth_speech(20000)
+    module = CorrelationReconstruction(4, reach=1, threshold=0.01).double().fit([speech])
+    windows = speech.unfold(0, 3, 1).mT.flatten(1)
+    covariance, observed = windows.T.cov() + 0.01 * torch.eye(12), windows[5] + 0.1
+    reliable = torch.ones(12, dtype=torch.bool)
+    reliable[[5, 7]] = False
+    result = module(observed.view(1, 3, 4), reliable.view(1, 3, 4))
+    assert_close(result.mean.flatten(), by_scipy(observed, reliable, windows.mean(0), covariance), atol=1e-2, rtol=0)
+    assert_close(
+        result.variance.flatten()[~reliable],
+        covariance.inverse()[~reliable][:, ~reliable].inverse().diag(),
+        atol=5e-3,
+        rtol=0,
+    )
+
+
+@pytest.fixture(
+    params=[lambda: ClusterReconstruction(4, clusters=6), lambda: CorrelationReconstruction(4)],
+    ids=["cluster", "correlation"],
+)
+def fitted(request):
+    return request.param().fit([smooth_speech(3000).float()])
+
+
+def test_reconstruction_keeps_reliable_cells_and_bounds_and_helps(fitted):
+    clean = smooth_speech(300).float()[None]
+    noise = 2 * torch.randn_like(clean)
+    noisy, mask = torch.maximum(clean, noise), oracle_mask(clean, noise)
+    mask[0, 0], mask[0, 1] = True, False
+    mean, variance = fitted(noisy, mask)
+    assert torch.equal(mean[mask], noisy[mask]) and (mean <= noisy).all()
+    assert not variance[mask].any() and (variance[~mask] > 0).all()
+    assert (mean - clean).square().mean() < 0.3 * (noisy - clean).square().mean()
+
+
+def test_soft_masks_pass_gradients_and_bad_masks_are_refused(fitted):
+    noisy, logits = 4 + torch.randn(1, 9, 4), torch.randn(1, 9, 4, requires_grad=True)
+    fitted(noisy, logits.sigmoid()).mean.sum().backward()
+    assert logits.grad.isfinite().all() and (logits.grad != 0).float().mean() > 0.5
+    for mask, message in (
+        (torch.ones(1, 9, 3), "shape"),
+        (2 * logits, "between 0"),
+        (logits * torch.nan, "between 0"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fitted(noisy, mask)
+
+
+def test_mask_thresholds_are_in_decibels():
+    noise = torch.zeros(1, 1, 2)
+    speech = torch.tensor([[[10**0.29, 10**0.31]]]).log()
+    assert oracle_mask(speech, noise, threshold_db=3).tolist() == [[[False, True]]]
+    assert NoiseMask(threshold_db=3)(torch.logaddexp(speech, noise), single(noise, noise)).tolist() == [[[0, 1]]]
+
+
+def test_the_classifier_learns_the_oracle_mask():
+    front_end, time = MelFrontEnd(8000, bands=6), torch.arange(8000) / 8000
+    waveforms, masks = [], []
+    for pitch in torch.linspace(90, 240, 12):
+        harmonics = (2 * torch.pi * pitch * torch.arange(1, 16)[:, None] * time).sin() * torch.rand(15, 1)
+        speech, noise = harmonics.sum(0) * (9 * time).sin().clamp_min(0), 0.5 * torch.randn(8000)
+        waveforms.append(speech + noise)
+        masks.append(oracle_mask(front_end(speech[None])[0], front_end(noise[None])[0])[0])
+    classifier = MaskClassifier(8000, 6, components=2).fit_masks(waveforms[::2], masks[::2])
+    truth = torch.stack(masks[1::2])
+    assert (classifier(0.01 * torch.stack(waveforms[1::2])) != truth).float().mean() < 0.3 * truth.float().mean()

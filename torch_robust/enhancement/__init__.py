@@ -1,0 +1,1 @@
+"""The ``enhance`` command. Its interface is the command line, not these modules."""
