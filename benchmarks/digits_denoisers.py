@@ -66,7 +66,8 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
             ]
         accuracies = [relative_cut(row, 5 * words) for row in counts]
         print(
-            f"set {key}: {name} {accuracies[0]}, model_vts {accuracies[1]}, fewer errors {relative_cut(counts[1], counts[0])}"
+            f"set {key}: {name} {accuracies[0]}, model_vts {accuracies[1]}, "
+            f"fewer errors {relative_cut(counts[1], counts[0])}"
         )
 
 

@@ -39,7 +39,7 @@ def trial(method: str, overrides: list[str]) -> tuple[float, float]:
 
 
 def search(name: str, grid: dict) -> None:
-    """Keys that start with a dot lie inside the method's own config. Values are tried in order, from the shipped ones."""
+    """Try values in order, from the shipped ones. Keys that start with a dot lie inside the method's own config."""
     method, fixed, chosen = grid.pop("method", name), grid.pop("with", []), {}
 
     def score(settings: dict) -> float:

@@ -8,6 +8,8 @@ from pathlib import Path
 import torch
 
 from torch_robust import FullMixture, Mixture, SwitchingParams
+from torch_robust.data import add_noise, read_audio
+from torch_robust.data.corpora import DEMO_FOLDER
 
 ROOT = Path(__file__).parents[1]
 
@@ -63,3 +65,14 @@ def python(*arguments, cwd=ROOT, **environment):
     result = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result.stdout
+
+
+def noisy_digits(sample_rate=16000, seconds=2.0, snr=5):
+    """Demo speech in white noise, and the speech alone."""
+    speech = read_audio(DEMO_FOLDER / "en-us-m1.wav", sample_rate, end=seconds)
+    speech = 0.3 * speech / speech.abs().max()
+    return add_noise(speech, torch.randn(len(speech)), snr, sample_rate), speech
+
+
+def snr_db(signal, reference):
+    return float(10 * (reference.square().sum() / (signal - reference).square().sum()).log10())

@@ -60,7 +60,7 @@ def clean(module, x, lengths):
 
 
 def reconstruct(module, x, lengths):
-    return module(x, (2 * x).sigmoid(), lengths=lengths)
+    return module(x, (2 * x.nan_to_num()).sigmoid(), lengths=lengths)
 
 
 def robust():

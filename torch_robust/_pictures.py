@@ -21,7 +21,8 @@ def draw_spectrograms(panels: Mapping[str, Tensor], seconds: float, path: Path) 
     for axes, (name, cells) in zip(figure.subplots(len(panels), sharex=True), panels.items(), strict=True):
         colours, low, high = ("gray", 0, 1) if name == "mask" else ("magma", top - 14, top)
         extent = 0, seconds, 0, cells.shape[1]
-        axes.imshow(cells.T.cpu(), origin="lower", aspect="auto", cmap=colours, vmin=low, vmax=high, extent=extent)
+        image = cells.T.numpy(force=True)
+        axes.imshow(image, origin="lower", aspect="auto", cmap=colours, vmin=low, vmax=high, extent=extent)
         axes.set_title(name, loc="left", fontsize=10)
         axes.set_ylabel("mel band")
     figure.axes[-1].set_xlabel("seconds")
@@ -34,7 +35,7 @@ def draw_waveforms(panels: Mapping[str, Tensor], states: Tensor, segment: int, s
     for axes, (name, samples) in zip(
         figure.subplots(len(panels), sharex=True, sharey=True), panels.items(), strict=True
     ):
-        axes.plot([index / sample_rate for index in range(len(samples))], samples.cpu(), linewidth=0.5)
+        axes.plot([index / sample_rate for index in range(len(samples))], samples.numpy(force=True), linewidth=0.5)
         axes.set_title(name, loc="left", fontsize=10)
     axes, path_states = figure.axes[-1], states.tolist()
     for index, state in enumerate(path_states):

@@ -73,6 +73,8 @@ def _one_line(error: BaseException) -> str:
     lines = str(error).split("Config search path:")[0].splitlines()
     noise = "full_key:", "object_type=", "reference_type=", "To append to your config", "See https://"
     text = " ".join(line.strip() for line in lines if line.strip() and not line.strip().startswith(noise))
+    if override := getattr(error, "override", None):
+        return f"cannot read the override {override!r}: {text}"
     return text + (" No config has this key; --cfg job lists them." if "Could not override" in text else "")
 
 

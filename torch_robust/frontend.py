@@ -85,7 +85,10 @@ class RobustFrontEnd(nn.Module):
         return Features(cleaned.mean, cleaned.frame_lengths)
 
     def enhance(self, waveform: Tensor, lengths: Tensor | None = None, *, dry: float = DRY) -> Tensor:
-        """The cleaned ``(batch, samples)``, not delayed. ``dry`` of the input is mixed back: over-cleaning hurts recognisers."""
+        """The cleaned ``(batch, samples)``, not delayed.
+
+        ``dry`` of the input is mixed back, because over-cleaning hurts recognisers.
+        """
         _checks.number("dry", dry, minimum=0, maximum=1)
         cleaned = self.estimate(waveform, lengths)
         return apply_gain(waveform, cleaned.gain(dry), cleaned.frame_lengths, self.front_end, lengths=lengths)

@@ -7,4 +7,4 @@ pretraining:
   sizes: {components: 32, iterations: 2, width: 128, layers: 7}
   snrs: [-2, 25]
   noise_weight: 0.2
-trainer: {steps: 2400, batch_size: 12, autocast: true, checkpoint_every: 600}
+trainer: {steps: 3000, batch_size: 12, checkpoint_every: 1000}

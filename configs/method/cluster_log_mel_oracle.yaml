@@ -5,4 +5,4 @@ defaults:
   - _self_
 cluster_log_mel_oracle:
   _target_: torch_robust.experiments.systems.MissingFeatureSystem
-  threshold_db: 0.0
+  threshold_db: -5.0

@@ -4,6 +4,6 @@ defaults:
   - _self_
 imputed_oracle:
   _target_: torch_robust.experiments.systems.MissingFeatureSystem
-  threshold_db: 0.0
+  threshold_db: -5.0
   scorer:
     _target_: torch_robust.recognition.ImputedScores

@@ -6,7 +6,7 @@ model_vts:
   _target_: torch_robust.experiments.systems.AdaptedSystem
   scorer:
     _target_: torch_robust.recognition.ModelVTS
-    recognizer: {gaussians: 6, variance_floor: 0.01}
+    recognizer: {gaussians: 6, variance_floor: 0.01, silence_floor: 0.0}
     noise_estimator: ${noise_estimator}
     exponent: 0.5
     passes: 2

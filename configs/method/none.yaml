@@ -4,4 +4,4 @@ defaults:
   - _self_
 none:
   _target_: torch_robust.experiments.systems.CleanedSystem
-  recognizer: {silence_floor: 1.0}
+  recognizer: {variance_floor: 0.5}

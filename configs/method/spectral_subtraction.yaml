@@ -5,4 +5,4 @@ defaults:
 spectral_subtraction:
   _target_: torch_robust.experiments.systems.CleanedSystem
   noise_estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20, variance_floor: 0.05}
-  cleaner: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.0, floor: 0.1, exponent: 1.0, reach: 1}
+  cleaner: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.6, floor: 0.3, exponent: 1.0, reach: 3}

@@ -5,6 +5,6 @@ defaults:
   - _self_
 states_oracle:
   _target_: torch_robust.experiments.systems.MissingFeatureSystem
-  threshold_db: 0.0
+  threshold_db: -5.0
   scorer:
     _target_: torch_robust.recognition.MarginalScores

@@ -9,6 +9,6 @@ vts1:
     _target_: torch_robust.environment.FeatureVTS
     speech: {_target_: torch_robust.GaussianMixture, components: "${prior.components}"}
     order: 1
-    error_variance: 0.05
+    error_variance: 0.3
     temperature: 4.0
     exponent: 0.75

@@ -4,5 +4,5 @@ learning_rate: 0.005   # the peak: a short warm-up, then a straight line to zero
 weight_decay: 0.05     # on hidden weight matrices
 optimizer: muon        # for those matrices, or adamw; everything else uses AdamW
 clip_norm: 5.0
-autocast: false        # bfloat16; faster on GPUs and on CPUs that have it
+autocast: false        # bfloat16; for GPUs and CPUs that have it, and very slow on other CPUs
 checkpoint_every: 300  # steps between dev scores and checkpoints

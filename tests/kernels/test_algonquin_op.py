@@ -216,7 +216,8 @@ def test_kernels_are_cached_when_the_install_folder_cannot_be_written(tmp_path):
     (tmp_path / "torch_robust/kernels/__pycache__").touch()  # A file in the folder's place stops even root.
     program = (
         "import torch, torch_robust as tr; from torch_robust.kernels import active_set_numba as k; "
-        "tr.functional.bounded_map(torch.ones(2), torch.ones(2) > 1, torch.ones(2), torch.eye(2)); print(len(k._search.stats.cache_hits))"
+        "tr.functional.bounded_map(torch.ones(2), torch.ones(2) > 1, torch.ones(2), torch.eye(2)); "
+        "print(len(k._search.stats.cache_hits))"
     )
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
     assert [python("-c", program, cwd=tmp_path, **home).strip() for _ in range(2)] == ["0", "1"]

@@ -44,7 +44,8 @@ def connect(
     takes: Sequence[Utterance], sample_rate: int, name: str, seed: int, background: Sequence[float]
 ) -> list[Utterance]:
     """Strings of 1 to 5 takes by one speaker, each take used once, over a white background so many dB down."""
-    generator, by_speaker, strings = seeded(name, seed), defaultdict(list), []
+    generator, by_speaker = seeded(name, seed), defaultdict(list)
+    strings: list[Utterance] = []
 
     def pause(low: float, high: float) -> Tensor:
         return torch.zeros(round(uniform(low, high, generator) * sample_rate))
@@ -68,7 +69,7 @@ def connect(
 
 def _strings(takes: Corpus, sample_rate: int, seed: int, train_background: Sequence[float]) -> Corpus:
     _checks.integer("seed", seed, 0)
-    backgrounds = [_checks.number("train_background", level) for level in train_background], [45], [45]
+    backgrounds = [_checks.number("train_background", level) for level in train_background], [45.0], [45.0]
     parts = zip(takes, Corpus._fields, backgrounds, strict=True)
     return Corpus(*(connect(part, sample_rate, name, seed, background) for part, name, background in parts))
 
@@ -93,8 +94,8 @@ def digits(sample_rate: int, *, seed: int = 0, train_background: Sequence[float]
     return _strings(isolated_digits(sample_rate), sample_rate, seed, train_background)
 
 
-def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
-    """Strings of synthetic digits, rendered with espeak-ng and shipped with the package."""
+def demo_takes(sample_rate: int) -> Corpus:
+    """Synthetic digits, rendered with espeak-ng and shipped with the package."""
     takes = Corpus([], [], [])
     with (DEMO_FOLDER / "takes.csv").open(newline="") as table:
         for row in csv.DictReader(table):
@@ -103,7 +104,12 @@ def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] =
             )
             take = Utterance(row["id"], waveform, (row["text"],), row["speaker"])
             getattr(takes, row["split"]).append(_levelled(take, sample_rate))
-    return _strings(takes, sample_rate, seed, train_background)
+    return takes
+
+
+def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
+    """Connected strings of ``demo_takes``, made as ``digits`` makes them."""
+    return _strings(demo_takes(sample_rate), sample_rate, seed, train_background)
 
 
 def hold_out(utterances: Sequence[Utterance], every: int) -> tuple[list[Utterance], list[Utterance]]:

@@ -180,7 +180,8 @@ def _load(entry: Entry, sample_rate: int, training: bool) -> Utterance:
         raise ValueError(f"{entry.where}: {error}") from None
     if len(sides[0]) != len(sides[-1]):
         raise ValueError(
-            f"{entry.where}: the pair {paths[0]} and {paths[1]} differ in length, {len(sides[0])} against {len(sides[1])} samples"
+            f"{entry.where}: the pair {paths[0]} and {paths[1]} differ in length, "
+            f"{len(sides[0])} against {len(sides[1])} samples"
         )
     if not len(sides[0]):
         raise ValueError(f"{entry.where}: {entry.path} holds no samples")
@@ -189,7 +190,7 @@ def _load(entry: Entry, sample_rate: int, training: bool) -> Utterance:
 
 
 def from_manifests(sample_rate: int, train: str, test: str | None = None, dev: str | None = None) -> Corpus:
-    """A corpus in memory. A part that is not given is held out of the training data: a tenth, by speaker if there are enough.
+    """A corpus in memory. A part that is not given is a tenth of the training data, by speaker if there are enough.
 
     Where a row has a ``noisy`` file, training uses the pair, and dev and test use the noisy side.
     """

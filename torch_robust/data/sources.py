@@ -166,7 +166,7 @@ _BUILDERS: dict[str, tuple[Callable[[Path, Path], None], str]] = {
 
 
 def locate(name: str) -> Path:
-    """The folder of "fsdd", "an4" or "noise": under ``$TORCH_ROBUST_DATA``, else in the cache, else downloaded to it."""
+    """The folder of "fsdd", "an4" or "noise": under ``$TORCH_ROBUST_DATA``, else in the cache, else fetched."""
     cache = Path(pooch.os_cache("torch_robust"))
     for root in (os.environ.get("TORCH_ROBUST_DATA"), cache):
         if root and (folder := Path(root).expanduser() / name).is_dir():

@@ -76,11 +76,11 @@ def delimited_rows(path: Path, is_header: Callable[[list[str]], bool], wanted: s
     while True:
         number = index + 2 + reader.line_num
         try:
-            cells = next(reader, None)
+            cells = next(reader)
+        except StopIteration:
+            return
         except csv.Error as error:
             raise ValueError(f"{path}, line {number}: {error}; check its quotes") from None
-        if cells is None:
-            return
         # A cell may span lines, but one that holds whole rows comes from a quote that was never closed.
         if any(delimiter in cell.partition("\n")[2] or cell.endswith("\n") for cell in cells):
             raise ValueError(f"{path}, line {number}: a quote opens here and is not closed on this line")

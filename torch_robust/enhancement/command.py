@@ -52,7 +52,7 @@ def _windows(file: soundfile.SoundFile, writer: Writer) -> Iterator[Window]:
 
 
 def _clean_rows(rows: Sequence[Tensor], rate: int, model: RobustFrontEnd, dry: float) -> Iterator[tuple[Tensor, ...]]:
-    """Each row's cleaned samples and its noisy, clean and variance features. Gains are applied at the row's own rate."""
+    """Each row's cleaned samples and its noisy, clean and variance features. Gains apply at the row's own rate."""
     device, step = model.front_end.window.device, max(1, _BATCH_SAMPLES // max(1, *map(len, rows)))
     for first in range(0, len(rows), step):
         native = rows[first : first + step]

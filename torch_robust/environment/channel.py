@@ -21,8 +21,10 @@ def channel_covariance(like: Tensor, variance: float) -> Tensor:
 def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_variance: float) -> Tensor:
     """How far the speech's spectrum lies above the prior's, smoothed over bands, ``(batch, 1, bands)``."""
     magnitudes, peak = magnitudes_above_noise(noisy, valid)
-    expected = (speech.means / 2 + speech.variances / 8).exp().to(noisy.dtype)
-    difference = band_levels(magnitudes, valid) + peak - band_levels(expected[None], speech.weights[None])
+    logs = (speech.means / 2 + speech.variances / 8).to(noisy.dtype)  # Of each component's expected magnitudes.
+    top = logs.detach().amax()
+    expected = band_levels((logs - top).clamp_min(-30).exp()[None], speech.weights[None]) + 2 * top
+    difference = band_levels(magnitudes, valid) + peak - expected
     gain, prior = difference.mean(-1, keepdim=True), channel_covariance(noisy, prior_variance)
     # One utterance's long-term spectrum also reflects its words, so its shape is only a rough measurement.
     smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result

@@ -97,7 +97,7 @@ class Material:
 
     @functools.cached_property
     def tuning(self) -> Batches:
-        """This process's share of the dev speech, clean and at 20 to 0 dB. The noise rotates from speaker to speaker."""
+        """This process's share of the dev speech, clean and at 20 to 0 dB. The noise changes with the speaker."""
         settings = self.data["tuning"]
         noises = list(load_noises(settings["noises"], self.front_end.sample_rate, "train").items())
         distortion = read_distortion("data.tuning", settings)

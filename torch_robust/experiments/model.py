@@ -36,9 +36,7 @@ def _storable() -> dict[str, type]:
 
 def stored_name(target: Any) -> str:
     """Our classes go by their bare names, so that they may move between files."""
-    return (
-        target.__name__ if _storable().get(target.__name__) is target else f"{target.__module__}.{target.__qualname__}"
-    )
+    return target.__name__ if target in _storable().values() else f"{target.__module__}.{target.__qualname__}"
 
 
 def _find_storable(name: str) -> type:

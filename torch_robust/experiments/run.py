@@ -91,14 +91,18 @@ def _process_group() -> Iterator[None]:
 
 
 def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: Sequence[str]) -> None:
-    """Run a command once, or once for each job of a ``--multirun``."""
+    """Run a command once, or once for each job of a ``--multirun``. The first error is raised when all have run."""
+    errors = []
 
     @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
     def job(composed: DictConfig) -> None:
-        settings, config = HydraConfig.get(), resolve(composed)
-        if settings.mode == hydra.types.RunMode.MULTIRUN:
-            config["output_dir"] = settings.runtime.output_dir
-        command(config, list(settings.overrides.task))
+        try:
+            settings, config = HydraConfig.get(), resolve(composed)
+            if settings.mode == hydra.types.RunMode.MULTIRUN:
+                config["output_dir"] = settings.runtime.output_dir
+            command(config, list(settings.overrides.task))
+        except Exception as error:  # Passing it through Hydra would add a line to the message.
+            errors.append(error)
 
     # Hydra reads sys.argv, and without this variable it prints errors itself, over several lines.
     with (
@@ -107,3 +111,5 @@ def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: S
         _process_group(),
     ):
         job()
+    if errors:
+        raise errors[0]

@@ -15,8 +15,10 @@ from torch_robust import _checks, _distributed
 from torch_robust._console import progress, say
 from torch_robust._files import atomic
 from torch_robust._storage import under_prefix, with_prefix
+from torch_robust.experiments.muon import Muon
 
 _MAX_BAD_STEPS = 10
+_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"muon": Muon, "adamw": torch.optim.AdamW}
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Schedule:
         for name in ("learning_rate", "clip_norm"):
             _checks.number(name, getattr(self, name), above=0)
         _checks.number("weight_decay", self.weight_decay, minimum=0)
-        _checks.choice("optimizer", self.optimizer, ("muon", "adamw"))
+        _checks.choice("optimizer", self.optimizer, _OPTIMIZERS)
         _checks.flag("autocast", self.autocast)
 
     def rate(self, step: int) -> float:
@@ -51,12 +53,7 @@ def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optim
     trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
     hidden = [trained.pop(name) for name in list(trained) if ".taps." in name and name.endswith("weight")]
     others = torch.optim.AdamW(trained.values(), weight_decay=0.0, betas=(0.9, 0.98))
-    if schedule.optimizer == "muon":
-        return [
-            others,
-            torch.optim.Muon(hidden, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw"),
-        ]
-    return [others, torch.optim.AdamW(hidden, weight_decay=schedule.weight_decay)]
+    return [others, _OPTIMIZERS[schedule.optimizer](hidden, weight_decay=schedule.weight_decay)]
 
 
 class _Run:

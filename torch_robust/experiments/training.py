@@ -82,7 +82,8 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
         stored = Model.load(folder)
         if (stored.training, stored.front_end.settings()) != (model.training, model.front_end.settings()):
             raise ValueError(
-                f"{folder} holds a model trained with other data, seed or front end; choose another output_dir, or remove it"
+                f"{folder} holds a model trained with other data, seed or front end; "
+                "choose another output_dir, or remove it"
             )
         model.methods = stored.methods
     _distributed.gather(None)  # Every process has read the folder before the first writes to it.

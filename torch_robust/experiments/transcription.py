@@ -27,7 +27,7 @@ def transcribe_files(files: Sequence[str], model: Path, method: str | None, devi
         )
     status = 0
     for start in range(0, len(files), _GROUP):
-        utterances = []
+        utterances: list[Utterance] = []
         for name in files[start : start + _GROUP]:
             try:
                 waveform = read_audio(name, loaded.front_end.sample_rate)

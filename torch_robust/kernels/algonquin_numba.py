@@ -1,6 +1,5 @@
 """The CPU back end of the Algonquin op. Lanes run over speech components; a frame stays in cache."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,18 +7,35 @@ import torch
 from torch import Tensor
 
 from torch_robust.kernels import algonquin_cell as cell
+from torch_robust.kernels.algonquin_blocks import (
+    ABSENT,
+    CHANNEL_MEAN,
+    CHANNEL_VARIANCE,
+    MEAN,
+    NOISE_MEAN,
+    NOISE_VARIANCE,
+    PRECISION,
+    PULL,
+    SHARE,
+    SHIFT,
+    VARIANCE,
+    Y,
+    infer_block,
+    linearise,
+    load_prior,
+    tempered_softmax,
+    weight_of,
+)
 from torch_robust.kernels.lanes import (
     WIDTH,
     Array,
     Vector,
     accumulate,
     aligned,
-    exp_negative,
     inline,
     kernel,
     largest,
     load,
-    log1p_unit,
     log_of_parts,
     maximum,
     minimum,
@@ -31,124 +47,9 @@ from torch_robust.kernels.lanes import (
 )  # fmt: skip
 from torch_robust.kernels.threads import share
 
-residual_variance = inline(cell.residual_variance)
-next_shift = inline(cell.next_shift)
 next_shift_adjoint = inline(cell.next_shift_adjoint)
 outputs_adjoint = inline(cell.outputs_adjoint)
 pass_adjoint = inline(cell.pass_adjoint)
-
-Y, NOISE_MEAN, NOISE_VARIANCE, CHANNEL_MEAN, CHANNEL_VARIANCE = range(5)  # Planes of `frames`.
-MEAN, VARIANCE = range(2)  # Planes of `table`.
-SHARE, PULL, PRECISION, SHIFT = range(4)  # Planes of `trace`.
-ABSENT = -1e30  # Log weight of the lanes that pad the last block.
-LOG_2PI = math.log(2 * math.pi)
-
-
-@inline
-def _fill_prior(log_prior: Array, log_weights: Array, chosen: Array) -> None:
-    for slot in range(log_prior.size):
-        log_prior[slot // WIDTH, slot % WIDTH] = log_weights[chosen[slot]] if slot < len(chosen) else ABSENT
-
-
-@inline
-def _fill_table(table: Array, speech: Array, chosen: Array) -> None:
-    """Lay the chosen components out as (block, band, mean or variance, lane)."""
-    for slot in range(len(table) * WIDTH):
-        block, lane = slot // WIDTH, slot % WIDTH
-        component = np.uint64(chosen[min(slot, len(chosen) - 1)])
-        for band in range(speech.shape[2]):
-            table[block, band, MEAN, lane] = speech[MEAN, component, band]
-            table[block, band, VARIANCE, lane] = speech[VARIANCE, component, band]
-
-
-@inline
-def _load_prior(
-    table: Array, log_prior: Array, speech: Array, log_weights: Array, shortlist: Array, row: int, first: bool
-) -> None:
-    """Bring the tables up to date for a row."""
-    listed = shortlist.shape[1] > 0
-    if first or listed or len(log_weights) > 1:
-        chosen = shortlist[row] if listed else np.arange(log_weights.shape[1])
-        _fill_prior(log_prior, log_weights[row % len(log_weights)], chosen)
-        if first or listed:
-            _fill_table(table, speech, chosen)
-
-
-@inline
-def _weight(logit: Vector) -> Vector:
-    return where_greater(-30.0, logit, 0.0, exp_negative(minimum(0.0, logit), -30.0))
-
-
-@inline
-def _linearise(
-    frames: Array, row: int, band: int, table: Array, block: int, likelihood: Array, shift: Vector
-) -> tuple[Vector, Vector, Vector, Vector]:
-    """The speech's share a, the residual, its variance, and the prior variance of speech plus channel."""
-    mu_n = frames[NOISE_MEAN, row, band]
-    point = load(table, (block, band, MEAN)) + (frames[CHANNEL_MEAN, row, band] - mu_n) + shift
-    ratio = exp_negative(minimum(0.0 - point, point), -20.0)  # Serves both the sigmoid and the softplus.
-    a = where_greater(point, 0.0, 1.0, ratio) / (1.0 + ratio)
-    residual = (frames[Y, row, band] - mu_n) - maximum(0.0, point) - log1p_unit(ratio) + a * shift
-    v_u = load(table, (block, band, VARIANCE)) + frames[CHANNEL_VARIANCE, row, band]
-    v_n = frames[NOISE_VARIANCE, row, band]
-    return a, residual, residual_variance(a, v_u, v_n, likelihood[0, band], likelihood[1, band]), v_u
-
-
-@inline
-def _infer_block(
-    frames: Array, row: int, table: Array, block: int, likelihood: Array, iterations: int, step: float,
-    trace: Array, first: int, stride: int,
-) -> Vector:  # fmt: skip
-    """Return a block's log evidence, leaving pass i in ``trace[first + i * stride]``.
-
-    Bands are the inner loop: they are independent, so the processor overlaps their long chains.
-    """
-    bands = frames.shape[2]
-    for band in range(bands):
-        store(trace, (first, band, SHIFT), 0.0)
-    slot = first
-    for _ in range(iterations - 1):
-        for band in range(bands):
-            shift = load(trace, (slot, band, SHIFT))
-            a, residual, variance, v_u = _linearise(frames, row, band, table, block, likelihood, shift)
-            precision = 1.0 / variance
-            pull = residual * precision
-            if stride:
-                store(trace, (slot, band, SHARE), a)
-                store(trace, (slot, band, PULL), pull)
-                store(trace, (slot, band, PRECISION), precision)
-            v_n = frames[NOISE_VARIANCE, row, band]
-            store(trace, (slot + stride, band, SHIFT), next_shift(shift, a, pull, v_u, v_n, step))
-        slot += stride
-    distance, product, exponents = splat(0.0, table), splat(1.0, table), splat(0.0, table)
-    for band in range(bands):
-        shift = load(trace, (slot, band, SHIFT))
-        a, residual, variance, _v_u = _linearise(frames, row, band, table, block, likelihood, shift)
-        precision = 1.0 / variance
-        pull = residual * precision
-        store(trace, (slot, band, SHARE), a)
-        store(trace, (slot, band, PULL), pull)
-        store(trace, (slot, band, PRECISION), precision)
-        distance += residual * pull
-        product, exponent = split_exponent(product * variance)  # One log for all bands, with no underflow.
-        exponents += exponent
-    return -0.5 * (distance + log_of_parts(product, exponents) + bands * LOG_2PI)
-
-
-@inline
-def _softmax(log_prior: Array, evidence: Array, coolness: float, weights: Array) -> float:
-    """Fill ``weights`` and return the log of their normaliser."""
-    peak, mass = splat(-np.inf, weights), splat(0.0, weights)
-    for block in range(len(weights)):
-        peak = maximum(peak, load(log_prior, block) + load(evidence, block) * coolness)
-        store(weights, block, load(log_prior, block) + load(evidence, block) * coolness)
-    top = largest(peak)
-    for block in range(len(weights)):
-        store(weights, block, _weight(load(weights, block) - top))
-        mass += load(weights, block)
-    for block in range(len(weights)):
-        store(weights, block, load(weights, block) * (np.float32(1.0) / total(mass)))
-    return top + np.log(total(mass))
 
 
 @kernel
@@ -166,17 +67,17 @@ def _forward(
     )
     zero = splat(0.0, table)
     for row in rows:
-        _load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
+        load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
         for block in range(blocks):
             store(
                 evidence,
                 block,
-                _infer_block(frames, row, table, block, likelihood, iterations, step, trace, block, 0),
+                infer_block(frames, row, table, block, likelihood, iterations, step, trace, block, 0),
             )
         for slot in range(scores.shape[1]):
             scores[row, slot] = evidence[slot // WIDTH, slot % WIDTH]
-        totals[row, 1] = _softmax(log_prior, evidence, np.float32(1.0), weights)
-        totals[row, 0] = _softmax(log_prior, evidence, coolness, weights)
+        totals[row, 1] = tempered_softmax(log_prior, evidence, np.float32(1.0), weights)
+        totals[row, 0] = tempered_softmax(log_prior, evidence, coolness, weights)
 
         for band in range(bands):
             first = within = pull_n = square_n = info_n = pull_u = square_u = info_u = zero
@@ -251,13 +152,13 @@ def _backward(
     d_likelihood, d_coolness, everything = np.zeros(likelihood.shape), 0.0, np.arange(width)
     zero = splat(0.0, table)
     for count, row in enumerate(rows):
-        _load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
+        load_prior(table, log_prior, speech, log_weights, shortlist, row, row == rows[0])
         for slot in range(d_scores.shape[1]):
             d_direct[slot // WIDTH, slot % WIDTH] = d_scores[row, slot]
         for block in range(blocks):
-            evidence = _infer_block(frames, row, table, block, likelihood, iterations, step, trace, 0, 1)
-            weight = _weight(load(log_prior, block) + evidence * coolness - totals[row, 0])
-            d_untempered = _weight(load(log_prior, block) + evidence - totals[row, 1]) * d_totals[row, 1]
+            evidence = infer_block(frames, row, table, block, likelihood, iterations, step, trace, 0, 1)
+            weight = weight_of(load(log_prior, block) + evidence * coolness - totals[row, 0])
+            d_untempered = weight_of(load(log_prior, block) + evidence - totals[row, 1]) * d_totals[row, 1]
             d_weighted = weight * _loss_term(table, block, trace, last, moments, d_moments, row)
             d_logit = d_weighted + weight * d_totals[row, 0]
             d_evidence = d_logit * coolness + d_untempered + load(d_direct, block)
@@ -379,7 +280,7 @@ def _shortlist(
     unlisted = np.zeros((0, 0), np.int64)
     chosen, zero, previous = np.zeros(count + 1, np.int64), splat(0.0, table), -1
     for row in rows:
-        _load_prior(table, log_prior, speech, log_weights, unlisted, row, previous < 0)
+        load_prior(table, log_prior, speech, log_weights, unlisted, row, previous < 0)
         changed = previous < 0
         for plane in range(NOISE_MEAN, CHANNEL_VARIANCE + 1):
             for band in range(bands):
@@ -389,7 +290,7 @@ def _shortlist(
             if changed:  # The first pass depends on the environment alone, so its model is kept.
                 product, exponents = splat(1.0, table), zero
                 for band in range(bands):
-                    _a, residual, variance, _v_u = _linearise(frames, row, band, table, block, likelihood, zero)
+                    _a, residual, variance, _v_u = linearise(frames, row, band, table, block, likelihood, zero)
                     store(noisy_model, (block, band, MEAN), frames[Y, row, band] - residual)
                     store(noisy_model, (block, band, VARIANCE), 1.0 / variance)
                     product, exponent = split_exponent(product * variance)

@@ -52,8 +52,8 @@ def _load_speech(
 
 @triton.jit
 def _iterate(
-    excess: "Tile", gap: "Tile", v_u: "Tile", v_n: "Tile", error: "Tile", phase: "Tile", in_band: "Tile", step: "Tile",
-    ITERATIONS: tl.constexpr,
+    excess: "Tile", gap: "Tile", v_u: "Tile", v_n: "Tile", error: "Tile", phase: "Tile", in_band: "Tile",
+    step: "Tile", ITERATIONS: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """Each component's log evidence, and (shift, a, pull, precision) of every pass."""
     shift = tl.zeros_like(gap)
@@ -90,10 +90,10 @@ def _merge_softmax(peak: "Tile", mass: "Tile") -> "Tile":
 
 @triton.jit
 def forward_kernel(
-    frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile", shortlist: "Tile",
-    moments: "Tile", totals: "Tile", scores: "Tile", rows: "Tile", size: "Tile", width: "Tile", bands: "Tile", step: "Tile", weight_stride: "Tile",
-    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
-    BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile",
+    shortlist: "Tile", moments: "Tile", totals: "Tile", scores: "Tile", rows: "Tile", size: "Tile", width: "Tile",
+    bands: "Tile", step: "Tile", weight_stride: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
+    SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     row = tl.program_id(0).to(tl.int64)
     if tl.load(valid + row):
@@ -145,8 +145,8 @@ def forward_kernel(
 
 @triton.jit
 def _add_speech(
-    d_log_weights: "Tile", d_speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile", bands: "Tile",
-    d_prior: "Tile", d_mean: "Tile", d_variance: "Tile",
+    d_log_weights: "Tile", d_speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile",
+    bands: "Tile", d_prior: "Tile", d_mean: "Tile", d_variance: "Tile",
 ) -> "Tile":  # fmt: skip
     cells, inside = d_speech + component * bands + band, present & (band < bands)
     tl.atomic_add(d_log_weights + component, d_prior, present, sem="relaxed")
@@ -161,12 +161,11 @@ def _add_bands(target: "Tile", tile: "Tile", in_band: "Tile") -> "Tile":
 
 @triton.jit
 def backward_kernel(
-    frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile", shortlist: "Tile",
-    moments: "Tile", totals: "Tile", d_moments: "Tile", d_totals: "Tile", d_scores: "Tile",
-    d_frames: "Tile", d_log_weights: "Tile", d_speech: "Tile", d_likelihood: "Tile", d_coolness: "Tile",
-    rows: "Tile", size: "Tile", width: "Tile", bands: "Tile", step: "Tile", weight_stride: "Tile",
-    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
-    BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, BLOCK_R: tl.constexpr,
+    frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile",
+    shortlist: "Tile", moments: "Tile", totals: "Tile", d_moments: "Tile", d_totals: "Tile", d_scores: "Tile",
+    d_frames: "Tile", d_log_weights: "Tile", d_speech: "Tile", d_likelihood: "Tile", d_coolness: "Tile", rows: "Tile",
+    size: "Tile", width: "Tile", bands: "Tile", step: "Tile", weight_stride: "Tile", ITERATIONS: tl.constexpr,
+    LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, BLOCK_R: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     band = tl.arange(0, BLOCK_D)[None, :]
     slot = tl.program_id(1) * BLOCK_K + tl.arange(0, BLOCK_K)[:, None]

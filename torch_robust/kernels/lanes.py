@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 WIDTH = 32  # Two AVX-512 registers of float32: independent chains that hide each other's latency.
 
 Vector = Any  # Exists only inside compiled code.
 Array = Any
+intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context among a call's arguments.
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -126,7 +127,7 @@ def splat(_: Any, value: Any, like: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.BaseTuple):
-        pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+        pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True))
     else:
         pairs = [(values[1], index_kind)]
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs] + [cgutils.intp_t(0)]

@@ -110,7 +110,10 @@ def _filter(
 def _smooth(
     count: int, order: int, c: Array, work: Array, trace: Array, speech: Array
 ) -> tuple[Vector, Vector, Vector, Vector]:
-    """The disturbance smoother: sums of r² and N for the speech, then for the noise. N is in rows 0 to H - 1, r in row H + 1."""
+    """The disturbance smoother: sums of r² and N for the speech, then for the noise.
+
+    N is in rows 0 to H - 1, and r in row H + 1.
+    """
     size, old, new, side = len(c), work[3], work[4], work[2]
     old[:] = 0.0
     new[:] = 0.0
@@ -153,8 +156,8 @@ def _smooth(
 
 @kernel
 def _run(
-    tasks: Array, samples: Array, counts: Array, coefficients: Array, means: Array, covariances: Array, variances: Array,
-    evidence: Array, end_means: Array, end_covariances: Array, noise_sums: Array, cleaned: Array,
+    tasks: Array, samples: Array, counts: Array, coefficients: Array, means: Array, covariances: Array,
+    variances: Array, evidence: Array, end_means: Array, end_covariances: Array, noise_sums: Array, cleaned: Array,
     order: int, iterations: int, accelerate: bool, statistics: bool,
 ) -> None:  # fmt: skip
     _, lanes, size = coefficients.shape

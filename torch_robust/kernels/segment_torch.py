@@ -28,7 +28,7 @@ def run(
     order: int, iterations: int, accelerate: bool, statistics: bool,
 ) -> tuple[Tensor, ...]:  # fmt: skip
     """See ``torch_robust.kernels.segment`` for the layout of the arguments and results."""
-    batch, lanes, size = coefficients.shape
+    batch, lanes, _ = coefficients.shape
     steps = torch.arange(samples.shape[1], device=samples.device)
     lags = steps[:, None] - steps
 

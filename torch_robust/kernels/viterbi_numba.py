@@ -29,15 +29,15 @@ def _search(
                 kept, moved = old[node + 1] + stay[g, node], old[node] + advance[g, node]
                 moves[t, node] = ADVANCE if moved > kept else STAY
                 new[node + 1] = max(kept, moved)
-            for node in starts:
-                if waiting[source[g, node]] + enter[g, node] > new[node + 1]:
-                    new[node + 1], moves[t, node] = waiting[source[g, node]] + enter[g, node], ENTER
+            for head in starts:
+                if waiting[source[g, head]] + enter[g, head] > new[head + 1]:
+                    new[head + 1], moves[t, head] = waiting[source[g, head]] + enter[g, head], ENTER
             for node in range(size):
                 new[node + 1] += scores[item, t, np.uint64(state[g, node])]
             waiting[:] = -np.inf
-            for node in ends:
-                if new[node + 1] + leave[g, node] > waiting[target[g, node]]:
-                    waiting[target[g, node]], exits[t, target[g, node]] = new[node + 1] + leave[g, node], node
+            for tail in ends:
+                if new[tail + 1] + leave[g, tail] > waiting[target[g, tail]]:
+                    waiting[target[g, tail]], exits[t, target[g, tail]] = new[tail + 1] + leave[g, tail], tail
             old, new = new, old
         totals[item] = waiting[final[g]]
         if lengths[item] and totals[item] > -np.inf:

@@ -38,7 +38,8 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
         _checks.floating(name, tensor)
     if not isinstance(reliable, Tensor) or reliable.dtype != torch.bool:
         raise TypeError(
-            f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; threshold a soft mask"
+            f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; "
+            "threshold a soft mask"
         )
     if (
         mean.dim() != 1
@@ -89,7 +90,7 @@ def bounded_log_likelihood(noisy: Tensor, mask: Tensor, means: Tensor, variances
 
 
 def log_ndtr(z: Tensor) -> Tensor:
-    """``torch.special.log_ndtr`` to 0.5%, or 1e-6 above -10, from operations that torch vectorises."""
+    """``torch.special.log_ndtr`` to 1%, or 1e-6 above -10, from operations that torch vectorises."""
     tail = z.clamp_max(-10)
     return (0.5 * torch.special.erfc(z.clamp(-10, 6) * -(0.5**0.5))).log() + (50.5 - 0.505 * tail.square())
 

@@ -104,13 +104,14 @@ class MaskClassifier(nn.Module):
 
     @torch.no_grad()
     def fit_masks(self, waveforms: Sequence[Tensor], masks: Sequence[Tensor]) -> "MaskClassifier":
-        """Fit to noisy ``(samples,)`` waveforms and their boolean ``(time, bands)`` oracle masks. Returns the module."""
+        """Fit to noisy ``(samples,)`` waveforms and their boolean ``(time, bands)`` masks. Returns the module."""
         described = [self.describe(waveform[None].to(self.window)) for waveform in waveforms]
         features, voiced = (torch.cat([parts[index][parts[2]] for parts in described]) for index in (0, 1))
         reliable = torch.cat(list(masks))
         if reliable.shape != features.shape[:2] or reliable.dtype != torch.bool:
             raise ValueError(
-                f"expected boolean masks of {tuple(features.shape[:2])} cells, got {reliable.dtype} {tuple(reliable.shape)}"
+                f"expected boolean masks of {tuple(features.shape[:2])} cells, "
+                f"got {reliable.dtype} {tuple(reliable.shape)}"
             )
         for voicing, label, band in itertools.product(range(2), range(2), range(features.shape[1])):
             cells = features[(voiced == voicing) & (reliable[:, band] == label), band]

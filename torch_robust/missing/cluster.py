@@ -71,7 +71,7 @@ class ClusterReconstruction(nn.Module):
 
     @torch.no_grad()
     def fit(self, utterances: Sequence[Tensor]) -> "ClusterReconstruction":
-        """Diagonal EM on clean ``(time, bands)`` log mel, then one pass for the full covariances. Returns the module."""
+        """Diagonal EM on clean ``(time, bands)`` log mel, then one pass for full covariances. Returns the module."""
         full = self.clusters
         frames = torch.cat(list(utterances)).to(full.means)
         diagonal = GaussianMixture(full.components, full.dimensions, variance_floor=full.variance_floor).to(full.means)

@@ -49,7 +49,7 @@ class PosteriorMask(nn.Module):
     """Reliable where Algonquin's posterior puts the speech ``threshold_db`` above the noise.
 
     Args:
-        layer: An ``AlgonquinLayer``, or a module that returns the same ``.mean``, ``.noise_mean`` and ``.channel_mean``.
+        layer: An ``AlgonquinLayer``, or a module that returns its ``.mean``, ``.noise_mean`` and ``.channel_mean``.
         threshold_db, softness: See ``NoiseMask``.
     """
 

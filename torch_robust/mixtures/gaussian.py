@@ -67,7 +67,7 @@ class GaussianMixture(nn.Module):
         self.spread = nn.Parameter(spread)
 
     def extra_repr(self) -> str:
-        return f"{self.components}, {self.dimensions}, covariance={self.covariance!r}, variance_floor={self.variance_floor}"
+        return f"{self.components}, {self.dimensions}, {self.covariance}, variance_floor={self.variance_floor}"
 
     def mixture(self) -> Mixture:
         """The parameters as a differentiable value; of full covariances, their diagonals."""

@@ -30,7 +30,8 @@ def estimate_fmllr(
     _checks.number("prior_frames", prior_frames, above=0)
     if features.shape != (*states.shape, recognizer.features.size):
         raise ValueError(
-            f"expected features {(*states.shape, recognizer.features.size)} for these states, got {tuple(features.shape)}"
+            f"expected features {(*states.shape, recognizer.features.size)} for these states, "
+            f"got {tuple(features.shape)}"
         )
     weights, means, variances = mixtures = recognizer.mixtures(torch.float64)
     frames, states = features[states >= 0].double(), states[states >= 0]

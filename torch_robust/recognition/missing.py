@@ -57,7 +57,7 @@ class ImputedScores(MarginalScores):
 
 @full_precision
 def reconstruct_from_states(recognizer: Recognizer, noisy: Tensor, mask: Tensor, states: Tensor) -> Estimate:
-    """Fill unreliable cells from the Gaussians of decoded ``(batch, time)`` states. Where a state is -1 the result is zero."""
+    """Fill unreliable cells from the Gaussians of decoded ``(batch, time)`` states. A state of -1 gives zero."""
     recognizer.require_log_mel("reconstruct_from_states")
     noisy, valid = prepare("noisy", noisy, (states >= 0).sum(1), recognizer.features.bands)
     mask = checked_mask(mask, noisy, valid)

@@ -15,7 +15,7 @@ from torch_robust.recognition.words import WordModels, Words
 
 @full_precision
 def state_scores(features: Tensor, states: Mixture) -> Tensor:
-    """Log density of ``(batch, time, D)`` under ``(S, G, D)`` or ``(batch, S, G, D)`` mixtures, ``(batch, time, S)``."""
+    """``(batch, time, S)`` log densities of ``(batch, time, D)`` under ``([batch,] S, G, D)`` mixtures."""
     count, gaussians = states.means.shape[-3:-1]
     # Gaussians vary slowest, so that the sum over them runs along whole rows of states.
     flat = Mixture(states.weights.mT.flatten(-2), *(part.transpose(-3, -2).flatten(-3, -2) for part in states[1:]))

@@ -107,7 +107,7 @@ class AdaptiveStereoMapper(nn.Module):
         state: AdaptationState | None = None,
         speakers: Tensor | None = None,
     ) -> AdaptedEstimate:
-        """Pass the last call's ``state`` to carry on. A stream is reset where the ``(batch,)`` ids in ``speakers`` change."""
+        """Pass the last ``state`` to carry on. A stream is reset when its id in ``(batch,)`` ``speakers`` changes."""
         frames, valid = self.mapper.stack(noisy, lengths)
         trained, regression = self._trained()
         regression = Regression(*(part.to(frames.dtype) for part in regression))

@@ -31,7 +31,8 @@ def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regress
     clean_size = means.shape[1] - noisy_size
     if clean_size < 1:
         raise ValueError(
-            f"the joint mixture has {means.shape[1]} dimensions, which leaves no clean side beside {noisy_size} noisy ones"
+            f"the joint mixture has {means.shape[1]} dimensions, "
+            f"which leaves no clean side beside {noisy_size} noisy ones"
         )
     # With the noisy side first, the factor holds the conditional covariance as a square: never negative.
     factor = safe_cholesky(covariances.double().roll((noisy_size, noisy_size), (1, 2)))
@@ -159,7 +160,10 @@ class StereoMapper(nn.Module):
         names: Sequence[str] | None = None,
         **settings: Any,
     ) -> Tensor:
-        """Streaming EM on pairs of ``(time, size)`` utterances. ``names`` are for errors; the rest is ``GaussianMixture.fit``'s."""
+        """Streaming EM on pairs of ``(time, size)`` utterances.
+
+        ``names`` are for errors; the other settings are those of ``GaussianMixture.fit``.
+        """
         return self.joint.fit(_JointFrames(self, checked_pairs(clean, noisy, names)), **settings)
 
     def error_bound(self) -> Tensor:

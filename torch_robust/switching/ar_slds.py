@@ -118,7 +118,7 @@ class ARSLDS(nn.Module):
         noise: NoiseProcess,
         statistics: bool,
     ) -> _Pass:
-        """``speech`` is ``(batch, M, S, R)``, ``log_transitions`` ``(batch, M, S, S)`` and the noise variance ``(batch, M)``."""
+        """``speech`` is ``(batch, M, S, R)``, transitions ``(batch, M, S, S)``, the noise variance ``(batch, M)``."""
         batch, models, states, order = speech.shape
         coefficients = torch.cat(
             [speech, noise.coefficients[:, None, None].expand(-1, models, states, -1)], -1
@@ -160,12 +160,12 @@ class ARSLDS(nn.Module):
 
     @staticmethod
     def _first_gains(samples: Tensor, counts: Tensor, speech: Tensor, noise: NoiseProcess) -> Tensor:
-        """The SAR-HMM's gains less what white noise would add to them: exact without noise, and a fair start with it."""
+        """The SAR-HMM's gains less what white noise would add to them: exact without noise, a fair start with it."""
         products = lag_products(samples, counts, speech.shape[-1])
         gains = torch.cat(
             [
-                residual_gains(*(part[None] for part in item[:2]), item[2])
-                for item in zip(products, counts, speech, strict=True)
+                residual_gains(product[None], count[None], predictors)
+                for product, count, predictors in zip(products, counts, speech, strict=True)
             ]
         )
         added = (noise.variance[..., None] * (1 + speech.square().sum(-1)))[:, None]
@@ -184,7 +184,8 @@ class ARSLDS(nn.Module):
             or not noise[0].shape[1]
         ):
             raise ValueError(
-                f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), got {[tuple(x.shape) for x in noise]}"
+                f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), "
+                f"got {[tuple(x.shape) for x in noise]}"
             )
         _checks.within("the noise variance", noise[1], 0, 1e30, "be finite and not negative")
         colour, grid = noise[0].to(samples.dtype), noise[1].to(samples.dtype).reshape(batch, -1)

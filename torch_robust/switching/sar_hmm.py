@@ -41,7 +41,7 @@ def sar_hmm(
     segment: int,
     lengths: Tensor | None = None,
 ) -> WordPosterior:
-    """Score ``(batch, samples)`` under each word's ``(S, R)`` predictors, with the best gain for each segment and state."""
+    """Score ``(batch, samples)`` under each word's ``(S, R)`` predictors, at each segment and state's best gain."""
     samples, counts = segmented(waveform, lengths, segment)
     gains = residual_gains(lag_products(samples, counts, coefficients.shape[-1]), counts, coefficients)
     results = forward_backward(_evidence(gains, counts), log_transitions.double(), counts > 0)

@@ -19,7 +19,7 @@ def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[T
 
 
 def lag_products(samples: Tensor, counts: Tensor, order: int) -> Tensor:
-    """Each segment's sums of v(t - i) v(t - j) for lags 0 to ``order``, in float64; samples before the start are zero."""
+    """Each segment's sums of v(t - i) v(t - j) for lags 0 to ``order``, in float64; earlier samples are zero."""
     lagged = (
         pad(samples.flatten(1).double(), (order, 0)).unfold(1, order + 1, 1).flip(-1).unflatten(1, samples.shape[1:])
     )

@@ -51,7 +51,8 @@ def _filter(observations: Tensor, params: SwitchingParams, gaussians: int) -> tu
         beliefs.append(belief)
         # Every Gaussian now, under every state next: (batch, next S, S I).
         log_prior = (belief.log_weights[:, None] + log_transitions).flatten(2)
-        moments = predict(*(part.flatten(1, 2)[:, None] for part in belief[1:]), dynamics, innovation)
+        means, covariances = (part.flatten(1, 2)[:, None] for part in belief[1:])
+        moments = predict(means, covariances, dynamics, innovation)
     return beliefs, torch.stack(evidence, 1)
 
 

@@ -1,4 +1,4 @@
 _target_: torch_robust.missing.ClusterReconstruction
 clusters: 128
 shortlist: 2
-temperature: 2.0
+temperature: 4.0

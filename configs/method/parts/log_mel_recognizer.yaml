@@ -1,3 +1,5 @@
 defaults: [recognizer, _self_]
 features: {cepstra: null, derivatives: 0, normalize: false}
 gaussians: 3
+variance_floor: 0.5
+silence_floor: 0.0

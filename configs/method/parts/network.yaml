@@ -6,4 +6,4 @@ trainer: ${trainer}
 width: ${network.width}
 layers: ${network.layers}
 noise: ${network.noise}
-recognizer: {gaussians: 2, variance_floor: 0.01}  # It only aligns the training speech.
+recognizer: {gaussians: 2, variance_floor: 0.01, silence_floor: 0.0}  # It only aligns the training speech.

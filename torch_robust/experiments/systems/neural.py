@@ -62,8 +62,9 @@ class NeuralSystem(System):
         self.trainable = [_checks.choice("each of trainable", part, _PARTS) for part in trainable]
         self.register_buffer("log_prior", torch.zeros(states))
         for layer in (module for module in self.modules() if isinstance(module, AlgonquinLayer)):
-            for name, part in zip(_PARTS, (layer.speech, layer.likelihood, layer.log_temperature), strict=True):
-                part.requires_grad_(name in trainable)
+            layer.speech.requires_grad_("speech" in trainable)
+            layer.likelihood.requires_grad_("likelihood" in trainable)
+            layer.log_temperature.requires_grad_("temperature" in trainable)
 
     def _infer(self, batch: Batch) -> tuple[Tensor, Estimate | None, Mixture | None]:
         noisy, lengths = batch.features

@@ -1,0 +1,42 @@
+"""A plain PyTorch loop: RobustFrontEnd learns together with a torchaudio Conformer, under CTC."""
+
+import random
+import sys
+
+import torch
+from torch.nn.utils.rnn import pad_sequence
+from torchaudio.models import Conformer
+
+from torch_robust import RobustFrontEnd
+from torch_robust.data import add_noise, demo
+from torch_robust.functional import mean_normalize
+
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+device = "cuda" if torch.cuda.is_available() else "cpu"
+random.seed(0)
+torch.manual_seed(0)
+utterances = demo(8000).train  # Synthetic digits; put your own corpus here.
+vocabulary = ["<blank>", *sorted({word for item in utterances for word in item.words})]
+
+front_end = RobustFrontEnd.pretrained(sample_rate=8000).requires_grad_()
+subsample, head = torch.nn.Conv1d(23, 64, 4, stride=4), torch.nn.Linear(64, len(vocabulary))
+encoder = Conformer(64, num_heads=4, ffn_dim=128, num_layers=2, depthwise_conv_kernel_size=15)
+model = torch.nn.ModuleList([subsample, encoder, head]).to(device)
+groups = [{"params": model.parameters()}, {"params": front_end.to(device).parameters(), "lr": 1e-4}]
+optimizer = torch.optim.Adam(groups, lr=3e-3)
+
+for step in range(steps):
+    batch = random.sample(utterances, 8)
+    noisy = [add_noise(x.waveform, torch.randn_like(x.waveform), random.uniform(0, 20), 8000) for x in batch]
+    lengths = torch.tensor([len(waveform) for waveform in noisy], device=device)
+    log_mel, frames = front_end(pad_sequence(noisy, batch_first=True).to(device), lengths)
+    hidden, frames = encoder(subsample(mean_normalize(log_mel, frames).mT).mT, frames // 4)
+
+    targets = torch.tensor([vocabulary.index(word) for item in batch for word in item.words], device=device)
+    counts = torch.tensor([len(item.words) for item in batch])
+    loss = torch.nn.functional.ctc_loss(head(hidden).log_softmax(-1).transpose(0, 1), targets, frames, counts)
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+    if step % 10 == 0 or step == steps - 1:
+        print(f"step {step}: loss {loss.item():.3f}")

@@ -1,0 +1,90 @@
+"""Downloads, against a server on the loopback interface."""
+
+import functools
+import http.server
+import shutil
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from torch_robust.data import isolated_digits, read_audio, sources
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(sources, "ARCHIVE_URL", f"http://127.0.0.1:{server.server_port}/{{commit}}.zip")
+        monkeypatch.setattr(sources.pooch, "os_cache", lambda name: tmp_path / "cache")
+        monkeypatch.delenv("TORCH_ROBUST_DATA", raising=False)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield server
+        server.shutdown()
+
+
+def publish(folder, archive, files):
+    """Serve 16 kHz ``files`` as the archive, and return it with their checksum."""
+    paths = [folder / archive.commit / "repository" / name for name in files]
+    for path, samples in zip(paths, files.values(), strict=True):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(path, samples, 16000)
+    shutil.make_archive(folder / "served" / archive.commit, "zip", folder / archive.commit)
+    return archive._replace(checksum=sources.content_checksum(paths))
+
+
+def hiss(length=1600):
+    return 0.1 * np.random.default_rng(length).normal(size=length)
+
+
+def test_a_corpus_is_fetched_once(server, tmp_path, monkeypatch):
+    files = {f"recordings/3_ann_{take}.wav": hiss() for take in (0, 5, 10)}
+    monkeypatch.setattr(sources, "FSDD", publish(tmp_path, sources.FSDD, files))
+    assert [part[0].id for part in isolated_digits(8000)] == ["3_ann_10", "3_ann_5", "3_ann_0"]
+    shutil.rmtree(tmp_path / "served")
+    assert list((tmp_path / "cache").iterdir()) == [sources.locate("fsdd")]
+
+
+def test_wrong_content_leaves_nothing_behind(server, tmp_path):
+    publish(tmp_path, sources.FSDD, {"recordings/3_ann_0.wav": hiss()})
+    with pytest.raises(FileNotFoundError, match="checksum"):
+        sources.locate("fsdd")
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def test_noises_are_cut_and_checked(server, tmp_path, monkeypatch):
+    samples = hiss(48000) * np.linspace(0.2, 1, 48000)
+    publish(tmp_path, sources.BLANKET, {"sounds/hum.wav": samples})
+    talk = {f"test-other/1/{index}.flac": hiss(9000 + index) for index in range(4)}
+    monkeypatch.setattr(sources, "LIBRISPEECH", publish(tmp_path, sources.LIBRISPEECH, talk))
+    kept = torch.from_numpy(samples[16000:]).float()
+    noise = sources.Noise(sources.BLANKET, "hum.wav", "halves", 1, 32000, tuple(sources.loudness(kept).tolist()))
+    monkeypatch.setattr(sources, "NOISES", {"hum": noise._replace(loudness=noise.loudness[::-1])})
+    with pytest.raises(FileNotFoundError, match="not the expected recording"):
+        sources.locate("noise")
+    monkeypatch.setattr(sources, "NOISES", {"hum": noise})
+    for folder, half in zip(("train", "test-a"), kept.chunk(2), strict=True):
+        assert (
+            torch.cosine_similarity(read_audio(sources.locate("noise") / folder / "hum.flac", 16000), half, 0) > 0.999
+        )
+        assert read_audio(sources.locate("noise") / folder / "babble.flac", 16000).any()
+
+
+def test_offline_says_what_to_put_where(server, tmp_path):
+    server.shutdown()
+    server.server_close()
+    with pytest.raises(FileNotFoundError, match=r"no connection.*Put etc/ and wav/.*cache.an4.*TORCH_ROBUST_DATA"):
+        sources.locate("an4")
+
+
+def test_the_pinned_checksums_are_those_of_the_real_recordings(recordings):
+    for name, archive in (("fsdd", sources.FSDD), ("an4", sources.AN4)):
+        files = [file for pattern in archive.patterns for file in (recordings / name).glob(pattern)]
+        assert sources.content_checksum(files) == archive.checksum
+    for name, noise in sources.NOISES.items():
+        folders = ("train", "test-a") if noise.folder == "halves" else (noise.folder,)
+        waveform = torch.cat([read_audio(recordings / "noise" / folder / f"{name}.flac", 16000) for folder in folders])
+        assert (sources.loudness(waveform) - torch.tensor(noise.loudness)).abs().max() < 2

@@ -1,0 +1,112 @@
+import kaldiio
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from tests.helpers import noisy_digits, snr_db
+from torch_robust import RobustFrontEnd
+from torch_robust.cli import main
+from torch_robust.enhancement import command, writing
+
+
+def write(path, samples, rate=16000, subtype=None):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.asarray(samples), rate, subtype)
+    return path
+
+
+def read(path):
+    return torch.from_numpy(soundfile.read(path, dtype="float32")[0])
+
+
+def enhance(*arguments):
+    return main(["enhance", "--device", "cpu", *map(str, arguments)])
+
+
+def names(folder):
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100])
+def test_noise_is_removed_at_any_rate(tmp_path, rate):
+    noisy, speech = noisy_digits(rate)
+    assert enhance(write(tmp_path / "ü b.FLAC", noisy, rate), "--output", tmp_path / "out") == 0
+    assert soundfile.info(tmp_path / "out/ü b.wav").samplerate == rate
+    assert snr_db(read(tmp_path / "out/ü b.wav"), speech) > snr_db(noisy, speech) + 4
+
+
+def test_files_in_a_batch_and_channels_in_a_file_are_cleaned_as_if_alone(tmp_path):
+    noisy, speech = noisy_digits()
+    write(tmp_path / "in/short.wav", noisy[:9000], subtype="FLOAT")
+    write(tmp_path / "in/two.wav", torch.stack([noisy, speech], 1), subtype="FLOAT")
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "npy", "--plot") == 0
+    module = RobustFrontEnd.pretrained()
+    assert snr_db(read(tmp_path / "out/short.wav"), module.enhance(noisy[None, :9000])[0]) > 60
+    assert snr_db(read(tmp_path / "out/two.wav")[:, 1], module.enhance(speech[None])[0]) > 60
+    expected = module.estimate(noisy[None])
+    assert np.allclose(np.load(tmp_path / "out/two.mean.npy")[0], expected.mean[0], atol=1e-2)
+    assert np.allclose(np.load(tmp_path / "out/two.variance.npy")[0], expected.variance[0], atol=1e-2)
+    assert (tmp_path / "out/two.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("rate", [16000, 22050])
+def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
+    monkeypatch.setattr(command, "_BLOCK_SECONDS", 2)
+    noisy = noisy_digits(rate, 7.3)[0]
+    path = write(tmp_path / "a b.wav", noisy, rate, "FLOAT")
+    assert enhance(path, "--output", tmp_path / "out", "--dry", 1, "--features", "ark") == 0
+    assert snr_db(read(tmp_path / "out/a b.wav"), noisy) > 80
+    ((key, matrix),) = kaldiio.load_ark(str(tmp_path / "out/a b.mean.ark"))
+    assert (key, matrix.shape) == ("a_b", (728, 40))
+
+
+def test_silent_short_and_overloud_files(tmp_path):
+    files = {"empty": torch.zeros(0), "one": torch.tensor([0.5]), "silent": torch.zeros(9000)}
+    for name, samples in (files | {"loud": 30 * noisy_digits()[0]}).items():
+        write(tmp_path / f"in/{name}.wav", samples, subtype="FLOAT")
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "npy", "--plot") == 0
+    for name, samples in files.items():
+        torch.testing.assert_close(read(tmp_path / f"out/{name}.wav"), samples, atol=1e-4, rtol=0)
+    assert int((read(tmp_path / "out/loud.wav").abs() > 0.9999).sum()) == 1
+
+
+def test_bad_files_are_named_and_the_others_processed(tmp_path, capsys):
+    write(tmp_path / "in/good.wav", torch.zeros(999))
+    write(tmp_path / "in/slow.wav", torch.zeros(999), 100)
+    write(tmp_path / "in/late nan.wav", torch.cat([torch.zeros(400_000), torch.tensor([torch.nan])]), subtype="FLOAT")
+    (tmp_path / "in/text.mp3").write_text("hello")
+    assert enhance(tmp_path / "in", tmp_path / "gone.wav", "--output", tmp_path / "out") == 1
+    errors = capsys.readouterr().err
+    assert all(part in errors for part in ("slow.wav: the sample rate", "nan.wav: it holds", "text.mp3", "gone.wav"))
+    assert names(tmp_path / "out") == ["good.wav"]
+
+
+def test_nothing_is_overwritten(tmp_path, capsys):
+    inputs = [write(tmp_path / name, torch.rand(999)) for name in ("a/x.wav", "a/X.flac", "b/x.wav", "a/deep/x.wav")]
+    assert enhance(tmp_path / "a", inputs[2], "--output", tmp_path / "out") == 0
+    assert names(tmp_path / "out") == ["X_flac.wav", "deep/x.wav", "x_wav.wav", "x_wav_2.wav"]
+    before = inputs[2].read_bytes()
+    assert enhance(inputs[2], "--output", tmp_path / "b", "--overwrite") == 1
+    assert "would replace an input" in capsys.readouterr().err and inputs[2].read_bytes() == before
+    assert enhance(inputs[3], "--output", tmp_path / "b") == 1
+    assert "--overwrite" in capsys.readouterr().err and inputs[2].read_bytes() == before
+    assert enhance(inputs[3], "--output", tmp_path / "b", "--overwrite") == 0 and inputs[2].read_bytes() != before
+
+
+def test_a_failed_write_leaves_nothing(tmp_path, monkeypatch, capsys):
+    def fail(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(writing.Writer, "_write_features", fail)
+    assert enhance(write(tmp_path / "a.wav", torch.rand(999)), "--output", tmp_path / "out", "--features", "npy") == 1
+    assert "No space left" in capsys.readouterr().err and names(tmp_path / "out") == []
+
+
+def test_real_files_keep_their_rate_length_and_channels(recordings, tmp_path):
+    sources = sorted((recordings / "formats/lhotse").glob("*.*"))
+    for index, source in enumerate(sources):
+        assert enhance(source, "--output", tmp_path / str(index)) == 0
+        before, after = soundfile.info(source), soundfile.info(tmp_path / f"{index}/{source.stem}.wav")
+        assert (before.samplerate, before.frames, before.channels) == (after.samplerate, after.frames, after.channels)
+    assert sources

@@ -1,0 +1,116 @@
+"""train, evaluate and transcribe, as a user calls them."""
+
+import csv
+import json
+
+import pytest
+import soundfile
+import torch
+
+from torch_robust.cli import main
+from torch_robust.data import add_noise, demo
+from torch_robust.experiments.report import as_text
+
+SMALL = "device=cpu", "recognizer.gaussians=1", "prior.components=8", "snrs=[10]"
+
+
+def results(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_the_demo_shows_the_gain_and_its_files_agree(demo_run):
+    methods = results(demo_run)["methods"]
+    accuracy = {name: method["accuracy"]["A"] for name, method in methods.items()}
+    assert min(accuracy["algonquin"]["value"], accuracy["model_vts"]["value"]) > accuracy["none"]["high"]
+    with (demo_run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["method"] == "none" and row["condition"] != "clean"]
+    errors, words = sum(int(row["errors"]) for row in rows), sum(len(row["reference"].split()) for row in rows)
+    assert accuracy["none"]["value"] == pytest.approx(100 * (1 - errors / words))
+    assert (demo_run / "accuracy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_stored_model_gives_the_same_results(demo_run, tmp_path, capsys):
+    arguments = ["evaluate", f"model_dir={demo_run}", f"output_dir={tmp_path}", "snrs=[10]", "device=cpu"]
+    assert main([*arguments, "method=algonquin"]) == 0
+    before, after = (results(folder)["methods"]["algonquin"] for folder in (demo_run, tmp_path))
+    assert before["conditions"] == after["conditions"] and "A/pink" in capsys.readouterr().out
+    for override, message in [
+        ("front_end.bands=20", "front-end bands=23, but the config has 20"),
+        ("method=envem", "has no method 'envem'"),
+        ("prior.components=4", "cannot change the stored method"),
+    ]:
+        assert main([*arguments, override]) == 1 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", [[], ["--method", "algonquin"]])
+def test_transcribe(demo_run, tmp_path, capsys, method):
+    utterance = max(demo(16000).test, key=lambda item: len(item.words))
+    noisy = 0.1 * add_noise(utterance.waveform, torch.randn_like(utterance.waveform), 20, 16000)
+    files = {"a b.flac": noisy, "silent.wav": torch.zeros(9000), "empty.wav": torch.zeros(0)}
+    for name, samples in files.items():
+        soundfile.write(tmp_path / name, samples.numpy(), 16000)
+    paths = [str(tmp_path / name) for name in ("gone.wav", *files)]
+    assert main(["transcribe", "--model", str(demo_run), *method, *paths]) == 1
+    out, err = capsys.readouterr()
+    assert out == f"{paths[1]}\t{' '.join(utterance.words)}\n{paths[2]}\t\n{paths[3]}\t\n"
+    assert "gone.wav: no such file" in err
+
+
+@pytest.mark.parametrize(
+    ("override", "named"),
+    [
+        ("experiment=digit", "digits"),
+        ("sed=1", "sed"),
+        ("seed=one", "seed"),
+        ("snrs=10", "snrs"),
+        ("snrs=[10,x]", "snrs"),
+        ("sets=[Z]", "sets"),
+        ("snrs=[1", "snrs=[1"),
+        ("device=gpu", "device"),
+        ("method=algonqin", "algonqin"),
+        ("prior.components=-1", "components"),
+        ("recognizer.states=2.5", "states"),
+        ("front_end.bands=500", "bands"),
+        ("+method.algonquin.cleaner.cleaner.temperatur=2", "did you mean 'temperature'"),
+        ("method.algonquin.cleaner.cleaner.damping=2", "damping"),
+        ("experiment=own", "data.corpus.train"),
+        ("model_dir=nowhere", "nowhere"),
+    ],
+)
+def test_a_slip_is_a_one_line_error(tmp_path, capsys, override, named):
+    assert main(["evaluate", f"output_dir={tmp_path}/out", override]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ") and named in line and not (tmp_path / "out").exists()
+
+
+def test_training_adds_to_a_model_and_never_replaces_another(tmp_path, capsys):
+    arguments = ["train", f"output_dir={tmp_path}", *SMALL]
+    assert main([*arguments, "method=none"]) == main([*arguments, "method=[none,cmn]"]) == 0
+    assert "none: already trained" in capsys.readouterr().err
+    assert main([*arguments, "method=none", "seed=1"]) == 1 and "another output_dir" in capsys.readouterr().err
+    assert list(json.loads((tmp_path / "model/model.json").read_text())["methods"]) == ["none", "cmn"]
+
+
+def test_a_sweep_keeps_its_jobs_apart(tmp_path):
+    assert main(["evaluate", "--multirun", f"output_dir={tmp_path}", "method=none", "seed=3,4", *SMALL]) == 0
+    assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
+
+
+def test_own_pairs_from_a_manifest(tmp_path):
+    rows = ["Clean;Noisy;Text"]
+    for item in demo(8000).train:
+        noisy = add_noise(item.waveform, torch.randn_like(item.waveform), 10, 8000)
+        for side, samples in (("clean", item.waveform), ("noisy", noisy)):
+            soundfile.write(tmp_path / f"{item.id}-{side}.wav", samples.numpy(), 8000)
+        rows.append(f"{item.id}-clean.wav;{item.id}-noisy.wav;{' '.join(item.words)}")
+    (tmp_path / "pairs.csv").write_text("\r\n".join(rows), "utf-16")
+    data = ["experiment=own", f"data.corpus.train={tmp_path}/pairs.csv", "data.sample_rate=8000", "sets=[]"]
+    methods = ["method=[none,ssm]", "method.ssm.mapper.components=4"]
+    assert main(["evaluate", f"output_dir={tmp_path}", *data, *methods, *SMALL]) == 0
+    none, ssm = (method["accuracy"]["clean"]["value"] for method in results(tmp_path)["methods"].values())
+    assert ssm > max(none, 80)
+
+
+def test_transcripts_stay_text_in_a_spreadsheet():
+    cells = "=1+1", "-two", "@three", "007", "TRUE", "one = two", ""
+    assert list(map(as_text, cells)) == ["'=1+1", "'-two", "'@three", "'007", "'TRUE", "one = two", ""]

@@ -1,0 +1,79 @@
+"""Every shipped config builds, and every method learns, decodes and survives being stored."""
+
+import pytest
+import torch
+
+from torch_robust.data import Corpus, demo
+from torch_robust.data.corpora import demo_takes
+from torch_robust.experiments import training
+from torch_robust.experiments.conditions import Batch, Batches, Condition
+from torch_robust.experiments.config import CONFIG_DIR, compose, pinned
+from torch_robust.experiments.material import Material
+from torch_robust.experiments.model import Method, Model, stored_name
+from torch_robust.experiments.scoring import relative_cut, word_errors
+
+SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=40"
+SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
+
+
+def names(group):
+    return sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml"))
+
+
+def shrunk(node):
+    return {
+        key: shrunk(value) if isinstance(value, dict) else min(value, SMALLER[key]) if key in SMALLER else value
+        for key, value in node.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def materials(tmp_path_factory):
+    config = compose([*SMALL, f"output_dir={tmp_path_factory.mktemp('methods')}", "data.train_noises=[white]"])
+    corpora = {False: demo(8000), True: demo_takes(8000)}
+    return {
+        isolated: Material(Corpus(train, dev[::9], []), training.front_end_of(config), config)
+        for isolated, (train, dev, _) in corpora.items()
+    }
+
+
+@pytest.mark.parametrize("name", names("experiment"))
+def test_experiments_build_and_compare_methods_that_exist(name):
+    config = compose([f"experiment={name}", *["data.corpus.train=list.csv"] * (name == "own")])
+    assert training.build_systems(config, Model(training.front_end_of(config), ["a", "b"]))
+    assert {method for pair in config["comparisons"] for method in pair} <= set(names("method"))
+
+
+@pytest.mark.parametrize("name", names("method"))
+@torch.no_grad()
+def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, materials, tmp_path):
+    config = compose([*SMALL, f"method={name}"])
+    config["method"] = shrunk(config["method"])
+    vocabulary = sorted({word for words in materials[True].transcripts for word in words})
+    model = Model(materials[True].front_end, vocabulary, folder=tmp_path)
+    system = training.build_systems(config, model)[name]
+    material = materials[system.isolated]
+    system.learn(material, name)
+    noise = Condition("A", "white", 25, torch.randn(80000))
+    batches = Batches([noise.apply(item, 8000) for item in material.dev], model.front_end)
+    hypotheses = system.eval().transcribe(batches)
+    assert system.oracle == any(word in name for word in ("oracle", "true_noise", "matched"))
+    if name not in ("sar_hmm", "none"):  # These two have no defence against noise.
+        counts = [word_errors(item.words, words) for item, words in zip(material.dev, hypotheses, strict=True)]
+        assert sum(wrong + missed for wrong, missed, _ in counts) < 0.5 * sum(len(item.words) for item in material.dev)
+    system.illustrate(Batch(batches.utterances[:1], model.front_end), tmp_path / "picture.png")
+
+    model.methods[name] = Method(pinned(config["method"][name], stored_name), 0.0, system.state_dict())
+    model.save()
+    assert Model.load(tmp_path).system(name).transcribe(batches) == hypotheses
+
+
+def test_word_errors():
+    assert word_errors(("a", "b", "c", "d"), ("a", "x", "c", "d", "e")) == (1, 0, 1)
+    assert word_errors(("a", "b"), ()) == (0, 2, 0) and word_errors((), ("a",)) == (0, 0, 1)
+
+
+def test_the_bootstrap_interval_matches_the_binomial_one():
+    errors = (torch.arange(1000) < 200).long().numpy()
+    half_width = 196 * (0.2 * 0.8 / 1000) ** 0.5
+    assert relative_cut(errors, 1 + 0 * errors) == pytest.approx((80, 80 - half_width, 80 + half_width), abs=0.25)

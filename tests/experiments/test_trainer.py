@@ -1,0 +1,107 @@
+import json
+
+import pytest
+import safetensors.torch
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.helpers import ROOT, python, relative_error
+from torch_robust._networks import DilatedNetwork
+from torch_robust.cli import main
+from torch_robust.experiments.model import Model
+from torch_robust.experiments.muon import Muon
+from torch_robust.experiments.trainer import Schedule, optimize
+
+
+class Fit(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.network = DilatedNetwork(3, 3, 8, 2)
+
+    def forward(self, x):
+        return (self.network(x, torch.ones(x.shape[:2], dtype=torch.bool)) - x).square().mean()
+
+
+def batch_at(step):
+    return (torch.randn(4, 9, 3, generator=torch.Generator().manual_seed(step)),)
+
+
+def run(folder, batches=batch_at, score=None, identity="", **settings):
+    module, schedule = Fit(), Schedule(**{"steps": 30, "checkpoint_every": 10, "learning_rate": 0.02} | settings)
+    with torch.no_grad():
+        optimize(module, batches, score or (lambda: -float(module(*batch_at(99)))), schedule, folder, identity)
+    return torch.nn.utils.parameters_to_vector(module.parameters())
+
+
+@pytest.mark.parametrize("optimizer", ["muon", "adamw"])
+@pytest.mark.parametrize("killed_at", [3, 10, 27])
+def test_a_killed_run_resumes_to_the_same_result(tmp_path, killed_at, optimizer):
+    seen = []
+
+    def batches(step):
+        seen.append(step)
+        if len(seen) == killed_at + 1:
+            raise KeyboardInterrupt
+        return batch_at(step)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "a", batches, optimizer=optimizer)
+    assert torch.equal(run(tmp_path / "a", batches, optimizer=optimizer), run(tmp_path / "b", optimizer=optimizer))
+    assert seen[killed_at + 1] == killed_at // 10 * 10
+
+
+def test_muon_agrees_with_the_one_in_torch():
+    ours, theirs = (torch.nn.Parameter(torch.ones(8, 24)) for _ in range(2))
+    optimizers = Muon([ours], weight_decay=0.1), torch.optim.Muon([theirs], adjust_lr_fn="match_rms_adamw")
+    for gradient in torch.randn(5, 8, 24):
+        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert relative_error(ours - 1, theirs - 1) < 0.03
+
+
+def test_another_run_in_the_folder_is_not_resumed(tmp_path):
+    assert not torch.equal(run(tmp_path), run(tmp_path, lambda step: batch_at(step + 1), identity="other"))
+
+
+def test_the_best_checkpoint_wins_and_curves_are_written(tmp_path):
+    chosen = run(tmp_path, score=iter([1.0, 3.0, 2.0]).__next__, autocast=True)
+    saved = safetensors.torch.load_file(next(tmp_path.glob("checkpoint-*")))
+    first = "network.first.weight"
+    assert torch.equal(chosen[:24], saved[f"best/{first}"].flatten()) and saved["progress"].tolist() == [30, 3]
+    assert not torch.equal(saved[f"best/{first}"], saved[f"now/{first}"])
+    losses = [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("train/loss")]
+    assert len(losses) == 30 and losses[-1] < 0.3 * losses[0]
+
+
+def test_a_loss_that_is_not_finite_never_reaches_a_checkpoint(tmp_path):
+    def poisoned(steps):
+        return lambda step: (batch_at(step)[0] * (torch.nan if step in steps else 1),)
+
+    assert run(tmp_path / "once", poisoned([9])).isfinite().all()
+    with pytest.raises(ValueError, match="not finite for 10 steps"):
+        run(tmp_path / "always", poisoned(range(15, 30)))
+    saved = safetensors.torch.load_file(next((tmp_path / "always").glob("checkpoint-*")))
+    assert all(tensor.isfinite().all() for tensor in saved.values())
+
+
+SMALL = [
+    *("evaluate", "device=cpu", "method=[algonquin,network_noise]", "snrs=[10]", "recognizer.gaussians=1"),
+    *("prior.components=4", "network.components=4", "network.width=16", "network.layers=2"),
+    *("trainer.steps=4", "trainer.batch_size=5", "trainer.optimizer=adamw", "trainer.learning_rate=0.001"),
+]
+
+
+def test_two_processes_match_one_and_only_the_first_writes(tmp_path):
+    """DDP raises at the second step if a parameter went unused in the first."""
+    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
+    python(*launcher, ROOT / "evaluate.py", *SMALL[1:], f"output_dir={tmp_path}/rank${{oc.env:RANK}}")
+    assert main([*SMALL, f"output_dir={tmp_path}/alone"]) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["alone", "rank0"]
+    together, alone = (Model.load(tmp_path / name).methods for name in ("rank0", "alone"))
+    for name, method in alone.items():
+        for key, tensor in method.weights.items():
+            assert relative_error(together[name].weights[key], tensor) < 0.02, (name, key)
+    together, alone = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("rank0", "alone"))
+    assert together["methods"]["algonquin"]["conditions"] == alone["methods"]["algonquin"]["conditions"]
