@@ -20,8 +20,7 @@ from sklearn import mixture
 from speed_algonquin import algonquin, scaling
 
 from torch_robust import GaussianMixture, RobustFrontEnd, StereoMapper, SwitchingParams, functional
-from torch_robust.data import demo
-from torch_robust.data.corpora import demo_takes
+from torch_robust.data import demo, demo_takes
 from torch_robust.environment import QuietFramesNoise
 from torch_robust.features import MelFrontEnd
 from torch_robust.missing import ClusterReconstruction, CorrelationReconstruction, NoiseMask
@@ -29,7 +28,7 @@ from torch_robust.switching import ARSLDS, SARHMM
 
 
 def em_race(components: int, size: int, count: int, covariance: str, iterations: int, device: str) -> None:
-    """Both start from the same mixture. The peer is timed at two numbers of iterations, so its set-up does not count."""
+    """Both start from the same mixture. The peer is timed for two numbers of iterations, so set-up does not count."""
     frames = (torch.randn(components, size)[torch.randint(components, (count,))] + torch.randn(count, size)).to(device)
     ours = GaussianMixture(components, size, covariance=covariance).to(device).initialize(frames)
     start = ours.full_mixture() if covariance == "full" else ours.mixture()

@@ -85,14 +85,16 @@ def waveform(tensor: Tensor) -> None:
         )
 
 
-def within(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
-    """Check values without making the host wait: on a GPU, a failure is a device-side assertion."""
-    inside = ((tensor >= low) & (tensor <= high)).all()
+def holds(condition: Tensor, message: str, values: Tensor | None = None) -> None:
+    """Check without making the host wait: on a GPU, a failure is a device-side assertion."""
     try:
-        torch._assert_async(inside, f"{name} must {expected}")
+        torch._assert_async(condition.all(), message)
     except RuntimeError:
-        if inside.all():
+        if condition.all():
             raise
-        raise ValueError(
-            f"{name} must {expected}, got values from {tensor.min().item()} to {tensor.max().item()}"
-        ) from None
+        found = "" if values is None else f", got values from {values.min().item()} to {values.max().item()}"
+        raise ValueError(message + found) from None
+
+
+def within(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
+    holds((tensor >= low) & (tensor <= high), f"{name} must {expected}", tensor)

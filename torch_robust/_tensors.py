@@ -70,8 +70,8 @@ def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 
 
 def safe_log(probabilities: Tensor) -> Tensor:
-    """A logarithm whose value and gradient stay finite at zero."""
-    return probabilities.clamp_min(1e-30).log()
+    """A logarithm that stays finite at zero, yet so low there that no evidence outweighs it."""
+    return torch.where(probabilities > 0, probabilities.clamp_min(1e-30).log(), -1e9)
 
 
 def full_precision(function: Function) -> Function:

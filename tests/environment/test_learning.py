@@ -123,3 +123,11 @@ def test_matched_cleaners_answer_at_the_callers_level(layer, wrapper):
     noisy, estimator = observe(layer, sample(flat(-1.0, 0.2), 100)), env.FirstFramesNoise()
     plain, quiet = (wrapper(layer)(noisy + gain, estimator(noisy + gain)) for gain in (0.0, -4.6))
     assert_close((quiet.mean + 4.6, quiet.variance), tuple(plain), atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize("learner", [EnvEM, env.OnlineNoiseTracker])
+def test_digital_silence_teaches_nothing_about_the_noise(layer, learner):
+    noisy = observe(layer, -2 + 0.4 * torch.randn(100, BANDS))
+    led = torch.cat([torch.full((1, 20, BANDS), -27.631), noisy], 1)
+    means = [learner(layer)(x, flat(-1.0, 1.0)).mean[:, -100:] for x in (noisy, led)]
+    assert_close(*means, atol=1e-2, rtol=0)

@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-from torch_robust.data import Corpus, demo
-from torch_robust.data.corpora import demo_takes
+from torch_robust.data import Corpus, demo, demo_takes
 from torch_robust.experiments import training
 from torch_robust.experiments.conditions import Batch, Batches, Condition
 from torch_robust.experiments.config import CONFIG_DIR, compose, pinned

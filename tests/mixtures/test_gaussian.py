@@ -93,3 +93,13 @@ def test_cholesky_of_singular_matrices_at_any_scale(scale):
     assert (factors.diagonal(dim1=1, dim2=2) > 0).all()
     assert_close(factors @ factors.mT / scale, matrices / scale, atol=5e-3, rtol=0)
     assert torch.equal(factors[2], torch.linalg.cholesky(matrices[2]))
+
+
+def test_narrow_components_far_apart_keep_their_precision():
+    frames = 0.1 * torch.randn(2000, 2) + 1000 * (torch.arange(2000) % 2)[:, None]
+    module = GaussianMixture(2, 2, variance_floor=1e-6)
+    assert module.fit(frames, iterations=5).diff().min() > -1e-4
+    _, means, variances = module.mixture()
+    assert_close(variances[means[:, 0].argmin()], frames[::2].var(0, correction=0), rtol=1e-2, atol=0)
+    densities = torch.distributions.Normal(means, variances.sqrt()).log_prob(frames[:, None]).sum(-1)
+    assert_close(module(frames[None])[0], (densities + module.logits.log_softmax(0)).logsumexp(-1), atol=1e-3, rtol=0)

@@ -108,3 +108,24 @@ def test_bad_parameters_are_named():
         slds_smooth(observations, params._replace(transition_probs=torch.tensor([[0.9, 0.5], [0.1, 0.5]])))
     with pytest.raises(ValueError, match="method must be one of"):
         slds_smooth(observations, params, method="kim")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exact_observations_of_a_companion_system(seed):
+    torch.manual_seed(seed)
+    eye = torch.eye(3, dtype=torch.float64).repeat(2, 1, 1)
+    dynamics, first = eye.roll(1, 1), eye[:, :1]
+    dynamics[:, 0] = torch.tensor([[0.9, -0.3, 0.1], [-0.5, 0.2, 0.1]])
+    innovation = torch.tensor([1, 0.3])[:, None, None] * first.mT @ first
+    params = SwitchingParams(*switching_params(2, 3, 1)[:4], dynamics, innovation, first, 0 * eye[:, :1, :1])
+    observations = torch.randn(7, 1, dtype=torch.float64)
+    assert_close(
+        slds_smooth(observations[None], params).switch_probs[0], exact(params, observations)[1], atol=0.05, rtol=0
+    )
+
+
+def test_unstable_dynamics_do_not_overflow_in_the_padding():
+    dynamics = torch.diag(torch.tensor([0.5, 1e3])).repeat(2, 1, 1).requires_grad_()
+    params = switching_params(2, 2, 1)._replace(dynamics=dynamics, emissions=torch.eye(2)[:1].repeat(2, 1, 1))
+    slds_smooth(torch.randn(1, 80, 1), params, lengths=torch.tensor([2])).log_likelihood.sum().backward()
+    assert dynamics.grad.isfinite().all()

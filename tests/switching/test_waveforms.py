@@ -186,3 +186,18 @@ def test_float32_survives_poles_at_the_unit_circle(model, variance):
         rtol=0.01,
         atol=0,
     )
+
+
+def test_an_unstable_predictor_does_not_overflow_in_the_padding():
+    unstable, waveform = SARHMM(1, states=2, order=2, segment=20), 0.1 * torch.randn(1, 1400)
+    unstable.coefficients.data[..., 0] = 1.05
+    module = ARSLDS(unstable, noise_iterations=1, noise_grid=[1.0])
+    assert_close(module(waveform, torch.tensor([90])), module(waveform[:, :90]))
+
+
+@torch.no_grad()
+def test_digital_silence_does_not_hide_the_noise(model):
+    noisy = (say(0) + 0.05 * torch.randn(800))[None]
+    padded = torch.nn.functional.pad(noisy, (0, 240))
+    module = ARSLDS(model, noise_grid=[1.0])
+    assert_close(module(padded).noise_variance, module(noisy).noise_variance, rtol=0.2, atol=0)

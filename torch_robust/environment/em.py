@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust import _checks
-from torch_robust._tensors import full_precision, prepare
+from torch_robust._tensors import full_precision, masked, prepare
 from torch_robust.environment.channel import channel_covariance, estimate_channel
 from torch_robust.environment.inference import SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.environment.noise import audible
 from torch_robust.mixtures.values import Mixture, per_utterance, single
 
 
@@ -23,7 +24,7 @@ class EnvironmentPosterior(NamedTuple):
     """One per utterance; likewise the channel."""
     channel: Mixture
     objective: Tensor
-    """``(batch, iterations + 1)``: mean log evidence of a frame at the start and after each iteration."""
+    """``(batch, iterations + 1)``: mean log evidence at the start and after each iteration, digital silence aside."""
 
 
 def _pooled(probs: Tensor, evidence: SourceEvidence, axis: int) -> tuple[Tensor, SourceEvidence]:
@@ -106,11 +107,11 @@ class EnvEM(nn.Module):
             if channel is None
             else per_utterance("channel", channel, noisy, valid)
         )
-        objective = []
+        objective, used = [], audible(noisy, valid)
         for remaining in reversed(range(self.iterations + 1)):
             inference = infer(noisy, speech, noise, channel, lengths=lengths, **settings)
-            objective.append(inference.log_likelihood.sum(1) / valid.sum(1).clamp_min(1))
-            probs = inference.probs.unflatten(2, (noise.weights.shape[1], -1))
+            objective.append(masked(inference.log_likelihood, used).sum(1) / used.sum(1).clamp_min(1))
+            probs = masked(inference.probs, used).unflatten(2, (noise.weights.shape[1], -1))
             if remaining and self.learn_noise:
                 noise = _maximize(noise, *_pooled(probs, inference.noise, 3), self.variance_floor)
             if remaining and self.learn_channel:

@@ -102,7 +102,6 @@ def infer(
     phase = _setting("phase_variance", phase_variance, noisy, bands, minimum=0)
     coolness = _setting("temperature", temperature, noisy, 1, above=0)[0].reciprocal()
     speech = checked("speech", speech, noisy, shared=True)
-    _checks.within("the variances of speech", speech.variances, 0, 1e30, "be finite and not negative")
     if channel is None:
         channel = Mixture(noisy.new_ones(1), noisy.new_zeros(1, bands), noisy.new_zeros(1, bands))
     noise, channel = over_frames("noise", noise, noisy, valid), over_frames("channel", channel, noisy, valid)

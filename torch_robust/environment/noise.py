@@ -11,10 +11,15 @@ from torch_robust.features.mel import POWER_FLOOR
 from torch_robust.mixtures.values import Mixture, single
 
 
+def sounding(noisy: Tensor, valid: Tensor) -> Tensor:
+    """Frames that are not digital silence, which says nothing about the noise."""
+    return valid & (noisy.amax(-1) > math.log(POWER_FLOOR) + 1)
+
+
 def audible(noisy: Tensor, valid: Tensor) -> Tensor:
-    """Frames that are not digital silence, which says nothing about the noise; all, if there are no others."""
-    sounding = valid & (noisy.amax(-1) > math.log(POWER_FLOOR) + 1)
-    return torch.where(sounding.any(1, keepdim=True), sounding, valid)
+    """The ``sounding`` frames; all, if there are none."""
+    found = sounding(noisy, valid)
+    return torch.where(found.any(1, keepdim=True), found, valid)
 
 
 def first_frames(valid: Tensor, count: int) -> Tensor:

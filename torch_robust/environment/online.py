@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_robust import _checks
 from torch_robust._tensors import full_precision, prepare
 from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.environment.noise import sounding
 from torch_robust.mixtures.values import Mixture, collapse, per_utterance, single
 
 
@@ -88,7 +89,7 @@ class OnlineNoiseTracker(nn.Module):
             posterior = self.layer(noisy[:, start:end], single(state.mean, state.variance), lengths=present.sum(1))
             offset = posterior.noise_mean - state.mean
             moments = torch.stack([torch.ones_like(offset), offset, offset.square() + posterior.noise_variance], 2)
-            pending = state.pending + (moments * present[..., None, None]).sum(1)
+            pending = state.pending + (moments * sounding(noisy[:, start:end], present)[..., None, None]).sum(1)
             state = TrackerState(state.mean, state.variance, pending, state.position + end - start)
             if state.position == self.block:
                 state = self._update(state)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_robust import _checks
 from torch_robust._tensors import full_precision, in_chunks, masked, widened
 from torch_robust.kernels.active_set import active_set
-from torch_robust.mixtures.linalg import definite, pinned_factor, symmetric
+from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
 
 
@@ -52,9 +52,11 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
             f"expected observed (..., D), reliable (..., D), mean (D,) and covariance (D, D); got {shapes}"
         )
     observed, size = widened(observed), mean.shape[0]
-    covariances = definite(symmetric(covariance.double()))[
-        None
-    ]  # The caller's matrix may be too ill-conditioned for float32.
+    require_covariances("covariance", covariance)
+    # The caller's matrix may be too ill-conditioned for float32, or indefinite by the rounding of its own precision.
+    rounding = 2 * torch.finfo(covariance.dtype).eps * torch.diag(covariance.detach().diagonal())
+    covariance = symmetric(covariance.double())
+    covariances = definite(covariance + rounding * (torch.linalg.cholesky_ex(covariance.detach()).info > 0))[None]
 
     def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
         return (solve_bounded(rows.double(), fixed, ~fixed, mean.double(), covariances).to(rows.dtype),)

@@ -69,6 +69,9 @@ def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, ful
     shapes = (), (components,), (components, size), (components, size, size) if full else (components, size)
     total = Statistics(*(means.new_zeros(shape, dtype=torch.float64) for shape in shapes))
     scorer = DiagonalScorer.of(mixture) if isinstance(mixture, Mixture) else FullScorer.of(mixture)
+    if isinstance(scorer, DiagonalScorer) and float(scorer.coefficients[-1].abs()[mixture.weights > 0].max()) > 5e4:
+        # Narrow components far from the centre: the expanded square would cancel in float32.
+        scorer = DiagonalScorer.of(Mixture(*(part.double() for part in mixture)))
     sums = total.first.new_zeros(components, 2 * size + 1)
     for batch in batches:
         for frames in batch.split(_FULL_CHUNK if full else max(256, CHUNK_ELEMENTS // components)):
@@ -82,7 +85,7 @@ def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, ful
     if full:
         return total
     first, second, counts = sums.split([size, size, 1], 1)
-    offsets = (means - scorer.centre).double()
+    offsets = means.double() - scorer.centre
     second = second - 2 * offsets * first + counts * offsets.square()
     return Statistics(total.log_likelihood, counts[:, 0].contiguous(), first - counts * offsets, second)
 

@@ -32,12 +32,11 @@ def mixture_log_likelihood(
     if isinstance(mixture, FullMixture):
         scorer, cost = FullScorer.of(checked_full("mixture", mixture, features.dtype)), mixture.means.numel()
     else:
-        scorer, cost = (
-            DiagonalScorer.of(checked("mixture", mixture, features, shared=True)),
-            len(mixture.means),
-        )
+        # Float64, because the expanded square cancels for narrow components far from the others.
+        parts = checked("mixture", mixture, features, shared=True)
+        scorer, cost = DiagonalScorer.of(Mixture(*(part.double() for part in parts))), 2 * len(mixture.means)
     (result,) = in_chunks(lambda frames: (scorer.log_joint(frames).logsumexp(-1),), features.flatten(0, 1), cost=cost)
-    return masked(result.view_as(valid), valid)
+    return masked(result.view_as(valid), valid).to(features.dtype)
 
 
 class GaussianMixture(nn.Module):

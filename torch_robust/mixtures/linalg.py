@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_robust import _checks
+
 
 def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
@@ -27,6 +29,16 @@ def definite(matrices: Tensor) -> Tensor:
             failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(jitter)).info > 0
             jitter = torch.where(failed[..., None], share * scale, jitter)
     return matrices + torch.diag_embed(jitter)
+
+
+@torch.no_grad()
+def require_covariances(name: str, matrices: Tensor) -> None:
+    """Refuse matrices that are further from positive semidefinite than rounding explains."""
+    matrices = matrices.to(torch.promote_types(matrices.dtype, torch.float32))
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1).abs()
+    slack = 1e-3 * (diagonal + 1e-3 * diagonal.amax(-1, keepdim=True)) + 1e-18
+    failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(slack)).info
+    _checks.holds(failed == 0, f"{name} must be finite and positive semidefinite")
 
 
 def safe_cholesky(matrices: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_robust import _checks
 from torch_robust._tensors import masked
+from torch_robust.mixtures.linalg import require_covariances
 
 
 class Mixture(NamedTuple):
@@ -78,7 +79,14 @@ def checked(name: str, mixture: Mixture, like: Tensor, *, shared: bool = False) 
         )
     if means.device != like.device:
         raise ValueError(f"{name} is on {means.device} but the features are on {like.device}; move one with .to()")
-    return Mixture(weights.to(like.dtype), means.to(like.dtype), variances.to(like.dtype))
+    result = Mixture(weights.to(like.dtype), means.to(like.dtype), variances.to(like.dtype))
+    return _not_negative(name, result) if shared else result  # The others may hold anything in their padding.
+
+
+def _not_negative(name: str, mixture: Mixture) -> Mixture:
+    _checks.within(f"the weights of {name}", mixture.weights, 0, 1e30, "be finite and not negative")
+    _checks.within(f"the variances of {name}", mixture.variances, 0, 1e30, "be finite and not negative")
+    return mixture
 
 
 def over_frames(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> Mixture:
@@ -91,8 +99,7 @@ def over_frames(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> Mix
     if means.shape[1] == 1:
         valid = valid[:, :1]
     result = Mixture(masked(weights, valid, 1.0), masked(means, valid), masked(variances, valid, 1.0))
-    _checks.within(f"the variances of {name}", result.variances, 0, 1e30, "be finite and not negative")
-    return result
+    return _not_negative(name, result)
 
 
 def checked_full(name: str, mixture: FullMixture, dtype: torch.dtype) -> FullMixture:
@@ -104,6 +111,8 @@ def checked_full(name: str, mixture: FullMixture, dtype: torch.dtype) -> FullMix
             f"{name} needs weights (K,), means (K, D) and full covariances (K, D, D); "
             f"got {tuple(weights.shape)}, {tuple(means.shape)} and {tuple(covariances.shape)}"
         )
+    _checks.within(f"the weights of {name}", weights, 0, 1e30, "be finite and not negative")
+    require_covariances(f"the covariances of {name}", covariances)
     return FullMixture(weights.to(dtype), means.to(dtype), covariances.to(dtype))
 
 

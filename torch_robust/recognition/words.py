@@ -116,6 +116,8 @@ class WordModels(nn.Module):
     def align(self, scores: Tensor, transcripts: Sequence[Sequence[str]], lengths: Tensor | None = None) -> Tensor:
         """The best states ``(batch, time)`` for known words; -1 as in ``decode``."""
         self._check(scores)
+        if len(transcripts) != len(scores):
+            raise ValueError(f"expected a transcript for each of {len(scores)} utterances, got {len(transcripts)}")
         graph = self.transcript_graph(transcripts)
         nodes = viterbi(scores, graph, lengths).nodes
         return torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1)

@@ -45,13 +45,16 @@ def map_step(
     """
     scorer = FullScorer.of(current)
 
-    def moments(frames: Tensor, valid: Tensor) -> tuple[Tensor]:
-        probs = scorer.log_joint(frames).log_softmax(-1).clamp_min(-40).exp() * valid[:, None]
-        extended = nn.functional.pad(frames - scorer.centre, (1, 0), value=1.0).double()
-        return ((probs.double().T @ (extended[:, :, None] * extended[:, None]).flatten(1))[None],)
+    def posteriors(frames: Tensor) -> tuple[Tensor]:
+        return (scorer.log_joint(frames).log_softmax(-1).clamp_min(-40).exp(),)
 
-    size = frames.shape[1] + 1
-    sums = in_chunks(moments, frames, valid, cost=size * size // 8)[0].sum(0).unflatten(1, (size, size))
+    def moments(probs: Tensor) -> tuple[Tensor]:
+        return ((probs.double()[:, None] * extended.T) @ extended,)
+
+    # Chunks of frames, then chunks of components, so that no array spans frames, components and dimensions.
+    probs = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4)[0] * valid[:, None]
+    extended = nn.functional.pad(frames - scorer.centre, (1, 0), value=1.0).double()
+    (sums,) = in_chunks(moments, probs.T, cost=extended.numel())
     counts, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
     held = strengths.double() + 1e-8  # A component that took no frames keeps its prior.
     old = (prior.means - scorer.centre).double()

@@ -61,10 +61,9 @@ def _fit_predictor(products: Tensor) -> tuple[Tensor, Tensor]:
 
 def guess_noise(samples: Tensor, counts: Tensor, order: int, noise_order: int) -> NoiseProcess:
     """The least that any segment leaves unpredicted bounds the noise; the quietest segments give its colour."""
-    products, whole = (
-        lag_products(samples, counts, max(order, noise_order)),
-        counts == counts.amax(1, keepdim=True),
-    )
+    products, whole = lag_products(samples, counts, max(order, noise_order)), counts == counts.amax(1, keepdim=True)
+    sounding = whole & ((samples != 0).sum(2) > 0.8 * counts)  # Digital silence says nothing about the noise.
+    whole = torch.where(sounding.any(1, keepdim=True), sounding, whole)
     errors = masked(_fit_predictor(products)[1] / (counts - order).clamp_min(1), whole, torch.inf)
     ranks = errors.argsort(dim=1, stable=True).argsort(1)
     quiet = whole & (ranks <= 0.15 * whole.sum(1, keepdim=True))
@@ -153,6 +152,8 @@ class ARSLDS(nn.Module):
             evidence, mean, covariance, *more = segment_filter(
                 inputs, order, self.gain_iterations, self.accelerate, statistics
             )
+            # Nothing is carried into the padding, where an unstable predictor would overflow.
+            mean, covariance = (masked(part, count == piece.shape[1]) for part in (mean, covariance))
             belief = torch.where(count[:, None, None] > 0, prior + evidence.view_as(belief), belief)
             steps.append((evidence, *more))
         stacked = (torch.stack(parts, 1).unflatten(2, (models, states)) for parts in zip(*steps, strict=True))

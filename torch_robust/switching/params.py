@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_robust import _checks
+from torch_robust.mixtures.linalg import require_covariances
 
 
 class SwitchingParams(NamedTuple):
@@ -43,6 +44,11 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
             raise ValueError(
                 f"{name} must have shape {shape} to go with emissions {(s, v, h)}, got {tuple(tensor.shape)}"
             )
+    for name, tensor in zip(SwitchingParams._fields, params, strict=True):
+        if name.endswith("probs"):
+            _checks.within(name, tensor, 0, 1.01, "lie between 0 and 1")
+        elif name.endswith("covariances"):
+            require_covariances(name, tensor)
     _checks.within("the sum of initial_probs", params.initial_probs.sum(), 0.99, 1.01, "be 1")
     _checks.within(
         "each row's sum in transition_probs",

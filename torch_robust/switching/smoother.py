@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare
+from torch_robust._tensors import full_precision, masked, prepare, safe_log
 from torch_robust.switching.gaussians import Gaussians, condition, predict, reduce
 from torch_robust.switching.params import SwitchingParams, checked_params
 
@@ -29,11 +29,20 @@ class SwitchingPosterior(NamedTuple):
 
 
 def log_probability(probs: Tensor) -> Tensor:
-    """Zeros stay impossible however strong the evidence, which a floor of 1e-30 would not ensure."""
-    return torch.where(probs > 0, probs.clamp_min(1e-30).log(), IMPOSSIBLE)
+    """Far below ``safe_log`` at zero: a nearly exact observation gives evidence without bound."""
+    return torch.where(probs > 0, safe_log(probs), IMPOSSIBLE)
 
 
-def _filter(observations: Tensor, params: SwitchingParams, gaussians: int) -> tuple[list[Gaussians], Tensor]:
+def _with_noise_floor(params: SwitchingParams) -> SwitchingParams:
+    """Exact observations leave singular beliefs, whose densities EC could not compare. One common floor mends that."""
+    spread = params.emissions @ params.dynamics_covariances @ params.emissions.mT + params.emission_covariances
+    floor = 1e-13 * spread.detach().diagonal(dim1=1, dim2=2).amax(0)
+    return params._replace(emission_covariances=params.emission_covariances + torch.diag(floor))
+
+
+def _filter(
+    observations: Tensor, valid: Tensor, params: SwitchingParams, gaussians: int
+) -> tuple[list[Gaussians], Tensor]:
     """The filtered belief and the log evidence of each step."""
     dynamics, innovation, emissions, noise = (part[:, None] for part in params[4:])
     log_transitions = log_probability(params.transition_probs).T[..., None]
@@ -43,7 +52,7 @@ def _filter(observations: Tensor, params: SwitchingParams, gaussians: int) -> tu
         params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1),
     )
     beliefs, evidence = [], []
-    for observation in observations[:, :, None, None, :, None].unbind(1):
+    for observation, present in zip(observations[:, :, None, None, :, None].unbind(1), valid.unbind(1), strict=True):
         updated = condition(*moments, observation, emissions, noise)
         joint = log_prior + updated.log_weights
         evidence.append(joint.logsumexp((1, 2)))
@@ -51,7 +60,8 @@ def _filter(observations: Tensor, params: SwitchingParams, gaussians: int) -> tu
         beliefs.append(belief)
         # Every Gaussian now, under every state next: (batch, next S, S I).
         log_prior = (belief.log_weights[:, None] + log_transitions).flatten(2)
-        means, covariances = (part.flatten(1, 2)[:, None] for part in belief[1:])
+        # Padding carries nothing on, or unstable dynamics would overflow there.
+        means, covariances = (masked(part.flatten(1, 2)[:, None], present) for part in belief[1:])
         moments = predict(means, covariances, dynamics, innovation)
     return beliefs, torch.stack(evidence, 1)
 
@@ -103,8 +113,8 @@ def slds_smooth(
     # The matrices are small, so float64 costs little, and stiff systems lose definiteness without it.
     dtype = observations.dtype
     inner = dtype if observations.device.type == "mps" else torch.float64
-    params = SwitchingParams(*(part.to(inner) for part in params))
-    beliefs, evidence = _filter(observations.to(inner), params, gaussians)
+    params = _with_noise_floor(SwitchingParams(*(part.to(inner) for part in params)))
+    beliefs, evidence = _filter(observations.to(inner), valid, params, gaussians)
     for t in reversed(range(len(beliefs) - 1) if method != "filter" else ()):
         corrected = _correct(beliefs[t], beliefs[t + 1], params, method, gaussians)
         pairs = zip(corrected, _widen(beliefs[t], corrected.log_weights.shape[2]), strict=True)
