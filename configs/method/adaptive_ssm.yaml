@@ -5,8 +5,9 @@ defaults:
   - _self_
 adaptive_ssm:
   _target_: torch_robust.experiments.systems.StereoSystem
+  recognizer: {silence_floor: 0.0}
   noisy_copies: 2
   iterations: 8
   mapper:
     _target_: torch_robust.stereo.AdaptiveStereoMapper
-    strength: 200.0
+    strength: 1000.0

@@ -6,8 +6,9 @@ defaults:
 adaptive_ssm_fmllr:
   _target_: torch_robust.experiments.systems.StereoSystem
   fmllr_prior_frames: 300.0
+  recognizer: {silence_floor: 0.0}
   noisy_copies: 2
   iterations: 8
   mapper:
     _target_: torch_robust.stereo.AdaptiveStereoMapper
-    strength: 200.0
+    strength: 1000.0

@@ -10,7 +10,7 @@ algonquin_cepstral:
     components: ${prior.components}
     shortlist: 4
     iterations: 2
-    noise_correlation: 0.5
+    noise_correlation: 0.2
     error_variance: 0.05
     temperature: 2.0
     exponent: 0.75

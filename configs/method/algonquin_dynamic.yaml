@@ -9,3 +9,4 @@ algonquin_dynamic:
   cleaner:
     _target_: torch_robust.environment.DynamicAlgonquin
     independence: 0.01
+    layer: {temperature: 6.0}

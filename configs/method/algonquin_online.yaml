@@ -10,3 +10,4 @@ algonquin_online:
     _target_: torch_robust.environment.OnlineNoiseTracker
     forgetting: 0.98
     block: 10
+    layer: {temperature: 3.0}

@@ -6,4 +6,4 @@ defaults:
 algonquin_uncertain:
   _target_: torch_robust.experiments.systems.CleanedSystem
   noise_estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20, variance_floor: 0.05}
-  uncertainty: 0.5
+  uncertainty: 0.2

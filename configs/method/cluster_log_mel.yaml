@@ -7,3 +7,4 @@ defaults:
 cluster_log_mel:
   _target_: torch_robust.experiments.systems.MissingFeatureSystem
   noise_estimator: ${noise_estimator}
+  reconstruction: {temperature: 8.0}

@@ -11,3 +11,4 @@ cluster_posterior:
     _target_: torch_robust.missing.PosteriorMask
     threshold_db: 0.0
     softness: 0.5
+    layer: {temperature: 3.0}

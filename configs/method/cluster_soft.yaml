@@ -7,5 +7,5 @@ defaults:
 cluster_soft:
   _target_: torch_robust.experiments.systems.MissingFeatureSystem
   noise_estimator: ${noise_estimator}
-  mask: {deviations: 0.5, softness: 1.0}
+  mask: {softness: 1.0}
   subtraction: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.0, floor: 0.1}

@@ -8,5 +8,6 @@ envem:
   noise_estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20, variance_floor: 0.05}
   cleaner:
     _target_: torch_robust.EnvEM
-    iterations: 2
+    iterations: 1
+    layer: {temperature: 3.0, likelihood: {exponent: 1.0}}
     variance_floor: 0.01

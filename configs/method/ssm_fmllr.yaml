@@ -6,5 +6,6 @@ defaults:
 ssm_fmllr:
   _target_: torch_robust.experiments.systems.StereoSystem
   fmllr_prior_frames: 300.0
+  recognizer: {silence_floor: 0.0}
   noisy_copies: 2
   iterations: 8

@@ -10,5 +10,5 @@ vts1:
     speech: {_target_: torch_robust.GaussianMixture, components: "${prior.components}"}
     order: 1
     error_variance: 0.3
-    temperature: 4.0
+    temperature: 2.0
     exponent: 0.75

@@ -2,4 +2,4 @@ _target_: torch_robust.switching.SARHMM
 states: 10
 order: 10
 segment: 140
-skips: 1
+skips: 2

@@ -1,5 +1,5 @@
 _target_: torch_robust.StereoMapper
-components: 64
+components: 128
 clean_size: 39
 noisy_size: 39
 context: 0
