@@ -1,0 +1,72 @@
+"""The manual's code runs, its links lead somewhere, and its API page is complete."""
+
+import importlib
+import re
+import shlex
+
+import pytest
+
+from tests.helpers import ROOT, python
+from torch_robust.cli import _parser, main
+from torch_robust.experiments.config import compose
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+
+
+def test_commands_are_understood():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-robust ")]
+    for name, *arguments in commands:
+        if name in ("train", "evaluate"):
+            overrides = [argument.split(",")[0] if "[" not in argument else argument for argument in arguments]
+            assert compose([override for override in overrides if override != "--multirun"])["method"]
+        else:
+            assert _parser().parse_args([name, *arguments]).command == name
+    assert len(commands) > 10
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / link if link else page
+            assert target.exists(), (page, link)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+
+
+@pytest.mark.parametrize(
+    "package",
+    [
+        "",
+        *["functional", "features", "mixtures", "environment", "missing", "stereo", "switching", "recognition", "data"],
+    ],
+)
+def test_every_public_name_is_listed(package):
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
+    assert not set(importlib.import_module(f"torch_robust.{package}".rstrip(".")).__all__) - listed
+
+
+def test_a_method_can_be_added_as_described(tmp_path, monkeypatch):
+    page = ROOT / "docs/architecture.md"
+    (tmp_path / "method").mkdir()
+    (tmp_path / "method/gate.yaml").write_text(*blocks(page, "yaml"))
+    (tmp_path / "my_package.py").write_text(*blocks(page, "python"))
+    monkeypatch.syspath_prepend(tmp_path)
+    arguments = ["--config-dir", str(tmp_path), "method=gate", "snrs=[10]", "recognizer.gaussians=1"]
+    assert main(["evaluate", *arguments, f"output_dir={tmp_path}/out"]) == 0
+
+
+def test_the_example_learns():
+    losses = [float(line.split()[-1]) for line in python(ROOT / "examples/train_ctc.py", 31).splitlines()]
+    assert losses[-1] < 0.2 * losses[0]
