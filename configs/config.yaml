@@ -33,7 +33,7 @@ prior:
   components: 256
 
 # Tried on dev data for every method; the best is stored.
-penalties: [-16, -8, 0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180]
+penalties: [-16, -8, 0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180, 250]
 
 split: test
 sets: [A]

@@ -76,3 +76,13 @@ def noisy_digits(sample_rate=16000, seconds=2.0, snr=5):
 
 def snr_db(signal, reference):
     return float(10 * (reference.square().sum() / (signal - reference).square().sum()).log10())
+
+
+def shrunk(node, limits):
+    """A config in which no number is above the limit for its key."""
+    if not isinstance(node, dict):
+        return node
+    return {
+        key: min(value, limits[key]) if key in limits and isinstance(value, int) else shrunk(value, limits)
+        for key, value in node.items()
+    }

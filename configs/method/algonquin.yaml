@@ -8,4 +8,4 @@ algonquin:
   noise_estimator: ${noise_estimator}
   cleaner:
     _target_: torch_robust.environment.LevelMatched
-    cleaner: {temperature: 3.0, likelihood: {error_variance: 0.01}}
+    cleaner: {likelihood: {error_variance: 0.01}}

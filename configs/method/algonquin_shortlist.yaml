@@ -8,4 +8,4 @@ algonquin_shortlist:
   noise_estimator: ${noise_estimator}
   cleaner:
     _target_: torch_robust.environment.LevelMatched
-    cleaner: {temperature: 3.0, likelihood: {error_variance: 0.01}, shortlist: 32}
+    cleaner: {likelihood: {error_variance: 0.01}, shortlist: 32}

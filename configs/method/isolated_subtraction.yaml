@@ -7,4 +7,4 @@ isolated_subtraction:
   isolated: true
   recognizer: {states: 10}
   noise_estimator: {_target_: torch_robust.environment.QuietFramesNoise, share: 0.15, reach: 1}
-  cleaner: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.0, floor: 0.1, reach: 1}
+  cleaner: {_target_: torch_robust.environment.SpectralSubtraction, oversubtraction: 1.6, floor: 0.1, reach: 1}

@@ -6,3 +6,4 @@ defaults:
 log_mel_point:
   _target_: torch_robust.experiments.systems.CleanedSystem
   noise_estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20, variance_floor: 0.05}
+  cleaner: {temperature: 4.0}

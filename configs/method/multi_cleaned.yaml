@@ -10,4 +10,4 @@ multi_cleaned:
   noise_estimator: ${noise_estimator}
   cleaner:
     _target_: torch_robust.environment.LevelMatched
-    cleaner: {temperature: 3.0, likelihood: {error_variance: 0.01}}
+    cleaner: {likelihood: {error_variance: 0.01}}

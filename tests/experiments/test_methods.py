@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.helpers import shrunk
 from torch_robust.data import Corpus, demo, demo_takes
 from torch_robust.experiments import training
 from torch_robust.experiments.conditions import Batch, Batches, Condition
@@ -17,13 +18,6 @@ SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers"
 
 def names(group):
     return sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml"))
-
-
-def shrunk(node):
-    return {
-        key: shrunk(value) if isinstance(value, dict) else min(value, SMALLER[key]) if key in SMALLER else value
-        for key, value in node.items()
-    }
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +41,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, materials, tmp_path):
     config = compose([*SMALL, f"method={name}"])
-    config["method"] = shrunk(config["method"])
+    config["method"] = shrunk(config["method"], SMALLER)
     vocabulary = sorted({word for words in materials[True].transcripts for word in words})
     model = Model(materials[True].front_end, vocabulary, folder=tmp_path)
     system = training.build_systems(config, model)[name]

@@ -1,0 +1,67 @@
+"""Models of every released format still open and compute the same; anything else is refused by name."""
+
+import json
+import shutil
+
+import pytest
+import safetensors.torch
+import torch
+
+from tests.helpers import relative_error
+from tests.stored.make import FOLDER, outputs
+from torch_robust import RobustFrontEnd
+from torch_robust._storage import FORMAT_VERSION
+from torch_robust.experiments.model import Model
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_released_format_computes_what_it_did(version):
+    folder = FOLDER / f"version{version}"
+    expected = safetensors.torch.load_file(folder / "expected.safetensors")
+    found = outputs(folder, expected.pop("input"))
+    assert found.keys() == expected.keys()
+    for name in expected:
+        assert relative_error(found[name], expected[name]) < 1e-3, name
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return shutil.copytree(FOLDER / "version1/recognition", tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ('"format_version": 1', '"format_version": 99', "format version 99"),
+        ('"format_version": 1,', '"format_version": 1', "is damaged"),
+        ('"vocabulary"', '"words"', "is damaged"),
+        ('"ModelVTS"', '"collections.Counter"', "not a class of this release"),
+        ('"states": 2', '"states": 3', "do not fit"),
+        ('"weights-', '"../weights-', "lacks its weights"),
+    ],
+)
+def test_a_changed_description_is_refused(copy, old, new, named):
+    description = copy / "model.json"
+    description.write_text(description.read_text().replace(old, new))
+    with pytest.raises((ValueError, FileNotFoundError), match=named):
+        Model.load(copy).system("model_vts")
+
+
+def test_cut_off_weights_are_refused(copy):
+    weights = copy / json.loads((copy / "model.json").read_text())["weights"]
+    weights.write_bytes(weights.read_bytes()[:-4])
+    with pytest.raises(ValueError, match="checksum"):
+        Model.load(copy)
+
+
+def test_the_other_kind_is_refused(copy):
+    with pytest.raises(ValueError, match="holds a recognition model, not a front end"):
+        RobustFrontEnd.pretrained(8000, folder=copy)
+
+
+def test_broken_weights_never_replace_a_model(copy):
+    before, model = {path: path.read_bytes() for path in copy.iterdir()}, Model.load(copy)
+    next(iter(model.methods["model_vts"].weights.values())).fill_(torch.nan)
+    with pytest.raises(ValueError, match="nothing was written"):
+        model.save()
+    assert {path: path.read_bytes() for path in copy.iterdir()} == before
