@@ -23,6 +23,7 @@ VARIANTS = {
     "title": f"My corpus, take 2\nsep=,\n{CLEAN}".encode(),
     "Windows": CLEAN.replace("\n", "\r\n").replace("/", "\\").encode(),
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
+    "padding with NUL": CLEAN.replace("two", "two\0\0").encode(),
     "quotes": CLEAN.replace("one two", '"one  two"').encode(),
     "JSON Lines": "\n\n".join(map(json.dumps, ROWS)).encode("utf-8-sig"),
 }

@@ -53,7 +53,7 @@ def _field(name: str) -> str | None:
 
 
 def _words(text: str) -> tuple[str, ...]:
-    return tuple(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+    return tuple(unicodedata.normalize("NFC", re.sub("[\u200b\0]", "", text)).split())
 
 
 def _seconds(text: str, name: str, where: str) -> float:
