@@ -9,3 +9,4 @@ log_mel_soft:
     _target_: torch_robust.recognition.SoftScores
     likelihood: {_target_: torch_robust.InteractionLikelihood, error_variance: 0.05, phase_variance: 0.0, exponent: 0.75}
     iterations: 2
+    recognizer: {variance_floor: 0.02}

@@ -1,5 +1,4 @@
 defaults: [recognizer, _self_]
 features: {cepstra: null, derivatives: 0, normalize: false}
-gaussians: 3
 variance_floor: 0.1
 silence_floor: 0.0
