@@ -28,7 +28,8 @@ DRY = 0.0, 0.1, 0.25
 
 
 def word_loop(words: set[str]) -> Decoder:
-    decoder = Decoder(lm=None, loglevel="FATAL", bestpath=False)
+    # The insertion penalty is the best on clean dev speech. A lattice pass over a word loop takes minutes.
+    decoder = Decoder(lm=None, loglevel="FATAL", bestpath=False, wip=1e-3)
     if decoder.lookup_word("rubout") is None:
         decoder.add_word("rubout", "R AH B AW T")
     known = sorted(word for word in words if decoder.lookup_word(word))
@@ -73,6 +74,12 @@ def errors(decoder: Decoder, utterances: list[Utterance], name: str, dry: float,
     return np.array(counts)
 
 
+def error_rate(counts: np.ndarray, words: np.ndarray) -> list[float]:
+    """In percent, then the ends of its 95% interval."""
+    accuracy = relative_cut(counts, words)
+    return [round(100 - value, 1) for value in (accuracy.value, accuracy.high, accuracy.low)]
+
+
 def speed(name: str, utterances: list[Utterance]) -> float:
     """Times real time on one core, file by file, start-up aside; the best of three."""
     seconds = []
@@ -89,18 +96,21 @@ def main(names: list[str], per_speaker: int, folder: Path) -> None:
     corpus, cache, results = an4(RATE), folder / "cache", {}
     loop = word_loop({word for part in corpus for utterance in part for word in utterance.words})
     dev = in_noise(corpus.dev[::2], ["noise:train", "noise:extra"], 7.5)
-    tasks = {"AN4": (loop, corpus.test), "LibriSpeech": (Decoder(loglevel="FATAL"), sentences(per_speaker))}
-    for name in names:
+    dictation = Decoder(loglevel="FATAL", fwdflat=False, bestpath=False, maxhmmpf=3000)  # One pruned pass, for time.
+    tasks, ours = {"AN4": (loop, corpus.test), "LibriSpeech": (dictation, sentences(per_speaker))}, {}
+    for name in sorted(names, key=lambda name: name != "torch_robust"):
         tried = {dry: int(errors(loop, dev, name, dry, cache).sum()) for dry in DRY}
         results[name] = row = {"dry": min(tried, key=tried.get), "dev_errors": tried}
         for task, (decoder, utterances) in tasks.items():
             words = np.array([len(utterance.words) for utterance in utterances])
             for snr in (None, 10, 5):
                 counts = errors(decoder, in_noise(utterances, ["noise:test-b"], snr), name, row["dry"], cache)
-                accuracy = relative_cut(counts, words)
-                row[f"{task} {snr or 'clean'}"] = [
-                    round(100 - value, 1) for value in (accuracy.value, accuracy.high, accuracy.low)
-                ]
+                key = f"{task} {snr or 'clean'}"
+                row[key] = error_rate(counts, words)
+                if name == "torch_robust":
+                    ours[key] = counts
+                elif ours:
+                    row[f"{key}, less ours"] = error_rate(counts - ours[key], words)
         if name != "none":
             row["times_real_time"] = round(speed(name, in_noise(tasks["LibriSpeech"][1][:4], ["noise:test-b"], 10)))
         print(name, row, flush=True)
@@ -110,7 +120,7 @@ def main(names: list[str], per_speaker: int, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", default=["none", *DENOISERS], choices=["none", *DENOISERS])
-    parser.add_argument("--sentences", type=int, default=2, help="for each of the 10 LibriSpeech speakers (at most 10)")
+    parser.add_argument("--sentences", type=int, default=5, help="for each of the 10 LibriSpeech speakers (at most 10)")
     parser.add_argument("--output", type=Path, default=Path("outputs/any_recognizer"))
     arguments = parser.parse_args()
     main(arguments.only, arguments.sentences, arguments.output)

@@ -6,3 +6,4 @@ defaults:
   - _self_
 name: an4_neural
 recognizer: {states: 10, gaussians: 1}
+trainer: {steps: 600, checkpoint_every: 300}

@@ -10,6 +10,7 @@ name: digits_neural
 sets: [A, B]
 snrs: [20, 15, 10, 5, 0]
 data: {tuning_repeats: 1}
+trainer: {steps: 2000, checkpoint_every: 1000}
 comparisons:
   - [network_wide, network]
   - [network_frozen, network]

@@ -12,7 +12,7 @@ from torch_robust.experiments.material import Material
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.scoring import relative_cut, word_errors
 
-SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=40"
+SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
 
 
@@ -40,7 +40,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
 @pytest.mark.parametrize("name", names("method"))
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, materials, tmp_path):
-    config = compose([*SMALL, f"method={name}"])
+    config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])
     config["method"] = shrunk(config["method"], SMALLER)
     vocabulary = sorted({word for words in materials[True].transcripts for word in words})
     model = Model(materials[True].front_end, vocabulary, folder=tmp_path)

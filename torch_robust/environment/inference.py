@@ -146,7 +146,7 @@ def infer(
         SourceEvidence(*sources[:3]),
         SourceEvidence(*sources[3:]),
         masked(untempered.logsumexp(-1) + bands * math.log(exponent), valid),
-        log_prior[..., None] + scores.unflatten(0, shape),
+        masked(log_prior[..., None] + scores.unflatten(0, shape), valid),
     )
 
 

@@ -24,6 +24,8 @@ def compose(overrides: Sequence[str]) -> Config:
 
 
 def resolve(composed: DictConfig) -> Config:
+    if missing := OmegaConf.missing_keys(composed):
+        raise ValueError(f"{min(missing)} has no default; add {min(missing)}=VALUE")
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     _checks.integer("seed", config["seed"], 0)
     _checks.choice("split", config["split"], ("test", "dev"))
