@@ -95,11 +95,11 @@ def switching(device: str) -> None:
         small * identity[:, :1, :1],
     )  # fmt: skip
     slow = seconds(lambda: functional.slds_smooth(waveform[..., None], general))
-    for grid in ([1.0], [1.0, 0.3, 0.001]):
-        scorer = ARSLDS(model, noise_grid=grid)
+    for steps in (1, 4):
+        scorer = ARSLDS(model, noise_grid=[1.3], gain_iterations=steps)
         taken, used = best(lambda s=scorer: s(waveform), 7), peak_megabytes(lambda s=scorer: s(waveform), device)
         print(
-            f"AR-SLDS, 7000 samples, one word, {len(grid)} noise variances: {1000 * taken:.0f} ms, {used:.1f} MB, "
+            f"AR-SLDS, 7000 samples, one word, {steps} gain steps: {1000 * taken:.0f} ms, {used:.1f} MB, "
             f"{slow / taken:.0f} x the general smoother"
         )
 

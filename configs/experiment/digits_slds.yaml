@@ -8,7 +8,6 @@ defaults:
       - sar_hmm
       - sar_hmm_matched
       - ar_slds
-      - ar_slds_coloured
 name: digits_slds
 sets: [white]
 snrs: [25, 20, 10, 0]
