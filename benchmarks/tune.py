@@ -15,14 +15,15 @@ from torch_robust.experiments import training
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.material import Material
 from torch_robust.experiments.model import Model
+from torch_robust.experiments.systems.base import System
 
 MARGIN = 0.15
 _materials: dict[str, tuple[Material, Model]] = {}
 
 
 @torch.no_grad()
-def trial(method: str, overrides: list[str]) -> tuple[float, float]:
-    """Dev accuracy and the penalty that gave it."""
+def trained(method: str, overrides: list[str]) -> tuple[System, Material, float]:
+    """The system with its best penalty, its data, and its dev accuracy."""
     config = compose(["experiment=digits", "data.tuning_repeats=1", f"method={method}", *overrides])
     key = repr((config["data"], config["front_end"]))
     if key not in _materials:
@@ -34,8 +35,7 @@ def trial(method: str, overrides: list[str]) -> tuple[float, float]:
     material, model = _materials[key]
     system = training.build_systems(config, model)[method]
     system.learn(material, method)
-    accuracy = training.tune_penalty(system.eval(), material, config["penalties"])
-    return accuracy, 0.0 if system.words is None else float(system.words.insertion_penalty)
+    return system, material, training.tune_penalty(system.eval(), material, config["penalties"])
 
 
 def search(name: str, grid: dict) -> None:
@@ -44,7 +44,8 @@ def search(name: str, grid: dict) -> None:
 
     def score(settings: dict) -> float:
         overrides = [f"++{f'method.{method}' if key[0] == '.' else ''}{key}={value}" for key, value in settings.items()]
-        accuracy, penalty = trial(method, [*fixed, *overrides])
+        system, _, accuracy = trained(method, [*fixed, *overrides])
+        penalty = 0.0 if system.words is None else float(system.words.insertion_penalty)
         print(f"{name} {accuracy:.2f} penalty {penalty:g} {list(settings.items())[-1:]}", flush=True)
         return accuracy
 

@@ -65,7 +65,7 @@ class StereoSystem(System):
 
         material.fit_once(mapper, f"{self.recognizer.features} {self.noisy_copies} {self.iterations}", fit)
 
-    def _mapped(self, batch: Batch) -> Tensor:
+    def mapped(self, batch: Batch) -> Tensor:
         lengths = batch.features[1]
         features = self.recognizer.features(*batch.features)
         if isinstance(self.mapper, AdaptiveStereoMapper):
@@ -80,7 +80,7 @@ class StereoSystem(System):
         return features if whole else self.recognizer.features.with_derivatives(features, lengths)
 
     def scores(self, batch: Batch) -> Tensor:
-        features, states = self._mapped(batch), self.recognizer.mixtures()
+        features, states = self.mapped(batch), self.recognizer.mixtures()
         scores = state_scores(features, states)
         if self.fmllr_prior_frames is None:
             return scores
