@@ -36,6 +36,12 @@ def write_model(folder: Path, kind: str, description: dict[str, Any], tensors: d
             old.unlink()
 
 
+def model_folder(folder: Path) -> Path:
+    """``folder`` itself, or the model inside it if it is the output folder of a run."""
+    inside = (folder / "model" / DESCRIPTION).is_file() and not (folder / DESCRIPTION).exists()
+    return folder / "model" if inside else folder
+
+
 def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
     path = folder / DESCRIPTION
     if not path.is_file():

@@ -111,6 +111,7 @@ def save_front_end(module: RobustFrontEnd, sizes: dict[str, int], training: dict
 
 
 def load_front_end(folder: Path) -> RobustFrontEnd:
+    folder = _storage.model_folder(folder)
     description, tensors = _storage.read_model(folder, KIND, ("front_end", "sizes"))
     with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random sequence.
         module = general_front_end(MelFrontEnd(**description["front_end"]), **description["sizes"])

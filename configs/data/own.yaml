@@ -6,4 +6,4 @@ corpus:
   train: ???
   test: null  # a tenth of train, unless given
   dev: null   # likewise
-note: The column "clean" is the test data as it was recorded.
+note: The column "clean" is the test data with no noise added; of pairs, it is the noisy side.

@@ -82,6 +82,24 @@ def test_bad_files_are_named_and_the_others_processed(tmp_path, capsys):
     assert names(tmp_path / "out") == ["good.wav"]
 
 
+def test_no_file_of_a_folder_is_passed_over_in_silence(tmp_path, capsys):
+    write(tmp_path / "in/good.wav", torch.zeros(999))
+    (tmp_path / "in/notes.txt").write_text("hello")
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out") == 0 and "notes.txt" in capsys.readouterr().err
+    (tmp_path / "in/good.M4A").write_text("hello")
+    assert enhance(tmp_path / "in", "--output", tmp_path / "other") == 1
+    assert "good.M4A: .M4A files cannot be read" in capsys.readouterr().err
+    assert names(tmp_path / "other") == ["good.wav"]
+
+
+def test_kaldi_keys_keep_subfolders_apart(tmp_path):
+    for speaker in "ab":
+        write(tmp_path / f"in/{speaker}/u.wav", torch.zeros(999))
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "ark") == 0
+    keys = [key for speaker in "ab" for key, _ in kaldiio.load_ark(str(tmp_path / f"out/{speaker}/u.mean.ark"))]
+    assert keys == ["a/u", "b/u"]
+
+
 def test_nothing_is_overwritten(tmp_path, capsys):
     inputs = [write(tmp_path / name, torch.rand(999)) for name in ("a/x.wav", "a/X.flac", "b/x.wav", "a/deep/x.wav")]
     assert enhance(tmp_path / "a", inputs[2], "--output", tmp_path / "out") == 0

@@ -61,6 +61,10 @@ def test_transcribe(demo_run, tmp_path, capsys, method):
     [
         ("experiment=digit", "digits"),
         ("sed=1", "sed"),
+        ("+snr=[5]", "did you mean 'snrs'"),
+        ("+prior.componets=8", "did you mean 'components'"),
+        ("+trainer.step=8", "did you mean 'steps'"),
+        ("+data.rate=8000", "data has no setting 'rate'"),
         ("seed=one", "seed"),
         ("snrs=10", "snrs"),
         ("snrs=[10,x]", "snrs"),
@@ -96,7 +100,7 @@ def test_a_sweep_keeps_its_jobs_apart(tmp_path):
     assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
 
 
-def test_own_pairs_from_a_manifest(tmp_path):
+def test_own_pairs_from_a_manifest(tmp_path, capsys):
     rows = ["Clean;Noisy;Text"]
     for item in demo(8000).train:
         noisy = add_noise(item.waveform, torch.randn_like(item.waveform), 10, 8000)
@@ -108,7 +112,12 @@ def test_own_pairs_from_a_manifest(tmp_path):
     methods = ["method=[none,ssm]", "method.ssm.mapper.components=4"]
     assert main(["evaluate", f"output_dir={tmp_path}", *data, *methods, *SMALL]) == 0
     none, ssm = (method["accuracy"]["clean"]["value"] for method in results(tmp_path)["methods"].values())
-    assert ssm > max(none, 80)
+    assert ssm > max(none, 80) and " dB" not in capsys.readouterr().out
+
+    (tmp_path / "test.csv").write_text(f"path,text\n{item.id}-clean.wav,ten one Two ten")
+    test = f"data.corpus.test={tmp_path}/test.csv", f"model_dir={tmp_path}", f"output_dir={tmp_path}/other"
+    assert main(["evaluate", *data, *test, "method=none", "device=cpu"]) == 0
+    assert "3 of them were never trained and must count as errors, such as 'Two', 'ten'" in capsys.readouterr().err
 
 
 def test_transcripts_stay_text_in_a_spreadsheet():

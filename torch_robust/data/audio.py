@@ -78,7 +78,8 @@ def read_block(file: soundfile.SoundFile, path: Path, count: int) -> np.ndarray:
     try:
         block = file.read(count, dtype="float32", always_2d=True)
     except soundfile.LibsndfileError as error:
-        raise AudioError(f"{path}: damaged or cut short ({error.error_string.rstrip('.')})") from None
+        cause = error.error_string.removeprefix("Error : ").rstrip(".")
+        raise AudioError(f"{path}: damaged or cut short ({cause})") from None
     if not (np.abs(block) <= _LOUDEST).all():
         raise AudioError(f"{path}: it holds NaN, infinite or absurdly large samples")
     return block
@@ -109,7 +110,12 @@ def read_audio(path: str | Path, sample_rate: int, *, start: float = 0.0, end: f
     return resample(torch.from_numpy(np.concatenate(blocks)), rate, sample_rate)
 
 
-def audio_files(folder: Path) -> list[Path]:
-    """Audio at any depth, by extension in any case. Hidden files and folders are left out."""
-    found = (path for path in folder.rglob("*") if path.suffix.lower() in EXTENSIONS and not path.is_dir())
+def visible_files(folder: Path) -> list[Path]:
+    """Files at any depth. Hidden files and folders are left out."""
+    found = (path for path in folder.rglob("*") if not path.is_dir())
     return sorted(path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts))
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The visible files with an audio extension, in any case."""
+    return [path for path in visible_files(folder) if path.suffix.lower() in EXTENSIONS]

@@ -78,7 +78,7 @@ class Writer:
             if self.features == "npy":
                 np.save(stream, by_channel[0] if self.channels == 1 else by_channel)
                 return
-            key = re.sub(r"\s", "_", self.job.stem.name)
+            key = re.sub(r"\s", "_", self.job.name)
             for channel, matrix in enumerate(by_channel, 1):
                 kaldiio.save_ark(
                     stream, {key if self.channels == 1 else f"{key}-{channel}": np.ascontiguousarray(matrix)}

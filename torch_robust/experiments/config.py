@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,36 @@ def compose(overrides: Sequence[str]) -> Config:
         return resolve(hydra.compose("config", list(overrides)))
 
 
+def _check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:
+    for key in (key for key in given if key not in known):
+        close = difflib.get_close_matches(str(key), known, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known)}"
+        raise ValueError(f"{path} has no setting {key!r}; {hint}")
+
+
+def _check_added_keys(config: Config) -> None:
+    """Hydra takes any key after a +, and nothing would read a mistyped one. ``build`` checks those of modules."""
+
+    def keys(*files: str) -> list[str]:
+        return [str(key) for file in files for key in OmegaConf.load(CONFIG_DIR / f"{file}.yaml") if key != "defaults"]
+
+    base: Any = OmegaConf.load(CONFIG_DIR / "config.yaml")
+    _check_keys("the config", config, [*keys("config"), "data", "recognizer", "noise_estimator", "trainer", "method"])
+    for group, known in {
+        "prior": list(base.prior),
+        "network": list(base.network),
+        "recognizer": keys("recognizer/hmm"),
+        "trainer": keys("trainer/default"),
+        "data": keys("data/demo", "data/synthetic_noise"),
+    }.items():
+        _check_keys(group, config[group], known)
+
+
 def resolve(composed: DictConfig) -> Config:
     if missing := OmegaConf.missing_keys(composed):
         raise ValueError(f"{min(missing)} has no default; add {min(missing)}=VALUE")
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    _check_added_keys(config)
     _checks.integer("seed", config["seed"], 0)
     _checks.choice("split", config["split"], ("test", "dev"))
     _checks.integer("data.tuning_repeats", config["data"]["tuning_repeats"])
@@ -65,12 +91,7 @@ def build(node: Any, path: str, known: Mapping[str, Any], find: Callable[[str], 
         raise ValueError(f"{path}._target_: there is no {node['_target_']}") from None
     parameters = _signature(target)
     arguments = {key: build(value, f"{path}.{key}", known, find) for key, value in node.items() if key != "_target_"}
-    for key in arguments.keys() - parameters.keys():
-        close = difflib.get_close_matches(key, parameters, 1)
-        raise ValueError(
-            f"{path} has no setting {key!r}; "
-            + (f"did you mean {close[0]!r}?" if close else f"it has {', '.join(parameters)}")
-        )
+    _check_keys(path, arguments, parameters)
     required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
     try:
         return target(**{name: known[name] for name in required & known.keys()} | arguments)

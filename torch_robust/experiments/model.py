@@ -108,8 +108,7 @@ class Model:
     @staticmethod
     def load(folder: Path) -> "Model":
         """Open a model folder, or the output folder of a run that holds one."""
-        if (folder / "model" / _storage.DESCRIPTION).is_file() and not (folder / _storage.DESCRIPTION).exists():
-            folder = folder / "model"
+        folder = _storage.model_folder(folder)
         description, tensors = _storage.read_model(folder, KIND)
         try:
             methods = {

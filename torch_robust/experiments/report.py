@@ -23,15 +23,17 @@ from torch_robust.experiments.systems.base import System
 Rows = Sequence[Mapping[str, Decoded]]
 
 
-def _groups(conditions: Sequence[Condition]) -> dict[str, list[int]]:
-    """Conditions that are averaged: "clean", and for each set "A", "A/babble" and "A/10 dB".
+def _averaged(snrs: Sequence[float]) -> list[float]:
+    """Means cover 20 to 0 dB, or all SNRs if none lies in that range."""
+    return [snr for snr in snrs if 0 <= snr <= 20] or list(snrs)
 
-    Means over SNRs cover 20 to 0 dB, or all of them if none lies in that range.
-    """
-    headline = [c.snr is not None and 0 <= c.snr <= 20 for c in conditions]
+
+def _groups(conditions: Sequence[Condition]) -> dict[str, list[int]]:
+    """Conditions that are averaged: "clean", and for each set "A", "A/babble" and "A/10 dB"."""
+    headline = _averaged([condition.snr for condition in conditions if condition.snr is not None])
     groups: dict[str, list[int]] = {CLEAN: [0]}
     for index, condition in enumerate(conditions[1:], 1):
-        means = [condition.set, f"{condition.set}/{condition.noise}"] if headline[index] or not any(headline) else []
+        means = [condition.set, f"{condition.set}/{condition.noise}"] if condition.snr in headline else []
         for key in (*means, f"{condition.set}/{condition.snr:g} dB"):
             groups.setdefault(key, []).append(index)
     return groups
@@ -97,6 +99,7 @@ def _table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -
 
 def print_results(results: Config, conditions: Sequence[Condition], summary_only: bool) -> None:
     tables, snrs = [], [f"{snr:g}" for snr in results["snrs"]]
+    span = " to ".join(f"{snr:g}" for snr in dict.fromkeys(f(_averaged(results["snrs"])) for f in (max, min))) + " dB"
     noises = dict.fromkeys(f"{condition.set}/{condition.noise}" for condition in conditions[1:])
     for name, method in ({} if summary_only or not noises else results["methods"]).items():
         accuracy, rows = method["accuracy"], []
@@ -114,7 +117,7 @@ def print_results(results: Config, conditions: Sequence[Condition], summary_only
         tables.append(
             _table(
                 f"{_label(name, method)}: word accuracy (%)",
-                ["noise", *(f"{snr} dB" for snr in snrs), "20 to 0 dB"],
+                ["noise", *(f"{snr} dB" for snr in snrs), span if len(snrs) > 1 else "with interval"],
                 rows,
             )
         )
@@ -127,13 +130,12 @@ def print_results(results: Config, conditions: Sequence[Condition], summary_only
         ]
         for name, method in results["methods"].items()
     ]
-    tables.append(
-        _table("Word accuracy (%) over 20 to 0 dB, with 95% intervals", ["method", *keys, "x real time"], rows)
-    )
+    headings = ["method", CLEAN, *(f"{key}, {span}" for key in results["sets"]), "speed (x real time)"]
+    tables.append(_table("Word accuracy (%), with 95% intervals", headings, rows))
     if rows := [
         [c["method"], c["baseline"], c["set"], str(Interval(**c["fewer_errors"]))] for c in results["comparisons"]
     ]:
-        tables.append(_table("Fewer errors (%)", ["method", "than", "set", "cut"], rows))
+        tables.append(_table("Comparisons", ["method", "baseline", "set", "fewer errors (%)"], rows))
     console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
     console.print(*tables, results["note"])
 

@@ -56,6 +56,14 @@ def _illustrate(
         system.illustrate(example, folder / f"{name}.png")
 
 
+def _describe(utterances: Sequence[Utterance], model: Model) -> None:
+    words, known = [word for utterance in utterances for word in utterance.words], set(model.vocabulary)
+    say(f"Scoring {len(utterances)} utterances with {len(words)} words")
+    if unseen := [word for word in words if word not in known]:
+        examples = ", ".join(map(repr, sorted(set(unseen))[:5]))
+        say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
+
+
 def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
     if config["pretraining"] is not None:
         raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
@@ -64,6 +72,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
     corpus, conditions = training.load_corpus(config), conditions_of(config)
     model, systems = stored or training.train(config, corpus)
     utterances = evaluation.utterances_of(config, corpus)
+    _describe(utterances, model)
     rows = evaluation.decode(model, systems, utterances, conditions)
     results = report.summarize(config, model, systems, utterances, conditions, rows)
     if _distributed.rank() == 0:
