@@ -43,4 +43,5 @@ comparisons:
   - [envem, algonquin_first]
   - [envem_channel, algonquin_plain]
   - [log_mel_soft, log_mel_point]
+  - [multi_cleaned, algonquin_first]
   - [multi_cleaned, multi]
