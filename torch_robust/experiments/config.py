@@ -37,7 +37,8 @@ def _check_added_keys(config: Config) -> None:
         return [str(key) for file in files for key in OmegaConf.load(CONFIG_DIR / f"{file}.yaml") if key != "defaults"]
 
     base: Any = OmegaConf.load(CONFIG_DIR / "config.yaml")
-    _check_keys("the config", config, [*keys("config"), "data", "recognizer", "noise_estimator", "trainer", "method"])
+    top = [key for key in base if key != "defaults"]
+    _check_keys("the config", config, [*top, "data", "recognizer", "noise_estimator", "trainer", "method"])
     for group, known in {
         "prior": list(base.prior),
         "network": list(base.network),

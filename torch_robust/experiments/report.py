@@ -99,7 +99,9 @@ def _table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -
 
 def print_results(results: Config, conditions: Sequence[Condition], summary_only: bool) -> None:
     tables, snrs = [], [f"{snr:g}" for snr in results["snrs"]]
-    span = " to ".join(f"{snr:g}" for snr in dict.fromkeys(f(_averaged(results["snrs"])) for f in (max, min))) + " dB"
+    averaged = _averaged(results["snrs"])
+    high, low = max(averaged), min(averaged)
+    span = f"{high:g} dB" if high == low else f"{high:g} to {low:g} dB"
     noises = dict.fromkeys(f"{condition.set}/{condition.noise}" for condition in conditions[1:])
     for name, method in ({} if summary_only or not noises else results["methods"]).items():
         accuracy, rows = method["accuracy"], []
