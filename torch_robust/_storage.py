@@ -42,23 +42,29 @@ def model_folder(folder: Path) -> Path:
     return folder / "model" if inside else folder
 
 
-def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read_description(folder: Path) -> dict[str, Any]:
     path = folder / DESCRIPTION
     if not path.is_file():
         raise FileNotFoundError(f"{folder} is not a stored model: it has no {DESCRIPTION}")
     try:
         description = json.loads(path.read_bytes())
-        version, name = description["format_version"], description["weights"]
+        version = description["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error})") from None
     if version != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade torch_robust"
         )
+    return description
+
+
+def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    description = read_description(folder)
     if description.get("kind") != kind:
         raise ValueError(f"{folder} holds a {description.get('kind')}, not a {kind}")
-    if missing := [key for key in required if key not in description]:
-        raise ValueError(f"{path} is damaged: it lacks {missing[0]!r}")
+    if missing := [key for key in ("weights", *required) if key not in description]:
+        raise ValueError(f"{folder / DESCRIPTION} is damaged: it lacks {missing[0]!r}")
+    name = description["weights"]
     if not _WEIGHTS.fullmatch(str(name)) or not (folder / name).is_file():
         raise FileNotFoundError(f"{folder} lacks its weights file {name!r}; copy the whole folder")
     content = (folder / name).read_bytes()

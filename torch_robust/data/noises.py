@@ -19,7 +19,7 @@ def seeded(*key: object) -> torch.Generator:
     return torch.Generator().manual_seed(zlib.crc32(repr(key).encode(errors="replace")))
 
 
-def _curve(knots: int, length: int, generator: torch.Generator) -> Tensor:
+def random_curve(knots: int, length: int, generator: torch.Generator) -> Tensor:
     """A random piecewise-linear curve of about unit size."""
     return interpolate(torch.randn(1, 1, knots, generator=generator), length, mode="linear", align_corners=True)[0, 0]
 
@@ -46,7 +46,7 @@ def random_equalizer(
     ripple: float = 8,
 ) -> Tensor:
     """A random tilt within ``slopes`` dB an octave and random bumps of up to about ``ripple`` dB, at unit power."""
-    bumps = uniform(0, ripple, generator) * _curve(3 + pick(12, generator), 256, generator)
+    bumps = uniform(0, ripple, generator) * random_curve(3 + pick(12, generator), 256, generator)
     return coloured(waveform, sample_rate, uniform(*slopes, generator), bumps)
 
 
@@ -56,7 +56,7 @@ def _steady(length: int, sample_rate: int, generator: torch.Generator) -> Tensor
 
 def _modulated(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
     knots = 2 + int(length / sample_rate * 2 ** uniform(-1, 3.5, generator))
-    envelope = 10 ** (uniform(2, 8, generator) * _curve(knots, length, generator) / 20)
+    envelope = 10 ** (uniform(2, 8, generator) * random_curve(knots, length, generator) / 20)
     return _unit(_steady(length, sample_rate, generator) * envelope)
 
 

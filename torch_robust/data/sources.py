@@ -4,9 +4,9 @@ Archives are pinned to commits. GitHub does not promise the same bytes for an ar
 checksums cover what is in it: the decoded samples and the transcripts.
 """
 
+import functools
 import hashlib
 import os
-import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -30,6 +30,8 @@ class Archive(NamedTuple):
     patterns: tuple[str, ...] = ()
     """The files that are kept, and that ``checksum`` covers."""
     checksum: str = ""
+    url: str = ""
+    """Where the corpus has a home of its own, which is then used in place of the repository."""
 
 
 class Noise(NamedTuple):
@@ -84,7 +86,7 @@ NOISES = {
 def content_checksum(files: list[Path]) -> str:
     digest = hashlib.sha256()
     for file in sorted(files, key=lambda file: file.name):
-        is_audio = file.suffix in (".wav", ".flac")
+        is_audio = file.suffix.lower() in (".wav", ".flac")
         content = (
             soundfile.read(file, dtype="int16")[0].astype("<i2").tobytes()
             if is_audio
@@ -102,16 +104,22 @@ def loudness(waveform: Tensor) -> Tensor:
 def _unpack(archive: Archive, scratch: Path) -> Path:
     folder = scratch / archive.commit
     if not folder.exists():
-        url = ARCHIVE_URL.format(repository=archive.repository, commit=archive.commit)
+        url = archive.url or ARCHIVE_URL.format(repository=archive.repository, commit=archive.commit)
+        packed = scratch / url.rsplit("/", 1)[1]
         pooch.get_logger().info("Downloading %s", url)
-        pooch.HTTPDownloader(timeout=30)(url, str(folder.with_suffix(".zip")), None)
-        shutil.unpack_archive(folder.with_suffix(".zip"), folder)
-    return next(folder.iterdir())
+        pooch.HTTPDownloader(timeout=30)(url, str(packed), None)
+        unpack = pooch.Unzip if packed.suffix == ".zip" else pooch.Untar
+        unpack(extract_dir=folder.name)(str(packed), "download", None)
+    return folder if archive.url else next(folder.iterdir())  # GitHub adds a folder around the content.
+
+
+def kept_files(archive: Archive, root: Path) -> list[Path]:
+    return sorted(file for pattern in archive.patterns for file in root.glob(pattern))
 
 
 def _verified_files(archive: Archive, scratch: Path) -> tuple[Path, list[Path]]:
     root = _unpack(archive, scratch)
-    files = sorted(file for pattern in archive.patterns for file in root.glob(pattern))
+    files = kept_files(archive, root)
     if (found := content_checksum(files)) != archive.checksum:
         raise ValueError(f"the checksum of {archive.repository} is {found}, not {archive.checksum}")
     return root, files
@@ -167,11 +175,20 @@ _BUILDERS: dict[str, tuple[Callable[[Path, Path], None], str]] = {
 
 def locate(name: str) -> Path:
     """The folder of "fsdd", "an4" or "noise": under ``$TORCH_ROBUST_DATA``, else in the cache, else fetched."""
+    return _found_or_built(name, *_BUILDERS[name])
+
+
+def locate_archive(name: str, archive: Archive) -> Path:
+    """Likewise, the folder ``name`` that holds the files kept of ``archive``."""
+    home = archive.url or f"github.com/{archive.repository} at {archive.commit}"
+    return _found_or_built(name, functools.partial(_copy, archive), f"{', '.join(archive.patterns)} of {home}")
+
+
+def _found_or_built(name: str, build: Callable[[Path, Path], None], contents: str) -> Path:
     cache = Path(pooch.os_cache("torch_robust"))
     for root in (os.environ.get("TORCH_ROBUST_DATA"), cache):
         if root and (folder := Path(root).expanduser() / name).is_dir():
             return folder
-    build, contents = _BUILDERS[name]
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
