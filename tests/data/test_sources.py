@@ -10,7 +10,7 @@ import pytest
 import soundfile
 import torch
 
-from torch_robust.data import isolated_digits, read_audio, sources
+from torch_robust.data import collections, isolated_digits, read_audio, read_speech, sources
 
 
 @pytest.fixture
@@ -88,3 +88,21 @@ def test_the_pinned_checksums_are_those_of_the_real_recordings(recordings):
         folders = ("train", "test-a") if noise.folder == "halves" else (noise.folder,)
         waveform = torch.cat([read_audio(recordings / "noise" / folder / f"{name}.flac", 16000) for folder in folders])
         assert (sources.loudness(waveform) - torch.tensor(noise.loudness)).abs().max() < 2
+
+
+def test_a_collection_is_fetched_from_its_own_home_without_held_out_speakers(server, tmp_path, monkeypatch):
+    archive = collections.COLLECTIONS["mini_librispeech"]
+    names = [f"LibriSpeech/train-clean-5/{speaker}/1/{speaker}-1-0000.flac" for speaker in (19, 6272, 6848)]
+    archive = publish(tmp_path, archive, dict.fromkeys(names, hiss()))
+    shutil.make_archive(tmp_path / "served/home", "gztar", tmp_path / archive.commit / "repository")
+    archive = archive._replace(url=f"http://127.0.0.1:{server.server_port}/home.tar.gz")
+    monkeypatch.setitem(collections.COLLECTIONS, "mini_librispeech", archive)
+    assert len(collections.files("mini_librispeech")) == 3
+    assert [file.name for file in read_speech.training_files("mini_librispeech")] == ["19-1-0000.flac"]
+
+
+def test_dev_noise_is_kept_out_of_training(server, tmp_path, monkeypatch):
+    files = {f"samples/{name}.wav": hiss() for name in ("piano", "typing")}
+    archive = publish(tmp_path, collections.COLLECTIONS["freesound_samples"], files)
+    monkeypatch.setitem(collections.COLLECTIONS, "freesound_samples", archive)
+    assert [file.stem for file in read_speech.training_files("freesound_samples")] == ["piano"]

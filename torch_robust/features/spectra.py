@@ -1,0 +1,93 @@
+"""Short-time spectra with 40 ms windows, 20 ms apart, and their grouping into bands.
+
+Bins are 25 Hz wide at every sample rate, so one model serves all rates. Spectra are real tensors
+``(batch, time, 2, bins)`` of real and imaginary parts, because compilers and exporters shun complex ones.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+FRAMES_PER_SECOND = 50
+# (bands, bins in each): single bins up to 2.4 kHz resolve the harmonics; the groups end at 4 and 8 kHz.
+_GROUPS = (96, 1), (32, 2), (32, 5)
+BANDS = sum(count for count, _ in _GROUPS)
+BINS = sum(count * width for count, width in _GROUPS)
+"""The bins above 0 Hz that the bands cover."""
+
+
+def hop_at(sample_rate: int) -> int:
+    return round(sample_rate / FRAMES_PER_SECOND)
+
+
+def _window(hop: int, like: Tensor) -> Tensor:
+    """The sine window, whose squares add up to one when frames overlap by half."""
+    steps = torch.arange(2 * hop, dtype=like.dtype, device=like.device)
+    return ((steps + 0.5) * (math.pi / (2 * hop))).sin()
+
+
+def framed(samples: Tensor, hop: int) -> Tensor:
+    """``(batch, samples)`` as ``(batch, time, 2 hop)``, padded so that every sample lies in two frames."""
+    return pad(samples, (hop, 2 * hop - 1)).unfold(1, 2 * hop, hop)
+
+
+def analyse(frames: Tensor, present: Tensor) -> Tensor:
+    """The spectra of frames, each without its DC offset.
+
+    ``present`` is one for a frame's samples and zero for its padding, which so adds no step to an offset.
+    """
+    hop = frames.shape[-1] // 2
+    window = _window(hop, frames)
+    weights = present * window.square()
+    offset = (frames * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-12)
+    spectra = torch.fft.rfft((frames - offset) * (present * window), norm="forward")
+    return torch.view_as_real(spectra).mT.contiguous()
+
+
+def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Tensor]:
+    """The spectra of a zero-padded batch, and ``(batch, time, 1)`` that is one where a frame holds a valid sample."""
+    present = framed(valid.to(waveform.dtype), hop)
+    return analyse(framed(waveform, hop), present), present.amax(-1, keepdim=True)
+
+
+def synthesise(spectra: Tensor) -> Tensor:
+    """Windowed frames, ready for ``overlap_added``."""
+    frames = torch.fft.irfft(torch.view_as_complex(spectra.mT.contiguous()), norm="forward")
+    return frames * _window(frames.shape[-1] // 2, frames)
+
+
+def overlap_added(frames: Tensor, length: int) -> Tensor:
+    """The first ``length`` of the samples that two frames cover."""
+    hop = frames.shape[-1] // 2
+    return (frames[:, :-1, hop:] + frames[:, 1:, :hop]).flatten(1).narrow(1, 0, length)
+
+
+def covered_bins(spectra: Tensor) -> Tensor:
+    """The spectra cut off, or filled up with zeros, at 8 kHz."""
+    return spectra if spectra.shape[-1] == BINS + 1 else pad(spectra, (0, BINS + 1 - spectra.shape[-1]))
+
+
+def _pooled(bins: Tensor, width: int) -> Tensor:
+    return bins if width == 1 else bins.unflatten(-1, (-1, width)).mean(-1)
+
+
+def band_means(bins: Tensor) -> Tensor:
+    """``(..., BINS)`` to ``(..., BANDS)``."""
+    parts = bins.split([count * width for count, width in _GROUPS], -1)
+    return torch.cat([_pooled(part, width) for part, (_, width) in zip(parts, _GROUPS, strict=True)], -1)
+
+
+def band_widths() -> Tensor:
+    """In bins."""
+    return torch.cat([torch.full((count,), width) for count, width in _GROUPS])
+
+
+def band_of_bins() -> Tensor:
+    """The band of each bin from 0 Hz to 8 kHz. The one at 0 Hz goes with the first."""
+    return pad(torch.arange(BANDS).repeat_interleave(band_widths()), (1, 0))
+
+
+def power(spectra: Tensor) -> Tensor:
+    return (spectra * spectra).sum(-2)
