@@ -7,11 +7,13 @@ from pathlib import Path
 
 import torch
 
-from torch_robust import FullMixture, Mixture, SwitchingParams
+from torch_robust import FullMixture, MelFrontEnd, Mixture, SwitchingParams
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
+from torch_robust.frontend import SpectralFrontEnd
 
 ROOT = Path(__file__).parents[1]
+TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
 
 
 def mixture(*shape, centre=0.0, spread=2.0, variance=1.0, dtype=torch.float32):
@@ -53,6 +55,11 @@ def switching_params(states, hidden, visible, dtype=torch.float64):
         normal(states, visible, hidden),
         0.3 * covariances(states, visible, dtype=dtype),
     )
+
+
+def spectral(causal, sample_rate=8000):
+    """A tiny, untrained model like ``live`` or ``general``."""
+    return SpectralFrontEnd(MelFrontEnd(sample_rate), causal=causal, **TINY)
 
 
 def relative_error(value, reference):

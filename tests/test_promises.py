@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robust as tr
-from tests.helpers import mixture, python, relative_error, switching_params
+from tests.helpers import mixture, python, relative_error, spectral, switching_params
 from torch_robust import environment as env
 from torch_robust import features, missing, recognition, stereo, switching
 from torch_robust.mixtures import Estimate
@@ -65,6 +65,10 @@ def reconstruct(module, x, lengths):
 
 def robust():
     return tr.RobustFrontEnd(tr.MelFrontEnd(8000, bands=BANDS), layer())
+
+
+def enhance(module, x, lengths):
+    return module.enhance(x, lengths, 8000, 0.1)
 
 
 CASES = {
@@ -131,8 +135,14 @@ CASES = {
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
     "RobustFrontEnd pretrained": Case(lambda: tr.RobustFrontEnd.pretrained(8000).requires_grad_(), size=(SAMPLES,)),
+    "RobustFrontEnd general": Case(lambda: spectral(False), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
+    "RobustFrontEnd live": Case(lambda: spectral(True), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
+    "RobustFrontEnd general enhance": Case(lambda: spectral(False).spectral, enhance, size=(SAMPLES,)),
+    "RobustFrontEnd live enhance": Case(lambda: spectral(True).spectral, enhance, size=(SAMPLES,)),
 }
-NETWORKS = {"NoiseNetwork", "AcousticNetwork", "RobustFrontEnd pretrained"}  # These do follow autocast.
+# These do follow autocast.
+NETWORKS = {"NoiseNetwork", "AcousticNetwork", "RobustFrontEnd pretrained"}
+NETWORKS |= {name for name in CASES if name.startswith(("RobustFrontEnd general", "RobustFrontEnd live"))}
 # These take no padded batch: one is elementwise, the other only decodes. Their own files test them.
 EXEMPT = {"InteractionLikelihood", "WordModels"}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from tests.helpers import shrunk
+from tests.helpers import TINY, noisy_digits, shrunk, spectral
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._storage import FORMAT_VERSION
 from torch_robust.data import Corpus, Utterance, add_noise, demo_takes
@@ -17,7 +17,7 @@ from torch_robust.experiments import training
 from torch_robust.experiments.conditions import Batch
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.model import Model
-from torch_robust.frontend import general_front_end, save_front_end
+from torch_robust.frontend import save_front_end, save_spectral, small_front_end
 
 FOLDER = Path(__file__).parent
 # Between them, these hold every class that a shipped config can store.
@@ -42,8 +42,32 @@ def outputs(folder, noisy):
     return results
 
 
+@torch.no_grad()
+def spectral_outputs(folder, noisy):
+    results = {}
+    for name in ("general", "live"):
+        module = RobustFrontEnd.pretrained(8000, folder=folder / name)
+        mean, variance, _, _ = module.estimate(noisy[None])
+        results |= {f"{name} mean": mean, f"{name} variance": variance, f"{name} audio": module.enhance(noisy[None])}
+    return results
+
+
+def store_spectral(folder):
+    folder.mkdir()  # A released version's files never change.
+    for name, causal in (("general", False), ("live", True)):
+        module = spectral(causal)
+        module.dry = 0.2
+        for parameter in module.parameters():
+            parameter.data += 0.1 * torch.randn_like(parameter)
+        save_spectral(module, {"causal": causal} | TINY, [], folder / name)
+    noisy = noisy_digits(8000, 0.5)[0]
+    expected = {name: value.contiguous() for name, value in spectral_outputs(folder, noisy).items()}
+    safetensors.torch.save_file(expected | {"input": noisy}, folder / "expected.safetensors")
+
+
 def main(folder):
     folder.mkdir()  # A released version's files never change.
+    store_spectral(folder / "spectral")
     parts = ([take for take in part if take.words in (("one",), ("two",))][::2] for part in demo_takes(8000))
     corpus = Corpus(*parts)
     with tempfile.TemporaryDirectory() as scratch:
@@ -54,7 +78,7 @@ def main(folder):
     model.save()
 
     sizes = {"components": 4, "iterations": 2, "width": 4, "layers": 2}
-    front_end = general_front_end(MelFrontEnd(8000, bands=6), **sizes)
+    front_end = small_front_end(MelFrontEnd(8000, bands=6), **sizes)
     for parameter in front_end.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     save_front_end(front_end, sizes, {}, folder / "front_end")

@@ -8,17 +8,18 @@ import safetensors.torch
 import torch
 
 from tests.helpers import relative_error
-from tests.stored.make import FOLDER, outputs
+from tests.stored.make import FOLDER, outputs, spectral_outputs
 from torch_robust import RobustFrontEnd
 from torch_robust._storage import FORMAT_VERSION
 from torch_robust.experiments.model import Model
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_released_format_computes_what_it_did(version):
-    folder = FOLDER / f"version{version}"
+@pytest.mark.parametrize(("part", "compute"), [("", outputs), ("spectral", spectral_outputs)])
+def test_a_released_format_computes_what_it_did(version, part, compute):
+    folder = FOLDER / f"version{version}" / part
     expected = safetensors.torch.load_file(folder / "expected.safetensors")
-    found = outputs(folder, expected.pop("input"))
+    found = compute(folder, expected.pop("input"))
     assert found.keys() == expected.keys()
     for name in expected:
         assert relative_error(found[name], expected[name]) < 1e-3, name
@@ -65,3 +66,20 @@ def test_broken_weights_never_replace_a_model(copy):
     with pytest.raises(ValueError, match="nothing was written"):
         model.save()
     assert {path: path.read_bytes() for path in copy.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ('"dry"', '"wet"', "lacks 'dry'"),
+        ('"dry": 0.2', '"dry": 2', "is damaged.*dry must be"),
+        ('"width": 4', '"width": 5', "do not fit"),
+        ('"width"', '"depth"', "is damaged.*depth"),
+        ('"sample_rate"', '"rate"', "is damaged.*sample_rate"),
+    ],
+)
+def test_a_changed_front_end_is_refused(tmp_path, old, new, named):
+    description = shutil.copytree(FOLDER / "version1/spectral/live", tmp_path / "model") / "model.json"
+    description.write_text(description.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=named):
+        RobustFrontEnd.pretrained(folder=tmp_path)

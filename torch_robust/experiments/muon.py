@@ -1,4 +1,4 @@
-"""Muon (Jordan et al. 2024) in float32.
+"""Muon (Jordan et al. 2024), in a precision of the caller's choice.
 
 ``torch.optim.Muon`` always works in bfloat16. On a CPU without it, that costs more than the rest of a training step.
 """
@@ -13,7 +13,9 @@ _MOMENTUM = 0.95
 
 
 def _orthogonalized(matrix: Tensor) -> Tensor:
-    """Five Newton-Schulz steps, which bring the singular values of a wide matrix near one."""
+    """Five Newton-Schulz steps, which bring the singular values of a matrix near one."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalized(matrix.T).T
     matrix = matrix / matrix.norm().clamp_min(1e-7)
     for _ in range(5):
         gram = matrix @ matrix.T
@@ -24,8 +26,9 @@ def _orthogonalized(matrix: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """With Nesterov momentum, and steps scaled to the size of AdamW's."""
 
-    def __init__(self, matrices: Iterable[Tensor], *, weight_decay: float) -> None:
+    def __init__(self, matrices: Iterable[Tensor], *, weight_decay: float, dtype: torch.dtype | None = None) -> None:
         super().__init__(matrices, {"lr": 1e-3, "weight_decay": weight_decay})
+        self.dtype = dtype
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -34,4 +37,5 @@ class Muon(torch.optim.Optimizer):
                 average = self.state[matrix].setdefault("average", torch.zeros_like(matrix))
                 direction = matrix.grad.lerp(average.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
                 matrix.mul_(1 - group["lr"] * group["weight_decay"])
-                matrix.sub_(_orthogonalized(direction), alpha=0.2 * max(matrix.shape) ** 0.5 * group["lr"])
+                update = _orthogonalized(direction.to(self.dtype or matrix.dtype))
+                matrix.sub_(update, alpha=0.2 * max(update.shape) ** 0.5 * group["lr"])

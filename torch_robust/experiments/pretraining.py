@@ -1,4 +1,4 @@
-"""Training the general front end that ``RobustFrontEnd.pretrained`` loads."""
+"""Training the ``small`` front end."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from torch_robust.experiments.conditions import Batch
 from torch_robust.experiments.config import Config
 from torch_robust.experiments.material import Material
 from torch_robust.experiments.trainer import Schedule, optimize
-from torch_robust.frontend import RobustFrontEnd, general_front_end, save_front_end
+from torch_robust.frontend import RobustFrontEnd, save_front_end, small_front_end
 
 _LONGEST_SECONDS = 3
 
@@ -57,7 +57,7 @@ def pretrain(config: Config) -> Path:
     """Fit the prior to clean speech, then train it and the noise network through the layer."""
     settings, rate = config["pretraining"], config["data"]["sample_rate"]
     torch.manual_seed(config["seed"])
-    module = general_front_end(training.front_end_of(config), **settings["sizes"]).to(config["device"])
+    module = small_front_end(training.front_end_of(config), **settings["sizes"]).to(config["device"])
     objective, schedule = _Objective(module, settings["noise_weight"]), Schedule(**config["trainer"])
     material = Material(training.load_corpus(config), module.front_end, config)
     level = SpeechLevel().to(config["device"]).fit(material.clean)

@@ -22,6 +22,7 @@ from torch_robust.experiments.conditions import Batch, Condition, conditions_of
 from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.pretraining import pretrain
+from torch_robust.experiments.spectral_training import train_spectral
 from torch_robust.experiments.systems.base import System
 
 
@@ -34,7 +35,8 @@ def train(config: Config, overrides: Sequence[str] = ()) -> None:
     if config["model_dir"] is not None:
         raise ValueError("model_dir is for evaluate; train writes to output_dir")
     if config["pretraining"] is not None:
-        return say(f"The front end is in {pretrain(config)}")
+        recipe = train_spectral if "architecture" in config["pretraining"] else pretrain
+        return say(f"The front end is in {recipe(config)}")
     _check_methods(config)
     model, _ = training.train(config, training.load_corpus(config))
     say(f"The model is in {model.folder}")

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +19,8 @@ from torch_robust._storage import under_prefix, with_prefix
 from torch_robust.experiments.muon import Muon
 
 _MAX_BAD_STEPS = 10
-_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"muon": Muon, "adamw": torch.optim.AdamW}
+_OPTIMIZERS = "muon", "adamw"
+_HIDDEN = re.compile(r"\.(taps|back|gather|scatter)\.(\d+\.)?weight$")
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,12 @@ class Schedule:
 def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optimizer]:
     """Hidden weight matrices decay, and may use Muon. Priors, variances and the other layers do neither."""
     trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
-    hidden = [trained.pop(name) for name in list(trained) if ".taps." in name and name.endswith("weight")]
+    hidden = [trained.pop(name) for name in list(trained) if _HIDDEN.search(name)]
     others = torch.optim.AdamW(trained.values(), weight_decay=0.0, betas=(0.9, 0.98))
-    return [others, _OPTIMIZERS[schedule.optimizer](hidden, weight_decay=schedule.weight_decay)]
+    if schedule.optimizer == "adamw":
+        return [others, torch.optim.AdamW(hidden, weight_decay=schedule.weight_decay)]
+    dtype = torch.bfloat16 if schedule.autocast else None
+    return [others, Muon(hidden, weight_decay=schedule.weight_decay, dtype=dtype)]
 
 
 class _Run:

@@ -1,0 +1,11 @@
+# @package _global_
+# Rebuilds the packaged front end "general", which serves both sample rates.
+name: general
+pretraining:
+  architecture: {causal: false, channels: 32, width: 128, mel_channels: 16, inference: true}
+  dry: 0.3             # the model's default share of input mixed back
+  start_from: null     # a packaged model's name or a model folder, whose training then goes on
+  spectra: true        # train the spectral cleaner, for trainer.steps
+  feature_steps: 1000  # then the log mel features behind it
+  compile: true        # needs a C++ compiler
+trainer: {steps: 9000, batch_size: 8, learning_rate: 0.003, autocast: true, checkpoint_every: 500}

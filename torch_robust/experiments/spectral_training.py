@@ -1,0 +1,182 @@
+"""Training the ``general`` and ``live`` front ends: first their spectral cleaner, then the features behind it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust import _checks, _distributed, _storage
+from torch_robust._history import History
+from torch_robust.data.mixing import active_power, uniform
+from torch_robust.data.noises import random_equalizer, seeded
+from torch_robust.data.read_speech import RATE
+from torch_robust.environment.mel_cleaner import mel_views
+from torch_robust.environment.spectral import SpectralCleaner
+from torch_robust.experiments import scenes
+from torch_robust.experiments.config import Config, build
+from torch_robust.experiments.scenes import Scene
+from torch_robust.experiments.sounds import Sounds, training_sounds
+from torch_robust.experiments.spectral_losses import mel_loss, spectral_loss
+from torch_robust.experiments.trainer import Schedule, optimize
+from torch_robust.features import spectra as stft
+from torch_robust.features.cues import cues
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontend import SPECTRAL_KIND, SpectralFrontEnd, load_front_end, named_folder, save_spectral
+
+Run = dict[str, Any]
+_DEV_BATCH = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The ``pretraining`` keys of ``experiment=general``, which explains them."""
+
+    architecture: dict[str, Any]
+    dry: float
+    start_from: str | None
+    spectra: bool
+    feature_steps: int
+    compile: bool
+
+    def __post_init__(self) -> None:
+        _checks.number("dry", self.dry, minimum=0, maximum=1)
+        _checks.flag("spectra", self.spectra)
+        _checks.integer("feature_steps", self.feature_steps, 0)
+        _checks.flag("compile", self.compile)
+
+
+class _SpectralObjective(nn.Module):
+    def __init__(self, cleaner: SpectralCleaner, compiled: bool) -> None:
+        super().__init__()
+        self.cleaner = cleaner
+        # The network is left as it is: on a CPU, compiling makes it slower.
+        self.cues = torch.compile(self._cues, dynamic=False) if compiled else self._cues
+        self.loss = torch.compile(self._loss, dynamic=False) if compiled else self._loss
+
+    def _history(self) -> History | None:
+        return History() if self.cleaner.causal else None
+
+    def _cues(self, noisy: Tensor) -> Tensor:
+        return cues(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+
+    def _loss(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> Tensor:
+        return spectral_loss(self.cleaner.posterior(outputs), noisy, speech).mean()
+
+    def forward(self, batch: Scene) -> Tensor:
+        hop = stft.hop_at(RATE)
+        present = stft.framed(torch.ones_like(batch.noisy[:1]), hop)
+        hertz = torch.linspace(0, RATE / 2, hop + 1, device=present.device)
+        kept = (hertz <= batch.nyquist[:, None, None, None]).float()
+        noisy = stft.analyse(stft.framed(batch.noisy, hop), present) * kept
+        speech = stft.analyse(stft.framed(batch.speech, hop), present) * kept
+        return self.loss(self.cleaner.network(self.cues(noisy), None, self._history()), noisy, speech)
+
+
+class _FeatureObjective(nn.Module):
+    """Half of a batch is heard at 16 kHz and half at 8. The spectral cleaner stays as it is."""
+
+    def __init__(self, module: SpectralFrontEnd) -> None:
+        super().__init__()
+        self.cleaner = module.cleaner
+        self.spectral = module.spectral.requires_grad_(False)
+        self.wide = MelFrontEnd(RATE)
+        self.narrow = MelFrontEnd(RATE // 2)
+
+    def forward(self, batch: Scene) -> Tensor:
+        pairs = torch.stack([batch.noisy, batch.speech])
+        losses = []
+        for front_end, half in zip((self.wide, self.narrow), pairs.chunk(2, dim=1), strict=False):
+            size = half.shape[-1] * front_end.sample_rate // RATE
+            noisy, speech = torch.fft.irfft(torch.fft.rfft(half, norm="forward"), size, norm="forward")
+            views, _ = mel_views(noisy, None, front_end, self.spectral)
+            losses.append(mel_loss(self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel))
+        return torch.cat(losses).mean()
+
+
+def _with_background(sounds: Sounds, generator: torch.Generator) -> Scene:
+    """A scene whose speech has the faint hiss of a good recording, since no log mel can be learnt of silence."""
+    scene = scenes.scene(sounds, generator)
+    hiss = random_equalizer(torch.randn(scenes.SAMPLES, generator=generator), RATE, (-3, 0), generator, ripple=2)
+    hiss *= active_power(scene.speech, RATE) ** 0.5 * 10 ** (-uniform(40, 50, generator) / 20)
+    return scene._replace(noisy=scene.noisy + hiss, speech=scene.speech + hiss)
+
+
+def _causal_weights(source: SpectralFrontEnd, module: SpectralFrontEnd) -> dict[str, Tensor]:
+    """A first guess at a causal model, from one that looks ahead."""
+    source.spectral.network.make_causal()
+    spectral = {f"spectral.{name}": tensor for name, tensor in source.spectral.state_dict().items()}
+    return module.state_dict() | spectral
+
+
+def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
+    """Give ``module`` the weights of a stored model, and return the runs that made them."""
+    folder = named_folder(name, RATE)
+    description, tensors = _storage.read_model(folder, SPECTRAL_KIND, ("training",))
+    source = load_front_end(folder)
+    if isinstance(source, SpectralFrontEnd) and module.spectral.causal and not source.spectral.causal:
+        tensors = _causal_weights(source, module)
+    _storage.load_weights(module, tensors, folder)
+    return description["training"]
+
+
+def _train_part(
+    part: str,
+    objective: nn.Module,
+    draw: Callable[[torch.Generator], Scene],
+    schedule: Schedule,
+    earlier: list[Run],
+    config: Config,
+) -> Run:
+    device = config["device"]
+    objective.to(device)
+    dev = scenes.dev_scenes()
+    if schedule.batch_size % _distributed.world_size():
+        raise ValueError(f"trainer.batch_size must be a multiple of the {_distributed.world_size()} processes")
+
+    def batch_at(step: int) -> tuple[Scene]:
+        items = _distributed.shard(range(schedule.batch_size))
+        # Counting the earlier runs gives each run scenes of its own.
+        return (
+            scenes.stacked([draw(seeded(config["seed"], len(earlier), part, step, item)) for item in items], device),
+        )
+
+    def dev_loss() -> float:
+        batches = [scenes.stacked(dev[first : first + _DEV_BATCH], device) for first in range(0, len(dev), _DEV_BATCH)]
+        # Called as in training, so that nothing is compiled twice.
+        with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
+            return sum(float(objective(batch).detach()) for batch in batches) / len(batches)
+
+    identity = config["seed"], config["pretraining"]["architecture"], earlier
+    folder = Path(config["output_dir"], "training", part)
+    optimize(objective, batch_at, lambda: -dev_loss(), schedule, folder, identity)
+    return {"part": part, "seed": config["seed"], "trainer": dataclasses.asdict(schedule), "dev_loss": dev_loss()}
+
+
+@torch.no_grad()
+def train_spectral(config: Config) -> Path:
+    recipe = build({"_target_": Recipe} | config["pretraining"], "pretraining", {}, find=lambda target: target)
+    schedule = Schedule(**config["trainer"])
+    torch.manual_seed(config["seed"])
+    architecture = {"_target_": SpectralFrontEnd, "front_end": MelFrontEnd(RATE)} | recipe.architecture
+    module = build(architecture, "pretraining.architecture", {}, find=lambda target: target)
+    module.dry = recipe.dry
+    runs = [] if recipe.start_from is None else _start_from(recipe.start_from, module)
+
+    sounds = training_sounds()
+    if recipe.spectra:
+        objective = _SpectralObjective(module.spectral, recipe.compile)
+        run = _train_part("spectra", objective, functools.partial(scenes.scene, sounds), schedule, runs, config)
+        runs.append(run | {"causal": module.spectral.causal})
+    if recipe.feature_steps:
+        shorter = dataclasses.replace(schedule, steps=recipe.feature_steps, learning_rate=0.01)
+        draw = functools.partial(_with_background, sounds)
+        runs.append(_train_part("features", _FeatureObjective(module), draw, shorter, runs, config))
+
+    folder = Path(config["output_dir"], "model")
+    if _distributed.rank() == 0:
+        save_spectral(module, recipe.architecture, runs, folder)
+    return folder
