@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from peers import DENOISERS, denoise
+from peers import PEERS, denoise
 
 from torch_robust.data import Utterance
 from torch_robust.experiments import training
@@ -73,7 +73,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--denoiser", default="DeepFilterNet3", choices=DENOISERS)
+    parser.add_argument("--denoiser", default="DeepFilterNet3", choices=PEERS)
     parser.add_argument("--model", type=Path, default=Path("outputs/digits"))
     parser.add_argument("--cache", type=Path, default=Path("outputs/denoised"))
     arguments = parser.parse_args()

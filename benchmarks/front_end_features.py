@@ -1,0 +1,101 @@
+"""The packaged front ends' log mel features: their error, their variance, and a clean-trained recogniser behind them.
+
+    python evaluate.py experiment=digits method=cmn && python benchmarks/front_end_features.py
+
+The recogniser's insertion penalty is tuned on dev data for each front end.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from hearing import in_noise
+from peers import RATE, front_end
+from read_speech import SNRS, dev_set
+
+from torch_robust import RobustFrontEnd
+from torch_robust.data import Utterance, read_speech
+from torch_robust.data.noises import load_noises
+from torch_robust.experiments import training
+from torch_robust.experiments.conditions import Batch, Batches, conditions_of
+from torch_robust.experiments.config import compose
+from torch_robust.experiments.material import Material
+from torch_robust.experiments.model import Model
+from torch_robust.experiments.scoring import relative_cut, word_errors
+from torch_robust.experiments.systems import CleanedSystem
+from torch_robust.frontend import PRETRAINED_NAMES
+from torch_robust.mixtures import Estimate
+from torch_robust.recognition import Recognizer
+
+
+class Behind(CleanedSystem):
+    def __init__(self, recognizer: Recognizer, module: RobustFrontEnd) -> None:
+        super().__init__(recognizer)
+        self.module = module
+
+    def clean(self, batch: Batch) -> Estimate:
+        return Estimate(*self.module.estimate(*batch.waveforms)[:2])
+
+
+def calibration(name: str, utterances: list[Utterance]) -> str:
+    module = front_end(name, RATE)
+    errors, variances = [], []
+    for utterance in utterances:
+        cleaned = module.estimate(utterance.waveform[None])
+        errors.append((cleaned.mean - module.front_end(utterance.paired[None]).log_mel).flatten())
+        variances.append(cleaned.variance.flatten())
+    squared, variance = torch.cat(errors).square(), torch.cat(variances)
+    within = [f"{100 * (squared <= width**2 * variance).float().mean():.0f}" for width in (1, 2)]
+    fifths = [f"{squared[part].mean() / variance[part].mean():.2f}" for part in variance.argsort().chunk(5)]
+    return (
+        f"squared error {squared.mean():.2f}; {' and '.join(within)}% within one and two deviations; "
+        f"squared error over variance, from the surest fifth to the least sure: {', '.join(fifths)}"
+    )
+
+
+def digits(names: list[str], split: str, model_dir: Path) -> None:
+    config = compose(["experiment=digits", "sets=[A,B]", "snrs=[20,15,10,5,0]"])
+    model = Model.load(model_dir)
+    rate = model.front_end.sample_rate
+    corpus = training.load_corpus(config)
+    material = Material(corpus, model.front_end, config)
+    words = np.array([len(item.words) for item in corpus.test])
+
+    def string_errors(system: Behind, key: str) -> tuple[np.ndarray, int]:
+        conditions = [condition for condition in conditions_of(config) if condition.set == key]
+        counts = np.zeros(len(words))
+        for condition in conditions:
+            noisy = [condition.apply(item, rate) for item in corpus.test]
+            heard = system.transcribe(Batches(noisy, model.front_end))
+            counts += [sum(word_errors(item.words, found)) for item, found in zip(noisy, heard, strict=True)]
+        return counts, len(conditions)
+
+    first: dict[str, np.ndarray] = {}
+    for name in names:
+        system = Behind(model.system("cmn").recognizer, front_end(name, rate))
+        print(f"{name}: {training.tune_penalty(system, material, config['penalties']):.1f} on dev digits", flush=True)
+        for key in config["sets"] if split == "test" else ():
+            counts, repeats = string_errors(system, key)
+            fewer = relative_cut(counts, first.setdefault(key, counts))
+            print(f"  set {key}: {relative_cut(counts, repeats * words)}; {fewer}% fewer errors than {names[0]}")
+
+
+@torch.no_grad()
+def main(names: list[str], split: str, model_dir: Path) -> None:
+    if split == "dev":
+        utterances = dev_set()[::3]
+    else:
+        utterances = in_noise(read_speech.sentences("test")[::3], load_noises(["noise:test-b"], RATE, "test"), SNRS)
+    for name in names:
+        print(f"{name}: {calibration(name, utterances)}", flush=True)
+    digits(names, split, model_dir)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", default=PRETRAINED_NAMES, help="packaged models or model folders")
+    parser.add_argument("--split", choices=("dev", "test"), default="test")
+    parser.add_argument("--model", type=Path, default=Path("outputs/digits"))
+    arguments = parser.parse_args()
+    main(arguments.only, arguments.split, arguments.model)
