@@ -22,7 +22,7 @@ from torch_robust.frontend import PRETRAINED_NAMES
 SHARES = 0.0, 0.1, 0.25
 
 
-def main(names: list[str], dry: float | None, folder: Path) -> None:
+def main(names: list[str], split: str, folder: Path) -> None:
     torch.set_num_threads(1)
     corpus = an4(RATE)
     cache = folder / "cache"
@@ -32,8 +32,11 @@ def main(names: list[str], dry: float | None, folder: Path) -> None:
     def best_share(name: str) -> float:
         return min(SHARES, key=lambda share: errors(judge, dev, name, share, cache).sum())
 
-    shares = {name: best_share(name) if name in PEERS else dry for name in names}
+    shares = {name: best_share(name) if name in PEERS else None for name in names}
     results: dict = {"shares": shares}
+    if split == "dev":
+        print(summary({name: errors(judge, dev, name, shares[name], cache) for name in names}, dev, ["small"]))
+        return
     for snr in (None, 10, 5):
         utterances = in_noise(corpus.test, load_noises(["noise:test-b"], RATE, "test"), [snr])
         counts = {name: errors(judge, utterances, name, shares[name], cache) for name in names}
@@ -46,7 +49,7 @@ def main(names: list[str], dry: float | None, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", default=["none", *PEERS, *PRETRAINED_NAMES])
-    parser.add_argument("--dry", type=float, help="for our front ends, in place of their defaults")
+    parser.add_argument("--split", choices=("dev", "test"), default="test")
     parser.add_argument("--output", type=Path, default=Path("outputs/any_recognizer"))
     arguments = parser.parse_args()
-    main(arguments.only, arguments.dry, arguments.output)
+    main(arguments.only, arguments.split, arguments.output)

@@ -29,7 +29,7 @@ def errors(judge: Judge, utterances: Sequence[Utterance], name: str, dry: float 
     counts = []
     for utterance in utterances:
         samples = denoise(name, utterance.waveform.numpy(), RATE, dry, cache)
-        text = remembered(cache, judge.name, samples, functools.partial(judge, samples))
+        text = remembered(cache, judge.cache_key, samples, functools.partial(judge, samples))
         counts.append(sum(word_errors(utterance.words, tuple(str(text).split()))))
     return np.array(counts)
 

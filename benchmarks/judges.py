@@ -35,7 +35,7 @@ def _loop_length(tokens: list[int]) -> int:
 class Moonshine:
     """Moonshine tiny (Jeffries et al. 2024), decoded greedily. A loop ends the sentence, so it cannot swamp a table."""
 
-    name = "Moonshine"
+    name = cache_key = "Moonshine"
 
     def __init__(self) -> None:
         folder = package_file("moonshine_voice", "assets/tiny-en")
@@ -74,11 +74,13 @@ class Moonshine:
 class PocketSphinx:
     """With its own English models: dictation in one pruned pass, or a loop over the given words."""
 
+    name = "PocketSphinx"
+
     def __init__(self, words: set[str] | None = None) -> None:
-        self.name = "PocketSphinx" if words is None else "PocketSphinx word loop"
+        self.cache_key = "dictation" if words is None else "word loop"
         build = functools.partial(pocketsphinx.Decoder, loglevel="FATAL", bestpath=False)
         if words is None:
-            self.decoder = build(fwdflat=False, maxhmmpf=3000)
+            self.decoder = build(fwdflat=False, maxhmmpf=1500, maxwpf=5, topn=2, pl_window=10)
             return
         self.decoder = build(lm=None, wip=1e-3)  # The best insertion penalty on AN4's clean dev speech.
         if self.decoder.lookup_word("rubout") is None:

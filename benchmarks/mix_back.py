@@ -19,7 +19,6 @@ from scipy.ndimage import uniform_filter1d
 
 from torch_robust.data import Utterance
 
-STRETCH = 2 * RATE
 SNR_RANGE = -5, 15
 
 
@@ -32,16 +31,18 @@ def by_file(shares: tuple[float, float], noisy: np.ndarray, cleaned: np.ndarray)
     return np.interp(10 * np.log10(cleaned.var() / (noisy - cleaned).var()), SNR_RANGE, shares)
 
 
-def by_stretch(shares: tuple[float, float], noisy: np.ndarray, cleaned: np.ndarray) -> np.ndarray:
-    speech, noise = uniform_filter1d(np.square([cleaned, noisy - cleaned], dtype=float), STRETCH) + 1e-12
-    return np.interp(10 * np.log10(speech / noise), SNR_RANGE, shares)
+def by_stretch(
+    seconds: float, snrs: tuple[float, float], shares: tuple[float, float], noisy: np.ndarray, cleaned: np.ndarray
+) -> np.ndarray:
+    powers = uniform_filter1d(np.square([cleaned, noisy - cleaned], dtype=float), round(seconds * RATE))
+    speech, noise = powers.clip(1e-12)
+    return np.interp(10 * np.log10(speech / noise), snrs, shares)
 
 
-RULES = {f"fixed {share}": functools.partial(fixed, share) for share in (0.0, 0.1, 0.2, 0.3, 0.4)} | {
+RULES = {f"fixed {share}": functools.partial(fixed, share) for share in (0.0, 0.1, 0.2, 0.3)} | {
     "by file, rising": functools.partial(by_file, (0.1, 0.5)),
-    "by file, falling": functools.partial(by_file, (0.4, 0.1)),
-    "by stretch, rising": functools.partial(by_stretch, (0.1, 0.5)),
-    "by stretch, falling": functools.partial(by_stretch, (0.4, 0.1)),
+    "by stretch, falling": functools.partial(by_stretch, 2.0, SNR_RANGE, (0.4, 0.1)),
+    "less in pauses": functools.partial(by_stretch, 0.3, (-25, -10), (0.0, 0.2)),
 }
 
 

@@ -21,7 +21,7 @@ from torch_robust.data.noises import load_noises
 SYSTEMS = "none", "RNNoise", "GTCRN", "DeepFilterNet3", "small", "live", "general"
 REFERENCES = "none", "GTCRN", "DeepFilterNet3"
 JUDGES = {"Moonshine": Moonshine, "PocketSphinx": PocketSphinx}
-# PocketSphinx is seven times as slow, so it hears less.
+# PocketSphinx is far slower, so it hears less.
 SHARES = {"Moonshine": (0.0, 0.1, 0.2, 0.3, 0.4, 0.5), "PocketSphinx": (0.0, 0.1, 0.3)}
 DEV_STRIDE = {"Moonshine": 1, "PocketSphinx": 11}
 SNRS = 10, 5, 0

@@ -19,7 +19,7 @@ from measure import best, peak_megabytes, race, seconds
 from sklearn import mixture
 from speed_algonquin import algonquin, scaling
 
-from torch_robust import GaussianMixture, RobustFrontEnd, StereoMapper, SwitchingParams, functional
+from torch_robust import GaussianMixture, StereoMapper, SwitchingParams, functional
 from torch_robust.data import demo, demo_takes
 from torch_robust.environment import QuietFramesNoise
 from torch_robust.features import MelFrontEnd
@@ -127,11 +127,7 @@ def training(device: str) -> None:
 
 def enhance(device: str) -> None:
     speech = torch.cat([item.waveform for item in demo(16000).train])[: 60 * 16000]
-    noisy, threads = speech + 0.016 * torch.randn_like(speech), torch.get_num_threads()
-    module, pieces = RobustFrontEnd.pretrained().to(device), noisy.to(device).view(6, 1, -1)
-    torch.set_num_threads(1)
-    print(f"enhance, one thread, files of 10 s: {60 / best(lambda: list(map(module.enhance, pieces))):.0f} x real time")
-    torch.set_num_threads(threads)
+    noisy = speech + 0.016 * torch.randn_like(speech)
     command = [Path(sys.executable).with_name("torch-robust")]
     print(f"--help: {best(lambda: subprocess.check_output([*command, '--help'])):.2f} s")
     with tempfile.TemporaryDirectory() as folder:

@@ -2,30 +2,32 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.helpers import noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
 from torch_robust.data import read_audio
 from torch_robust.data.mixing import handset
-from torch_robust.frontend import PRETRAINED_FOLDER
-from torch_robust.streaming import StreamingEnhancer
+from torch_robust.environment.spectral import CONTEXT_SECONDS
+from torch_robust.frontend import PRETRAINED_FOLDER, PRETRAINED_NAMES
+
+every = pytest.mark.parametrize("name", PRETRAINED_NAMES)
 
 
+@every
 @pytest.mark.parametrize("rate", [8000, 16000])
-def test_pretrained_cleans_at_any_level_and_through_a_channel(rate):
-    module, (noisy, speech) = RobustFrontEnd.pretrained(rate), noisy_digits(rate)
+def test_pretrained_cleans_at_any_level_and_through_a_channel(rate, name):
+    module, (noisy, speech) = RobustFrontEnd.pretrained(rate, name=name), noisy_digits(rate)
     loud, quiet = module(noisy[None])[0], module(0.01 * noisy[None])[0]
     assert (quiet - loud - 2 * math.log(0.01)).abs().max() < 0.05
     noisy, speech = handset(noisy, rate), handset(speech, rate)
     assert snr_db(module.enhance(noisy[None])[0], speech) > snr_db(noisy, speech) + 3
 
 
-def test_pretrained_is_small_and_leaves_the_random_sequence_alone():
-    assert sum(path.stat().st_size for path in PRETRAINED_FOLDER.rglob("*.*")) < 5e6
+@every
+def test_pretrained_is_small_and_leaves_the_random_sequence_alone(name):
+    assert sum(path.stat().st_size for path in PRETRAINED_FOLDER.rglob("*.*")) < 25e6
     state = torch.get_rng_state()
-    RobustFrontEnd.pretrained()
+    RobustFrontEnd.pretrained(name=name)
     assert torch.equal(state, torch.get_rng_state())
 
 
@@ -36,26 +38,56 @@ def test_other_rates_are_refused():
         RobustFrontEnd.pretrained(folder=PRETRAINED_FOLDER / "8000")
 
 
-def test_clean_speech_is_left_nearly_alone(recordings):
+def test_a_wrong_name_is_refused():
+    with pytest.raises(ValueError, match="one of small, general, live; got 'large'"):
+        RobustFrontEnd.pretrained(name="large")
+    with pytest.raises(ValueError, match="leave one out"):
+        RobustFrontEnd.pretrained(name="live", folder=PRETRAINED_FOLDER / "live")
+    with pytest.raises(ValueError, match="is for 16000 Hz, not 44100"):
+        RobustFrontEnd.pretrained(44100, folder=PRETRAINED_FOLDER / "live")
+
+
+@every
+def test_clean_speech_is_left_nearly_alone(recordings, name):
     speech = read_audio(recordings / "formats/lhotse/2412-153948-0000.flac", 16000)
-    assert snr_db(RobustFrontEnd.pretrained().enhance(speech[None])[0], speech) > 20
+    assert snr_db(RobustFrontEnd.pretrained(name=name).enhance(speech[None])[0], speech) > 20
 
 
-@given(st.lists(st.integers(0, 9000), max_size=5))
-def test_a_stream_does_not_depend_on_its_cuts_and_keeps_its_delay(cuts):
-    stream, noisy = StreamingEnhancer(RobustFrontEnd.pretrained(8000), past_seconds=0.5), 0.1 * torch.randn(2, 9000)
-    state, outputs, taken = None, [], 0
-    for chunk in noisy.tensor_split(sorted(cuts), 1):
-        output, state = stream(chunk, state)
-        outputs.append(output)
-        taken += chunk.shape[1]
-        assert taken - sum(part.shape[1] for part in outputs) <= stream.delay * 8000
-        assert state.samples.shape[1] <= (0.5 + stream.delay) * 8000
-    outputs.append(stream(noisy[:, :0], state, final=True).waveform)
-    torch.testing.assert_close(torch.cat(outputs, 1), stream(noisy, final=True).waveform)
+@pytest.mark.parametrize("name", ["general", "live"])
+@pytest.mark.parametrize(("rate", "bands"), [(8000, 23), (16000, 40)])
+def test_features_come_nearer_the_clean_ones_and_know_their_error(name, rate, bands):
+    module, (noisy, speech) = RobustFrontEnd.pretrained(rate, name=name), noisy_digits(rate, 5)
+    hiss = 3e-4 * torch.randn_like(speech)  # Synthetic speech pauses in digital silence.
+    cleaned = module.estimate((noisy + hiss)[None])
+    truth = module.front_end((speech + hiss)[None]).log_mel
+    squared = (cleaned.mean - truth).square().flatten()
+    assert cleaned.mean.shape == truth.shape == (1, 498, bands)
+    assert squared.mean() < 0.25 * (cleaned.noisy - truth).square().mean()
+    surest, *_, least_sure = squared[cleaned.variance.flatten().argsort()].chunk(5)
+    assert surest.mean() < 0.5 * least_sure.mean()
 
 
-def test_a_stream_cleans_nearly_as_well_as_the_whole_file():
-    module, (noisy, speech) = RobustFrontEnd.pretrained(), noisy_digits(seconds=5)
-    streamed = StreamingEnhancer(module)(noisy[None], final=True).waveform
-    assert snr_db(streamed[0], speech) > snr_db(module.enhance(noisy[None])[0], speech) - 1.5
+@every
+def test_dry_mixes_the_input_back(name):
+    module, noisy = RobustFrontEnd.pretrained(name=name), noisy_digits()[0][None]
+    expected = module.dry * noisy + (1 - module.dry) * module.enhance(noisy, dry=0)
+    torch.testing.assert_close(module.enhance(noisy), expected)
+    with pytest.raises(ValueError, match="dry must be"):
+        module.enhance(noisy, dry=1.5)
+
+
+def test_live_does_not_look_ahead():
+    module, noisy = RobustFrontEnd.pretrained(name="live"), noisy_digits()[0][None]
+    changed = torch.cat([noisy[:, :16000], torch.randn(1, 16000)], 1)
+    settled = 16000 - 640
+    torch.testing.assert_close(module.enhance(changed)[:, :settled], module.enhance(noisy)[:, :settled])
+    frames = (settled - 400) // 160
+    torch.testing.assert_close(module(changed).log_mel[:, :frames], module(noisy).log_mel[:, :frames])
+
+
+@pytest.mark.parametrize("name", ["general", "live"])
+def test_nothing_beyond_the_context_matters(name):
+    noisy = torch.randn(1, 10 * 8000, requires_grad=True)
+    RobustFrontEnd.pretrained(8000, name=name).enhance(noisy)[0, 5 * 8000].backward()
+    seconds = noisy.grad[0].nonzero() / 8000 - 5
+    assert 1 < seconds.abs().max() < CONTEXT_SECONDS

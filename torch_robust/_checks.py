@@ -96,5 +96,9 @@ def holds(condition: Tensor, message: str, values: Tensor | None = None) -> None
         raise ValueError(message + found) from None
 
 
+def finite(name: str, tensor: Tensor) -> None:
+    holds(tensor.isfinite(), f"{name} holds NaN or infinity; replace them, for example with torch.nan_to_num")
+
+
 def within(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
     holds((tensor >= low) & (tensor <= high), f"{name} must {expected}", tensor)

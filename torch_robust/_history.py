@@ -26,7 +26,8 @@ class History:
             extended = torch.cat([self._pasts[len(self.latest)], frames], 1)
         else:
             extended = zero_extended(frames, before, 0)
-        self.latest.append(extended[:, -before:])
+        latest = extended[:, -before:]
+        self.latest.append(latest if is_one_frame(frames) else latest.clone())  # A view would keep a long piece alive.
         return extended
 
 

@@ -12,7 +12,7 @@ from torch_robust._history import History
 from torch_robust._tensors import widened
 from torch_robust.environment.spectral import SpectralCleaner, amplitude_gain
 from torch_robust.features import spectra as stft
-from torch_robust.frontend import RobustFrontEnd, SpectralFrontEnd, dry_share
+from torch_robust.frontend import RobustFrontEnd, dry_share
 
 FADE_SECONDS = 0.01
 
@@ -74,7 +74,10 @@ def _causal_step(cleaner: SpectralCleaner, state: CausalState, hop: int, dry: fl
     waveform = stft.overlap_added(frames, answered).lerp(samples[:, :answered], dry)
     if final:
         return Streamed(waveform, CausalState(samples[:, :0], state.frozen))
-    return Streamed(waveform, CausalState(samples[:, answered:], state.frozen, frames[:, -1:], tuple(history.latest)))
+    return Streamed(
+        waveform,
+        CausalState(samples[:, answered:].clone(), state.frozen, frames[:, -1:].clone(), tuple(history.latest)),
+    )
 
 
 class StreamingEnhancer(nn.Module):
@@ -84,6 +87,7 @@ class StreamingEnhancer(nn.Module):
     output does not depend on how the input is cut.
 
     With ``RobustFrontEnd.pretrained(name="live")``, the delay is 0.04 s and the output is that of ``enhance``.
+    Gradients cross chunks, so stream a front end that is not frozen under ``torch.no_grad()``, or memory grows.
     Any other front end runs on a sliding window, at a cost that grows with ``past_seconds / block_seconds``.
 
     Args:
@@ -111,7 +115,7 @@ class StreamingEnhancer(nn.Module):
         self.front_end = front_end
         self.dry = dry_share(front_end, dry)
         rate = front_end.sample_rate
-        hop = stft.hop_at(rate) if isinstance(front_end, SpectralFrontEnd) else front_end.front_end.hop
+        hop = stft.hop_at(rate) if hasattr(front_end, "spectral") else front_end.front_end.hop
 
         def whole_hops(name: str, seconds: float) -> int:
             """So that every window has its frames on one grid."""
@@ -125,8 +129,8 @@ class StreamingEnhancer(nn.Module):
         self.delay = (self.block + self.lookahead) / rate
 
     def _causal_cleaner(self) -> SpectralCleaner | None:
-        front_end = self.front_end
-        return front_end.spectral if isinstance(front_end, SpectralFrontEnd) and front_end.spectral.causal else None
+        cleaner = getattr(self.front_end, "spectral", None)  # Unlike isinstance, this sees through torch.compile.
+        return cleaner if cleaner is not None and cleaner.causal else None
 
     def _window_step(self, state: StreamState, final: bool) -> Streamed:
         samples, past, tail = state
@@ -151,14 +155,16 @@ class StreamingEnhancer(nn.Module):
         """The samples that are ready after ``(batch, samples)`` more; with ``final``, all that remain."""
         _checks.waveform(chunk)
         state = self._first_state(chunk[:, :0]) if state is None else state
-        if len(state.samples) != len(chunk):
-            raise ValueError(f"the stream began with a batch of {len(state.samples)}, but this chunk has {len(chunk)}")
-        samples = torch.cat([state.samples, chunk], 1)
+        waiting = state[0]
+        if len(waiting) != len(chunk):
+            raise ValueError(f"the stream began with a batch of {len(waiting)}, but this chunk has {len(chunk)}")
+        samples = torch.cat([waiting, chunk], 1)
         cleaner = self._causal_cleaner()
         if cleaner is None and not isinstance(state, CausalState):
             return self._window_step(StreamState(samples, *state[1:]), final)
         if cleaner is None or not isinstance(state, CausalState):
             raise ValueError("the state is that of a stream with another front end; start with state=None")
+        _checks.finite("waveform", chunk)
 
         # A step is hundreds of tiny operations, of which autograd's bookkeeping would be a quarter.
         untracked = state.frozen and not samples.requires_grad

@@ -1,3 +1,5 @@
+import shutil
+
 import kaldiio
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from tests.helpers import noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.enhancement import command, writing
+from torch_robust.frontend import PRETRAINED_FOLDER, PRETRAINED_NAMES
 
 
 def write(path, samples, rate=16000, subtype=None):
@@ -28,20 +31,22 @@ def names(folder):
     return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
 
 
+@pytest.mark.parametrize("model", PRETRAINED_NAMES)
 @pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100])
-def test_noise_is_removed_at_any_rate(tmp_path, rate):
+def test_noise_is_removed_at_any_rate(tmp_path, rate, model):
     noisy, speech = noisy_digits(rate)
-    assert enhance(write(tmp_path / "ü b.FLAC", noisy, rate), "--output", tmp_path / "out") == 0
+    assert enhance(write(tmp_path / "ü b.FLAC", noisy, rate), "--output", tmp_path / "out", "--model", model) == 0
     assert soundfile.info(tmp_path / "out/ü b.wav").samplerate == rate
     assert snr_db(read(tmp_path / "out/ü b.wav"), speech) > snr_db(noisy, speech) + 4
 
 
-def test_files_in_a_batch_and_channels_in_a_file_are_cleaned_as_if_alone(tmp_path):
+@pytest.mark.parametrize(("name", "options"), [("general", []), ("small", ["--model", "small"])])
+def test_files_in_a_batch_and_channels_in_a_file_are_cleaned_as_if_alone(tmp_path, name, options):
     noisy, speech = noisy_digits()
     write(tmp_path / "in/short.wav", noisy[:9000], subtype="FLOAT")
     write(tmp_path / "in/two.wav", torch.stack([noisy, speech], 1), subtype="FLOAT")
-    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "npy", "--plot") == 0
-    module = RobustFrontEnd.pretrained()
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "npy", "--plot", *options) == 0
+    module = RobustFrontEnd.pretrained(name=name)
     assert snr_db(read(tmp_path / "out/short.wav"), module.enhance(noisy[None, :9000])[0]) > 60
     assert snr_db(read(tmp_path / "out/two.wav")[:, 1], module.enhance(speech[None])[0]) > 60
     expected = module.estimate(noisy[None])
@@ -59,6 +64,30 @@ def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
     assert snr_db(read(tmp_path / "out/a b.wav"), noisy) > 80
     ((key, matrix),) = kaldiio.load_ark(str(tmp_path / "out/a b.mean.ark"))
     assert (key, matrix.shape) == ("a_b", (728, 40))
+
+
+@pytest.mark.parametrize("name", ["general", "live"])
+def test_a_file_cleaned_in_blocks_equals_the_whole(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(command, "_BLOCK_SECONDS", 3)
+    noisy = noisy_digits(8000, 13.1)[0]
+    path = write(tmp_path / "a.wav", noisy, 8000, "FLOAT")
+    assert enhance(path, "--output", tmp_path / "out", "--model", name, "--features", "npy") == 0
+    module = RobustFrontEnd.pretrained(8000, name=name)
+    assert snr_db(read(tmp_path / "out/a.wav"), module.enhance(noisy[None])[0]) > 80
+    assert np.allclose(np.load(tmp_path / "out/a.mean.npy"), module(noisy[None]).log_mel[0], atol=0.1)
+
+
+def test_a_model_is_a_folder_before_it_is_a_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    noisy = noisy_digits()[0]
+    path = write(tmp_path / "a.wav", noisy, subtype="FLOAT")
+    (tmp_path / "live").mkdir()
+    shutil.copytree(PRETRAINED_FOLDER / "16000", "general")
+    for model, meant in (("general", "small"), ("live", "live")):
+        assert enhance(path, "--output", meant, "--model", model) == 0
+        assert snr_db(read(f"{meant}/a.wav"), RobustFrontEnd.pretrained(name=meant).enhance(noisy[None])[0]) > 60
+    assert enhance(path, "--output", "out", "--model", "large") == 1
+    assert "small, general, live" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
 def test_silent_short_and_overloud_files(tmp_path):

@@ -42,10 +42,12 @@ class Writer:
         self.peak, self.frames, self.bands, self.tail = 0.0, 0, 0, torch.zeros(self.channels, 0)
         self.picture: dict[str, Tensor] = {}
 
-    def add(self, block: Tensor, tail: Tensor, noisy: Tensor, mean: Tensor, variance: Tensor) -> None:
+    def add(self, block: Tensor, tail: Tensor) -> None:
         block, self.tail = fade_in(block, self.tail), tail
         self.peak = max(self.peak, float(block.abs().max()) if block.numel() else 0.0)
         self.samples.write(block.T.contiguous().numpy().tobytes())
+
+    def add_features(self, noisy: Tensor, mean: Tensor, variance: Tensor) -> None:
         self.frames, self.bands = self.frames + mean.shape[1], mean.shape[2]
         if self.features:
             self.moments.write(torch.stack([mean, variance]).permute(2, 0, 1, 3).contiguous().numpy().tobytes())

@@ -41,8 +41,10 @@ def infer_speech(
         # The covariances of x and of n with y, and the variance of y.
         speech_covariance = a * priors.speech_variance
         noise_covariance = b * priors.noise_variance
-        variance = a * speech_covariance + b * (noise_covariance + 4 * a * phase_variance) + error_variance
+        not_from_speech = b * (noise_covariance + 4 * a * phase_variance) + error_variance
+        variance = a * speech_covariance + not_from_speech
         pull = (noisy - predicted) / variance
         speech = priors.speech_mean + speech_covariance * pull
         noise = priors.noise_mean + noise_covariance * pull
-    return Estimate(speech, priors.speech_variance - speech_covariance.square() / variance)
+    # v_x - (a v_x)^2 / S, in a form that rounding cannot make negative.
+    return Estimate(speech, priors.speech_variance * not_from_speech / variance)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust import _checks, _distributed, _storage
+from torch_robust._console import say
 from torch_robust._history import History
 from torch_robust.data.mixing import active_power, uniform
 from torch_robust.data.noises import random_equalizer, seeded
@@ -25,7 +27,14 @@ from torch_robust.experiments.trainer import Schedule, optimize
 from torch_robust.features import spectra as stft
 from torch_robust.features.cues import cues
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontend import SPECTRAL_KIND, SpectralFrontEnd, load_front_end, named_folder, save_spectral
+from torch_robust.frontend import (
+    SPECTRAL_KIND,
+    SpectralFrontEnd,
+    dry_share,
+    load_front_end,
+    named_folder,
+    save_spectral,
+)
 
 Run = dict[str, Any]
 _DEV_BATCH = 8
@@ -36,14 +45,13 @@ class Recipe:
     """The ``pretraining`` keys of ``experiment=general``, which explains them."""
 
     architecture: dict[str, Any]
-    dry: float
+    dry: float | None
     start_from: str | None
     spectra: bool
     feature_steps: int
     compile: bool
 
     def __post_init__(self) -> None:
-        _checks.number("dry", self.dry, minimum=0, maximum=1)
         _checks.flag("spectra", self.spectra)
         _checks.integer("feature_steps", self.feature_steps, 0)
         _checks.flag("compile", self.compile)
@@ -120,6 +128,7 @@ def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
     if isinstance(source, SpectralFrontEnd) and module.spectral.causal and not source.spectral.causal:
         tensors = _causal_weights(source, module)
     _storage.load_weights(module, tensors, folder)
+    module.dry = source.dry
     return description["training"]
 
 
@@ -150,7 +159,8 @@ def _train_part(
         with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
             return sum(float(objective(batch).detach()) for batch in batches) / len(batches)
 
-    identity = config["seed"], config["pretraining"]["architecture"], earlier
+    start = hashlib.sha256(nn.utils.parameters_to_vector(objective.parameters()).cpu().numpy()).hexdigest()
+    identity = config["seed"], len(earlier), start
     folder = Path(config["output_dir"], "training", part)
     optimize(objective, batch_at, lambda: -dev_loss(), schedule, folder, identity)
     return {"part": part, "seed": config["seed"], "trainer": dataclasses.asdict(schedule), "dev_loss": dev_loss()}
@@ -163,8 +173,10 @@ def train_spectral(config: Config) -> Path:
     torch.manual_seed(config["seed"])
     architecture = {"_target_": SpectralFrontEnd, "front_end": MelFrontEnd(RATE)} | recipe.architecture
     module = build(architecture, "pretraining.architecture", {}, find=lambda target: target)
-    module.dry = recipe.dry
     runs = [] if recipe.start_from is None else _start_from(recipe.start_from, module)
+    module.dry = dry_share(module, recipe.dry)
+    if not recipe.feature_steps:
+        say("warning: with feature_steps=0, only the model's waveforms are of use, not its log mel features")
 
     sounds = training_sounds()
     if recipe.spectra:
