@@ -41,7 +41,7 @@ snrs: [20, 15, 10, 5, 0, -5]
 comparisons: [[algonquin, cmn], [model_vts, cmn]]
 summary_only: false
 
-pretraining: null  # set by experiment=pretrained
+pretraining: null  # set by the experiments general, live and pretrained
 
 hydra:
   output_subdir: null

@@ -6,6 +6,6 @@ pretraining:
   dry: null            # the model's default share of input mixed back; that of start_from, or 0.1
   start_from: null     # a packaged model's name or a model folder, whose training then goes on
   spectra: true        # train the spectral cleaner, for trainer.steps
-  feature_steps: 1000  # then the log mel features behind it
+  feature_steps: 600   # then the log mel features behind it
   compile: true        # needs a C++ compiler
 trainer: {steps: 9000, batch_size: 8, learning_rate: 0.003, autocast: true, checkpoint_every: 500}

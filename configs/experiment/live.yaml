@@ -6,4 +6,6 @@ defaults:
 name: live
 pretraining:
   architecture: {causal: true}
+  dry: 0.2
   start_from: general
+trainer: {steps: 6000, learning_rate: 0.0025}

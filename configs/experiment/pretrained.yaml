@@ -1,5 +1,5 @@
 # @package _global_
-# Rebuilds a packaged front end. For the other one, add data.sample_rate=8000.
+# Rebuilds the packaged front end "small". For its other rate, add data.sample_rate=8000.
 defaults:
   - override /data: an4
 name: pretrained

@@ -159,8 +159,8 @@ def _train_part(
         with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
             return sum(float(objective(batch).detach()) for batch in batches) / len(batches)
 
-    start = hashlib.sha256(nn.utils.parameters_to_vector(objective.parameters()).cpu().numpy()).hexdigest()
-    identity = config["seed"], len(earlier), start
+    start = nn.utils.parameters_to_vector(objective.parameters()).cpu().numpy()
+    identity = config["seed"], len(earlier), hashlib.sha256(start.tobytes()).hexdigest()
     folder = Path(config["output_dir"], "training", part)
     optimize(objective, batch_at, lambda: -dev_loss(), schedule, folder, identity)
     return {"part": part, "seed": config["seed"], "trainer": dataclasses.asdict(schedule), "dev_loss": dev_loss()}
