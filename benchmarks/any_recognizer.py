@@ -14,7 +14,7 @@ from hearing import errors, in_noise, summary
 from judges import PocketSphinx
 from peers import PEERS, RATE
 
-from torch_robust._files import write_json
+from torch_robust._utils.files import write_json
 from torch_robust.data import an4
 from torch_robust.data.noises import load_noises
 from torch_robust.frontend import PRETRAINED_NAMES

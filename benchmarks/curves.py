@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torch_robust._pictures import save_figure
+from torch_robust._utils.pictures import save_figure
 from torch_robust.experiments import run
 from torch_robust.experiments.config import compose
 

@@ -17,7 +17,7 @@ import soxr
 import torch
 
 from torch_robust import RobustFrontEnd
-from torch_robust._files import atomic
+from torch_robust._utils.files import atomic
 
 RATE = 16000
 FRAME, FULL_RATE = 480, 48000

@@ -14,7 +14,7 @@ from hearing import Judge, error_rate, errors, in_noise, summary
 from judges import Moonshine, PocketSphinx
 from peers import PEERS, RATE
 
-from torch_robust._files import write_json
+from torch_robust._utils.files import write_json
 from torch_robust.data import Utterance, read_speech
 from torch_robust.data.noises import load_noises
 

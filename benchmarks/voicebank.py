@@ -14,7 +14,7 @@ from pesq import pesq
 from pystoi import stoi
 from read_speech import REFERENCES, SYSTEMS
 
-from torch_robust._files import write_json
+from torch_robust._utils.files import write_json
 from torch_robust.data import collections, read_audio
 from torch_robust.experiments.scoring import RESAMPLES
 

@@ -1,7 +1,10 @@
 """Model-based noise-robust speech recognition as batched, differentiable PyTorch modules."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from torch_robust._utils.moved import MovedModules
 
 if TYPE_CHECKING:
     from torch_robust import functional
@@ -38,6 +41,8 @@ _HOMES = {
     "stereo": ("StereoMapper",),
     "switching": ("SwitchingLDS", "SwitchingParams"),
 }
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _storage
+from torch_robust._utils import checks, storage
 from torch_robust.environment import (
     AlgonquinLayer,
     ChannelMatched,
@@ -82,7 +82,7 @@ class RobustFrontEnd(nn.Module):
             >>> front_end = RobustFrontEnd.pretrained(16000, name="general")
             >>> cleaned = front_end.enhance(0.1 * torch.randn(1, 16000))
         """
-        _checks.choice("name", name, PRETRAINED_NAMES)
+        checks.choice("name", name, PRETRAINED_NAMES)
         if folder is not None and name != "small":
             raise ValueError(f"both name={name!r} and a folder were given; leave one out")
         if folder is None and sample_rate not in PRETRAINED_RATES:
@@ -118,7 +118,7 @@ class RobustFrontEnd(nn.Module):
 
 
 def dry_share(front_end: RobustFrontEnd, dry: float | None) -> float:
-    return _checks.number("dry", front_end.dry if dry is None else dry, minimum=0, maximum=1)
+    return checks.number("dry", front_end.dry if dry is None else dry, minimum=0, maximum=1)
 
 
 class SpectralFrontEnd(RobustFrontEnd):
@@ -161,7 +161,7 @@ general_front_end = small_front_end  # Its name in release 0.1.
 
 def save_front_end(module: RobustFrontEnd, sizes: dict[str, int], training: dict[str, Any], folder: Path) -> None:
     description = {"front_end": module.front_end.settings(), "sizes": sizes, "training": training}
-    _storage.write_model(folder, KIND, description, module.state_dict())
+    storage.write_model(folder, KIND, description, module.state_dict())
 
 
 def save_spectral(
@@ -175,7 +175,7 @@ def save_spectral(
         "training": training,
     }
     weights = {name: tensor.half() for name, tensor in module.state_dict().items()}
-    _storage.write_model(folder, SPECTRAL_KIND, description, weights)
+    storage.write_model(folder, SPECTRAL_KIND, description, weights)
 
 
 def packaged_folder(name: str, sample_rate: int) -> Path:
@@ -184,8 +184,8 @@ def packaged_folder(name: str, sample_rate: int) -> Path:
 
 def named_folder(name_or_folder: str | Path, sample_rate: int) -> Path:
     """The folder that a user means. A model of their own wins over a packaged one of the same name."""
-    own = _storage.model_folder(Path(name_or_folder))
-    if str(name_or_folder) in PRETRAINED_NAMES and not (own / _storage.DESCRIPTION).exists():
+    own = storage.model_folder(Path(name_or_folder))
+    if str(name_or_folder) in PRETRAINED_NAMES and not (own / storage.DESCRIPTION).exists():
         return packaged_folder(str(name_or_folder), sample_rate)
     if not own.is_dir():
         raise FileNotFoundError(f"{own} is not a stored model, nor one of the packaged {', '.join(PRETRAINED_NAMES)}")
@@ -205,14 +205,14 @@ def _spectral_from(description: dict[str, Any], sample_rate: int) -> RobustFront
 
 def load_front_end(folder: Path, sample_rate: int = 16000) -> RobustFrontEnd:
     """A stored front end, at the nearest rate to ``sample_rate`` that it has."""
-    folder = _storage.model_folder(folder)
-    is_spectral = _storage.read_description(folder).get("kind") == SPECTRAL_KIND
-    description, tensors = _storage.read_model(folder, SPECTRAL_KIND if is_spectral else KIND)
+    folder = storage.model_folder(folder)
+    is_spectral = storage.read_description(folder).get("kind") == SPECTRAL_KIND
+    description, tensors = storage.read_model(folder, SPECTRAL_KIND if is_spectral else KIND)
     try:
         with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random sequence.
             module = (_spectral_from if is_spectral else _small_from)(description, sample_rate)
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{folder / _storage.DESCRIPTION} is damaged: {cause}") from None
-    _storage.load_weights(module, tensors, folder)
+        raise ValueError(f"{folder / storage.DESCRIPTION} is damaged: {cause}") from None
+    storage.load_weights(module, tensors, folder)
     return module.requires_grad_(False).eval()

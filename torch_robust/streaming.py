@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_robust import _checks
-from torch_robust._history import History
-from torch_robust._tensors import widened
+from torch_robust._utils import checks
+from torch_robust._utils.history import History
+from torch_robust._utils.precision import widened
 from torch_robust.environment.spectral import SpectralCleaner, amplitude_gain
 from torch_robust.features import spectra as stft
 from torch_robust.frontend import RobustFrontEnd, dry_share
@@ -119,7 +119,7 @@ class StreamingEnhancer(nn.Module):
 
         def whole_hops(name: str, seconds: float) -> int:
             """So that every window has its frames on one grid."""
-            return hop * round(_checks.number(name, seconds, minimum=hop / rate) * rate / hop)
+            return hop * round(checks.number(name, seconds, minimum=hop / rate) * rate / hop)
 
         self.block = whole_hops("block_seconds", block_seconds)
         self.lookahead = whole_hops("lookahead_seconds", lookahead_seconds)
@@ -153,7 +153,7 @@ class StreamingEnhancer(nn.Module):
         self, chunk: Tensor, state: StreamState | CausalState | None = None, *, final: bool = False
     ) -> Streamed:
         """The samples that are ready after ``(batch, samples)`` more; with ``final``, all that remain."""
-        _checks.waveform(chunk)
+        checks.waveform(chunk)
         state = self._first_state(chunk[:, :0]) if state is None else state
         waiting = state[0]
         if len(waiting) != len(chunk):
@@ -164,7 +164,7 @@ class StreamingEnhancer(nn.Module):
             return self._window_step(StreamState(samples, *state[1:]), final)
         if cleaner is None or not isinstance(state, CausalState):
             raise ValueError("the state is that of a stream with another front end; start with state=None")
-        _checks.finite("waveform", chunk)
+        checks.finite("waveform", chunk)
 
         # A step is hundreds of tiny operations, of which autograd's bookkeeping would be a quarter.
         untracked = state.frozen and not samples.requires_grad

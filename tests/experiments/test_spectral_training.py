@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import TINY, noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
-from torch_robust._history import History
+from torch_robust._utils.history import History
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
 from torch_robust.environment.prior_network import Residual

@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.helpers import ROOT, python, relative_error
-from torch_robust._networks import DilatedNetwork
+from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.muon import Muon

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_robust._history import History, moving_maximum, moving_sum
+from torch_robust._utils.history import History, moving_maximum, moving_sum
 from torch_robust.features import spectra as stft
 from torch_robust.features.cues import cues
 

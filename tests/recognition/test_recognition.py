@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.helpers import mixture
 from torch_robust import Mixture, functional
-from torch_robust._tensors import pad
+from torch_robust._utils.padding import pad
 from torch_robust.features import RecognizerFeatures
 from torch_robust.mixtures import Estimate
 from torch_robust.recognition import (

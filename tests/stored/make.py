@@ -11,7 +11,7 @@ import torch
 
 from tests.helpers import TINY, noisy_digits, shrunk, spectral
 from torch_robust import MelFrontEnd, RobustFrontEnd
-from torch_robust._storage import FORMAT_VERSION
+from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Corpus, Utterance, add_noise, demo_takes
 from torch_robust.experiments import training
 from torch_robust.experiments.conditions import Batch

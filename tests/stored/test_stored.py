@@ -10,7 +10,7 @@ import torch
 from tests.helpers import relative_error
 from tests.stored.make import FOLDER, outputs, spectral_outputs
 from torch_robust import RobustFrontEnd
-from torch_robust._storage import FORMAT_VERSION
+from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.experiments.model import Model
 
 

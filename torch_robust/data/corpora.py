@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 from torch_robust.data import sources
 from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import active_power, pick, uniform
@@ -68,8 +68,8 @@ def connect(
 
 
 def _strings(takes: Corpus, sample_rate: int, seed: int, train_background: Sequence[float]) -> Corpus:
-    _checks.integer("seed", seed, 0)
-    backgrounds = [_checks.number("train_background", level) for level in train_background], [45.0], [45.0]
+    checks.integer("seed", seed, 0)
+    backgrounds = [checks.number("train_background", level) for level in train_background], [45.0], [45.0]
     parts = zip(takes, Corpus._fields, backgrounds, strict=True)
     return Corpus(*(connect(part, sample_rate, name, seed, background) for part, name, background in parts))
 

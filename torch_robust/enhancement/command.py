@@ -11,10 +11,10 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._console import progress, say
-from torch_robust._devices import choose_device
-from torch_robust._tensors import pad
+from torch_robust._utils import checks
+from torch_robust._utils.console import progress, say
+from torch_robust._utils.devices import choose_device
+from torch_robust._utils.padding import pad
 from torch_robust.data.audio import AudioError, open_audio, read_block, resample
 from torch_robust.enhancement.planning import plan
 from torch_robust.enhancement.writing import Writer, endings
@@ -162,7 +162,7 @@ def enhance_files(
 ) -> int:
     """Clean every readable input, name the others on standard error, and return the exit status."""
     if dry is not None:
-        _checks.number("--dry", dry, minimum=0, maximum=1)
+        checks.number("--dry", dry, minimum=0, maximum=1)
     device = choose_device(device)
 
     @functools.cache

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_robust._console import say
+from torch_robust._utils.console import say
 from torch_robust.data.audio import EXTENSIONS, visible_files
 
 _UNREADABLE = frozenset(".3gp .aac .ac3 .amr .ape .m4a .m4b .mka .mp4 .shn .spx .webm .wma .wv".split())  # noqa: SIM905

@@ -11,7 +11,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torch_robust._files import atomic
+from torch_robust._utils.files import atomic
 from torch_robust.enhancement.planning import Job
 from torch_robust.streaming import fade_in
 
@@ -95,7 +95,7 @@ class Writer:
             for which in range(2 if self.features else 0):
                 self._write_features(paths[1 + which], which)
             if self.plot:
-                from torch_robust._pictures import draw_spectrograms  # Matplotlib is a slow import.
+                from torch_robust._utils.pictures import draw_spectrograms  # Matplotlib is a slow import.
 
                 draw_spectrograms(self.picture, len(self.picture["after"]) / 100, paths[-1])
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.environment.likelihood import interaction
 from torch_robust.features.cepstra import dct_matrix
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -51,13 +53,13 @@ class CepstralAlgonquin(nn.Module):
     ) -> None:
         super().__init__()
         self.speech = GaussianMixture(components, cepstra)
-        self.shortlist = min(_checks.integer("shortlist", shortlist), components)
-        self.noise_correlation = _checks.number("noise_correlation", noise_correlation, minimum=0, below=1)
-        self.iterations = _checks.integer("iterations", iterations)
-        self.error_variance = _checks.number("error_variance", error_variance, minimum=1e-3)
-        self.temperature = _checks.number("temperature", temperature, above=0)
-        self.exponent = _checks.number("exponent", exponent, above=0)
-        self.register_buffer("dct", dct_matrix(_checks.integer("bands", bands), cepstra), persistent=False)
+        self.shortlist = min(checks.integer("shortlist", shortlist), components)
+        self.noise_correlation = checks.number("noise_correlation", noise_correlation, minimum=0, below=1)
+        self.iterations = checks.integer("iterations", iterations)
+        self.error_variance = checks.number("error_variance", error_variance, minimum=1e-3)
+        self.temperature = checks.number("temperature", temperature, above=0)
+        self.exponent = checks.number("exponent", exponent, above=0)
+        self.register_buffer("dct", dct_matrix(checks.integer("bands", bands), cepstra), persistent=False)
 
     def fit(self, utterances: Sequence[Tensor]) -> "CepstralAlgonquin":
         """Fit the prior to clean ``(time, bands)`` log mel, and return the module."""

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.padding import prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.environment.level import band_levels, magnitudes_above_noise
 from torch_robust.mixtures.values import Estimate, Mixture, single
@@ -42,7 +43,7 @@ class ChannelMatched(nn.Module):
     def __init__(self, layer: AlgonquinLayer, *, prior_variance: float = 4.0) -> None:
         super().__init__()
         self.layer = layer
-        self.prior_variance = _checks.number("prior_variance", prior_variance, above=0)
+        self.prior_variance = checks.number("prior_variance", prior_variance, above=0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)

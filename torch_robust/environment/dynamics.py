@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, safe_log, widened
+from torch_robust._utils import checks
+from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -43,7 +43,7 @@ class DynamicAlgonquin(nn.Module):
     def __init__(self, layer: AlgonquinLayer, *, independence: float = 0.01) -> None:
         super().__init__()
         self.layer = layer
-        self.independence = _checks.number("independence", independence, above=0, maximum=1)
+        self.independence = checks.number("independence", independence, above=0, maximum=1)
         self.transition_logits = nn.Parameter(4 * torch.eye(layer.speech.components))
 
     @torch.no_grad()
@@ -60,7 +60,7 @@ class DynamicAlgonquin(nn.Module):
     def forward(
         self, noisy: Tensor, noise: Mixture, channel: Mixture | None = None, *, lengths: Tensor | None = None
     ) -> AlgonquinPosterior:
-        _checks.features("noisy", noisy, self.layer.speech.dimensions)
+        checks.features("noisy", noisy, self.layer.speech.dimensions)
         speech, settings = self.layer.speech.mixture(), self.layer.settings()
         first = infer(noisy, speech, noise, channel, lengths=lengths, keep_scores=True, **settings)
         initial = speech.weights.to(first.probs.dtype).clamp_min(1e-10)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.environment.channel import channel_covariance, estimate_channel
 from torch_robust.environment.inference import SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
@@ -74,12 +75,12 @@ class EnvEM(nn.Module):
                 f"layer must be an AlgonquinLayer, got {type(layer).__name__}; wrap the speech prior in one"
             )
         self.layer = layer
-        self.iterations = _checks.integer("iterations", iterations, 0)
-        self.learn_noise = _checks.flag("learn_noise", learn_noise)
-        self.learn_channel = _checks.flag("learn_channel", learn_channel)
-        self.direct = _checks.flag("direct", direct)
-        self.channel_prior_variance = _checks.number("channel_prior_variance", channel_prior_variance, above=0)
-        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.iterations = checks.integer("iterations", iterations, 0)
+        self.learn_noise = checks.flag("learn_noise", learn_noise)
+        self.learn_channel = checks.flag("learn_channel", learn_channel)
+        self.direct = checks.flag("direct", direct)
+        self.channel_prior_variance = checks.number("channel_prior_variance", channel_prior_variance, above=0)
+        self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
 
     def _first_channel(self, noisy: Tensor, valid: Tensor, speech: Mixture) -> Mixture:
         zero = torch.zeros_like(noisy[:, :1])

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.kernels import algonquin as kernel
 from torch_robust.mixtures.values import Mixture, checked, collapse, over_frames
 
@@ -66,10 +67,10 @@ class Inference(NamedTuple):
 
 def _setting(name: str, value: Tensor | float, like: Tensor, size: int, **limits: float) -> Tensor:
     if not isinstance(value, Tensor):
-        return like.new_full((size,), _checks.number(name, value, **limits))
+        return like.new_full((size,), checks.number(name, value, **limits))
     if value.dim() > 1 or value.numel() not in (1, size):
         raise ValueError(f"{name} must be a number or have shape ({size},), got {tuple(value.shape)}")
-    _checks.within(name, value, 1e-30 if "above" in limits else 0, 1e30, "be finite and positive")
+    checks.within(name, value, 1e-30 if "above" in limits else 0, 1e30, "be finite and positive")
     return value.to(like).expand(size)
 
 
@@ -95,9 +96,9 @@ def infer(
     """The arguments are those of ``algonquin``; ``(batch, time, K)`` ``speech_weights`` replace the prior's."""
     noisy, valid = prepare("noisy", noisy, lengths)
     batch, time, bands = noisy.shape
-    _checks.integer("iterations", iterations)
-    _checks.number("damping", damping, minimum=0, below=1)
-    _checks.number("exponent", exponent, above=0)
+    checks.integer("iterations", iterations)
+    checks.number("damping", damping, minimum=0, below=1)
+    checks.number("exponent", exponent, above=0)
     error = _setting("error_variance", error_variance, noisy, bands, above=0)
     phase = _setting("phase_variance", phase_variance, noisy, bands, minimum=0)
     coolness = _setting("temperature", temperature, noisy, 1, above=0)[0].reciprocal()
@@ -123,7 +124,7 @@ def infer(
     inputs = frames.flatten(1, 3), log_weights, prior, torch.stack([error, phase]) * exponent**2, coolness
     rows = valid[..., None].expand(shape).flatten()
     chosen = None
-    if shortlist is not None and _checks.integer("shortlist", shortlist) < log_weights.shape[1]:
+    if shortlist is not None and checks.integer("shortlist", shortlist) < log_weights.shape[1]:
         chosen = kernel.select(inputs, rows, shortlist, backend)
     moments, totals, scores = kernel.infer(inputs, rows, chosen, iterations, 1.0 - damping, keep_scores, backend)
     units = -1, -2, 1, 2, 2, 1, 2, 2

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 from torch_robust.environment.inference import AlgonquinPosterior, algonquin
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.kernels.dispatch import BACKENDS
@@ -39,11 +39,11 @@ class AlgonquinLayer(nn.Module):
         super().__init__()
         self.speech = diagonal_prior(speech)
         self.likelihood = InteractionLikelihood() if likelihood is None else likelihood
-        self.iterations = _checks.integer("iterations", iterations)
-        self.damping = _checks.number("damping", damping, minimum=0, below=1)
-        self.shortlist = None if shortlist is None else _checks.integer("shortlist", shortlist)
-        self.backend = _checks.choice("backend", backend, BACKENDS)
-        self.log_temperature = nn.Parameter(torch.tensor(math.log(_checks.number("temperature", temperature, above=0))))
+        self.iterations = checks.integer("iterations", iterations)
+        self.damping = checks.number("damping", damping, minimum=0, below=1)
+        self.shortlist = None if shortlist is None else checks.integer("shortlist", shortlist)
+        self.backend = checks.choice("backend", backend, BACKENDS)
+        self.log_temperature = nn.Parameter(torch.tensor(math.log(checks.number("temperature", temperature, above=0))))
 
     @property
     def temperature(self) -> Tensor:
@@ -72,7 +72,7 @@ class AlgonquinLayer(nn.Module):
         component_probs: bool = False,
     ) -> AlgonquinPosterior:
         """``noisy`` is ``(batch, time, bands)``; the mixtures are shared, per utterance or per frame."""
-        _checks.features("noisy", noisy, self.speech.dimensions)
+        checks.features("noisy", noisy, self.speech.dimensions)
         speech = self.speech.mixture()
         return algonquin(
             noisy, speech, noise, channel, lengths=lengths, component_probs=component_probs, **self.settings()

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torch_robust._tensors import full_precision, masked, prepare, time_mean
+from torch_robust._utils.padding import masked, prepare, time_mean
+from torch_robust._utils.precision import full_precision
 from torch_robust.environment.noise import quiet_frames
 from torch_robust.mixtures.values import Estimate, Mixture, checked
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import widened
+from torch_robust._utils import checks
+from torch_robust._utils.precision import widened
 from torch_robust.mixtures.gaussian import positive
 
 
@@ -57,10 +57,10 @@ class InteractionLikelihood(nn.Module):
         bands: int = 1,
     ) -> None:
         super().__init__()
-        self.exponent = _checks.number("exponent", exponent, above=0)
-        shape = (_checks.integer("bands", bands),)
-        error = _checks.number("error_variance", error_variance, above=0)
-        phase = _checks.number("phase_variance", phase_variance, minimum=0)
+        self.exponent = checks.number("exponent", exponent, above=0)
+        shape = (checks.integer("bands", bands),)
+        error = checks.number("error_variance", error_variance, above=0)
+        phase = checks.number("phase_variance", phase_variance, minimum=0)
         self.log_error_variance = nn.Parameter(torch.full(shape, math.log(error)))
         self.log_phase_variance = nn.Parameter(torch.full(shape, math.log(phase))) if phase else None
 
@@ -87,6 +87,6 @@ class InteractionLikelihood(nn.Module):
     def forward(self, noisy: Tensor, speech: Tensor, noise: Tensor, channel: Tensor | None = None) -> Tensor:
         """Log density of each cell of ``noisy``."""
         for name, tensor in (("noisy", noisy), ("speech", speech), ("noise", noise)):
-            _checks.floating(name, tensor)
+            checks.floating(name, tensor)
         mean, variance, _ = self.predict(speech, noise, channel)
         return -0.5 * ((noisy - mean).square() / variance + (2 * math.pi * variance).log())

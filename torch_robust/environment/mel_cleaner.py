@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._history import History, moving_maximum, zero_extended
-from torch_robust._tensors import masked, valid_steps, widened
+from torch_robust._utils import checks
+from torch_robust._utils.history import History, moving_maximum, zero_extended
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
 from torch_robust.environment.cells import infer_speech, proposed_priors
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.environment.prior_network import MelNetwork
@@ -65,7 +66,7 @@ class MelCleaner(nn.Module):
 
     def __init__(self, *, causal: bool, channels: int) -> None:
         super().__init__()
-        self.causal = _checks.flag("causal", causal)
+        self.causal = checks.flag("causal", causal)
         self.network = MelNetwork(_CUES, channels)
         self.likelihood = InteractionLikelihood(error_variance=0.01, phase_variance=0.1)
 

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, neighbours, prepare, time_mean
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, neighbours, prepare, time_mean
+from torch_robust._utils.precision import full_precision
 from torch_robust.features.mel import POWER_FLOOR
 from torch_robust.mixtures.values import Mixture, single
 
@@ -60,7 +61,7 @@ class FrameNoise(nn.Module):
 
     def __init__(self, *, variance_floor: float = 0.05) -> None:
         super().__init__()
-        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         """Boolean ``(batch, time)``: the noise frames among the ``valid`` ones."""
@@ -77,7 +78,7 @@ class FirstFramesNoise(FrameNoise):
 
     def __init__(self, *, frames: int = 20, variance_floor: float = 0.05) -> None:
         super().__init__(variance_floor=variance_floor)
-        self.frames = _checks.integer("frames", frames)
+        self.frames = checks.integer("frames", frames)
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         return first_frames(audible(noisy, valid), self.frames)
@@ -101,8 +102,8 @@ class QuietFramesNoise(FrameNoise):
 
     def __init__(self, *, share: float = 0.3, reach: int = 10, variance_floor: float = 0.05) -> None:
         super().__init__(variance_floor=variance_floor)
-        self.share = _checks.number("share", share, above=0, maximum=1)
-        self.reach = _checks.integer("reach", reach, 0)
+        self.share = checks.number("share", share, above=0, maximum=1)
+        self.reach = checks.integer("reach", reach, 0)
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         return quiet_frames(noisy, valid, self.share, self.reach)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._networks import DilatedNetwork
-from torch_robust._tensors import masked, prepare, time_mean
+from torch_robust._utils import checks
+from torch_robust._utils.networks import DilatedNetwork
+from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust.environment.noise import audible, noise_from_frames, quiet_frames
 from torch_robust.mixtures.values import Mixture
 
@@ -25,8 +25,8 @@ class NoiseNetwork(nn.Module):
     def __init__(self, bands: int, *, components: int = 1, width: int = 64, layers: int = 5) -> None:
         super().__init__()
         self.bands, self.components = (
-            _checks.integer("bands", bands),
-            _checks.integer("components", components),
+            checks.integer("bands", bands),
+            checks.integer("components", components),
         )
         self.network = DilatedNetwork(4 * bands, components * (3 * bands + 1), width, layers)
         with torch.no_grad():

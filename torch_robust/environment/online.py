@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.padding import prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.environment.noise import sounding
 from torch_robust.mixtures.values import Mixture, collapse, per_utterance, single
@@ -52,9 +53,9 @@ class OnlineNoiseTracker(nn.Module):
     ) -> None:
         super().__init__()
         self.layer = layer
-        self.forgetting = _checks.number("forgetting", forgetting, above=0, maximum=1)
-        self.block = _checks.integer("block", block)
-        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.forgetting = checks.number("forgetting", forgetting, above=0, maximum=1)
+        self.block = checks.integer("block", block)
+        self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
 
     def _update(self, state: TrackerState) -> TrackerState:
         count, first, second = state.pending.split(1, 1)

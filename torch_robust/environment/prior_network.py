@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, layer_norm, linear, pad
 
-from torch_robust import _checks
-from torch_robust._history import History, is_one_frame
+from torch_robust._utils import checks
+from torch_robust._utils.history import History, is_one_frame
 from torch_robust.features.cues import FUTURE_FLOOR
 from torch_robust.features.spectra import BANDS
 
@@ -103,10 +103,10 @@ class SpectrumNetwork(nn.Module):
 
     def __init__(self, cues: int, channels: int, width: int) -> None:
         super().__init__()
-        self.first = nn.Linear(cues * _PATCH, _checks.integer("channels", channels))
+        self.first = nn.Linear(cues * _PATCH, checks.integer("channels", channels))
         self.places = nn.Parameter(0.1 * torch.randn(BANDS // _PATCH, channels))
         self.local = _Layers(channels, 3, _FIRST_STEPS)
-        self.stages = nn.ModuleList(_Stage(channels, _checks.integer("width", width), steps) for steps in _STAGE_STEPS)
+        self.stages = nn.ModuleList(_Stage(channels, checks.integer("width", width), steps) for steps in _STAGE_STEPS)
         self.last = nn.Linear(channels, _OUTPUTS * _PATCH)
         self.last.weight.data.mul_(0.3)
 
@@ -137,7 +137,7 @@ class MelNetwork(nn.Module):
 
     def __init__(self, cues: int, channels: int) -> None:
         super().__init__()
-        self.first = nn.Linear(cues, _checks.integer("channels", channels))
+        self.first = nn.Linear(cues, checks.integer("channels", channels))
         self.local = _Layers(channels, 3, (1, 2, 4, 8))
         self.last = nn.Linear(channels, _OUTPUTS)
         self.last.weight.data.mul_(0.1)

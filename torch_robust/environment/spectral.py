@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._history import History
-from torch_robust._tensors import masked, valid_steps, widened
+from torch_robust._utils import checks
+from torch_robust._utils.history import History
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
 from torch_robust.environment.cells import infer_speech, proposed_priors
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.environment.prior_network import SpectrumNetwork
@@ -31,10 +32,10 @@ class SpectralCleaner(nn.Module):
 
     def __init__(self, *, causal: bool, channels: int, width: int, inference: bool = True) -> None:
         super().__init__()
-        self.causal = _checks.flag("causal", causal)
+        self.causal = checks.flag("causal", causal)
         self.network = SpectrumNetwork(cue_count(causal), channels, width)
         self.likelihood = None
-        if _checks.flag("inference", inference):
+        if checks.flag("inference", inference):
             self.likelihood = InteractionLikelihood(error_variance=0.05, phase_variance=0.1, bands=stft.BANDS)
         self.register_buffer("band_of_bins", stft.band_of_bins(), persistent=False)
 
@@ -60,7 +61,7 @@ class SpectralCleaner(nn.Module):
 
     def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:
         """``(batch, samples)`` at any rate, cleaned. One that is shorter than a window comes back as it is."""
-        _checks.waveform(waveform)
+        checks.waveform(waveform)
         valid = valid_steps(waveform, lengths)
         waveform = masked(widened(waveform), valid)
         hop = stft.hop_at(sample_rate)

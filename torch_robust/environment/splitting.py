@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 from torch_robust.mixtures.values import Mixture
 
 
@@ -29,8 +29,8 @@ class SplitNoise(nn.Module):
     def __init__(self, estimator: nn.Module, *, parts: int = 2, share: float = 0.5) -> None:
         super().__init__()
         self.estimator = estimator
-        self.parts = _checks.integer("parts", parts, 2)
-        self.share = _checks.number("share", share, above=0, below=1)
+        self.parts = checks.integer("parts", parts, 2)
+        self.share = checks.number("share", share, above=0, below=1)
 
     def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Mixture:
         return split_mixture(self.estimator(noisy, lengths), self.parts, self.share)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import masked, neighbours, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, neighbours, prepare
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
 
 
@@ -41,10 +41,10 @@ class SpectralSubtraction(nn.Module):
         self, *, oversubtraction: float = 1.0, floor: float = 0.1, exponent: float = 1.0, reach: int = 0
     ) -> None:
         super().__init__()
-        self.oversubtraction = _checks.number("oversubtraction", oversubtraction, minimum=0)
-        self.floor = _checks.number("floor", floor, above=0, maximum=1)
-        self.exponent = _checks.number("exponent", exponent, above=0, maximum=2)
-        self.reach = _checks.integer("reach", reach, 0)
+        self.oversubtraction = checks.number("oversubtraction", oversubtraction, minimum=0)
+        self.floor = checks.number("floor", floor, above=0, maximum=1)
+        self.exponent = checks.number("exponent", exponent, above=0, maximum=2)
+        self.reach = checks.integer("reach", reach, 0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         return spectral_subtraction(

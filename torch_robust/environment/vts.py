@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.environment.likelihood import interaction
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture, diagonal_prior
@@ -76,13 +78,13 @@ class FeatureVTS(nn.Module):
     ) -> None:
         super().__init__()
         self.speech = diagonal_prior(speech)
-        self.order = _checks.integer("order", order, 0, 1)
-        self.error_variance = _checks.number("error_variance", error_variance, above=0)
-        self.temperature = _checks.number("temperature", temperature, above=0)
-        self.exponent = _checks.number("exponent", exponent, above=0)
+        self.order = checks.integer("order", order, 0, 1)
+        self.error_variance = checks.number("error_variance", error_variance, above=0)
+        self.temperature = checks.number("temperature", temperature, above=0)
+        self.exponent = checks.number("exponent", exponent, above=0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
-        _checks.features("noisy", noisy, self.speech.dimensions)
+        checks.features("noisy", noisy, self.speech.dimensions)
         return feature_vts(
             noisy, self.speech.mixture(), noise, lengths=lengths, order=self.order,
             error_variance=self.error_variance, temperature=self.temperature, exponent=self.exponent,

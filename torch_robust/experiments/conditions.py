@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import pad
+from torch_robust._utils import checks
+from torch_robust._utils.padding import pad
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_span, add_noise, excerpt, handset
 from torch_robust.data.noises import load_noises, seeded
@@ -61,11 +61,11 @@ class Condition(NamedTuple):
 
 def read_distortion(name: str, settings: Mapping[str, Any]) -> Distortion:
     for key in settings:
-        _checks.choice(f"a key of {name}", key, ("noises", *Distortion._fields))
+        checks.choice(f"a key of {name}", key, ("noises", *Distortion._fields))
     distortion = Distortion(**{key: value for key, value in settings.items() if key != "noises"})
-    _checks.flag(f"{name}.handset", distortion.handset)
-    _checks.choice(f"{name}.trim", distortion.trim, ("none", "start", "both"))
-    _checks.number(f"{name}.gain_db", distortion.gain_db)
+    checks.flag(f"{name}.handset", distortion.handset)
+    checks.choice(f"{name}.trim", distortion.trim, ("none", "start", "both"))
+    checks.number(f"{name}.gain_db", distortion.gain_db)
     return distortion
 
 
@@ -73,7 +73,7 @@ def conditions_of(config: Mapping[str, Any]) -> list[Condition]:
     """Clean speech, then every noise and SNR of the chosen sets."""
     data, conditions = config["data"], [Condition(CLEAN, CLEAN, None)]
     for name in config["sets"]:
-        settings = data["sets"][_checks.choice("each of sets", name, data["sets"])]
+        settings = data["sets"][checks.choice("each of sets", name, data["sets"])]
         distortion = read_distortion(f"data.sets.{name}", settings)
         for noise, recording in load_noises(settings["noises"], data["sample_rate"], "test").items():
             conditions += [Condition(name, noise, snr, recording, distortion) for snr in config["snrs"]]

@@ -9,8 +9,8 @@ from typing import Any
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
-from torch_robust import _checks
-from torch_robust._devices import choose_device
+from torch_robust._utils import checks
+from torch_robust._utils.devices import choose_device
 
 Config = dict[str, Any]
 
@@ -54,17 +54,17 @@ def resolve(composed: DictConfig) -> Config:
         raise ValueError(f"{min(missing)} has no default; add {min(missing)}=VALUE")
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     _check_added_keys(config)
-    _checks.integer("seed", config["seed"], 0)
-    _checks.choice("split", config["split"], ("test", "dev"))
-    _checks.integer("data.tuning_repeats", config["data"]["tuning_repeats"])
-    _checks.flag("summary_only", config["summary_only"])
+    checks.integer("seed", config["seed"], 0)
+    checks.choice("split", config["split"], ("test", "dev"))
+    checks.integer("data.tuning_repeats", config["data"]["tuning_repeats"])
+    checks.flag("summary_only", config["summary_only"])
     for key in ("sets", "snrs", "penalties", "comparisons"):
         if not isinstance(config[key], list):
             raise ValueError(f"{key} must be a list, written as {key}=[a,b]; got {config[key]!r}")
     for name in config["sets"]:
-        _checks.choice("each of sets", name, config["data"]["sets"])
+        checks.choice("each of sets", name, config["data"]["sets"])
     for key in ("snrs", "penalties"):
-        if not [_checks.number(f"each of {key}", value) for value in config[key]]:
+        if not [checks.number(f"each of {key}", value) for value in config[key]]:
             raise ValueError(f"{key} must hold at least one number")
     if not isinstance(config.get("method"), dict) or not config["method"]:
         raise ValueError("no method is chosen; add method=NAME or method=[NAME,NAME]")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torch_robust import _storage
+from torch_robust._utils import storage
 from torch_robust.experiments.config import Config, build
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
@@ -77,7 +77,7 @@ class Model:
         if name not in self.methods:
             raise ValueError(f"{self.folder} has no method {name!r}; it has {', '.join(self.methods)}")
         system = build(self.methods[name].settings, f"the stored method {name}", self.known, _find_storable)
-        _storage.load_weights(system, self.methods[name].weights, self.folder)
+        storage.load_weights(system, self.methods[name].weights, self.folder)
         return system.to(self.front_end.window.device).eval()
 
     def strongest(self) -> System:
@@ -102,17 +102,17 @@ class Model:
             "vocabulary": self.vocabulary,
             "training": self.training,
         }
-        tensors = {k: v for name, m in self.methods.items() for k, v in _storage.with_prefix(name, m.weights).items()}
-        _storage.write_model(self.folder, KIND, description | {"methods": methods}, tensors)
+        tensors = {k: v for name, m in self.methods.items() for k, v in storage.with_prefix(name, m.weights).items()}
+        storage.write_model(self.folder, KIND, description | {"methods": methods}, tensors)
 
     @staticmethod
     def load(folder: Path) -> "Model":
         """Open a model folder, or the output folder of a run that holds one."""
-        folder = _storage.model_folder(folder)
-        description, tensors = _storage.read_model(folder, KIND)
+        folder = storage.model_folder(folder)
+        description, tensors = storage.read_model(folder, KIND)
         try:
             methods = {
-                name: Method(entry["settings"], float(entry["dev_accuracy"]), _storage.under_prefix(name, tensors))
+                name: Method(entry["settings"], float(entry["dev_accuracy"]), storage.under_prefix(name, tensors))
                 for name, entry in description["methods"].items()
             }
             return Model(
@@ -123,4 +123,4 @@ class Model:
                 folder,
             )
         except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"{folder / _storage.DESCRIPTION} is damaged ({type(error).__name__}: {error})") from None
+            raise ValueError(f"{folder / storage.DESCRIPTION} is damaged ({type(error).__name__}: {error})") from None

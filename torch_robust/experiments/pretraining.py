@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _distributed
-from torch_robust._tensors import valid_steps
+from torch_robust._utils import checks, distributed
+from torch_robust._utils.padding import valid_steps
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_span, pick, uniform
 from torch_robust.data.noises import random_equalizer
@@ -27,7 +27,7 @@ class _Objective(nn.Module):
         super().__init__()
         self.module, self.noise_weight = (
             module,
-            _checks.number("pretraining.noise_weight", noise_weight, minimum=0),
+            checks.number("pretraining.noise_weight", noise_weight, minimum=0),
         )
 
     def losses(self, batch: Batch, noise_weight: float) -> Tensor:
@@ -71,7 +71,7 @@ def pretrain(config: Config) -> Path:
     )
 
     def dev_score() -> float:
-        parts = _distributed.gather(material.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
+        parts = distributed.gather(material.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
         return -sum(map(sum, parts)) / sum(map(len, parts))
 
     folder = Path(config["output_dir"])
@@ -90,6 +90,6 @@ def pretrain(config: Config) -> Path:
         "pretraining": settings,
         "dev_squared_error": -dev_score(),
     }
-    if _distributed.rank() == 0:
+    if distributed.rank() == 0:
         save_front_end(module, settings["sizes"], record, folder / str(rate))
     return folder / str(rate)

@@ -10,8 +10,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from torch_robust._files import atomic, write_json
-from torch_robust._pictures import save_figure
+from torch_robust._utils.files import atomic, write_json
+from torch_robust._utils.pictures import save_figure
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.conditions import CLEAN, Condition
 from torch_robust.experiments.config import Config

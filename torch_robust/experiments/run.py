@@ -13,9 +13,9 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torch_robust import _distributed
-from torch_robust._console import say
-from torch_robust._files import write_json
+from torch_robust._utils import distributed
+from torch_robust._utils.console import say
+from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments import evaluation, report, training
 from torch_robust.experiments.conditions import Batch, Condition, conditions_of
@@ -77,7 +77,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
     _describe(utterances, model)
     rows = evaluation.decode(model, systems, utterances, conditions)
     results = report.summarize(config, model, systems, utterances, conditions, rows)
-    if _distributed.rank() == 0:
+    if distributed.rank() == 0:
         folder = Path(config["output_dir"])
         report.print_results(results, conditions, config["summary_only"])
         write_json(folder / "config.json", config)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _distributed, _storage
-from torch_robust._console import say
-from torch_robust._history import History
+from torch_robust._utils import checks, distributed, storage
+from torch_robust._utils.console import say
+from torch_robust._utils.history import History
 from torch_robust.data.mixing import active_power, uniform
 from torch_robust.data.noises import random_equalizer, seeded
 from torch_robust.data.read_speech import RATE
@@ -52,9 +52,9 @@ class Recipe:
     compile: bool
 
     def __post_init__(self) -> None:
-        _checks.flag("spectra", self.spectra)
-        _checks.integer("feature_steps", self.feature_steps, 0)
-        _checks.flag("compile", self.compile)
+        checks.flag("spectra", self.spectra)
+        checks.integer("feature_steps", self.feature_steps, 0)
+        checks.flag("compile", self.compile)
 
 
 class _SpectralObjective(nn.Module):
@@ -123,11 +123,11 @@ def _causal_weights(source: SpectralFrontEnd, module: SpectralFrontEnd) -> dict[
 def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
     """Give ``module`` the weights of a stored model, and return the runs that made them."""
     folder = named_folder(name, RATE)
-    description, tensors = _storage.read_model(folder, SPECTRAL_KIND, ("training",))
+    description, tensors = storage.read_model(folder, SPECTRAL_KIND, ("training",))
     source = load_front_end(folder)
     if isinstance(source, SpectralFrontEnd) and module.spectral.causal and not source.spectral.causal:
         tensors = _causal_weights(source, module)
-    _storage.load_weights(module, tensors, folder)
+    storage.load_weights(module, tensors, folder)
     module.dry = source.dry
     return description["training"]
 
@@ -143,11 +143,11 @@ def _train_part(
     device = config["device"]
     objective.to(device)
     dev = scenes.dev_scenes()
-    if schedule.batch_size % _distributed.world_size():
-        raise ValueError(f"trainer.batch_size must be a multiple of the {_distributed.world_size()} processes")
+    if schedule.batch_size % distributed.world_size():
+        raise ValueError(f"trainer.batch_size must be a multiple of the {distributed.world_size()} processes")
 
     def batch_at(step: int) -> tuple[Scene]:
-        items = _distributed.shard(range(schedule.batch_size))
+        items = distributed.shard(range(schedule.batch_size))
         # Counting the earlier runs gives each run scenes of its own.
         return (
             scenes.stacked([draw(seeded(config["seed"], len(earlier), part, step, item)) for item in items], device),
@@ -189,6 +189,6 @@ def train_spectral(config: Config) -> Path:
         runs.append(_train_part("features", _FeatureObjective(module), draw, shorter, runs, config))
 
     folder = Path(config["output_dir"], "model")
-    if _distributed.rank() == 0:
+    if distributed.rank() == 0:
         save_spectral(module, recipe.architecture, runs, folder)
     return folder

@@ -12,10 +12,10 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _distributed
-from torch_robust._console import progress, say
-from torch_robust._files import atomic
-from torch_robust._storage import under_prefix, with_prefix
+from torch_robust._utils import checks, distributed
+from torch_robust._utils.console import progress, say
+from torch_robust._utils.files import atomic
+from torch_robust._utils.storage import under_prefix, with_prefix
 from torch_robust.experiments.muon import Muon
 
 _MAX_BAD_STEPS = 10
@@ -38,12 +38,12 @@ class Schedule:
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "checkpoint_every"):
-            _checks.integer(name, getattr(self, name))
+            checks.integer(name, getattr(self, name))
         for name in ("learning_rate", "clip_norm"):
-            _checks.number(name, getattr(self, name), above=0)
-        _checks.number("weight_decay", self.weight_decay, minimum=0)
-        _checks.choice("optimizer", self.optimizer, _OPTIMIZERS)
-        _checks.flag("autocast", self.autocast)
+            checks.number(name, getattr(self, name), above=0)
+        checks.number("weight_decay", self.weight_decay, minimum=0)
+        checks.choice("optimizer", self.optimizer, _OPTIMIZERS)
+        checks.flag("autocast", self.autocast)
 
     def rate(self, step: int) -> float:
         """A short warm-up, then a straight line to zero."""
@@ -79,7 +79,7 @@ class _Run:
                 f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"
             )
         tensors["progress"] = torch.tensor([self.step, self.best_score], dtype=torch.float64)
-        if _distributed.rank() == 0:
+        if distributed.rank() == 0:
             with atomic(self.path) as temporary:
                 temporary.write_bytes(
                     safetensors.torch.save({k: v.cpu().contiguous().clone() for k, v in tensors.items()})
@@ -87,8 +87,8 @@ class _Run:
 
     def resume(self) -> None:
         # The first process reads for all, which need not share its disk.
-        content = _distributed.gather(
-            self.path.read_bytes() if _distributed.rank() == 0 and self.path.exists() else None
+        content = distributed.gather(
+            self.path.read_bytes() if distributed.rank() == 0 and self.path.exists() else None
         )[0]
         if content is None:
             return
@@ -113,7 +113,7 @@ class _Run:
 
 
 def _curves(folder: Path, step: int) -> Any:
-    if _distributed.rank() != 0:
+    if distributed.rank() != 0:
         return None
     from torch.utils.tensorboard import SummaryWriter  # A slow import.
 
@@ -137,9 +137,7 @@ def optimize(
     run.resume()
     device = next(module.parameters()).device.type
     parallel = (
-        nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)
-        if _distributed.world_size() > 1
-        else module
+        nn.parallel.DistributedDataParallel(module, broadcast_buffers=False) if distributed.world_size() > 1 else module
     )
     curves, bad_steps = _curves(folder, run.step), 0
     try:
@@ -151,7 +149,7 @@ def optimize(
                     loss = parallel(*batch)
                 loss.backward()
             norm, loss = nn.utils.clip_grad_norm_(module.parameters(), schedule.clip_norm), loss.detach()
-            _distributed.sum_in_place([loss])
+            distributed.sum_in_place([loss])
             bad_steps = 0 if (loss + norm).isfinite() else bad_steps + 1
             if bad_steps == _MAX_BAD_STEPS:
                 raise ValueError(
@@ -162,7 +160,7 @@ def optimize(
                 optimizer.step()
             run.step, values = (
                 step + 1,
-                {"train/loss": float(loss) / _distributed.world_size(), "train/gradient_norm": float(norm)},
+                {"train/loss": float(loss) / distributed.world_size(), "train/gradient_norm": float(norm)},
             )
             if run.step % schedule.checkpoint_every == 0 or run.step == schedule.steps:
                 module.eval()

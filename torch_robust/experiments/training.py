@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
-from torch_robust import _distributed, _storage
-from torch_robust._console import say
+from torch_robust._utils import distributed, storage
+from torch_robust._utils.console import say
 from torch_robust.data.corpora import Corpus
 from torch_robust.experiments.config import Config, build, pinned
 from torch_robust.experiments.material import Material
@@ -78,7 +78,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
     folder = Path(config["output_dir"]) / "model"
     model = Model(front_end_of(config), vocabulary_of(corpus), _provenance(config, corpus), folder=folder)
     systems = build_systems(config, model)
-    if (folder / _storage.DESCRIPTION).exists():
+    if (folder / storage.DESCRIPTION).exists():
         stored = Model.load(folder)
         if (stored.training, stored.front_end.settings()) != (model.training, model.front_end.settings()):
             raise ValueError(
@@ -86,20 +86,20 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
                 "choose another output_dir, or remove it"
             )
         model.methods = stored.methods
-    _distributed.gather(None)  # Every process has read the folder before the first writes to it.
+    distributed.gather(None)  # Every process has read the folder before the first writes to it.
 
     material = Material(corpus, model.front_end, config)
     for name, system in systems.items():
         settings, start = pinned(config["method"][name], stored_name), time.monotonic()
         if name in model.methods and model.methods[name].settings == settings:
-            _storage.load_weights(system, model.methods[name].weights, folder)
+            storage.load_weights(system, model.methods[name].weights, folder)
             say(f"{name}: already trained")
             continue
         with torch.no_grad():
             system.learn(material, name)
         accuracy = tune_penalty(system.eval(), material, config["penalties"])
         model.methods[name] = Method(settings, accuracy, system.state_dict())
-        if _distributed.rank() == 0:
+        if distributed.rank() == 0:
             model.save()
         say(f"{name}: {accuracy:.1f}% on dev data, trained and tuned in {time.monotonic() - start:.0f} s")
     return model, systems

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from torch_robust._devices import choose_device
+from torch_robust._utils.devices import choose_device
 from torch_robust.data.audio import AudioError, read_audio
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.conditions import Batches

@@ -4,15 +4,16 @@ import torch
 from torch import Tensor, nn
 from torchaudio.functional import create_dct
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, neighbours, prepare, time_mean
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, neighbours, prepare, time_mean
+from torch_robust._utils.precision import full_precision
 
 REACH = 2  # Frames either side in the regression that gives a derivative.
 
 
 def dct_matrix(bands: int, count: int) -> Tensor:
     """``(bands, count)`` with orthonormal columns, so its transpose is its pseudo-inverse."""
-    return create_dct(_checks.integer("cepstra", count, 1, bands), bands, "ortho").contiguous()
+    return create_dct(checks.integer("cepstra", count, 1, bands), bands, "ortho").contiguous()
 
 
 def _regression(like: Tensor) -> Tensor:
@@ -47,9 +48,9 @@ class RecognizerFeatures(nn.Module):
 
     def __init__(self, bands: int, *, cepstra: int | None = 13, derivatives: int = 2, normalize: bool = True) -> None:
         super().__init__()
-        self.bands, self.cepstra = _checks.integer("bands", bands), cepstra
-        self.derivatives = _checks.integer("derivatives", derivatives, 0, 2)
-        self.normalize = _checks.flag("normalize", normalize)
+        self.bands, self.cepstra = checks.integer("bands", bands), cepstra
+        self.derivatives = checks.integer("derivatives", derivatives, 0, 2)
+        self.normalize = checks.flag("normalize", normalize)
         transform = torch.eye(bands) if cepstra is None else dct_matrix(bands, cepstra)
         self.register_buffer("transform", transform, persistent=False)
         self.size = transform.shape[1] * (derivatives + 1)

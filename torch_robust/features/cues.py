@@ -7,7 +7,7 @@ change of noise so affects only its neighbourhood.
 import torch
 from torch import Tensor
 
-from torch_robust._history import History, moving_maximum, moving_sum, zero_extended
+from torch_robust._utils.history import History, moving_maximum, moving_sum, zero_extended
 from torch_robust.features import spectra as stft
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.

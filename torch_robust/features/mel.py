@@ -7,8 +7,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from torchaudio.compliance.kaldi import get_mel_banks
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, valid_steps, widened
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import full_precision, widened
 
 POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence reaches it.
 
@@ -39,7 +41,7 @@ def log_mel(
     lengths: Tensor | None = None,
 ) -> Features:
     """Log mel power of ``(batch, samples)`` under ``(bins, bands)`` filters. Only whole frames count."""
-    _checks.waveform(waveform)
+    checks.waveform(waveform)
     valid = valid_steps(waveform, lengths)
     width, size = window.shape[0], 2 * (filters.shape[0] - 1)
     waveform = masked(widened(waveform), valid)
@@ -82,14 +84,14 @@ class MelFrontEnd(nn.Module):
         preemphasis: float = 0.97,
     ) -> None:
         super().__init__()
-        self.sample_rate = _checks.integer("sample_rate", sample_rate, 1000, 384000)
-        self.bands = _checks.integer("bands", (23 if sample_rate < 16000 else 40) if bands is None else bands, 4)
+        self.sample_rate = checks.integer("sample_rate", sample_rate, 1000, 384000)
+        self.bands = checks.integer("bands", (23 if sample_rate < 16000 else 40) if bands is None else bands, 4)
         nyquist = sample_rate / 2
-        self.low_hz = _checks.number("low_hz", low_hz, minimum=0, below=nyquist)
-        self.high_hz = _checks.number("high_hz", nyquist if high_hz is None else high_hz, above=low_hz, maximum=nyquist)
-        self.window_seconds = _checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
-        self.hop_seconds = _checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
-        self.preemphasis = _checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
+        self.low_hz = checks.number("low_hz", low_hz, minimum=0, below=nyquist)
+        self.high_hz = checks.number("high_hz", nyquist if high_hz is None else high_hz, above=low_hz, maximum=nyquist)
+        self.window_seconds = checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
+        self.hop_seconds = checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
+        self.preemphasis = checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
         self.width, self.hop = (int(seconds * sample_rate + 1e-6) for seconds in (window_seconds, hop_seconds))
 
         size = 1 << (self.width - 1).bit_length()

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust._tensors import full_precision, masked, valid_steps, widened
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import full_precision, widened
 from torch_robust.features.mel import MelFrontEnd
 
 _OVERLAP = 3  # Windows are three hops long: 30 ms against the analysis's 25.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 
 FRAMES_PER_SECOND = 50
 # (bands, bins in each): single bins up to 2.4 kHz resolve the harmonics; the groups end at 4 and 8 kHz.
@@ -50,7 +50,7 @@ def analyse(frames: Tensor, present: Tensor) -> Tensor:
 
 def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     """The spectra of a zero-padded batch, and ``(batch, time, 1)`` that is one where a frame holds a valid sample."""
-    _checks.finite("waveform", waveform)  # One bad sample would spoil seconds of output.
+    checks.finite("waveform", waveform)  # One bad sample would spoil seconds of output.
     present = framed(valid.to(waveform.dtype), hop)
     return analyse(framed(waveform, hop), present), present.amax(-1, keepdim=True)
 

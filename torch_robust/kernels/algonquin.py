@@ -22,7 +22,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robust._tensors import in_chunks
+from torch_robust._utils.chunking import in_chunks
 from torch_robust.kernels import algonquin_torch
 from torch_robust.kernels.dispatch import launch, wants_reference
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_robust._tensors import in_chunks, masked
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked
 from torch_robust.kernels.algonquin_cell import next_shift, residual_variance
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 
 Result = TypeVar("Result")
 
@@ -21,7 +21,7 @@ _broken: set[str] = set()
 
 def wants_reference(backend: str, like: Tensor) -> bool:
     """Whether plain torch serves this request. A kernel that cannot serve it is refused."""
-    _checks.choice("backend", backend, BACKENDS)
+    checks.choice("backend", backend, BACKENDS)
     fits = like.dtype == torch.float32 and like.device.type in FASTEST
     if backend in ("auto", "torch"):
         return backend == "torch" or not fits

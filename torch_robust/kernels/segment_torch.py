@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_robust._tensors import in_chunks
+from torch_robust._utils.chunking import in_chunks
 from torch_robust.kernels.gain import GAIN_FLOOR, adapt_gain
 from torch_robust.mixtures.linalg import half_log_determinant, identity_like, pinned_factor
 

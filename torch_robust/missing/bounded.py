@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, widened
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked
+from torch_robust._utils.precision import full_precision, widened
 from torch_robust.kernels.active_set import active_set
 from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
@@ -35,7 +37,7 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
         mean, covariance: ``(D,)`` and ``(D, D)``, of the Gaussian prior.
     """
     for name, tensor in (("observed", observed), ("mean", mean), ("covariance", covariance)):
-        _checks.floating(name, tensor)
+        checks.floating(name, tensor)
     if not isinstance(reliable, Tensor) or reliable.dtype != torch.bool:
         raise TypeError(
             f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; "
@@ -72,7 +74,7 @@ def checked_mask(mask: Tensor, noisy: Tensor, valid: Tensor) -> Tensor:
         given = tuple(mask.shape) if isinstance(mask, Tensor) else type(mask).__name__
         raise ValueError(f"mask must be a tensor with the features' shape {tuple(noisy.shape)}, got {given}")
     mask = masked(mask.to(noisy.dtype), valid, 1.0)
-    _checks.within("mask", mask, 0, 1, "lie between 0 (unreliable) and 1 (reliable)")
+    checks.within("mask", mask, 0, 1, "lie between 0 (unreliable) and 1 (reliable)")
     return mask
 
 

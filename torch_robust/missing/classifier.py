@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log, time_mean, valid_steps
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare, time_mean, valid_steps
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.features.mel import POWER_FLOOR, MelFrontEnd, frame_spectra
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -60,11 +62,11 @@ class MaskClassifier(nn.Module):
     ) -> None:
         super().__init__()
         self.front_end = MelFrontEnd(sample_rate, bands=bands)
-        self.bias, self.soft = _checks.number("bias", bias), _checks.flag("soft", soft)
+        self.bias, self.soft = checks.number("bias", bias), checks.flag("soft", soft)
         longer = MelFrontEnd(sample_rate, bands=bands, window_seconds=0.045)  # Long enough to resolve harmonics.
         self.register_buffer("window", longer.window, persistent=False)
         self.register_buffer("filters", longer.filters / longer.filters.sum(0), persistent=False)
-        shape = 2, 2, bands, _checks.integer("components", components)  # Voiced or not, reliable or not.
+        shape = 2, 2, bands, checks.integer("components", components)  # Voiced or not, reliable or not.
         self.register_buffer("log_weights", torch.zeros(shape))
         self.register_buffer("means", torch.linspace(-1, 1, math.prod(shape) * FEATURES).view(*shape, FEATURES))
         self.register_buffer("variances", torch.ones(*shape, FEATURES))

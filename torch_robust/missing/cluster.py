@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, solve_bounded
 from torch_robust.mixtures import em
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -66,8 +68,8 @@ class ClusterReconstruction(nn.Module):
     def __init__(self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 1.0) -> None:
         super().__init__()
         self.clusters = GaussianMixture(clusters, bands, covariance="full", variance_floor=1e-2)
-        self.shortlist = _checks.integer("shortlist", shortlist)
-        self.temperature = _checks.number("temperature", temperature, above=0)
+        self.shortlist = checks.integer("shortlist", shortlist)
+        self.temperature = checks.number("temperature", temperature, above=0)
 
     @torch.no_grad()
     def fit(self, utterances: Sequence[Tensor]) -> "ClusterReconstruction":

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.missing.bounded import blend, checked_mask, solve_bounded
 from torch_robust.mixtures.linalg import identity_like, pinned_factor
 from torch_robust.mixtures.values import Estimate
@@ -87,10 +89,10 @@ class CorrelationReconstruction(nn.Module):
 
     def __init__(self, bands: int, *, reach: int = 4, neighbours: int = 16, threshold: float = 0.5) -> None:
         super().__init__()
-        self.neighbours = _checks.integer("neighbours", neighbours, 0)
-        self.threshold = _checks.number("threshold", threshold, above=0, maximum=1)
-        self.register_buffer("mean", torch.zeros(_checks.integer("bands", bands)))
-        self.register_buffer("lagged", torch.zeros(2 * _checks.integer("reach", reach, 0) + 1, bands, bands))
+        self.neighbours = checks.integer("neighbours", neighbours, 0)
+        self.threshold = checks.number("threshold", threshold, above=0, maximum=1)
+        self.register_buffer("mean", torch.zeros(checks.integer("bands", bands)))
+        self.register_buffer("lagged", torch.zeros(2 * checks.integer("reach", reach, 0) + 1, bands, bands))
         self.lagged[0].fill_diagonal_(1)
 
     @torch.no_grad()

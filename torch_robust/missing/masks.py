@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import masked, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
 
 NATS_PER_DB = math.log(10) / 10
@@ -16,7 +16,7 @@ def oracle_mask(speech: Tensor, noise: Tensor, *, threshold_db: float = 0.0) -> 
     """True where the true local SNR is above the threshold. It needs the log mel of speech and noise apart."""
     if speech.shape != noise.shape:
         raise ValueError(f"speech and noise must have one shape, got {tuple(speech.shape)} and {tuple(noise.shape)}")
-    return speech - noise > _checks.number("threshold_db", threshold_db) * NATS_PER_DB
+    return speech - noise > checks.number("threshold_db", threshold_db) * NATS_PER_DB
 
 
 def _decide(margin: Tensor, softness: float, valid: Tensor) -> Tensor:
@@ -34,9 +34,9 @@ class NoiseMask(nn.Module):
 
     def __init__(self, *, threshold_db: float = 0.0, deviations: float = 1.0, softness: float = 0.0) -> None:
         super().__init__()
-        self.threshold_db = _checks.number("threshold_db", threshold_db)
-        self.deviations = _checks.number("deviations", deviations)
-        self.softness = _checks.number("softness", softness, minimum=0)
+        self.threshold_db = checks.number("threshold_db", threshold_db)
+        self.deviations = checks.number("deviations", deviations)
+        self.softness = checks.number("softness", softness, minimum=0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Tensor:
         noisy, valid = prepare("noisy", noisy, lengths)
@@ -56,8 +56,8 @@ class PosteriorMask(nn.Module):
     def __init__(self, layer: nn.Module, *, threshold_db: float = 0.0, softness: float = 0.0) -> None:
         super().__init__()
         self.layer = layer
-        self.threshold_db = _checks.number("threshold_db", threshold_db)
-        self.softness = _checks.number("softness", softness, minimum=0)
+        self.threshold_db = checks.number("threshold_db", threshold_db)
+        self.softness = checks.number("softness", softness, minimum=0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Tensor:
         _, valid = prepare("noisy", noisy, lengths)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._tensors import safe_log
+from torch_robust._utils.precision import safe_log
 from torch_robust.mixtures.linalg import half_log_determinant, invert_lower, safe_cholesky
 from torch_robust.mixtures.values import FullMixture, Mixture
 

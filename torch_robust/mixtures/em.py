@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._tensors import CHUNK_ELEMENTS
+from torch_robust._utils.chunking import CHUNK_ELEMENTS
 from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
 from torch_robust.mixtures.linalg import identity_like, symmetric
 from torch_robust.mixtures.values import FullMixture, Mixture

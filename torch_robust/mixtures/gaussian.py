@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _distributed
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log, widened
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.mixtures import em
 from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
@@ -53,10 +55,10 @@ class GaussianMixture(nn.Module):
         self, components: int, dimensions: int, *, covariance: str = "diagonal", variance_floor: float = 1e-3
     ) -> None:
         super().__init__()
-        self.components = _checks.integer("components", components)
-        self.dimensions = _checks.integer("dimensions", dimensions)
-        self.covariance = _checks.choice("covariance", covariance, ("diagonal", "full"))
-        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
+        self.components = checks.integer("components", components)
+        self.dimensions = checks.integer("dimensions", dimensions)
+        self.covariance = checks.choice("covariance", covariance, ("diagonal", "full"))
+        self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
         self.logits = nn.Parameter(torch.zeros(components))
         self.means = nn.Parameter(torch.randn(components, dimensions, generator=torch.Generator().manual_seed(0)))
         # Above the floor: log variances, or a lower-triangular square root of the covariances.
@@ -114,7 +116,7 @@ class GaussianMixture(nn.Module):
 
     def _batches(self, frames: Frames) -> Iterator[Tensor]:
         for batch in [frames] if isinstance(frames, Tensor) else frames:
-            _checks.floating("frames", batch)
+            checks.floating("frames", batch)
             if batch.dim() < 2 or batch.shape[-1] != self.dimensions:
                 raise ValueError(f"frames must have shape (N, {self.dimensions}), got {tuple(batch.shape)}")
             for part in batch.flatten(0, -2).split(1 << 16):
@@ -124,7 +126,7 @@ class GaussianMixture(nn.Module):
 
     def initialize(self, frames: Frames, *, seed: int = 0) -> "GaussianMixture":
         """Place the components by k-means++ on a seeded sample of the frames, and return the module."""
-        generator = torch.Generator().manual_seed(_checks.integer("seed", seed, 0))
+        generator = torch.Generator().manual_seed(checks.integer("seed", seed, 0))
         sample = em.sample_frames(self._batches(frames), _SAMPLE, generator)
         if not len(sample):
             raise ValueError("there are no frames to fit the mixture to")
@@ -149,22 +151,22 @@ class GaussianMixture(nn.Module):
             shrinkage: Frames of the pooled (co)variance that every component gets on top of its own.
             distributed: Sum the statistics over the process group, each process giving its own frames.
         """
-        _checks.integer("iterations", iterations)
-        _checks.number("shrinkage", shrinkage, minimum=0)
+        checks.integer("iterations", iterations)
+        checks.number("shrinkage", shrinkage, minimum=0)
         if isinstance(frames, Iterator):
             raise TypeError("EM reads the frames once per iteration; pass a list or a DataLoader, not an iterator")
         if not warm_start:
             self.initialize(frames, seed=seed)
         mixture = self._value()
         if distributed:
-            parts = _distributed.gather([part.cpu() for part in mixture])[0]
+            parts = distributed.gather([part.cpu() for part in mixture])[0]
             mixture = type(mixture)(*(part.to(self.means.device) for part in parts))
         history = []
         for _ in range(iterations):
             with torch.autocast(self.means.device.type, enabled=False):
                 statistics = em.accumulate(mixture, self._batches(frames), full=self.covariance == "full")
             if distributed:
-                _distributed.sum_in_place(statistics)
+                distributed.sum_in_place(statistics)
             if statistics.counts.sum() == 0:
                 raise ValueError("there are no frames to fit the mixture to")
             history.append(statistics.log_likelihood / statistics.counts.sum())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 
 
 def identity_like(matrices: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def require_covariances(name: str, matrices: Tensor) -> None:
     diagonal = matrices.diagonal(dim1=-2, dim2=-1).abs()
     slack = 1e-3 * (diagonal + 1e-3 * diagonal.amax(-1, keepdim=True)) + 1e-18
     failed = torch.linalg.cholesky_ex(matrices + torch.diag_embed(slack)).info
-    _checks.holds(failed == 0, f"{name} must be finite and positive semidefinite")
+    checks.holds(failed == 0, f"{name} must be finite and positive semidefinite")
 
 
 def safe_cholesky(matrices: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import masked
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked
 from torch_robust.mixtures.linalg import require_covariances
 
 
@@ -60,7 +60,7 @@ def checked(name: str, mixture: Mixture, like: Tensor, *, shared: bool = False) 
             "a diagonal GaussianMixture gives one through .mixture()"
         )
     for part in mixture:
-        _checks.floating(f"every part of {name}", part)
+        checks.floating(f"every part of {name}", part)
     weights, means, variances = mixture
     leading = means.shape[:-2]
     if (
@@ -84,8 +84,8 @@ def checked(name: str, mixture: Mixture, like: Tensor, *, shared: bool = False) 
 
 
 def _not_negative(name: str, mixture: Mixture) -> Mixture:
-    _checks.within(f"the weights of {name}", mixture.weights, 0, 1e30, "be finite and not negative")
-    _checks.within(f"the variances of {name}", mixture.variances, 0, 1e30, "be finite and not negative")
+    checks.within(f"the weights of {name}", mixture.weights, 0, 1e30, "be finite and not negative")
+    checks.within(f"the variances of {name}", mixture.variances, 0, 1e30, "be finite and not negative")
     return mixture
 
 
@@ -111,7 +111,7 @@ def checked_full(name: str, mixture: FullMixture, dtype: torch.dtype) -> FullMix
             f"{name} needs weights (K,), means (K, D) and full covariances (K, D, D); "
             f"got {tuple(weights.shape)}, {tuple(means.shape)} and {tuple(covariances.shape)}"
         )
-    _checks.within(f"the weights of {name}", weights, 0, 1e30, "be finite and not negative")
+    checks.within(f"the weights of {name}", weights, 0, 1e30, "be finite and not negative")
     require_covariances(f"the covariances of {name}", covariances)
     return FullMixture(weights.to(dtype), means.to(dtype), covariances.to(dtype))
 

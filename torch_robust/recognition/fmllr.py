@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.training import gaussian_posteriors
@@ -26,8 +26,8 @@ def estimate_fmllr(
         iterations: Sweeps over the rows, each solved exactly given the others.
         prior_frames: Frames of the recogniser's own Gaussians, which hold the transform near the identity.
     """
-    _checks.integer("iterations", iterations)
-    _checks.number("prior_frames", prior_frames, above=0)
+    checks.integer("iterations", iterations)
+    checks.number("prior_frames", prior_frames, above=0)
     if features.shape != (*states.shape, recognizer.features.size):
         raise ValueError(
             f"expected features {(*states.shape, recognizer.features.size)} for these states, "

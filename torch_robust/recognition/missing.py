@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, safe_log
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, log_ndtr
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.values import Estimate, Mixture, collapse

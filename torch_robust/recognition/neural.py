@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._networks import DilatedNetwork
-from torch_robust._tensors import masked, prepare, time_mean
+from torch_robust._utils import checks
+from torch_robust._utils.networks import DilatedNetwork
+from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust.mixtures.values import Estimate
 
 
@@ -21,8 +21,8 @@ class AcousticNetwork(nn.Module):
 
     def __init__(self, bands: int, states: int, *, cleaned: bool = False, width: int = 128, layers: int = 5) -> None:
         super().__init__()
-        self.bands, self.cleaned = _checks.integer("bands", bands), _checks.flag("cleaned", cleaned)
-        self.network = DilatedNetwork(bands * (3 if cleaned else 1), _checks.integer("states", states), width, layers)
+        self.bands, self.cleaned = checks.integer("bands", bands), checks.flag("cleaned", cleaned)
+        self.network = DilatedNetwork(bands * (3 if cleaned else 1), checks.integer("states", states), width, layers)
 
     def forward(self, noisy: Tensor, estimate: Estimate | None = None, *, lengths: Tensor | None = None) -> Tensor:
         """``(batch, time, states)``. Each utterance's mean is removed, so its level and channel do not matter."""

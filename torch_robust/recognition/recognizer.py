@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare, valid_steps
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare, valid_steps
+from torch_robust._utils.precision import full_precision
 from torch_robust.features.cepstra import RecognizerFeatures
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.values import Mixture
@@ -62,9 +64,9 @@ class Recognizer(nn.Module):
         super().__init__()
         self.features = features
         self.words = WordModels(vocabulary, states=states, silence_states=silence_states)
-        self.gaussians = _checks.integer("gaussians", gaussians)
-        self.variance_floor = _checks.number("variance_floor", variance_floor, above=0)
-        self.silence_floor = _checks.number("silence_floor", silence_floor, minimum=0)
+        self.gaussians = checks.integer("gaussians", gaussians)
+        self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
+        self.silence_floor = checks.number("silence_floor", silence_floor, minimum=0)
         shape = self.words.size, gaussians, features.size
         self.register_buffer("weights", torch.full(shape[:2], 1 / gaussians))
         self.register_buffer("means", torch.zeros(shape))

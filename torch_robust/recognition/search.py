@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust._tensors import valid_steps, widened
+from torch_robust._utils.padding import valid_steps
+from torch_robust._utils.precision import widened
 from torch_robust.kernels.dispatch import launch, wants_reference
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust import _checks, _distributed
-from torch_robust._tensors import pad, safe_log
+from torch_robust._utils import checks, distributed
+from torch_robust._utils.padding import pad
+from torch_robust._utils.precision import safe_log
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer, state_scores
 from torch_robust.recognition.search import Graph, viterbi
@@ -68,7 +69,7 @@ def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, T
         if len(present):
             sums[present] += torch.stack([weight.T @ power for weight, power in pieces])
         visits += torch.bincount(batch.states[used & (batch.states != batch.states.roll(1, 1))], minlength=size)
-    _distributed.sum_in_place([sums, visits])
+    distributed.sum_in_place([sums, visits])
     return sums, visits
 
 
@@ -115,13 +116,13 @@ def train_recognizer(
     Each stage has ``iterations`` rounds of alignment and update, and the first twice as many. In a
     process group every process passes all utterances, works on its share and gets the same model.
     """
-    _checks.integer("iterations", iterations)
+    checks.integer("iterations", iterations)
     if not utterances or len(utterances) != len(transcripts):
         raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")
     models = recognizer.words
     order = sorted((index for index, frames in enumerate(utterances) if len(frames)), key=lambda i: len(utterances[i]))
     batches = []
-    for start in _distributed.shard(range(0, len(order), _BATCH)):
+    for start in distributed.shard(range(0, len(order), _BATCH)):
         chosen = order[start : start + _BATCH]
         log_mel, lengths = pad([utterances[index].to(recognizer.means) for index in chosen])
         words = [transcripts[index] for index in chosen]

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import safe_log
 from torch_robust.environment.inference import infer
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.mixtures.values import Estimate, Mixture, single
@@ -50,7 +51,7 @@ class SoftScores(nn.Module):
         recognizer.require_log_mel("SoftScores")
         self.recognizer = recognizer
         self.likelihood = InteractionLikelihood() if likelihood is None else likelihood
-        self.iterations = _checks.integer("iterations", iterations)
+        self.iterations = checks.integer("iterations", iterations)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Tensor:
         """``(batch, time, states)``."""
@@ -73,7 +74,7 @@ class UncertainScores(nn.Module):
     def __init__(self, recognizer: Recognizer, *, scale: float = 1.0) -> None:
         super().__init__()
         self.recognizer = recognizer
-        self.scale = _checks.number("scale", scale, minimum=0)
+        self.scale = checks.number("scale", scale, minimum=0)
 
     def forward(self, estimate: Estimate, lengths: Tensor | None = None) -> Tensor:
         """``(batch, time, states)``."""

@@ -6,8 +6,9 @@ import torch
 from einops import rearrange
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare, time_mean
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare, time_mean
+from torch_robust._utils.precision import full_precision
 from torch_robust.environment.level import SpeechLevel
 from torch_robust.environment.likelihood import interaction
 from torch_robust.environment.noise import FrameNoise, QuietFramesNoise, audible
@@ -64,11 +65,11 @@ class ModelVTS(nn.Module):
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
         if not isinstance(self.noise_estimator, FrameNoise):
             raise TypeError(f"ModelVTS needs an estimator that picks frames, got {type(noise_estimator).__name__}")
-        self.exponent = _checks.number("exponent", exponent, above=0)
-        self.passes, self.steps = _checks.integer("passes", passes, 0), _checks.integer("steps", steps)
-        self.pass_penalty = _checks.number("pass_penalty", pass_penalty)
-        self.channel_prior_variance = _checks.number("channel_prior_variance", channel_prior_variance, above=0)
-        self.noise_prior_frames = _checks.number("noise_prior_frames", noise_prior_frames, above=0)
+        self.exponent = checks.number("exponent", exponent, above=0)
+        self.passes, self.steps = checks.integer("passes", passes, 0), checks.integer("steps", steps)
+        self.pass_penalty = checks.number("pass_penalty", pass_penalty)
+        self.channel_prior_variance = checks.number("channel_prior_variance", channel_prior_variance, above=0)
+        self.noise_prior_frames = checks.number("noise_prior_frames", noise_prior_frames, above=0)
 
     def _by_order(self, features: Tensor) -> Tensor:
         return features.unflatten(-1, (self.recognizer.features.derivatives + 1, -1))

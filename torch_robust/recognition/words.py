@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import pad
+from torch_robust._utils import checks
+from torch_robust._utils.padding import pad
 from torch_robust.recognition.search import Graph, viterbi
 
 SILENCE = -1
@@ -39,8 +39,8 @@ class WordModels(nn.Module):
         if isinstance(vocabulary, str) or not vocabulary or len(set(vocabulary)) != len(vocabulary):
             raise ValueError(f"vocabulary must be a list of distinct words, got {vocabulary!r}")
         self.vocabulary = tuple(vocabulary)
-        self.states = _checks.integer("states", states)
-        self.silence_states = _checks.integer("silence_states", silence_states)
+        self.states = checks.integer("states", states)
+        self.silence_states = checks.integer("silence_states", silence_states)
         self.size = silence_states + states * len(vocabulary)
         self.register_buffer("stay", torch.full((self.size,), 0.7))
         self.register_buffer("insertion_penalty", torch.zeros(()))

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked
+from torch_robust._utils.precision import full_precision
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.values import FullMixture, Mixture
 from torch_robust.stereo.mapper import Regression, StereoMapper, factorize, regress
@@ -90,8 +92,8 @@ class AdaptiveStereoMapper(nn.Module):
     def __init__(self, mapper: StereoMapper, *, strength: float = 50.0, iterations: int = 1) -> None:
         super().__init__()
         self.mapper = mapper
-        self.strength = _checks.number("strength", strength, minimum=0)
-        self.iterations = _checks.integer("iterations", iterations)
+        self.strength = checks.number("strength", strength, minimum=0)
+        self.iterations = checks.integer("iterations", iterations)
 
     def _trained(self) -> tuple[FullMixture, Regression]:
         return factorize(self.mapper.joint.full_mixture(), self.mapper.joint.dimensions - self.mapper.clean_size)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, neighbours, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, neighbours, prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import safe_cholesky
@@ -72,14 +74,14 @@ def stereo_mmse(
         joint: Over ``[clean, noisy]``. The clean size is what the noisy size leaves.
         temperature: Divides the log posterior of the components.
     """
-    _checks.floating("noisy", noisy)
+    checks.floating("noisy", noisy)
     frames, valid = prepare("noisy", noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1]), lengths)
     marginal, regression = factorize(checked_full("joint", joint, frames.dtype), frames.shape[-1])
     results = regress(
         frames.flatten(0, 1),
         FullScorer.of(marginal),
         regression,
-        _checks.number("temperature", temperature, above=0),
+        checks.number("temperature", temperature, above=0),
     )
     return Estimate(*(masked(part, valid.flatten()).reshape(*noisy.shape[:-1], -1) for part in results))
 
@@ -137,10 +139,10 @@ class StereoMapper(nn.Module):
         temperature: float = 1.0,
     ) -> None:
         super().__init__()
-        self.clean_size = _checks.integer("clean_size", clean_size)
-        self.noisy_size = _checks.integer("noisy_size", clean_size if noisy_size is None else noisy_size)
-        self.context = _checks.integer("context", context, 0)
-        self.temperature = _checks.number("temperature", temperature, above=0)
+        self.clean_size = checks.integer("clean_size", clean_size)
+        self.noisy_size = checks.integer("noisy_size", clean_size if noisy_size is None else noisy_size)
+        self.context = checks.integer("context", context, 0)
+        self.temperature = checks.number("temperature", temperature, above=0)
         size = clean_size + (2 * context + 1) * self.noisy_size
         self.joint = GaussianMixture(components, size, covariance="full", variance_floor=variance_floor)
 

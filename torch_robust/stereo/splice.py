@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, in_chunks, masked, prepare
+from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.values import Estimate, Mixture, checked
@@ -47,7 +49,7 @@ class Splice(nn.Module):
     def __init__(self, components: int, size: int, *, temperature: float = 1.0) -> None:
         super().__init__()
         self.regions = GaussianMixture(components, size)
-        self.temperature = _checks.number("temperature", temperature, above=0)
+        self.temperature = checks.number("temperature", temperature, above=0)
         self.corrections = nn.Parameter(torch.zeros(components, size))
         self.register_buffer("variances", torch.ones(components, size))
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked
+from torch_robust._utils.precision import full_precision
 from torch_robust.kernels.gain import GAIN_FLOOR, adapt_gain
 from torch_robust.kernels.segment import segment_filter
 from torch_robust.mixtures.linalg import identity_like
@@ -100,13 +101,13 @@ class ARSLDS(nn.Module):
         accelerate: bool = True,
     ) -> None:
         super().__init__()
-        self.model, self.noise_order = model, _checks.integer("noise_order", noise_order, 0)
+        self.model, self.noise_order = model, checks.integer("noise_order", noise_order, 0)
         if not isinstance(noise_grid, Sequence) or not noise_grid:
             raise ValueError(f"noise_grid must be a list of at least one factor, got {noise_grid!r}")
-        self.noise_grid = [_checks.number("each of noise_grid", factor, minimum=0) for factor in noise_grid]
-        self.noise_iterations = _checks.integer("noise_iterations", noise_iterations, 0)
-        self.gain_iterations = _checks.integer("gain_iterations", gain_iterations, 0)
-        self.accelerate = _checks.flag("accelerate", accelerate)
+        self.noise_grid = [checks.number("each of noise_grid", factor, minimum=0) for factor in noise_grid]
+        self.noise_iterations = checks.integer("noise_iterations", noise_iterations, 0)
+        self.gain_iterations = checks.integer("gain_iterations", gain_iterations, 0)
+        self.accelerate = checks.flag("accelerate", accelerate)
 
     def _filter(
         self,
@@ -188,7 +189,7 @@ class ARSLDS(nn.Module):
                 f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), "
                 f"got {[tuple(x.shape) for x in noise]}"
             )
-        _checks.within("the noise variance", noise[1], 0, 1e30, "be finite and not negative")
+        checks.within("the noise variance", noise[1], 0, 1e30, "be finite and not negative")
         colour, grid = noise[0].to(samples.dtype), noise[1].to(samples.dtype).reshape(batch, -1)
         per_model = self.model.coefficients.to(samples.dtype), self.model.log_transitions()
         speech, log_transitions = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_robust import _checks
+from torch_robust._utils import checks
 from torch_robust.mixtures.linalg import require_covariances
 
 
@@ -34,7 +34,7 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
         raise TypeError(f"params must be a SwitchingParams, got {type(params).__name__}")
     params = SwitchingParams(*params)
     for name, tensor in zip(SwitchingParams._fields, params, strict=True):
-        _checks.floating(name, tensor)
+        checks.floating(name, tensor)
     if params.emissions.dim() != 3:
         raise ValueError(f"emissions must have shape (S, V, H), got {tuple(params.emissions.shape)}")
     s, v, h = params.emissions.shape
@@ -46,11 +46,11 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
             )
     for name, tensor in zip(SwitchingParams._fields, params, strict=True):
         if name.endswith("probs"):
-            _checks.within(name, tensor, 0, 1.01, "lie between 0 and 1")
+            checks.within(name, tensor, 0, 1.01, "lie between 0 and 1")
         elif name.endswith("covariances"):
             require_covariances(name, tensor)
-    _checks.within("the sum of initial_probs", params.initial_probs.sum(), 0.99, 1.01, "be 1")
-    _checks.within(
+    checks.within("the sum of initial_probs", params.initial_probs.sum(), 0.99, 1.01, "be 1")
+    checks.within(
         "each row's sum in transition_probs",
         params.transition_probs.sum(1),
         0.99,

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import pad, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.padding import pad
+from torch_robust._utils.precision import safe_log
 from torch_robust.kernels.gain import GAIN_FLOOR
 from torch_robust.mixtures.densities import LOG_2PI
 from torch_robust.mixtures.linalg import identity_like
@@ -63,9 +64,9 @@ class SARHMM(nn.Module):
 
     def __init__(self, words: int, *, states: int = 10, order: int = 10, segment: int = 140, skips: int = 1) -> None:
         super().__init__()
-        shape = _checks.integer("words", words), _checks.integer("states", states)
-        self.segment = _checks.integer("segment", segment, _checks.integer("order", order) + 1)
-        self.skips = _checks.integer("skips", skips, 0)
+        shape = checks.integer("words", words), checks.integer("states", states)
+        self.segment = checks.integer("segment", segment, checks.integer("order", order) + 1)
+        self.skips = checks.integer("skips", skips, 0)
         self.coefficients = nn.Parameter(torch.zeros(*shape, order))
         self.transition_logits = nn.Parameter(torch.zeros(*shape, states))
         self.register_buffer(
@@ -85,7 +86,7 @@ class SARHMM(nn.Module):
     @torch.no_grad()
     def fit_word(self, word: int, waveforms: Sequence[Tensor], *, iterations: int = 20) -> Tensor:
         """EM for one word on its ``(samples,)`` recordings; returns the log-likelihood before each iteration."""
-        _checks.integer("word", word, 0, len(self.coefficients) - 1)
+        checks.integer("word", word, 0, len(self.coefficients) - 1)
         if not len(waveforms):
             raise ValueError(f"there are no recordings of word {word}")
         samples, counts = segmented(
@@ -97,7 +98,7 @@ class SARHMM(nn.Module):
         probs = (nn.functional.one_hot(share.clamp_min(0), states) * present[..., None]).double()[:, :, None]
         gains, history = residual_gains(products, counts, torch.zeros_like(self.coefficients[:1])), []
         self.transition_logits[word] = 0
-        for _ in range(_checks.integer("iterations", iterations)):
+        for _ in range(checks.integer("iterations", iterations)):
             # The paper omits the division by the gain. Without it, loud segments decide alone and EM can go downhill.
             sums = torch.einsum("bns,bnij->sij", (probs / gains)[:, :, 0], products)
             self.coefficients[word] = torch.linalg.solve(

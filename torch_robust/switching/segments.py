@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust import _checks
-from torch_robust._tensors import masked, valid_steps, widened
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
 from torch_robust.switching.smoother import IMPOSSIBLE
 
 
 def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[Tensor, Tensor]:
     """``(batch, segments, segment)`` samples with zero padding, and the count of real ones in each segment."""
-    _checks.waveform(waveform)
+    checks.waveform(waveform)
     valid = valid_steps(waveform, lengths)
     extra = max(segment - waveform.shape[1], -waveform.shape[1] % segment)
     samples = pad(masked(widened(waveform), valid), (0, extra)).unflatten(1, (-1, segment))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import safe_log, widened
+from torch_robust._utils import checks
+from torch_robust._utils.precision import safe_log, widened
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
 from torch_robust.switching.params import SwitchingParams, checked_params
 from torch_robust.switching.smoother import METHODS, SwitchingPosterior, slds_smooth
@@ -27,8 +27,8 @@ class SwitchingLDS(nn.Module):
     def __init__(self, params: SwitchingParams, *, method: str = "ec", gaussians: int = 1) -> None:
         super().__init__()
         self.method, self.gaussians = (
-            _checks.choice("method", method, METHODS),
-            _checks.integer("gaussians", gaussians),
+            checks.choice("method", method, METHODS),
+            checks.integer("gaussians", gaussians),
         )
         params = SwitchingParams(*(part.detach().clone() for part in checked_params(params)))
         probs = torch.cat([params.initial_probs[None], params.transition_probs])

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import full_precision, masked, prepare, safe_log
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.switching.gaussians import Gaussians, condition, predict, reduce
 from torch_robust.switching.params import SwitchingParams, checked_params
 
@@ -102,8 +103,8 @@ def slds_smooth(
         method: "ec" for Expectation Correction, "gpb" for Kim's smoother, "filter" for no backward pass.
         gaussians: Kept for each state at each step. With S to the power time - 1 the filter is exact.
     """
-    _checks.choice("method", method, METHODS)
-    _checks.integer("gaussians", gaussians)
+    checks.choice("method", method, METHODS)
+    checks.integer("gaussians", gaussians)
     params = checked_params(params)
     observations, valid = prepare("observations", observations, lengths)
     if observations.shape[2] != params.emissions.shape[1]:

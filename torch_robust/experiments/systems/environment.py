@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import valid_steps
+from torch_robust._utils import checks
+from torch_robust._utils.padding import valid_steps
 from torch_robust.environment.noise import noise_from_frames
 from torch_robust.experiments.conditions import Batch, Batches
 from torch_robust.experiments.material import Material
@@ -37,9 +37,9 @@ class CleanedSystem(System):
     ) -> None:
         super().__init__()
         self.recognizer, self.cleaner, self.noise_estimator = recognizer, cleaner, noise_estimator
-        self.uncertainty = _checks.number("uncertainty", uncertainty, minimum=0)
-        self.noisy_copies = _checks.integer("noisy_copies", noisy_copies, 0)
-        self.isolated = _checks.flag("isolated", isolated)
+        self.uncertainty = checks.number("uncertainty", uncertainty, minimum=0)
+        self.noisy_copies = checks.integer("noisy_copies", noisy_copies, 0)
+        self.isolated = checks.flag("isolated", isolated)
         self.oracle = cleaner is not None and noise_estimator is None
 
     def clean(self, batch: Batch) -> Estimate:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._pictures import draw_spectrograms
+from torch_robust._utils import checks
+from torch_robust._utils.pictures import draw_spectrograms
 from torch_robust.environment.noise import QuietFramesNoise
 from torch_robust.experiments.conditions import Batch, Batches
 from torch_robust.experiments.material import Material
@@ -47,7 +47,7 @@ class MissingFeatureSystem(System):
         self.recognizer, self.reconstruction, self.scorer = recognizer, reconstruction, scorer
         self.mask, self.subtraction, self.oracle = mask, subtraction, mask is None
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
-        self.threshold_db = _checks.number("threshold_db", threshold_db)
+        self.threshold_db = checks.number("threshold_db", threshold_db)
 
     def _oracle_mask(self, batch: Batch) -> Tensor:
         return oracle_mask(*batch.oracle, threshold_db=self.threshold_db)

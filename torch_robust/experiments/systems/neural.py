@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks, _distributed
-from torch_robust._tensors import pad, safe_log, valid_steps
+from torch_robust._utils import checks, distributed
+from torch_robust._utils.padding import pad, valid_steps
+from torch_robust._utils.precision import safe_log
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.experiments.augmentation import NOISE_KINDS, NoisyBatches, clean_loss, noise_loss
 from torch_robust.experiments.conditions import Batch
@@ -56,10 +57,10 @@ class NeuralSystem(System):
         self.network = AcousticNetwork(
             recognizer.features.bands, states, cleaned=cleaner is not None, width=width, layers=layers
         )
-        self.schedule, self.noise = Schedule(**trainer), _checks.choice("noise", noise, NOISE_KINDS)
-        self.clean_weight = _checks.number("clean_weight", clean_weight, minimum=0)
-        self.noise_weight = _checks.number("noise_weight", noise_weight, minimum=0)
-        self.trainable = [_checks.choice("each of trainable", part, _PARTS) for part in trainable]
+        self.schedule, self.noise = Schedule(**trainer), checks.choice("noise", noise, NOISE_KINDS)
+        self.clean_weight = checks.number("clean_weight", clean_weight, minimum=0)
+        self.noise_weight = checks.number("noise_weight", noise_weight, minimum=0)
+        self.trainable = [checks.choice("each of trainable", part, _PARTS) for part in trainable]
         self.register_buffer("log_prior", torch.zeros(states))
         for layer in (module for module in self.modules() if isinstance(module, AlgonquinLayer)):
             layer.speech.requires_grad_("speech" in trainable)
@@ -98,8 +99,8 @@ class NeuralSystem(System):
             # DDP averages gradients, so each process divides by the mean count of frames, not by its own.
             return (
                 batches(step),
-                pad(_distributed.shard(chosen))[0],
-                sum(map(len, chosen)) / _distributed.world_size(),
+                pad(distributed.shard(chosen))[0],
+                sum(map(len, chosen)) / distributed.world_size(),
             )
 
         def dev_score() -> float:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_robust import _checks
-from torch_robust._tensors import pad
+from torch_robust._utils import checks
+from torch_robust._utils.padding import pad
 from torch_robust.experiments.conditions import Batch, Batches
 from torch_robust.experiments.material import Material
 from torch_robust.experiments.systems.base import System
@@ -36,11 +36,11 @@ class StereoSystem(System):
         super().__init__()
         self.recognizer, self.mapper = recognizer, mapper
         self.noisy_copies, self.iterations = (
-            _checks.integer("noisy_copies", noisy_copies),
-            _checks.integer("iterations", iterations),
+            checks.integer("noisy_copies", noisy_copies),
+            checks.integer("iterations", iterations),
         )
         self.fmllr_prior_frames = (
-            None if fmllr_prior_frames is None else _checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
+            None if fmllr_prior_frames is None else checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
         )
         self.by_speaker = fmllr_prior_frames is not None or isinstance(mapper, AdaptiveStereoMapper)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from torch import nn
 
-from torch_robust import _checks
-from torch_robust._pictures import draw_waveforms
+from torch_robust._utils import checks
+from torch_robust._utils.pictures import draw_waveforms
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_power
 from torch_robust.experiments.conditions import Batch
@@ -30,7 +30,7 @@ class WaveformSystem(System):
 
     def __init__(self, vocabulary: Sequence[str], model: SARHMM | ARSLDS, *, matched: bool = False) -> None:
         super().__init__()
-        self.vocabulary, self.oracle = list(vocabulary), _checks.flag("matched", matched)
+        self.vocabulary, self.oracle = list(vocabulary), checks.flag("matched", matched)
         self.models = nn.ModuleList(copy.deepcopy(model) for _ in (SNRS if matched else [None]))
 
     def _fit(self, model: SARHMM, utterances: Sequence[Utterance]) -> None:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_robust import _checks
-from torch_robust._tensors import masked
+from torch_robust._utils import checks
+from torch_robust._utils.padding import masked
 
 
 class DilatedNetwork(nn.Module):
@@ -12,8 +12,8 @@ class DilatedNetwork(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, width: int, layers: int) -> None:
         super().__init__()
-        self.first = nn.Linear(inputs, _checks.integer("width", width))
-        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(_checks.integer("layers", layers)))
+        self.first = nn.Linear(inputs, checks.integer("width", width))
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(checks.integer("layers", layers)))
         self.taps = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(layers))
         self.last_norm, self.last = nn.LayerNorm(width), nn.Linear(width, outputs)
 

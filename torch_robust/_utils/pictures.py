@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_robust._files import atomic
+from torch_robust._utils.files import atomic
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor, nn
 
-from torch_robust._files import atomic, write_json
+from torch_robust._utils.files import atomic, write_json
 
 FORMAT_VERSION = 1
 DESCRIPTION = "model.json"

@@ -1,0 +1,31 @@
+"""Work in slices, so that memory does not grow with the input."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+CHUNK_ELEMENTS = 1 << 19  # A few intermediates of this size stay in a CPU's cache.
+ACCELERATOR_CHUNK_FACTOR = 32  # Accelerators need larger pieces to hide their launch cost.
+
+
+def in_chunks(
+    function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor, cost: int, dim: int = 0
+) -> tuple[Tensor, ...]:
+    """Apply ``function`` to slices along ``dim`` and join the results.
+
+    ``cost`` is the number of working elements for one index of that axis. Slices are recomputed in
+    the backward pass, so neither direction holds more than one slice's intermediates.
+    """
+    if torch.compiler.is_compiling():  # A Python loop would recompile for every length.
+        return function(*inputs)
+    budget = CHUNK_ELEMENTS * (1 if inputs[0].device.type == "cpu" else ACCELERATOR_CHUNK_FACTOR)
+    size = max(1, budget // max(1, cost))
+    if inputs[0].shape[dim] <= size:
+        return function(*inputs)
+    run = functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    pieces = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
+    results = [run(*piece) if torch.is_grad_enabled() else function(*piece) for piece in pieces]
+    return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))

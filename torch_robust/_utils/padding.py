@@ -1,0 +1,57 @@
+"""Batches of sequences that differ in length."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_robust._utils import checks
+from torch_robust._utils.precision import widened
+
+
+def valid_steps(padded: Tensor, lengths: Tensor | None) -> Tensor:
+    """Boolean ``(batch, time)`` mask of the steps that are not padding."""
+    batch, time = padded.shape[:2]
+    if lengths is None:
+        return torch.ones(batch, time, dtype=torch.bool, device=padded.device)
+    if not isinstance(lengths, Tensor) or lengths.is_floating_point() or lengths.dtype == torch.bool:
+        given = lengths.dtype if isinstance(lengths, Tensor) else type(lengths).__name__
+        raise TypeError(f"lengths must be an integer tensor of counts, or None; got {given}")
+    if lengths.shape != (batch,):
+        raise ValueError(f"lengths must have shape ({batch},), one per utterance; got {tuple(lengths.shape)}")
+    checks.within("lengths", lengths, 0, time, "lie between 0 and the padded length")
+    return torch.arange(time, device=padded.device) < lengths.to(padded.device)[:, None]
+
+
+def masked(tensor: Tensor, valid: Tensor, fill: float = 0.0) -> Tensor:
+    """Overwrite padding, NaN included. ``valid`` covers the leading axes of ``tensor``."""
+    return torch.where(valid.reshape(valid.shape + (1,) * (tensor.dim() - valid.dim())), tensor, fill)
+
+
+def prepare(name: str, padded: Tensor, lengths: Tensor | None, bands: int | None = None) -> tuple[Tensor, Tensor]:
+    """Check ``(batch, time, bands)`` features; return them widened with zero padding, and the mask."""
+    checks.features(name, padded, bands)
+    valid = valid_steps(padded, lengths)
+    return masked(widened(padded), valid), valid
+
+
+def time_mean(tensor: Tensor, weights: Tensor) -> Tensor:
+    """Mean of ``(batch, time, D)`` under ``(batch, time)`` weights, as ``(batch, 1, D)``; zero if none."""
+    weights = weights.to(tensor.dtype)[..., None]
+    return (tensor * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp_min(1e-10)
+
+
+def neighbours(frames: Tensor, valid: Tensor, reach: int) -> Tensor:
+    """Each frame with ``reach`` frames either side, ``(batch, time, 2 reach + 1, D)``; edges repeat."""
+    batch, time, size = frames.shape
+    steps = torch.arange(-reach, time + reach, device=frames.device)
+    index = torch.minimum(steps, valid.sum(1, keepdim=True) - 1).clamp_min(0)
+    extended = frames.gather(1, index[..., None].expand(batch, -1, size))
+    return torch.stack([extended[:, shift : shift + time] for shift in range(2 * reach + 1)], 2)
+
+
+def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """A zero-padded batch and its lengths."""
+    lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
+    return pad_sequence(list(sequences), batch_first=True), lengths
