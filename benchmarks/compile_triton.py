@@ -10,7 +10,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torch_robust.kernels import algonquin_triton as kernels
+from torch_robust.kernels.algonquin import cuda as kernels
 
 TYPES = {"valid": "*i1", "shortlist": "*i64", "step": "fp32"} | dict.fromkeys(
     ("rows", "size", "width", "bands", "weight_stride"), "i32"

@@ -14,7 +14,7 @@ from tests.helpers import ROOT, mixture, python, relative_error
 from torch_robust import Mixture
 from torch_robust.environment.inference import infer, summarize
 from torch_robust.functional import algonquin
-from torch_robust.kernels import dispatch
+from torch_robust.kernels.runtime import dispatch
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *[("triton", "cuda")] * torch.cuda.is_available()]
@@ -166,7 +166,7 @@ def test_a_failing_kernel_warns_once_and_the_reference_takes_over(monkeypatch, f
     def fail(*arguments):
         raise RuntimeError("no compiler")
 
-    monkeypatch.setattr(f"torch_robust.kernels.algonquin_numba.{failing}", fail)
+    monkeypatch.setattr(f"torch_robust.kernels.algonquin.cpu.{failing}", fail)
     monkeypatch.setattr(dispatch, "_broken", set())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -213,9 +213,9 @@ def test_kernels_are_cached_when_the_install_folder_cannot_be_written(tmp_path):
         tmp_path / "torch_robust",
         ignore=shutil.ignore_patterns("__pycache__", "assets"),
     )
-    (tmp_path / "torch_robust/kernels/__pycache__").touch()  # A file in the folder's place stops even root.
+    (tmp_path / "torch_robust/kernels/active_set/__pycache__").touch()  # A file in the folder's place stops even root.
     program = (
-        "import torch, torch_robust as tr; from torch_robust.kernels import active_set_numba as k; "
+        "import torch, torch_robust as tr; from torch_robust.kernels.active_set import cpu as k; "
         "tr.functional.bounded_map(torch.ones(2), torch.ones(2) > 1, torch.ones(2), torch.eye(2)); "
         "print(len(k._search.stats.cache_hits))"
     )

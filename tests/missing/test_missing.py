@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from tests.helpers import covariances, full_mixture
 from torch_robust import MelFrontEnd
 from torch_robust.functional import bounded_map
-from torch_robust.kernels import active_set
+from torch_robust.kernels.active_set import op as active_set
 from torch_robust.missing import (
     ClusterReconstruction,
     CorrelationReconstruction,

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 from torch_robust import SwitchingParams
 from torch_robust.functional import slds_smooth
-from torch_robust.kernels import segment_torch
-from torch_robust.kernels.segment import segment_filter
+from torch_robust.kernels.segment import reference as segment_torch
+from torch_robust.kernels.segment.op import segment_filter
 from torch_robust.switching import ARSLDS, SARHMM, NoiseProcess
 
 POLES = torch.tensor([[[1.7, -0.95], [0.6, -0.95]], [[-0.4, -0.95], [1.3, -0.95]]])

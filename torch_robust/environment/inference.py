@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log
-from torch_robust.kernels import algonquin as kernel
+from torch_robust.kernels.algonquin import op as kernel
 from torch_robust.mixtures.values import Mixture, checked, collapse, over_frames
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust.environment.inference import AlgonquinPosterior, algonquin
 from torch_robust.environment.likelihood import InteractionLikelihood
-from torch_robust.kernels.dispatch import BACKENDS
+from torch_robust.kernels.runtime.dispatch import BACKENDS
 from torch_robust.mixtures.gaussian import GaussianMixture, diagonal_prior, positive
 from torch_robust.mixtures.values import Mixture
 

@@ -9,7 +9,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision, widened
-from torch_robust.kernels.active_set import active_set
+from torch_robust.kernels.active_set.op import active_set
 from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
 

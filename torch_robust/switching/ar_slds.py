@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision
-from torch_robust.kernels.gain import GAIN_FLOOR, adapt_gain
-from torch_robust.kernels.segment import segment_filter
+from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
+from torch_robust.kernels.segment.op import segment_filter
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.switching.sar_hmm import SARHMM, residual_gains
 from torch_robust.switching.segments import endpoints, forward_backward, lag_products, segmented

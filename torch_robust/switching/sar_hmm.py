@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.padding import pad
 from torch_robust._utils.precision import safe_log
-from torch_robust.kernels.gain import GAIN_FLOOR
+from torch_robust.kernels.segment.gain import GAIN_FLOOR
 from torch_robust.mixtures.densities import LOG_2PI
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.switching.segments import forward_backward, lag_products, segmented

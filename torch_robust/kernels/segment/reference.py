@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils.chunking import in_chunks
-from torch_robust.kernels.gain import GAIN_FLOOR, adapt_gain
+from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
 from torch_robust.mixtures.linalg import half_log_determinant, identity_like, pinned_factor
 
 
@@ -27,7 +27,7 @@ def run(
     samples: Tensor, counts: Tensor, coefficients: Tensor, means: Tensor, covariances: Tensor, variances: Tensor,
     order: int, iterations: int, accelerate: bool, statistics: bool,
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    """See ``torch_robust.kernels.segment`` for the layout of the arguments and results."""
+    """See ``torch_robust.kernels.segment.op`` for the layout of the arguments and results."""
     batch, lanes, _ = coefficients.shape
     steps = torch.arange(samples.shape[1], device=samples.device)
     lags = steps[:, None] - steps

@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 FASTEST = {"cpu": "numba", "cuda": "triton"}
+_MODULES = {"numba": "cpu", "triton": "cuda"}
 
 _broken: set[str] = set()
 
@@ -41,7 +42,7 @@ def launch(
     reference: Callable[[], Result],
 ) -> Result:
     """Call ``run`` with the kernel module. Under "auto", a failure warns once and ``reference`` takes over."""
-    name = f"{family}_{FASTEST[like.device.type] if backend == 'auto' else backend}"
+    name = f"{family}.{_MODULES[FASTEST[like.device.type] if backend == 'auto' else backend]}"
     if backend == "auto" and name in _broken:
         return reference()
     try:

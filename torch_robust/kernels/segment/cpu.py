@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robust.kernels import gain
-from torch_robust.kernels.lanes import (
+from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
     Vector,
@@ -24,7 +23,8 @@ from torch_robust.kernels.lanes import (
     split_exponent,
     store,
 )  # fmt: skip
-from torch_robust.kernels.threads import share
+from torch_robust.kernels.runtime.threads import share
+from torch_robust.kernels.segment import gain
 
 adapt_gain = inline(gain.adapt_gain)
 GAIN_FLOOR = gain.GAIN_FLOOR

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_robust.kernels import algonquin_cell as cell
+from torch_robust.kernels.algonquin import cell
 
 # The interpreter runs plain Python, and refuses to wrap functions whose module does not import Triton.
 _shared: Any = (lambda function: function) if triton.knobs.runtime.interpret else triton.jit

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import widened
-from torch_robust.kernels.dispatch import launch, wants_reference
+from torch_robust.kernels.runtime.dispatch import launch, wants_reference
 
 
 class Graph(NamedTuple):

@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils.chunking import in_chunks
-from torch_robust.kernels import algonquin_torch
-from torch_robust.kernels.dispatch import launch, wants_reference
+from torch_robust.kernels.algonquin import reference as algonquin_torch
+from torch_robust.kernels.runtime.dispatch import launch, wants_reference
 
 _MODEL = "Tensor frames, Tensor log_weights, Tensor speech, Tensor likelihood, Tensor coolness, Tensor valid"
 _SETTINGS = "Tensor? shortlist, int iterations, float step, bool keep_scores, str backend"

@@ -19,8 +19,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robust.kernels import segment_torch
-from torch_robust.kernels.dispatch import launch
+from torch_robust.kernels.runtime.dispatch import launch
+from torch_robust.kernels.segment import reference as segment_torch
 
 torch.library.define(
     "torch_robust::segment_filter",

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torch_robust.kernels import algonquin_cell as cell
-from torch_robust.kernels.lanes import (
+from torch_robust.kernels.algonquin import cell
+from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
     Vector,

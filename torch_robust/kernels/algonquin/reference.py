@@ -8,7 +8,7 @@ from torch.nn.functional import softplus
 
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked
-from torch_robust.kernels.algonquin_cell import next_shift, residual_variance
+from torch_robust.kernels.algonquin.cell import next_shift, residual_variance
 
 
 def forward(
@@ -23,7 +23,7 @@ def forward(
     step: float,
     keep_scores: bool,
 ) -> tuple[Tensor, ...]:
-    """See ``torch_robust.kernels.algonquin`` for the layout of the arguments and results."""
+    """See ``torch_robust.kernels.algonquin.op`` for the layout of the arguments and results."""
     error, phase = likelihood
     width = log_weights.shape[1] if shortlist is None else shortlist.shape[1]
 

@@ -12,7 +12,7 @@ and only the last such cell when that stops helping. It ends at the exact soluti
 import torch
 from torch import Tensor
 
-from torch_robust.kernels.dispatch import FASTEST, launch
+from torch_robust.kernels.runtime.dispatch import FASTEST, launch
 from torch_robust.mixtures.linalg import pinned_factor
 
 torch.library.define(

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robust.kernels.lanes import Array, kernel
-from torch_robust.kernels.threads import share
+from torch_robust.kernels.runtime.lanes import Array, kernel
+from torch_robust.kernels.runtime.threads import share
 
 STAY, ADVANCE, ENTER = range(3)
 

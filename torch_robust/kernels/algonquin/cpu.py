@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robust.kernels import algonquin_cell as cell
-from torch_robust.kernels.algonquin_blocks import (
+from torch_robust.kernels.algonquin import cell
+from torch_robust.kernels.algonquin.cpu_blocks import (
     ABSENT,
     CHANNEL_MEAN,
     CHANNEL_VARIANCE,
@@ -26,7 +26,7 @@ from torch_robust.kernels.algonquin_blocks import (
     tempered_softmax,
     weight_of,
 )
-from torch_robust.kernels.lanes import (
+from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
     Vector,
@@ -45,7 +45,7 @@ from torch_robust.kernels.lanes import (
     total,
     where_greater,
 )  # fmt: skip
-from torch_robust.kernels.threads import share
+from torch_robust.kernels.runtime.threads import share
 
 next_shift_adjoint = inline(cell.next_shift_adjoint)
 outputs_adjoint = inline(cell.outputs_adjoint)

@@ -1,0 +1,1 @@
+"""The cells of a bounded Gaussian MAP problem that sit on their bound."""

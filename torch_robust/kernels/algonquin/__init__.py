@@ -1,0 +1,1 @@
+"""Iterated linearisation of each frame under every speech component."""

@@ -1,0 +1,1 @@
+"""A Kalman filter with gain adaptation over one segment of a waveform."""

@@ -1,0 +1,1 @@
+"""The best path through left-to-right chains that meet at junctions."""
