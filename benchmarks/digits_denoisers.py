@@ -14,12 +14,12 @@ import torch
 from peers import PEERS, denoise
 
 from torch_robust.data import Utterance
-from torch_robust.experiments import training
-from torch_robust.experiments.conditions import Batches, conditions_of
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batches, conditions_of
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring import relative_cut, word_errors
+from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem
 
 

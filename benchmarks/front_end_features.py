@@ -17,12 +17,12 @@ from read_speech import SNRS, dev_set
 from torch_robust import RobustFrontEnd
 from torch_robust.data import Utterance, read_speech
 from torch_robust.data.noises import load_noises
-from torch_robust.experiments import training
-from torch_robust.experiments.conditions import Batch, Batches, conditions_of
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batch, Batches, conditions_of
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring import relative_cut, word_errors
+from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem
 from torch_robust.frontend import PRETRAINED_NAMES
 from torch_robust.mixtures import Estimate

@@ -10,8 +10,8 @@ from peers import RATE, denoise, remembered
 from torch import Tensor
 
 from torch_robust.data import Utterance
-from torch_robust.experiments.conditions import Condition
-from torch_robust.experiments.scoring import relative_cut, word_errors
+from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 
 Judge = Moonshine | PocketSphinx
 

@@ -10,7 +10,7 @@ import argparse
 import torch
 from tune import trained
 
-from torch_robust.experiments.conditions import Batch
+from torch_robust.experiments.feeding.conditions import Batch
 from torch_robust.experiments.systems import StereoSystem
 
 SHARP = ["recognizer.variance_floor=0.01", "recognizer.silence_floor=0"]

@@ -10,7 +10,7 @@ import torch
 
 from torch_robust.data import isolated_digits
 from torch_robust.data.noises import load_noises
-from torch_robust.experiments.conditions import Batch, Batches, Condition
+from torch_robust.experiments.feeding.conditions import Batch, Batches, Condition
 from torch_robust.experiments.model import Model
 from torch_robust.switching import ARSLDS, NoiseProcess
 

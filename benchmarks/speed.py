@@ -105,8 +105,10 @@ def switching(device: str) -> None:
 
 
 def training(device: str) -> None:
-    from torch_robust.experiments import config, material, model, training
-    from torch_robust.experiments.augmentation import NoisyBatches
+    from torch_robust.experiments import config, model
+    from torch_robust.experiments.feeding import material
+    from torch_robust.experiments.feeding.augmentation import NoisyBatches
+    from torch_robust.experiments.fitting import methods as training
 
     settings = config.compose(["method=network_noise", f"device={device}"])
     corpus, front_end = training.load_corpus(settings), training.front_end_of(settings)

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 from omegaconf import OmegaConf
 
-from torch_robust.experiments import training
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.systems.base import System
 

@@ -9,7 +9,7 @@ import torch
 
 from torch_robust.cli import main
 from torch_robust.data import add_noise, demo
-from torch_robust.experiments.report import as_text
+from torch_robust.experiments.scoring.report import as_text
 
 SMALL = "device=cpu", "recognizer.gaussians=1", "prior.components=8", "snrs=[10]"
 

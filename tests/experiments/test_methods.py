@@ -5,12 +5,12 @@ import torch
 
 from tests.helpers import shrunk
 from torch_robust.data import Corpus, demo, demo_takes
-from torch_robust.experiments import training
-from torch_robust.experiments.conditions import Batch, Batches, Condition
 from torch_robust.experiments.config import CONFIG_DIR, compose, pinned
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batch, Batches, Condition
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.scoring import relative_cut, word_errors
+from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}

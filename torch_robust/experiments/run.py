@@ -17,12 +17,14 @@ from torch_robust._utils import distributed
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments import evaluation, report, training
-from torch_robust.experiments.conditions import Batch, Condition, conditions_of
 from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
+from torch_robust.experiments.feeding.conditions import Batch, Condition, conditions_of
+from torch_robust.experiments.fitting import methods as training
+from torch_robust.experiments.fitting.small_front_end import pretrain
+from torch_robust.experiments.fitting.spectral_front_end import train_spectral
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.pretraining import pretrain
-from torch_robust.experiments.spectral_training import train_spectral
+from torch_robust.experiments.scoring import decoding as evaluation
+from torch_robust.experiments.scoring import report
 from torch_robust.experiments.systems.base import System
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import distributed
-from torch_robust.experiments.conditions import Batch, Batches
-from torch_robust.experiments.material import Material
-from torch_robust.experiments.scoring import word_errors
+from torch_robust.experiments.feeding.conditions import Batch, Batches
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.recognition.words import WordModels, Words
 
 

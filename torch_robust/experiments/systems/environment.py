@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.padding import valid_steps
 from torch_robust.environment.noise import noise_from_frames
-from torch_robust.experiments.conditions import Batch, Batches
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batch, Batches
+from torch_robust.experiments.feeding.material import Material
 from torch_robust.experiments.systems.base import System
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.pictures import draw_spectrograms
 from torch_robust.environment.noise import QuietFramesNoise
-from torch_robust.experiments.conditions import Batch, Batches
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batch, Batches
+from torch_robust.experiments.feeding.material import Material
 from torch_robust.experiments.systems.base import System
 from torch_robust.missing.classifier import MaskClassifier
 from torch_robust.missing.masks import oracle_mask, subtract_reliable

@@ -10,11 +10,11 @@ from torch_robust._utils import checks, distributed
 from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.precision import safe_log
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.experiments.augmentation import NOISE_KINDS, NoisyBatches, clean_loss, noise_loss
-from torch_robust.experiments.conditions import Batch
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.augmentation import NOISE_KINDS, NoisyBatches, clean_loss, noise_loss
+from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
 from torch_robust.experiments.systems.base import System, dev_accuracies
-from torch_robust.experiments.trainer import Schedule, optimize
 from torch_robust.mixtures.values import Estimate, Mixture
 from torch_robust.recognition.neural import AcousticNetwork
 from torch_robust.recognition.recognizer import Recognizer

@@ -12,8 +12,8 @@ from torch_robust._utils import checks
 from torch_robust._utils.pictures import draw_waveforms
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_power
-from torch_robust.experiments.conditions import Batch
-from torch_robust.experiments.material import SNRS, Material
+from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.material import SNRS, Material
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 from torch_robust.switching import ARSLDS, SARHMM

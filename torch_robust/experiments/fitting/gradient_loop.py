@@ -16,7 +16,7 @@ from torch_robust._utils import checks, distributed
 from torch_robust._utils.console import progress, say
 from torch_robust._utils.files import atomic
 from torch_robust._utils.storage import under_prefix, with_prefix
-from torch_robust.experiments.muon import Muon
+from torch_robust.experiments.fitting.muon import Muon
 
 _MAX_BAD_STEPS = 10
 _OPTIMIZERS = "muon", "adamw"

@@ -15,7 +15,7 @@ from torch_robust.data.mixing import pick
 from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.environment.dynamics import DynamicAlgonquin
 from torch_robust.environment.level import LevelMatched
-from torch_robust.experiments.conditions import CLEAN, Batch, Batches, Condition, read_distortion
+from torch_robust.experiments.feeding.conditions import CLEAN, Batch, Batches, Condition, read_distortion
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.recognition.recognizer import Recognizer

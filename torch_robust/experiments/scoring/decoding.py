@@ -10,11 +10,11 @@ import torch
 from torch_robust._utils import distributed
 from torch_robust._utils.console import progress
 from torch_robust.data.corpora import Corpus, Utterance
-from torch_robust.experiments.conditions import Batches, Condition
 from torch_robust.experiments.config import Config, pinned
+from torch_robust.experiments.feeding.conditions import Batches, Condition
+from torch_robust.experiments.fitting.methods import front_end_of
 from torch_robust.experiments.model import Model, stored_name
 from torch_robust.experiments.systems.base import System
-from torch_robust.experiments.training import front_end_of
 from torch_robust.recognition.words import Words
 
 _MODEL_KEYS = "method", "recognizer", "prior", "noise_estimator", "trainer", "network", "algonquin"

@@ -11,12 +11,12 @@ from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_span, pick, uniform
 from torch_robust.data.noises import random_equalizer
 from torch_robust.environment.level import SpeechLevel
-from torch_robust.experiments import training
-from torch_robust.experiments.augmentation import NoisyBatches, clean_loss, noise_loss
-from torch_robust.experiments.conditions import Batch
 from torch_robust.experiments.config import Config
-from torch_robust.experiments.material import Material
-from torch_robust.experiments.trainer import Schedule, optimize
+from torch_robust.experiments.feeding.augmentation import NoisyBatches, clean_loss, noise_loss
+from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.fitting import methods as training
+from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
 from torch_robust.frontend import RobustFrontEnd, save_front_end, small_front_end
 
 _LONGEST_SECONDS = 3

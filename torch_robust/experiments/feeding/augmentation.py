@@ -11,8 +11,8 @@ from torch_robust._utils.precision import safe_log
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.conditions import Batch
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.material import Material
 from torch_robust.mixtures.values import Mixture, over_frames
 
 NOISE_KINDS = "none", "recorded", "varied"

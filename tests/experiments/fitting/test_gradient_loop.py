@@ -8,9 +8,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.helpers import ROOT, python, relative_error
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
+from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.muon import Muon
-from torch_robust.experiments.trainer import Schedule, optimize
 
 
 class Fit(torch.nn.Module):

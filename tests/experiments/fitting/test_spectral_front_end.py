@@ -11,9 +11,10 @@ from torch_robust._utils.history import History
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
 from torch_robust.environment.prior_network import Residual
-from torch_robust.experiments import scenes, spectral_training
-from torch_robust.experiments.sounds import Sounds
-from torch_robust.experiments.spectral_losses import _squared_error, spectral_loss
+from torch_robust.experiments.feeding import scenes
+from torch_robust.experiments.feeding.sounds import Sounds
+from torch_robust.experiments.fitting import spectral_front_end as spectral_training
+from torch_robust.experiments.fitting.spectral_losses import _squared_error, spectral_loss
 from torch_robust.features import spectra as stft
 from torch_robust.mixtures import Estimate
 

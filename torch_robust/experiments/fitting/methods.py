@@ -11,7 +11,7 @@ from torch_robust._utils import distributed, storage
 from torch_robust._utils.console import say
 from torch_robust.data.corpora import Corpus
 from torch_robust.experiments.config import Config, build, pinned
-from torch_robust.experiments.material import Material
+from torch_robust.experiments.feeding.material import Material
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.features.mel import MelFrontEnd

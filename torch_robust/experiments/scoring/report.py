@@ -13,11 +13,11 @@ from rich.table import Table
 from torch_robust._utils.files import atomic, write_json
 from torch_robust._utils.pictures import save_figure
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.conditions import CLEAN, Condition
 from torch_robust.experiments.config import Config
-from torch_robust.experiments.evaluation import Decoded
+from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring import Interval, relative_cut, word_errors
+from torch_robust.experiments.scoring.decoding import Decoded
+from torch_robust.experiments.scoring.errors import Interval, relative_cut, word_errors
 from torch_robust.experiments.systems.base import System
 
 Rows = Sequence[Mapping[str, Decoded]]

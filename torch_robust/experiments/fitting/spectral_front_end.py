@@ -18,12 +18,12 @@ from torch_robust.data.noises import random_equalizer, seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.environment.mel_cleaner import mel_views
 from torch_robust.environment.spectral import SpectralCleaner
-from torch_robust.experiments import scenes
 from torch_robust.experiments.config import Config, build
-from torch_robust.experiments.scenes import Scene
-from torch_robust.experiments.sounds import Sounds, training_sounds
-from torch_robust.experiments.spectral_losses import mel_loss, spectral_loss
-from torch_robust.experiments.trainer import Schedule, optimize
+from torch_robust.experiments.feeding import scenes
+from torch_robust.experiments.feeding.scenes import Scene
+from torch_robust.experiments.feeding.sounds import Sounds, training_sounds
+from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
 from torch_robust.features import spectra as stft
 from torch_robust.features.cues import cues
 from torch_robust.features.mel import MelFrontEnd

@@ -1,0 +1,1 @@
+"""Training data, noisy conditions, batches and augmentation."""

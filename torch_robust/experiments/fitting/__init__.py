@@ -1,0 +1,1 @@
+"""Fitting methods and front ends: EM, the gradient loop, checkpoints and losses."""

@@ -1,0 +1,1 @@
+"""Decoding, error counts and reports."""
