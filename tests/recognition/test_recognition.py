@@ -12,7 +12,7 @@ from tests.helpers import mixture
 from torch_robust import Mixture, functional
 from torch_robust._utils.padding import pad
 from torch_robust.features import RecognizerFeatures
-from torch_robust.kernels.viterbi.op import viterbi
+from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures import Estimate
 from torch_robust.recognition import (
     ImputedScores,

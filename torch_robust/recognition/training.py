@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust._utils import checks, distributed
 from torch_robust._utils.padding import pad
 from torch_robust._utils.precision import safe_log
-from torch_robust.kernels.viterbi.op import Graph, viterbi
+from torch_robust.kernels.chain.op import Graph, viterbi
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer, state_scores
 from torch_robust.recognition.words import WordModels

@@ -87,7 +87,7 @@ def viterbi(scores: Tensor, graph: Graph, lengths: Tensor | None = None, *, comp
         return Path(*_reference(scores, counts, graph))
     return Path(
         *launch(
-            "viterbi", "auto", scores,
+            "chain", "auto", scores,
             lambda module: module.search(scores, counts, graph),
             lambda: _reference(scores, counts, graph),
         )
