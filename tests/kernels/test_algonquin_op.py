@@ -161,7 +161,7 @@ def test_memory_kept_for_backward_does_not_grow_with_components(backend):
     assert kept(256) - kept(32) < 4 * 256 * 23 * 4  # The prior itself, and no more.
 
 
-@pytest.mark.parametrize("failing", ["forward", "backward", "select"])
+@pytest.mark.parametrize("failing", ["infer", "infer_backward", "select"])
 def test_a_failing_kernel_warns_once_and_the_reference_takes_over(monkeypatch, failing):
     def fail(*arguments):
         raise RuntimeError("no compiler")

@@ -10,7 +10,8 @@ from torch.testing import assert_close
 from tests.helpers import covariances, full_mixture
 from torch_robust import MelFrontEnd
 from torch_robust.functional import bounded_map
-from torch_robust.kernels.active_set import op as active_set
+from torch_robust.kernels.active_set.layout import Arguments
+from torch_robust.kernels.active_set.op import search
 from torch_robust.missing import (
     ClusterReconstruction,
     CorrelationReconstruction,
@@ -48,8 +49,8 @@ def test_bounded_map_matches_scipy(seed, share, ridge):
     covariance, reliable = root @ root.T + ridge * torch.eye(14), torch.rand(6, 14) < share
     expected = torch.stack([by_scipy(*row, mean, covariance) for row in zip(observed, reliable, strict=True)])
     assert_close(bounded_map(observed, reliable, mean, covariance), expected, atol=1e-5, rtol=0)
-    arguments = observed - mean, reliable, ~reliable, covariance[None]
-    assert torch.equal(active_set.reference(*arguments, reliable), active_set.active_set(*arguments))
+    arguments = Arguments(observed - mean, reliable, ~reliable, covariance[None])
+    assert torch.equal(search(arguments, "torch").pinned, search(arguments, "numba").pinned)
 
 
 def test_bounded_map_has_exact_gradients():

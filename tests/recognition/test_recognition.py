@@ -70,7 +70,7 @@ def test_the_compiled_search_matches_the_torch_one():
     models = WordModels(["a", "b", "c"], states=3, silence_states=2)
     graph = models.transcript_graph([["a", "a", "c"], ["b"], [], ["a", "b"], ["c"]])
     scores, lengths = torch.randn(5, 25, models.size), torch.tensor([25, 9, 4, 5, 0])
-    fast, plain = viterbi(scores, graph, lengths), viterbi(scores, graph, lengths, compiled=False)
+    fast, plain = viterbi(scores, graph, lengths), viterbi(scores, graph, lengths, backend="torch")
     assert_close(fast, plain)
     assert fast.score.isfinite().tolist() == [True, True, True, False, False]
     assert [len(words) for words in models.decode(scores, lengths, isolated=True)[0]] == [1, 1, 1, 1, 0]

@@ -9,8 +9,9 @@ from torch.testing import assert_close
 
 from torch_robust import SwitchingParams
 from torch_robust.functional import slds_smooth
-from torch_robust.kernels.segment import reference as segment_torch
-from torch_robust.kernels.segment.op import segment_filter
+from torch_robust.kernels.segment.layout import Arguments
+from torch_robust.kernels.segment.op import filter_segment
+from torch_robust.kernels.segment.reference import companion
 from torch_robust.switching import ARSLDS, SARHMM, NoiseProcess
 
 POLES = torch.tensor([[[1.7, -0.95], [0.6, -0.95]], [[-0.4, -0.95], [1.3, -0.95]]])
@@ -47,10 +48,9 @@ def segment_inputs(lanes=35, size=5, samples=12):
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_the_kernel_matches_the_torch_path(accelerate):
     inputs = segment_inputs()
-    results, expected = (
-        segment_filter(inputs, 3, 2, accelerate, True),
-        segment_torch.run(*inputs, 3, 2, accelerate, True),
-    )
+    arguments = Arguments(*inputs, order=3, iterations=2, accelerate=accelerate, statistics=True)
+    results = filter_segment(arguments, "numba")
+    expected = filter_segment(arguments, "torch")
     for index, (value, reference) in enumerate(zip(results, expected, strict=True)):
         items = 1 if index in (1, 2) else 2  # The end state matters only after a whole segment.
         assert_close(value[:items], reference[:items], atol=1e-6, rtol=1e-6)
@@ -58,14 +58,16 @@ def test_the_kernel_matches_the_torch_path(accelerate):
 
 def test_the_kernel_matches_the_general_smoother():
     samples, _, coefficients, means, covariances, variances = inputs = segment_inputs(lanes=1)
-    dynamics, heads = segment_torch.companion(coefficients[0], 3), torch.eye(5).double()[[0, 3]]
+    dynamics, heads = companion(coefficients[0], 3), torch.eye(5).double()[[0, 3]]
     innovation, one = ((heads.T * variances[0]) @ heads)[None], torch.ones(1).double()
     start = (dynamics @ means[0, ..., None])[..., 0], dynamics @ covariances[0] @ dynamics.mT + innovation
     general = slds_smooth(
         samples[:1, :, None],
         SwitchingParams(one, one[None], *start, dynamics, innovation, heads.sum(0)[None, None], 0 * one[None, None]),
     )
-    evidence, mean, covariance, _, speech = (part[0, 0] for part in segment_filter(inputs, 3, 0, True, True))
+    evidence, mean, covariance, _, speech = (
+        part[0, 0] for part in filter_segment(Arguments(*inputs, 3, 0, True, True))
+    )
     expected = (
         general.log_likelihood[0],
         general.means[0, -1],
@@ -79,15 +81,8 @@ def test_gain_em_climbs_to_the_maximum():
     *inputs, variances = segment_inputs(lanes=1, samples=60)
 
     def evidence(iterations, accelerate, gain=0.1):
-        return float(
-            segment_filter(
-                (*inputs, torch.tensor([gain, 0.3]).double().expand_as(variances)),
-                3,
-                iterations,
-                accelerate,
-                False,
-            )[0][0, 0]
-        )
+        start = torch.tensor([gain, 0.3]).double().expand_as(variances)
+        return float(filter_segment(Arguments(*inputs, start, 3, iterations, accelerate, False)).evidence[0, 0])
 
     best = -scipy.optimize.minimize_scalar(lambda gain: -evidence(0, False, gain), bounds=(1e-3, 10)).fun
     climb = [evidence(count, False) for count in range(6)]

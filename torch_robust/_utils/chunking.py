@@ -25,7 +25,9 @@ def in_chunks(
     size = max(1, budget // max(1, cost))
     if inputs[0].shape[dim] <= size:
         return function(*inputs)
-    run = functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    run = function
+    if torch.is_grad_enabled():
+        run = functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
     pieces = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
-    results = [run(*piece) if torch.is_grad_enabled() else function(*piece) for piece in pieces]
+    results = [run(*piece) for piece in pieces]
     return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))

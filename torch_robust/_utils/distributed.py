@@ -38,4 +38,5 @@ def gather(item: Item) -> list[Item]:
 def unshard(items: Sequence[Item]) -> list[Item]:
     """Undo ``shard``: every process gets all items in their first order."""
     parts = gather(items)
-    return [parts[index % len(parts)][index // len(parts)] for index in range(sum(map(len, parts)))]
+    count = sum(len(part) for part in parts)
+    return [parts[index % len(parts)][index // len(parts)] for index in range(count)]

@@ -15,13 +15,17 @@ class DilatedNetwork(nn.Module):
         self.first = nn.Linear(inputs, checks.integer("width", width))
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(checks.integer("layers", layers)))
         self.taps = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(layers))
-        self.last_norm, self.last = nn.LayerNorm(width), nn.Linear(width, outputs)
+        self.last_norm = nn.LayerNorm(width)
+        self.last = nn.Linear(width, outputs)
 
     def forward(self, frames: Tensor, valid: Tensor) -> Tensor:
         hidden = self.first(masked(frames, valid).to(self.first.weight.dtype))
         present = valid[..., None].to(hidden.dtype)
         for index, (norm, taps) in enumerate(zip(self.norms, self.taps, strict=True)):
-            step, centre = 2 ** (index % 5), norm(hidden) * present
+            step = 2 ** (index % 5)
+            centre = norm(hidden) * present
             extended = nn.functional.pad(centre, (0, 0, step, step))
-            hidden = hidden + taps(torch.cat([extended[:, : -2 * step], centre, extended[:, 2 * step :]], -1)).relu()
+            before = extended[:, : -2 * step]
+            after = extended[:, 2 * step :]
+            hidden = hidden + taps(torch.cat([before, centre, after], -1)).relu()
         return self.last(self.last_norm(hidden))

@@ -32,22 +32,18 @@ def draw_spectrograms(panels: Mapping[str, Tensor], seconds: float, path: Path) 
 def draw_waveforms(panels: Mapping[str, Tensor], states: Tensor, segment: int, sample_rate: int, path: Path) -> None:
     """Waveforms one above the other; the last is marked with the state of each segment."""
     figure = Figure(figsize=(8, 0.4 + 1.6 * len(panels)), layout="constrained")
-    for axes, (name, samples) in zip(
-        figure.subplots(len(panels), sharex=True, sharey=True), panels.items(), strict=True
-    ):
-        axes.plot([index / sample_rate for index in range(len(samples))], samples.numpy(force=True), linewidth=0.5)
+    rows = figure.subplots(len(panels), sharex=True, sharey=True)
+    for axes, (name, samples) in zip(rows, panels.items(), strict=True):
+        times = [index / sample_rate for index in range(len(samples))]
+        axes.plot(times, samples.numpy(force=True), linewidth=0.5)
         axes.set_title(name, loc="left", fontsize=10)
-    axes, path_states = figure.axes[-1], states.tolist()
-    for index, state in enumerate(path_states):
-        if index == 0 or state != path_states[index - 1]:
-            axes.axvline(index * segment / sample_rate, color="gray", linestyle="--", linewidth=0.7)
-            axes.text(
-                index * segment / sample_rate,
-                0.97,
-                f" {state + 1}",
-                va="top",
-                fontsize=8,
-                transform=axes.get_xaxis_transform(),
-            )
+    axes = figure.axes[-1]
+    previous = None
+    for index, state in enumerate(states.tolist()):
+        if state != previous:
+            start = index * segment / sample_rate
+            axes.axvline(start, color="gray", linestyle="--", linewidth=0.7)
+            axes.text(start, 0.97, f" {state + 1}", va="top", fontsize=8, transform=axes.get_xaxis_transform())
+        previous = state
     axes.set_xlabel("seconds")
     save_figure(figure, path)

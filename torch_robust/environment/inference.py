@@ -1,7 +1,7 @@
 """Algonquin inference (Kristjansson 2002, chapter 8) around the fused op."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,23 +10,37 @@ from torch_robust._utils import checks
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.kernels.algonquin import op as kernel
+from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Frames, Moments
 from torch_robust.mixtures.values import Mixture, checked, collapse, over_frames
 
 
 class AlgonquinPosterior(NamedTuple):
-    """Moments are ``(batch, time, bands)`` and belong to the whole mixture. Padding is zero."""
+    """What Algonquin infers. Moments belong to the whole mixture of (8.19) in Kristjansson (2002). Padding is zero.
+
+    Args:
+        mean, variance: ``(batch, time, bands)``, of the clean speech.
+        log_likelihood: ``(batch, time)``: the untempered log evidence of each frame.
+        noise_mean, noise_variance, channel_mean, channel_variance: ``(batch, time, bands)``.
+        speech_probs, noise_probs, channel_probs: ``(batch, time, K)`` component posteriors, on request.
+
+    Example:
+        >>> from torch_robust import GaussianMixture, functional
+        >>> speech = GaussianMixture(8, 23).mixture()
+        >>> noise = GaussianMixture(1, 23).mixture()
+        >>> posterior = functional.algonquin(torch.randn(2, 50, 23), speech, noise)
+        >>> local_snr = posterior.mean - posterior.noise_mean
+        >>> local_snr.shape
+        torch.Size([2, 50, 23])
+    """
 
     mean: Tensor
-    """Of clean speech."""
     variance: Tensor
     log_likelihood: Tensor
-    """``(batch, time)``: the untempered log evidence of each frame."""
     noise_mean: Tensor
     noise_variance: Tensor
     channel_mean: Tensor
     channel_variance: Tensor
     speech_probs: Tensor | None = None
-    """``(batch, time, K)`` component posteriors, on request; likewise for noise and channel."""
     noise_probs: Tensor | None = None
     channel_probs: Tensor | None = None
 
@@ -42,8 +56,12 @@ class SourceEvidence(NamedTuple):
     """slope² / S, the Fisher information of that mean."""
 
     def posterior(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        shrink = self.square - self.pull.square() - self.information
-        return torch.addcmul(mean, variance, self.pull), torch.addcmul(variance, variance.square(), shrink).clamp_min(0)
+        """The source's moments under a prior with these, by (8.15) and (8.16) averaged over the speech components."""
+        # The spread of the components' means, less what the observation removes from each one's variance.
+        change = self.square - self.pull.square() - self.information
+        new_mean = torch.addcmul(mean, variance, self.pull)
+        new_variance = torch.addcmul(variance, variance.square(), change)
+        return new_mean, new_variance.clamp_min(0)
 
 
 class Inference(NamedTuple):
@@ -72,6 +90,39 @@ def _setting(name: str, value: Tensor | float, like: Tensor, size: int, **limits
         raise ValueError(f"{name} must be a number or have shape ({size},), got {tuple(value.shape)}")
     checks.within(name, value, 1e-30 if "above" in limits else 0, 1e30, "be finite and positive")
     return value.to(like).expand(size)
+
+
+def _scaled(tensor: Tensor, factor: float) -> Tensor:
+    return tensor if factor == 1 else tensor * factor
+
+
+def _paired(noise: Mixture, channel: Mixture) -> tuple[Mixture, Mixture]:
+    """Both with a component for each pair of a noise and a channel component."""
+    noises = noise.weights.shape[2]
+    channels = channel.weights.shape[2]
+    if noises * channels == 1:
+        return noise, channel
+    noise = Mixture(*(part.repeat_interleave(channels, 2) for part in noise))
+    channel = Mixture(*(torch.cat([part] * noises, 2) for part in channel))
+    return noise, channel
+
+
+def _frames(noisy: Tensor, noise: Mixture, channel: Mixture, exponent: float) -> Tensor:
+    """The op's rows, one for each frame and pair."""
+    batch, time, bands = noisy.shape
+    frames = Frames(
+        noisy=_scaled(noisy[:, :, None], exponent),
+        noise_mean=_scaled(noise.means, exponent),
+        noise_variance=_scaled(noise.variances, exponent**2),
+        channel_mean=_scaled(channel.means, exponent),
+        channel_variance=_scaled(channel.variances, exponent**2),
+    )
+    pairs = noise.means.shape[2]
+    return torch.stack([plane.expand(batch, time, pairs, bands) for plane in frames]).flatten(1, 3)
+
+
+def _evidence(pull: Tensor, square: Tensor, information: Tensor, exponent: float) -> SourceEvidence:
+    return SourceEvidence(_scaled(pull, exponent), _scaled(square, exponent**2), _scaled(information, exponent**2))
 
 
 @full_precision
@@ -105,67 +156,65 @@ def infer(
     speech = checked("speech", speech, noisy, shared=True)
     if channel is None:
         channel = Mixture(noisy.new_ones(1), noisy.new_zeros(1, bands), noisy.new_zeros(1, bands))
-    noise, channel = over_frames("noise", noise, noisy, valid), over_frames("channel", channel, noisy, valid)
-    noises, channels = noise.weights.shape[2], channel.weights.shape[2]
-    if noises * channels > 1:
-        noise = Mixture(*(part.repeat_interleave(channels, 2) for part in noise))
-        channel = Mixture(*(torch.cat([part] * noises, 2) for part in channel))
-    shape = batch, time, noises * channels
+    noise = over_frames("noise", noise, noisy, valid)
+    channel = over_frames("channel", channel, noisy, valid)
+    noise, channel = _paired(noise, channel)
+    shape = batch, time, noise.weights.shape[2]
+    components = speech.weights.shape[0]
 
     # An exponent is a change of units: scale the log powers going in, and the results coming out.
-    planes = noisy[:, :, None], noise.means, noise.variances, channel.means, channel.variances
-    frames = torch.stack(
-        [_scaled(x, exponent**n).expand(*shape, bands) for x, n in zip(planes, (1, 1, 2, 1, 2), strict=True)]
-    )
+    frames = _frames(noisy, noise, channel, exponent)
+    prior = torch.stack([speech.means * exponent, speech.variances * exponent**2])
+    likelihood = torch.stack([error, phase]) * exponent**2
     log_weights = safe_log(speech.weights)[None]
     if speech_weights is not None:
         log_weights = safe_log(speech_weights)[:, :, None].expand(*shape, -1).flatten(0, 2)
-    prior = torch.stack([speech.means * exponent, speech.variances * exponent**2])
-    inputs = frames.flatten(1, 3), log_weights, prior, torch.stack([error, phase]) * exponent**2, coolness
+    model = frames, log_weights, prior, likelihood, coolness
     rows = valid[..., None].expand(shape).flatten()
+
     chosen = None
-    if shortlist is not None and checks.integer("shortlist", shortlist) < log_weights.shape[1]:
-        chosen = kernel.select(inputs, rows, shortlist, backend)
-    moments, totals, scores = kernel.infer(inputs, rows, chosen, iterations, 1.0 - damping, keep_scores, backend)
-    units = -1, -2, 1, 2, 2, 1, 2, 2
-    mean, variance, *sources = (
-        _scaled(x, exponent**n) for x, n in zip(moments.unflatten(1, shape), units, strict=True)
-    )
+    if shortlist is not None and checks.integer("shortlist", shortlist) < components:
+        detached = [tensor.detach() for tensor in model]
+        chosen = kernel.select(Candidates._make([*detached, rows, shortlist]), backend).components
+    outputs = kernel.infer(Arguments(*model, rows, chosen, iterations, 1.0 - damping, keep_scores), backend)
 
+    moments = Moments(*outputs.moments.unflatten(1, shape))
     log_prior = safe_log(noise.weights) + safe_log(channel.weights)
-    tempered, untempered = log_prior + totals.T.unflatten(1, shape)
-    scores = scores * coolness
+    # (8.18), summed over the speech components.
+    probs = (log_prior + outputs.tempered.unflatten(0, shape)).softmax(-1)
+    log_likelihood = (log_prior + outputs.untempered.unflatten(0, shape)).logsumexp(-1)
+    scores = outputs.scores * coolness
     if keep_scores and chosen is not None:
-        scores = scores.new_full((scores.shape[0], log_weights.shape[1]), -1e20).scatter(1, chosen, scores)
+        scores = scores.new_full((scores.shape[0], components), -1e20).scatter(1, chosen, scores)
     return Inference(
-        valid,
-        noise,
-        channel,
-        masked(tempered.softmax(-1), valid),
-        mean,
-        variance.clamp_min(0),
-        SourceEvidence(*sources[:3]),
-        SourceEvidence(*sources[3:]),
-        masked(untempered.logsumexp(-1) + bands * math.log(exponent), valid),
-        masked(log_prior[..., None] + scores.unflatten(0, shape), valid),
+        valid=valid,
+        noise_prior=noise,
+        channel_prior=channel,
+        probs=masked(probs, valid),
+        mean=_scaled(moments.speech_mean, exponent**-1),
+        variance=_scaled(moments.speech_variance, exponent**-2).clamp_min(0),
+        noise=_evidence(moments.noise_pull, moments.noise_square, moments.noise_information, exponent),
+        channel=_evidence(moments.channel_pull, moments.channel_square, moments.channel_information, exponent),
+        log_likelihood=masked(log_likelihood + bands * math.log(exponent), valid),
+        log_joint=masked(log_prior[..., None] + scores.unflatten(0, shape), valid),
     )
 
 
-def _scaled(tensor: Tensor, factor: float) -> Tensor:
-    return tensor if factor == 1 else tensor * factor
+def _source(inference: Inference, evidence: SourceEvidence, prior: Mixture) -> tuple[Tensor, Tensor]:
+    means, variances = evidence.posterior(prior.means, prior.variances)
+    mean, variance = collapse(inference.probs, means, variances)
+    present = inference.valid[..., None]
+    return mean * present, variance * present
 
 
 def summarize(inference: Inference) -> AlgonquinPosterior:
     """Average over the pairs of noise and channel components."""
-    probs = inference.probs
-    results = [*collapse(probs, inference.mean, inference.variance), inference.log_likelihood]
-    for evidence, prior in (
-        (inference.noise, inference.noise_prior),
-        (inference.channel, inference.channel_prior),
-    ):
-        moments = collapse(probs, *evidence.posterior(prior.means, prior.variances))
-        results += [moment * inference.valid[..., None] for moment in moments]
-    return AlgonquinPosterior(*results)
+    mean, variance = collapse(inference.probs, inference.mean, inference.variance)
+    noise_mean, noise_variance = _source(inference, inference.noise, inference.noise_prior)
+    channel_mean, channel_variance = _source(inference, inference.channel, inference.channel_prior)
+    return AlgonquinPosterior(
+        mean, variance, inference.log_likelihood, noise_mean, noise_variance, channel_mean, channel_variance
+    )
 
 
 def algonquin(
@@ -191,6 +240,7 @@ def algonquin(
         noisy: ``(batch, time, bands)`` log mel power (y).
         speech: The prior of clean speech (x), shared by all frames.
         noise, channel: Priors of n and h: shared, per utterance or per frame. No channel means h = 0.
+        lengths: ``(batch,)`` frames, or None.
         iterations: Linearisations, the first at the prior means.
         error_variance, phase_variance, exponent: See ``InteractionLikelihood``; a number or ``(bands,)``.
         temperature: Divides the log evidence in the component weights. Neighbouring bands are
@@ -199,27 +249,43 @@ def algonquin(
         shortlist: Iterate only so many speech components a frame, the best after the first pass.
         component_probs: Also return the component posteriors, which take time x K of memory.
         backend: "auto", "torch" (the plain reference), "numba" or "triton".
+
+    Returns:
+        An ``AlgonquinPosterior``, whose ``mean`` and ``variance`` are ``(batch, time, bands)``.
+
+    Example:
+        >>> from torch_robust import Mixture
+        >>> speech = Mixture(torch.ones(1), torch.zeros(1, 23), torch.ones(1, 23))
+        >>> noise = Mixture(torch.ones(1), torch.full((1, 23), 5.0), torch.ones(1, 23))
+        >>> posterior = algonquin(torch.full((1, 10, 23), 5.0), speech, noise)
+        >>> bool(posterior.mean.abs().max() < 0.1)  # The noise explains it all, so the speech keeps its prior.
+        True
     """
-    settings: dict[str, Any] = {
-        "iterations": iterations,
-        "damping": damping,
-        "shortlist": shortlist,
-        "backend": backend,
-    }
-    settings |= {"error_variance": error_variance, "phase_variance": phase_variance, "exponent": exponent}
     inference = infer(
         noisy,
         speech,
         noise,
         channel,
         lengths=lengths,
+        iterations=iterations,
+        error_variance=error_variance,
+        phase_variance=phase_variance,
         temperature=temperature,
+        damping=damping,
+        exponent=exponent,
+        shortlist=shortlist,
+        backend=backend,
         keep_scores=component_probs,
-        **settings,
     )
     posterior = summarize(inference)
     if not component_probs:
         return posterior
-    speech_probs = (safe_log(speech[0]).to(inference.probs.dtype) + inference.log_joint.logsumexp(2)).softmax(-1)
-    pairs = inference.probs.unflatten(2, (noise[0].shape[-1], -1))
-    return AlgonquinPosterior(*posterior[:7], masked(speech_probs, inference.valid), pairs.sum(3), pairs.sum(2))
+    log_weights = safe_log(Mixture(*speech).weights).to(inference.probs.dtype)
+    speech_probs = (log_weights + inference.log_joint.logsumexp(2)).softmax(-1)
+    noises = Mixture(*noise).weights.shape[-1]
+    pair_probs = inference.probs.unflatten(2, (noises, -1))
+    return posterior._replace(
+        speech_probs=masked(speech_probs, inference.valid),
+        noise_probs=pair_probs.sum(3),
+        channel_probs=pair_probs.sum(2),
+    )

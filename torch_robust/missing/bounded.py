@@ -9,7 +9,8 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision, widened
-from torch_robust.kernels.active_set.op import active_set
+from torch_robust.kernels.active_set.layout import Arguments
+from torch_robust.kernels.active_set.op import search
 from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
 
@@ -21,7 +22,7 @@ def solve_bounded(observed: Tensor, fixed: Tensor, bounded: Tensor, mean: Tensor
     that gives the exact gradient at the solution, with no iterations to unroll.
     """
     offsets = observed - mean
-    pinned = active_set(offsets, fixed, bounded, covariances)
+    pinned = search(Arguments(offsets.detach(), fixed, bounded, covariances.detach())).pinned
     force = torch.cholesky_solve(torch.where(pinned, offsets, 0.0)[..., None], pinned_factor(covariances, pinned))
     free = mean + (covariances * force.mT).sum(-1)
     return torch.where(pinned | (bounded & (free > observed)), observed, free)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust._utils import checks, distributed
 from torch_robust._utils.padding import pad
 from torch_robust._utils.precision import safe_log
-from torch_robust.kernels.chain.op import Graph, viterbi
+from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer, state_scores
 from torch_robust.recognition.words import WordModels
@@ -42,7 +42,7 @@ def _realign(models: WordModels, mixtures: Mixture, batch: _Batch) -> _Batch:
     graph = models.transcript_graph(batch.transcripts)
     scores = state_scores(batch.features, Mixture(*(part[graph.state] for part in mixtures)))
     own_columns = torch.arange(graph.state.shape[1], device=scores.device).expand_as(graph.state)
-    nodes = viterbi(scores, Graph(own_columns, *graph[1:]), batch.lengths).nodes
+    nodes = viterbi(scores, graph._replace(state=own_columns), batch.lengths).nodes
     return batch._replace(states=torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1))
 
 

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.padding import pad
-from torch_robust.kernels.chain.op import Graph, viterbi
+from torch_robust.kernels.chain.layout import Graph
+from torch_robust.kernels.chain.op import viterbi
 
 SILENCE = -1
 Words = tuple[str, ...]

@@ -14,7 +14,8 @@ from torch_robust._utils import checks
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision
 from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
-from torch_robust.kernels.segment.op import segment_filter
+from torch_robust.kernels.segment.layout import Arguments
+from torch_robust.kernels.segment.op import filter_segment
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.switching.sar_hmm import SARHMM, residual_gains
 from torch_robust.switching.segments import endpoints, forward_backward, lag_products, segmented
@@ -150,8 +151,8 @@ class ARSLDS(nn.Module):
                     mean.flatten(1, 2),
                 )
             inputs = piece, count, coefficients, mean, covariance, pair
-            evidence, mean, covariance, *more = segment_filter(
-                inputs, order, self.gain_iterations, self.accelerate, statistics
+            evidence, mean, covariance, *more = filter_segment(
+                Arguments(*inputs, order, self.gain_iterations, self.accelerate, statistics)
             )
             # Nothing is carried into the padding, where an unstable predictor would overflow.
             mean, covariance = (masked(part, count == piece.shape[1]) for part in (mean, covariance))

@@ -1,16 +1,21 @@
-"""The CPU back end of the active-set search; see ``kernels.active_set``."""
+"""The active-set op on the CPU, one problem at a time."""
+
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from torch_robust.kernels.active_set.layout import PATIENCE, TOLERANCE, Arguments, Outputs, first_guess
+from torch_robust.kernels.runtime.arrays import as_arrays
 from torch_robust.kernels.runtime.lanes import Array, inline, kernel
 from torch_robust.kernels.runtime.threads import share
 
 
 @inline
 def _solve(covariance: Array, offsets: Array, members: Array, count: int, factor: Array, result: Array) -> None:
-    """``result[:count] = covariance[members, members]⁻¹ offsets[members]`` by Cholesky."""
+    """``result[:count] = covariance[members, members]⁻¹ offsets[members]`` by Cholesky.
+
+    The diagonal of ``factor`` holds reciprocals.
+    """
     for i in range(count):
         for j in range(i + 1):
             value = np.float64(covariance[members[i], members[j]])
@@ -29,39 +34,46 @@ def _solve(covariance: Array, offsets: Array, members: Array, count: int, factor
 
 
 @kernel
-def _search(rows: Array, offsets: Array, fixed: Array, bounded: Array, covariances: Array, pinned: Array) -> None:
+def _search(rows: Array, arguments: Any, pinned: Array) -> None:
+    offsets, fixed, bounded, covariances = arguments
     size = offsets.shape[1]
-    factor, force = np.zeros((size, size)), np.zeros(size)
-    members, wrong = np.zeros(size, np.uint64), np.zeros(size, np.bool_)
+    factor = np.zeros((size, size))
+    force = np.zeros(size)
+    members = np.zeros(size, np.uint64)
+    wrong = np.zeros(size, np.bool_)
     for row in rows:
-        covariance, fewest, patience = covariances[row % len(covariances)], size + 1, 3
+        covariance = covariances[row % len(covariances)]
+        fewest = size + 1
+        patience = PATIENCE
         for _ in range(100 * size):
             count = 0
             for cell in range(size):
                 members[count] = cell
                 count += pinned[row, cell]
             _solve(covariance, offsets[row], members, count, factor, force)
-            place, mistakes, last = 0, 0, 0
+            place = mistakes = last = 0
             for cell in range(size):
                 if pinned[row, cell]:
-                    wrong[cell] = not fixed[row, cell] and force[place] * covariance[cell, cell] > 1e-10
+                    wrong[cell] = not fixed[row, cell] and force[place] * covariance[cell, cell] > TOLERANCE
                     place += 1
                 else:
-                    value = 0.0
+                    mode = 0.0
                     for k in range(count):
-                        value += covariance[cell, members[k]] * force[k]
-                    wrong[cell] = bounded[row, cell] and value > offsets[row, cell] + 1e-10
+                        mode += covariance[cell, members[k]] * force[k]
+                    wrong[cell] = bounded[row, cell] and mode > offsets[row, cell] + TOLERANCE
                 if wrong[cell]:
-                    mistakes, last = mistakes + 1, cell
+                    mistakes += 1
+                    last = cell
             if mistakes == 0:
                 break
-            fewest, patience = (mistakes, 3) if mistakes < fewest else (fewest, patience - 1)
+            patience = PATIENCE if mistakes < fewest else patience - 1
+            fewest = min(fewest, mistakes)
             for cell in range(size):
                 pinned[row, cell] ^= wrong[cell] and (patience >= 0 or cell == last)
 
 
-def search(offsets: Tensor, fixed: Tensor, bounded: Tensor, covariances: Tensor, start: Tensor) -> Tensor:
-    pinned = start.clone(memory_format=torch.contiguous_format)
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (offsets, fixed, bounded, covariances, pinned)]
-    share(lambda rows: _search(rows, *arrays), np.arange(len(offsets)), 4 * offsets.shape[1] ** 2)
-    return pinned
+def search(arguments: Arguments, outputs: Outputs) -> None:
+    pinned = outputs.pinned.copy_(first_guess(arguments)).numpy()
+    arrays = as_arrays(arguments)
+    rows, size = pinned.shape
+    share(lambda part: _search(part, arrays, pinned), np.arange(rows), 4 * size**2)

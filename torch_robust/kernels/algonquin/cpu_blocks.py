@@ -5,6 +5,17 @@ import math
 import numpy as np
 
 from torch_robust.kernels.algonquin import cell
+from torch_robust.kernels.algonquin.layout import (
+    CHANNEL_MEAN,
+    CHANNEL_VARIANCE,
+    ERROR,
+    MEAN,
+    NOISE_MEAN,
+    NOISE_VARIANCE,
+    NOISY,
+    PHASE,
+    VARIANCE,
+)
 from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
@@ -27,8 +38,6 @@ from torch_robust.kernels.runtime.lanes import (
 residual_variance = inline(cell.residual_variance)
 next_shift = inline(cell.next_shift)
 
-Y, NOISE_MEAN, NOISE_VARIANCE, CHANNEL_MEAN, CHANNEL_VARIANCE = range(5)  # Planes of `frames`.
-MEAN, VARIANCE = range(2)  # Planes of `table`.
 SHARE, PULL, PRECISION, SHIFT = range(4)  # Planes of `trace`.
 ABSENT = -1e30  # Log weight of the lanes that pad the last block.
 LOG_2PI = math.log(2 * math.pi)
@@ -44,7 +53,8 @@ def _fill_prior(log_prior: Array, log_weights: Array, chosen: Array) -> None:
 def _fill_table(table: Array, speech: Array, chosen: Array) -> None:
     """Lay the chosen components out as (block, band, mean or variance, lane)."""
     for slot in range(len(table) * WIDTH):
-        block, lane = slot // WIDTH, slot % WIDTH
+        block = slot // WIDTH
+        lane = slot % WIDTH
         component = np.uint64(chosen[min(slot, len(chosen) - 1)])
         for band in range(speech.shape[2]):
             table[block, band, MEAN, lane] = speech[MEAN, component, band]
@@ -78,10 +88,11 @@ def linearise(
     point = load(table, (block, band, MEAN)) + (frames[CHANNEL_MEAN, row, band] - mu_n) + shift
     ratio = exp_negative(minimum(0.0 - point, point), -20.0)  # Serves both the sigmoid and the softplus.
     a = where_greater(point, 0.0, 1.0, ratio) / (1.0 + ratio)
-    residual = (frames[Y, row, band] - mu_n) - maximum(0.0, point) - log1p_unit(ratio) + a * shift
+    residual = (frames[NOISY, row, band] - mu_n) - maximum(0.0, point) - log1p_unit(ratio) + a * shift
     v_u = load(table, (block, band, VARIANCE)) + frames[CHANNEL_VARIANCE, row, band]
     v_n = frames[NOISE_VARIANCE, row, band]
-    return a, residual, residual_variance(a, v_u, v_n, likelihood[0, band], likelihood[1, band]), v_u
+    variance = residual_variance(a, v_u, v_n, likelihood[ERROR, band], likelihood[PHASE, band])
+    return a, residual, variance, v_u
 
 
 @inline
@@ -110,7 +121,9 @@ def infer_block(
             v_n = frames[NOISE_VARIANCE, row, band]
             store(trace, (slot + stride, band, SHIFT), next_shift(shift, a, pull, v_u, v_n, step))
         slot += stride
-    distance, product, exponents = splat(0.0, table), splat(1.0, table), splat(0.0, table)
+    distance = splat(0.0, table)
+    product = splat(1.0, table)
+    exponents = splat(0.0, table)
     for band in range(bands):
         shift = load(trace, (slot, band, SHIFT))
         a, residual, variance, _v_u = linearise(frames, row, band, table, block, likelihood, shift)
@@ -128,11 +141,13 @@ def infer_block(
 @inline
 def tempered_softmax(log_prior: Array, evidence: Array, coolness: float, weights: Array) -> float:
     """Fill ``weights`` and return the log of their normaliser."""
-    peak, mass = splat(-np.inf, weights), splat(0.0, weights)
+    peak = splat(-np.inf, weights)
     for block in range(len(weights)):
-        peak = maximum(peak, load(log_prior, block) + load(evidence, block) * coolness)
-        store(weights, block, load(log_prior, block) + load(evidence, block) * coolness)
+        logit = load(log_prior, block) + load(evidence, block) * coolness
+        peak = maximum(peak, logit)
+        store(weights, block, logit)
     top = largest(peak)
+    mass = splat(0.0, weights)
     for block in range(len(weights)):
         store(weights, block, weight_of(load(weights, block) - top))
         mass += load(weights, block)

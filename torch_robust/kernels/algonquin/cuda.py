@@ -1,4 +1,4 @@
-"""The CUDA back end of the Algonquin op. Programs work on tiles of (components, bands)."""
+"""The Algonquin op on CUDA. Programs work on tiles of (components, bands)."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_robust.kernels.algonquin import cell
+from torch_robust.kernels.algonquin import cell, layout, reference
+from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Gradients, Outputs, Shortlist
 
 # The interpreter runs plain Python, and refuses to wrap functions whose module does not import Triton.
 _shared: Any = (lambda function: function) if triton.knobs.runtime.interpret else triton.jit
@@ -19,6 +20,21 @@ pass_adjoint = _shared(cell.pass_adjoint)
 
 Tile = Any  # Or a pointer or scalar. Quoted below, because Triton would look a bare name up.
 
+# Triton reads only those globals that are marked as constant.
+NOISY = tl.constexpr(layout.NOISY)
+NOISE_MEAN = tl.constexpr(layout.NOISE_MEAN)
+NOISE_VARIANCE = tl.constexpr(layout.NOISE_VARIANCE)
+CHANNEL_MEAN = tl.constexpr(layout.CHANNEL_MEAN)
+CHANNEL_VARIANCE = tl.constexpr(layout.CHANNEL_VARIANCE)
+SPEECH_MEAN = tl.constexpr(layout.SPEECH_MEAN)
+SPEECH_VARIANCE = tl.constexpr(layout.SPEECH_VARIANCE)
+NOISE_PULL = tl.constexpr(layout.NOISE_PULL)
+NOISE_SQUARE = tl.constexpr(layout.NOISE_SQUARE)
+NOISE_INFORMATION = tl.constexpr(layout.NOISE_INFORMATION)
+CHANNEL_PULL = tl.constexpr(layout.CHANNEL_PULL)
+CHANNEL_SQUARE = tl.constexpr(layout.CHANNEL_SQUARE)
+CHANNEL_INFORMATION = tl.constexpr(layout.CHANNEL_INFORMATION)
+
 WARPS = 4
 TILE = 256  # Two cells a thread: the backward pass holds every iteration in registers.
 ROWS_PER_PROGRAM = 32  # In the backward pass, rows whose prior gradients are summed before one atomic add.
@@ -26,28 +42,24 @@ ROWS_PER_PROGRAM = 32  # In the backward pass, rows whose prior gradients are su
 
 @triton.jit
 def _load_frame(frames: "Tile", plane: "Tile", in_band: "Tile") -> "Tile":
-    return (
-        tl.load(frames, in_band, 0.0),
-        tl.load(frames + plane, in_band, 0.0),
-        tl.load(frames + 2 * plane, in_band, 1.0),
-        tl.load(frames + 3 * plane, in_band, 0.0),
-        tl.load(frames + 4 * plane, in_band, 0.0),
-    )
+    y = tl.load(frames + NOISY * plane, in_band, 0.0)
+    mu_n = tl.load(frames + NOISE_MEAN * plane, in_band, 0.0)
+    v_n = tl.load(frames + NOISE_VARIANCE * plane, in_band, 1.0)
+    mu_h = tl.load(frames + CHANNEL_MEAN * plane, in_band, 0.0)
+    v_h = tl.load(frames + CHANNEL_VARIANCE * plane, in_band, 0.0)
+    return y, mu_n, v_n, mu_h, v_h
 
 
 @triton.jit
 def _load_speech(
-    log_weights: "Tile",
-    speech: "Tile",
-    component: "Tile",
-    present: "Tile",
-    band: "Tile",
-    size: "Tile",
-    bands: "Tile",
+    log_weights: "Tile", speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile", bands: "Tile"
 ) -> "Tile":
-    cells, inside = speech + component * bands + band, present & (band < bands)
+    cells = speech + component * bands + band
+    inside = present & (band < bands)
     log_prior = tl.load(log_weights + component, present, -1e30)
-    return log_prior, tl.load(cells, inside, 0.0), tl.load(cells + size * bands, inside, 1.0)
+    mu_x = tl.load(cells, inside, 0.0)
+    v_x = tl.load(cells + size * bands, inside, 1.0)
+    return log_prior, mu_x, v_x
 
 
 @triton.jit
@@ -89,26 +101,40 @@ def _merge_softmax(peak: "Tile", mass: "Tile") -> "Tile":
 
 
 @triton.jit
+def _store_average(target: "Tile", weights: "Tile", tile: "Tile", in_band: "Tile") -> "Tile":
+    tl.store(target, tl.sum(weights * tile, 0, keep_dims=True), in_band)
+
+
+@triton.jit
 def forward_kernel(
     frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile",
-    shortlist: "Tile", moments: "Tile", totals: "Tile", scores: "Tile", rows: "Tile", size: "Tile", width: "Tile",
-    bands: "Tile", step: "Tile", weight_stride: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
-    SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    shortlist: "Tile", moments: "Tile", tempered: "Tile", untempered: "Tile", scores: "Tile", rows: "Tile",
+    size: "Tile", width: "Tile", bands: "Tile", step: "Tile", weight_stride: "Tile", ITERATIONS: tl.constexpr,
+    LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     row = tl.program_id(0).to(tl.int64)
     if tl.load(valid + row):
         band = tl.arange(0, BLOCK_D)[None, :]
-        in_band, here, plane = band < bands, row * bands + band, tl.cast(rows, tl.int64) * bands
+        in_band = band < bands
+        here = row * bands + band
+        plane = tl.cast(rows, tl.int64) * bands
         y, mu_n, v_n, mu_h, v_h = _load_frame(frames + here, plane, in_band)
-        error, phase = (
-            tl.load(likelihood + band, in_band, 1.0),
-            tl.load(likelihood + bands + band, in_band, 0.0),
-        )
+        error = tl.load(likelihood + band, in_band, 1.0)
+        phase = tl.load(likelihood + bands + band, in_band, 0.0)
+
         # Every tile row keeps its own running averages, so threads meet only once, after the loop.
-        peak, mass = tl.full((BLOCK_K, 1), -3e38, tl.float32), tl.zeros((BLOCK_K, 1), tl.float32)
-        raw_peak, raw_mass = peak, mass
+        peak = tl.full((BLOCK_K, 1), -3e38, tl.float32)
+        mass = tl.zeros((BLOCK_K, 1), tl.float32)
+        raw_peak = peak
+        raw_mass = mass
         mean = tl.zeros((BLOCK_K, BLOCK_D), tl.float32)
-        spread, pull_n, square_n, info_n, pull_u, square_u, info_u = mean, mean, mean, mean, mean, mean, mean
+        spread = tl.zeros_like(mean)
+        pull_n = tl.zeros_like(mean)
+        square_n = tl.zeros_like(mean)
+        info_n = tl.zeros_like(mean)
+        pull_u = tl.zeros_like(mean)
+        square_u = tl.zeros_like(mean)
+        info_u = tl.zeros_like(mean)
         for start in range(0, width, BLOCK_K):
             slot = start + tl.arange(0, BLOCK_K)[:, None]
             component = tl.load(shortlist + row * width + slot, slot < width, 0) if LISTED else slot
@@ -123,7 +149,9 @@ def forward_kernel(
             raw_peak, raw_mass, _raw_share = _running_softmax(raw_peak, raw_mass, log_prior + evidence)
             peak, mass, share = _running_softmax(peak, mass, log_prior + evidence * tl.load(coolness))
             _shift, a, pull, precision = trace[ITERATIONS - 1]
-            p, q, info = a * pull, (1.0 - a) * pull, a * a * precision
+            p = a * pull
+            q = (1.0 - a) * pull
+            info = a * a * precision
             offset = mu_x + v_x * p - mean
             mean += share * offset
             spread += share * (v_x * (1.0 - v_x * info) + (1.0 - share) * offset * offset - spread)
@@ -134,13 +162,20 @@ def forward_kernel(
             square_u += share * (p * p - square_u)
             info_u += share * (info - info_u)
 
-        tempered, weights = _merge_softmax(peak, mass)
-        tl.store(totals + 2 * row, tempered)
-        tl.store(totals + 2 * row + 1, _merge_softmax(raw_peak, raw_mass)[0])
+        normaliser, weights = _merge_softmax(peak, mass)
+        raw_normaliser, _raw_weights = _merge_softmax(raw_peak, raw_mass)
+        tl.store(tempered + row, normaliser)
+        tl.store(untempered + row, raw_normaliser)
         between = mean - tl.sum(weights * mean, 0, keep_dims=True)
-        results = mean, spread + between * between, pull_n, square_n, info_n, pull_u, square_u, info_u
-        for index in tl.static_range(8):
-            tl.store(moments + index * plane + here, tl.sum(weights * results[index], 0, keep_dims=True), in_band)
+        target = moments + here
+        _store_average(target + SPEECH_MEAN * plane, weights, mean, in_band)
+        _store_average(target + SPEECH_VARIANCE * plane, weights, spread + between * between, in_band)
+        _store_average(target + NOISE_PULL * plane, weights, pull_n, in_band)
+        _store_average(target + NOISE_SQUARE * plane, weights, square_n, in_band)
+        _store_average(target + NOISE_INFORMATION * plane, weights, info_n, in_band)
+        _store_average(target + CHANNEL_PULL * plane, weights, pull_u, in_band)
+        _store_average(target + CHANNEL_SQUARE * plane, weights, square_u, in_band)
+        _store_average(target + CHANNEL_INFORMATION * plane, weights, info_u, in_band)
 
 
 @triton.jit
@@ -148,7 +183,8 @@ def _add_speech(
     d_log_weights: "Tile", d_speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile",
     bands: "Tile", d_prior: "Tile", d_mean: "Tile", d_variance: "Tile",
 ) -> "Tile":  # fmt: skip
-    cells, inside = d_speech + component * bands + band, present & (band < bands)
+    cells = d_speech + component * bands + band
+    inside = present & (band < bands)
     tl.atomic_add(d_log_weights + component, d_prior, present, sem="relaxed")
     tl.atomic_add(cells, d_mean, inside, sem="relaxed")
     tl.atomic_add(cells + size * bands, d_variance, inside, sem="relaxed")
@@ -160,20 +196,37 @@ def _add_bands(target: "Tile", tile: "Tile", in_band: "Tile") -> "Tile":
 
 
 @triton.jit
+def _through_average(excess: "Tile", value: "Tile", moment: tl.constexpr, sources: "Tile") -> "Tile":
+    """The gradient for each component's ``value``, and ``excess`` plus what it gives the loss beyond the average."""
+    weight, averages, d_averages, plane, in_band = sources
+    average = tl.load(averages + moment * plane, in_band, 0.0)
+    d_value = weight * tl.load(d_averages + moment * plane, in_band, 0.0)
+    return d_value, excess + d_value * (value - average)
+
+
+@triton.jit
 def backward_kernel(
     frames: "Tile", log_weights: "Tile", speech: "Tile", likelihood: "Tile", coolness: "Tile", valid: "Tile",
-    shortlist: "Tile", moments: "Tile", totals: "Tile", d_moments: "Tile", d_totals: "Tile", d_scores: "Tile",
-    d_frames: "Tile", d_log_weights: "Tile", d_speech: "Tile", d_likelihood: "Tile", d_coolness: "Tile", rows: "Tile",
-    size: "Tile", width: "Tile", bands: "Tile", step: "Tile", weight_stride: "Tile", ITERATIONS: tl.constexpr,
-    LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, BLOCK_R: tl.constexpr,
+    shortlist: "Tile", moments: "Tile", tempered: "Tile", untempered: "Tile", d_moments: "Tile", d_tempered: "Tile",
+    d_untempered: "Tile", d_scores: "Tile", d_frames: "Tile", d_log_weights: "Tile", d_speech: "Tile",
+    d_likelihood: "Tile", d_coolness: "Tile", rows: "Tile", size: "Tile", width: "Tile", bands: "Tile", step: "Tile",
+    weight_stride: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr,
+    BLOCK_D: tl.constexpr, BLOCK_R: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     band = tl.arange(0, BLOCK_D)[None, :]
     slot = tl.program_id(1) * BLOCK_K + tl.arange(0, BLOCK_K)[:, None]
-    in_band, present, plane = band < bands, slot < width, tl.cast(rows, tl.int64) * bands
-    error, phase = tl.load(likelihood + band, in_band, 1.0), tl.load(likelihood + bands + band, in_band, 0.0)
+    in_band = band < bands
+    present = slot < width
+    plane = tl.cast(rows, tl.int64) * bands
+    error = tl.load(likelihood + band, in_band, 1.0)
+    phase = tl.load(likelihood + bands + band, in_band, 0.0)
     cool = tl.load(coolness)
-    sum_mean, sum_prior = tl.zeros((BLOCK_K, BLOCK_D), tl.float32), tl.zeros((BLOCK_K, 1), tl.float32)
-    sum_variance, sum_error, sum_phase, sum_cool = sum_mean, sum_mean, sum_mean, sum_prior
+    sum_mean = tl.zeros((BLOCK_K, BLOCK_D), tl.float32)
+    sum_variance = tl.zeros_like(sum_mean)
+    sum_error = tl.zeros_like(sum_mean)
+    sum_phase = tl.zeros_like(sum_mean)
+    sum_prior = tl.zeros((BLOCK_K, 1), tl.float32)
+    sum_cool = tl.zeros_like(sum_prior)
     for count in range(BLOCK_R):
         row = tl.program_id(0).to(tl.int64) * BLOCK_R + count
         if tl.load(valid + row, row < rows, 0):
@@ -188,50 +241,74 @@ def backward_kernel(
                 y - mu_n, mu_x + (mu_h - mu_n), v_u, v_n, error, phase, in_band, step, ITERATIONS
             )
             shift, a, pull, precision = trace[ITERATIONS - 1]
-            p, q, info = a * pull, (1.0 - a) * pull, a * a * precision
+            p = a * pull
+            q = (1.0 - a) * pull
+            info_u = a * a * precision
+            info_n = (1.0 - a) * (1.0 - a) * precision
             mean = mu_x + v_x * p
-            offset = mean - tl.load(moments + here, in_band, 0.0)
-            spread = v_x * (1.0 - v_x * info) + offset * offset
-            values = mean, spread, q, q * q, (1.0 - a) * (1.0 - a) * precision, p, p * p, info
+            averages = moments + here
+            d_averages = d_moments + here
+            offset = mean - tl.load(averages + SPEECH_MEAN * plane, in_band, 0.0)
+            spread = v_x * (1.0 - v_x * info_u) + offset * offset
 
-            raw_total = tl.load(totals + 2 * row + 1)
-            weight = tl.exp(tl.minimum(log_prior + evidence * cool - tl.load(totals + 2 * row), 0.0))
-            d_untempered = tl.exp(tl.minimum(log_prior + evidence - raw_total, 0.0)) * tl.load(d_totals + 2 * row + 1)
-            d_values = ()  # type: Tile
+            # Back through the averages.
+            weight = tl.exp(tl.minimum(log_prior + evidence * cool - tl.load(tempered + row), 0.0))
+            sources = weight, averages, d_averages, plane, in_band
             excess = tl.zeros_like(mean)
-            for index in tl.static_range(8):
-                d_value = weight * tl.load(d_moments + index * plane + here, in_band, 0.0)
-                excess += d_value * (values[index] - tl.load(moments + index * plane + here, in_band, 0.0))
-                d_values = d_values + (d_value,)  # noqa: RUF005
-            d_weighted, d_normaliser = tl.sum(excess, 1, keep_dims=True), weight * tl.load(d_totals + 2 * row)
-            d_evidence = (d_weighted + d_normaliser) * cool + d_untempered
+            d_mean, excess = _through_average(excess, mean, SPEECH_MEAN, sources)
+            d_spread, excess = _through_average(excess, spread, SPEECH_VARIANCE, sources)
+            d_q, excess = _through_average(excess, q, NOISE_PULL, sources)
+            d_square_n, excess = _through_average(excess, q * q, NOISE_SQUARE, sources)
+            d_info_n, excess = _through_average(excess, info_n, NOISE_INFORMATION, sources)
+            d_p, excess = _through_average(excess, p, CHANNEL_PULL, sources)
+            d_square_u, excess = _through_average(excess, p * p, CHANNEL_SQUARE, sources)
+            d_info_u, excess = _through_average(excess, info_u, CHANNEL_INFORMATION, sources)
+
+            # Back through both softmaxes, to each component's log prior and log evidence.
+            raw_total = tl.load(untempered + row)
+            d_raw = tl.exp(tl.minimum(log_prior + evidence - raw_total, 0.0)) * tl.load(d_untempered + row)
+            d_weighted = tl.sum(excess, 1, keep_dims=True)
+            d_normaliser = weight * tl.load(d_tempered + row)
+            d_prior = d_weighted + d_normaliser + d_raw
+            d_evidence = (d_weighted + d_normaliser) * cool + d_raw
             if SCORES:
                 d_evidence += tl.load(d_scores + row * width + slot, present, 0.0)
             sum_cool += d_weighted * (evidence - raw_total) + d_normaliser * evidence
 
-            d_mean = d_values[0] + 2.0 * d_values[1] * offset
-            d_a, d_pull, d_r, d_s = outputs_adjoint(
-                a, pull, precision, d_mean * v_x + d_values[5] + 2.0 * p * d_values[6],
-                d_values[2] + 2.0 * q * d_values[3], d_values[7] - d_values[1] * v_x * v_x, d_values[4], d_evidence,
-            )  # fmt: skip
-            d_v_x = d_mean * p + d_values[1] * (1.0 - 2.0 * v_x * info)
+            # Back through the last pass.
+            d_mean += 2.0 * d_spread * offset
+            d_p += d_mean * v_x + 2.0 * p * d_square_u
+            d_q += 2.0 * q * d_square_n
+            d_info_u -= d_spread * v_x * v_x
+            d_v_x = d_mean * p + d_spread * (1.0 - 2.0 * v_x * info_u)
+            d_a, d_pull, d_r, d_s = outputs_adjoint(a, pull, precision, d_p, d_q, d_info_u, d_info_n, d_evidence)
             d_shift, d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = pass_adjoint(
                 shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, d_r, d_s
             )
+
+            # The earlier passes count only through the expansion point.
             for back in tl.static_range(2, ITERATIONS + 1):
                 shift, a, pull, precision = trace[ITERATIONS - back]
                 d_a, d_pull, via_u, via_n, kept = next_shift_adjoint(d_shift, a, pull, v_u, v_n, step)
-                more = pass_adjoint(shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, 0.0, 0.0)
-                d_shift, d_mu_u, d_y = more[0] + kept, d_mu_u + more[1], d_y + more[2]
-                d_v_u, d_v_n = d_v_u + more[3] + via_u, d_v_n + more[4] + via_n
-                d_error, d_phase = d_error + more[5], d_phase + more[6]
+                to_shift, to_mu_u, to_y, to_v_u, to_v_n, to_error, to_phase = pass_adjoint(
+                    shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, 0.0, 0.0
+                )
+                d_shift = to_shift + kept
+                d_mu_u += to_mu_u
+                d_y += to_y
+                d_v_u += to_v_u + via_u
+                d_v_n += to_v_n + via_n
+                d_error += to_error
+                d_phase += to_phase
 
-            d_planes = d_y, 0.0 - d_y - d_mu_u, d_v_n, d_mu_u, d_v_u
-            for index in tl.static_range(5):
-                _add_bands(d_frames + index * plane + here, d_planes[index], in_band)
+            target = d_frames + here
+            _add_bands(target + NOISY * plane, d_y, in_band)
+            _add_bands(target + NOISE_MEAN * plane, 0.0 - d_y - d_mu_u, in_band)
+            _add_bands(target + NOISE_VARIANCE * plane, d_v_n, in_band)
+            _add_bands(target + CHANNEL_MEAN * plane, d_mu_u, in_band)
+            _add_bands(target + CHANNEL_VARIANCE * plane, d_v_u, in_band)
             sum_error += d_error
             sum_phase += d_phase
-            d_prior = d_weighted + d_normaliser + d_untempered
             if LISTED or weight_stride != 0:
                 _add_speech(
                     d_log_weights + row * weight_stride, d_speech, component, present, band, size, bands,
@@ -253,44 +330,56 @@ def tile_shape(bands: int) -> dict[str, int]:
     return {"BLOCK_K": max(1, TILE // block_d), "BLOCK_D": block_d}
 
 
-def _arguments(
-    inputs: tuple[Tensor, ...],
-    valid: Tensor,
-    shortlist: Tensor | None,
-    iterations: int,
-    step: float,
-    scores: Tensor,
-) -> tuple[list[Tensor], dict[str, Any]]:
-    _, rows, bands = inputs[0].shape
-    size, listed = inputs[1].shape[1], shortlist is not None
-    tensors = [tensor.contiguous() for tensor in (*inputs, valid, valid if shortlist is None else shortlist)]
-    width = size if shortlist is None else shortlist.shape[1]
-    sizes = {"rows": rows, "size": size, "width": width, "bands": bands, "step": step}
-    sizes["weight_stride"] = size * (len(inputs[1]) > 1)
-    flags = {"ITERATIONS": iterations, "LISTED": listed, "SCORES": scores.shape[1] > 0, "num_warps": WARPS}
-    return tensors, sizes | flags | tile_shape(bands)
+def _by_name(values: Any, prefix: str = "") -> dict[str, Tensor]:
+    return {prefix + name: value.contiguous() for name, value in values._asdict().items() if isinstance(value, Tensor)}
 
 
-def forward(
-    inputs: tuple[Tensor, ...], valid: Tensor, shortlist: Tensor | None, iterations: int, step: float,
-    outputs: tuple[Tensor, ...],
-) -> None:  # fmt: skip
-    tensors, settings = _arguments(inputs, valid, shortlist, iterations, step, outputs[2])
-    with torch.cuda.device_of(valid):
-        forward_kernel[(settings["rows"],)](*tensors, *outputs, **settings)
+def _shared_arguments(arguments: Arguments) -> dict[str, Any]:
+    """What both kernels take. Without a shortlist, any pointer stands in for it."""
+    _, rows, bands = arguments.frames.shape
+    weight_rows, size = arguments.log_weights.shape
+    return {
+        "shortlist": arguments.valid,
+        **_by_name(arguments),
+        "rows": rows,
+        "size": size,
+        "width": layout.visited(arguments),
+        "bands": bands,
+        "step": arguments.step,
+        "weight_stride": size if weight_rows > 1 else 0,
+        "ITERATIONS": arguments.iterations,
+        "LISTED": arguments.shortlist is not None,
+        "SCORES": arguments.keep_scores,
+        **tile_shape(bands),
+        "num_warps": WARPS,
+    }
 
 
-def backward(
-    inputs: tuple[Tensor, ...], valid: Tensor, shortlist: Tensor | None, iterations: int, step: float,
-    saved: tuple[Tensor, ...],
-) -> tuple[Tensor, ...]:  # fmt: skip
-    tensors, settings = _arguments(inputs, valid, shortlist, iterations, step, saved[-1])
-    gradients = tuple(tensor.new_zeros(tensor.shape) for tensor in inputs)
-    grid = (
-        triton.cdiv(settings["rows"], ROWS_PER_PROGRAM),
-        triton.cdiv(settings["width"], settings["BLOCK_K"]),
-    )
-    with torch.cuda.device_of(valid):
-        saved = tuple(tensor.contiguous() for tensor in saved)
-        backward_kernel[grid](*tensors, *saved, *gradients, **settings, BLOCK_R=ROWS_PER_PROGRAM)
-    return gradients
+def infer(arguments: Arguments, outputs: Outputs) -> None:
+    shared = _shared_arguments(arguments)
+    with torch.cuda.device_of(arguments.frames):
+        forward_kernel[(shared["rows"],)](**shared, **_by_name(outputs))
+
+
+def infer_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
+    shared = _shared_arguments(arguments)
+    grid = triton.cdiv(shared["rows"], ROWS_PER_PROGRAM), triton.cdiv(shared["width"], shared["BLOCK_K"])
+    with torch.cuda.device_of(arguments.frames):
+        backward_kernel[grid](
+            moments=outputs.moments,
+            tempered=outputs.tempered,
+            untempered=outputs.untempered,
+            BLOCK_R=ROWS_PER_PROGRAM,
+            **shared,
+            **_by_name(d_outputs, "d_"),
+            **_by_name(gradients, "d_"),
+        )
+
+
+def select(candidates: Candidates, shortlist: Shortlist) -> None:
+    def run(arguments: Arguments) -> Outputs:
+        outputs = layout.zero_outputs(arguments)
+        infer(arguments, outputs)
+        return outputs
+
+    shortlist.components.copy_(reference.select_by(run, candidates))

@@ -76,18 +76,20 @@ def _elementwise(emit: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        return _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]), left, right)
+        return _elementwise(emit, left, right)
+
+    def implementation_for(left: Any, right: Any) -> Any:
+        if not isinstance(left, Lanes) and not isinstance(right, Lanes):
+            return None
+        return lambda left, right: apply(left, right)
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True}, strict=False)(
-            lambda left, right: (
-                (lambda left, right: apply(left, right))
-                if isinstance(left, Lanes) or isinstance(right, Lanes)
-                else None
-            )
-        )
+        overload(symbol, jit_options={"forceinline": True}, strict=False)(implementation_for)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -183,12 +185,14 @@ def _define_reduction(combine: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            value, half = values[0], WIDTH // 2
+            value = values[0]
+            half = WIDTH // 2
             while half:
                 picks = ir.VectorType(ir.IntType(32), half)
                 low = builder.shuffle_vector(value, value, ir.Constant(picks, list(range(half))))
                 high = builder.shuffle_vector(value, value, ir.Constant(picks, list(range(half, 2 * half))))
-                value, half = combine(builder, low, high), half // 2
+                value = combine(builder, low, high)
+                half //= 2
             return builder.extract_element(value, ir.IntType(32)(0))
 
         return vector.dtype(vector), generate
@@ -219,7 +223,8 @@ def split_exponent(_: Any, value: Any) -> Any:
     integers = ir.VectorType(ir.IntType(size), WIDTH)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits, kind = builder.bitcast(values[0], integers), values[0].type
+        bits = builder.bitcast(values[0], integers)
+        kind = values[0].type
         exponent = builder.sub(builder.lshr(bits, _constant(integers, fraction)), _constant(integers, bias))
         mantissa = builder.and_(bits, _constant(integers, (1 << fraction) - 1))
         mantissa = builder.or_(mantissa, _constant(integers, bias << fraction))
@@ -232,10 +237,9 @@ def split_exponent(_: Any, value: Any) -> Any:
 LN2 = 0.6931471805599453
 _ROUNDER = 12582912.0  # 1.5 * 2**23: adding it leaves the nearest integer in a float32's low bits.
 
-# Minimax fits: exp on [-ln 2 / 2, ln 2 / 2] and log1p on [0, 1].
-EXP1, EXP2, EXP3, EXP4, EXP5 = 0.999999707, 0.499991493, 0.166676365, 0.0418979651, 0.00829030823
-LOG1, LOG2, LOG3, LOG4 = 0.999981138, -0.499471784, 0.328242197, -0.225897985
-LOG5, LOG6, LOG7 = 0.134674483, -0.0551451552, 0.0107644995
+# Minimax fits, by power of x: exp on [-ln 2 / 2, ln 2 / 2] and log1p on [0, 1].
+_EXP = 1.0, 0.999999707, 0.499991493, 0.166676365, 0.0418979651, 0.00829030823
+_LOG = 0.0, 0.999981138, -0.499471784, 0.328242197, -0.225897985, 0.134674483, -0.0551451552, 0.0107644995
 
 
 @inline
@@ -244,14 +248,14 @@ def exp_negative(x: Vector, lowest: float) -> Vector:
     x = maximum(lowest, x)
     shifted = x * (1.0 / LN2) + _ROUNDER
     r = x - (shifted - _ROUNDER) * LN2
-    series = 1.0 + r * (EXP1 + r * (EXP2 + r * (EXP3 + r * (EXP4 + r * EXP5))))
+    series = _EXP[0] + r * (_EXP[1] + r * (_EXP[2] + r * (_EXP[3] + r * (_EXP[4] + r * _EXP[5]))))
     return _scale_by_power_of_two(series, shifted)
 
 
 @inline
 def log1p_unit(x: Vector) -> Vector:
     """``log(1 + x)`` for x in [0, 1], to 3e-7."""
-    return x * (LOG1 + x * (LOG2 + x * (LOG3 + x * (LOG4 + x * (LOG5 + x * (LOG6 + x * LOG7))))))
+    return x * (_LOG[1] + x * (_LOG[2] + x * (_LOG[3] + x * (_LOG[4] + x * (_LOG[5] + x * (_LOG[6] + x * _LOG[7]))))))
 
 
 @inline

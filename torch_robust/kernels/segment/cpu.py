@@ -1,14 +1,14 @@
-"""The CPU back end of the segment filter. Lanes run over states, words and noise levels.
+"""The segment filter on the CPU. Lanes run over states, words and noise levels.
 
 With companion dynamics and one observed number, a step costs O(H²) and inverts nothing.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from torch_robust.kernels.runtime.arrays import as_arrays
 from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
@@ -25,6 +25,7 @@ from torch_robust.kernels.runtime.lanes import (
 )  # fmt: skip
 from torch_robust.kernels.runtime.threads import share
 from torch_robust.kernels.segment import gain
+from torch_robust.kernels.segment.layout import EXPECTED, FOUND, NOISE, SPEECH, Arguments, Outputs
 
 adapt_gain = inline(gain.adapt_gain)
 GAIN_FLOOR = gain.GAIN_FLOOR
@@ -56,14 +57,20 @@ def _filter(
     ``trace[t]`` gets the Kalman gain and the predicted covariance with the speech in rows 0 and 1, and
     in their last column the innovation over its variance and the predicted speech.
     """
-    size, old, new, side = len(c), work[0], work[1], work[2]
+    size = len(c)
+    old = work[0]
+    new = work[1]
+    side = work[2]
     old[: size + 1, :size] = start
-    distance, product, exponents = splat(0.0, c), splat(1.0, c), splat(0.0, c)
+    distance = splat(0.0, c)
+    product = splat(1.0, c)
+    exponents = splat(0.0, c)
     for t in range(count):
         # Prediction shifts each block down. Only the rows of the two newest samples are new.
         speech = noise = speech_speech = speech_noise = noise_noise = splat(0.0, c)
         for i in range(size):
-            with_speech, with_noise = _dot(old, i, c, 0, order), _dot(old, i, c, order, size)
+            with_speech = _dot(old, i, c, 0, order)
+            with_noise = _dot(old, i, c, order, size)
             store(side, (0, i + 1), with_speech)
             store(side, (1, i + 1), with_noise)
             if i < order:
@@ -79,7 +86,8 @@ def _filter(
         store(side, (1, order), noise_noise + r)
         # Rounding must not take the variance below that of this step's own innovations.
         variance = maximum(0.0, speech_speech + 2.0 * speech_noise + noise_noise) + q + r
-        precision, innovation = 1.0 / variance, samples[t] - speech - noise
+        precision = 1.0 / variance
+        innovation = samples[t] - speech - noise
         distance += innovation * innovation * precision
         product, exponent = split_exponent(product * variance)
         exponents += exponent
@@ -114,7 +122,10 @@ def _smooth(
 
     N is in rows 0 to H - 1, and r in row H + 1.
     """
-    size, old, new, side = len(c), work[3], work[4], work[2]
+    size = len(c)
+    old = work[3]
+    new = work[4]
+    side = work[2]
     old[:] = 0.0
     new[:] = 0.0
     found = expected = noise_found = noise_expected = splat(0.0, c)
@@ -122,7 +133,9 @@ def _smooth(
         # Back through the dynamics. Index H is a row and column of zeros: what follows a block's oldest sample.
         along = splat(0.0, c)
         for i in range(size):
-            head, after, weight = 0 if i < order else order, size if i + 1 == order else i + 1, load(c, i)
+            head = 0 if i < order else order
+            after = size if i + 1 == order else i + 1
+            weight = load(c, i)
             store(new, (size + 1, i), weight * load(old, (size + 1, head)) + load(old, (size + 1, after)))
             along += load(new, (size + 1, i)) * load(trace, (t, 0, i))
             to_speech = weight * load(old, (head, 0)) + load(old, (after, 0))
@@ -134,7 +147,8 @@ def _smooth(
                 store(new, (i, j), value)
                 store(new, (j, i), value)
         # Back through the observation, which touches only the two newest samples.
-        middle, gains = load(trace, (t, 0, size + 1)), trace[t, 0]
+        middle = load(trace, (t, 0, size + 1))
+        gains = trace[t, 0]
         for i in range(size):
             store(side, (0, i), _dot(new, i, gains, 0, size))
             middle += load(side, (0, i)) * load(gains, i)
@@ -155,62 +169,64 @@ def _smooth(
 
 
 @kernel
-def _run(
-    tasks: Array, samples: Array, counts: Array, coefficients: Array, means: Array, covariances: Array,
-    variances: Array, evidence: Array, end_means: Array, end_covariances: Array, noise_sums: Array, cleaned: Array,
-    order: int, iterations: int, accelerate: bool, statistics: bool,
-) -> None:  # fmt: skip
+def _run(tasks: Array, arguments: Any, outputs: Any) -> None:
+    """A task is one recording under one block of lanes."""
+    samples, counts, coefficients, means, covariances, variances, order, iterations, accelerate, statistics = arguments
+    evidence, end_means, end_covariances, noise_sums, cleaned = outputs
     _, lanes, size = coefficients.shape
-    blocks, segment = -(-lanes // WIDTH), samples.shape[1]
-    c, start, few = (
-        aligned((size, WIDTH), means),
-        aligned((size + 1, size, WIDTH), means),
-        aligned((3, WIDTH), means),
-    )
-    work, trace = (
-        aligned((5, size + 2, size + 1, WIDTH), means),
-        aligned((segment, 2, size + 2, WIDTH), means),
-    )
+    blocks = -(-lanes // WIDTH)
+    segment = samples.shape[1]
+    c = aligned((size, WIDTH), means)
+    start = aligned((size + 1, size, WIDTH), means)
+    lane_variances = aligned((2, WIDTH), means)
+    lane_evidence = aligned((1, WIDTH), means)
+    lane_sums = aligned((2, WIDTH), means)
+    work = aligned((5, size + 2, size + 1, WIDTH), means)
+    trace = aligned((segment, 2, size + 2, WIDTH), means)
     speech = aligned((segment, WIDTH), means)
     for task in tasks:
-        item, first = task // blocks, task % blocks * WIDTH
+        item = task // blocks
+        first = task % blocks * WIDTH
         for lane in range(WIDTH):
             source = min(first + lane, lanes - 1)
-            few[0, lane], few[1, lane] = variances[item, source, 0], variances[item, source, 1]
+            lane_variances[SPEECH, lane] = variances[item, source, SPEECH]
+            lane_variances[NOISE, lane] = variances[item, source, NOISE]
             for i in range(size):
-                c[i, lane], start[size, i, lane] = coefficients[item, source, i], means[item, source, i]
+                c[i, lane] = coefficients[item, source, i]
+                start[size, i, lane] = means[item, source, i]
                 for j in range(size):
                     start[i, j, lane] = covariances[item, source, i, j]
-        q, r, count, state = load(few, 0), load(few, 1), counts[item], work[0]
+
+        q = load(lane_variances, SPEECH)
+        r = load(lane_variances, NOISE)
+        count = counts[item]
+        state = work[0]
         for remaining in range(iterations, -1, -1):
             total, state = _filter(samples[item], count, order, c, start, q, r, work, trace)
-            store(few, 0, total)
+            store(lane_evidence, 0, total)
             if remaining or statistics:
                 found, expected, noise_found, noise_expected = _smooth(count, order, c, work, trace, speech)
                 q = maximum(GAIN_FLOOR, adapt_gain(q, found, expected, count, accelerate))
-                store(few, 1, noise_found)
-                store(few, 2, noise_expected)
+                store(lane_sums, FOUND, noise_found)
+                store(lane_sums, EXPECTED, noise_expected)
+
         for lane in range(min(WIDTH, lanes - first)):
-            evidence[item, first + lane] = few[0, lane]
+            evidence[item, first + lane] = lane_evidence[0, lane]
             for i in range(size):
                 end_means[item, first + lane, i] = state[size, i, lane]
                 for j in range(size):
                     end_covariances[item, first + lane, i, j] = state[i, j, lane]
             if statistics:
-                noise_sums[item, first + lane, 0], noise_sums[item, first + lane, 1] = (
-                    few[1, lane],
-                    few[2, lane],
-                )
+                noise_sums[item, first + lane, FOUND] = lane_sums[FOUND, lane]
+                noise_sums[item, first + lane, EXPECTED] = lane_sums[EXPECTED, lane]
                 for t in range(count):
                     cleaned[item, first + lane, t] = speech[t, lane]
 
 
-def run(inputs: tuple[Tensor, ...], settings: tuple[int, int, bool, bool], outputs: tuple[Tensor, ...]) -> None:
-    samples, counts, coefficients = inputs[:3]
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (*inputs, *outputs)]
-    tasks = torch.arange(len(samples) * -(-coefficients.shape[1] // WIDTH)).view(len(samples), -1)[counts > 0]
-    share(
-        lambda part: _run(part, *arrays, *settings),
-        np.asarray(tasks).ravel(),
-        WIDTH * samples.shape[1] * coefficients.shape[2],
-    )
+def filter_segment(arguments: Arguments, outputs: Outputs) -> None:
+    arrays = as_arrays(arguments)
+    results = as_arrays(outputs)
+    _, lanes, size = arguments.coefficients.shape
+    blocks = -(-lanes // WIDTH)
+    tasks = np.flatnonzero(np.repeat(arrays.counts > 0, blocks))
+    share(lambda part: _run(part, arrays, results), tasks, WIDTH * arguments.samples.shape[1] * size)

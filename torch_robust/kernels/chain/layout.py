@@ -1,0 +1,53 @@
+"""What the Viterbi op takes and gives: left-to-right chains of nodes that meet at junctions.
+
+One kind of graph serves every task. A word loop has one junction, which all chains leave and re-enter. A transcript
+has a junction between each pair of words, with silence looping on it.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+STAY, ADVANCE, ENTER = range(3)  # How a path reaches a node.
+
+
+class Graph(NamedTuple):
+    """Fields are ``(batch or 1, nodes)``. Transitions are log probabilities, and -inf where there is none."""
+
+    state: Tensor
+    """The column of the scores that a node emits."""
+    stay: Tensor
+    advance: Tensor
+    """From the node before."""
+    enter: Tensor
+    """From the junction ``source``."""
+    leave: Tensor
+    """To the junction ``target``."""
+    source: Tensor
+    target: Tensor
+    final: Tensor
+    """``(batch or 1,)``: the last junction, where paths end. They start at junction 0."""
+
+
+class Arguments(NamedTuple):
+    """``(batch, time, states)`` log scores, their ``(batch,)`` lengths, and the fields of a ``Graph``."""
+
+    scores: Tensor
+    lengths: Tensor
+    state: Tensor
+    stay: Tensor
+    advance: Tensor
+    enter: Tensor
+    leave: Tensor
+    source: Tensor
+    target: Tensor
+    final: Tensor
+
+
+class Path(NamedTuple):
+    nodes: Tensor
+    """``(batch, time)``; -1 in the padding, and throughout if no path fits."""
+    entered: Tensor
+    """``(batch, time)``: true where a chain begins."""
+    score: Tensor
+    """``(batch,)``; -inf if no path fits."""

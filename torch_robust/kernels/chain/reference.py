@@ -1,0 +1,52 @@
+"""Viterbi search in plain torch, with the whole batch in each step."""
+
+import math
+
+import torch
+from torch.nn.functional import pad
+
+from torch_robust.kernels.chain.layout import ADVANCE, ENTER, Arguments, Path
+
+
+def search(arguments: Arguments) -> Path:
+    scores = arguments.scores
+    lengths = arguments.lengths
+    batch, time, _ = scores.shape
+    state = arguments.state.expand(batch, -1)
+    source = arguments.source.expand(batch, -1)
+    final = arguments.final.expand(batch)[:, None]
+    junctions = torch.arange(int(final.max()) + 1, device=scores.device)
+    # (batch or 1, junctions, nodes)
+    leave = torch.where(arguments.target[:, None] == junctions[:, None], arguments.leave[:, None], -math.inf)
+
+    # `best` and `waiting` are the scores of the best paths that end in each node, and in each junction.
+    best = scores.new_full(state.shape, -math.inf)
+    waiting = torch.where(junctions == 0, 0.0, -math.inf).to(scores).expand(batch, -1)
+    total = waiting.gather(1, final)[:, 0]
+    moves = []
+    exits = []
+    for t in range(time):
+        stayed = best + arguments.stay
+        advanced = pad(best[:, :-1], (1, 0), value=-math.inf) + arguments.advance
+        entered = waiting.gather(1, source) + arguments.enter
+        best, move = torch.stack([stayed, advanced, entered]).max(0)
+        best = best + scores[:, t].gather(1, state)
+        waiting, last_nodes = (best[:, None] + leave).max(-1)
+        total = torch.where(lengths == t + 1, waiting.gather(1, final)[:, 0], total)
+        moves.append(move.to(torch.int8))
+        exits.append(last_nodes)
+
+    path = Path(lengths.new_full((batch, time), -1), lengths.new_zeros(batch, time, dtype=torch.bool), total)
+    node = torch.zeros_like(final)
+    junction = final
+    at_junction = torch.ones_like(final, dtype=torch.bool)
+    for t in reversed(range(time)):
+        live = ((t < lengths) & (total > -math.inf))[:, None]
+        node = torch.where(at_junction, exits[t].gather(1, junction), node)
+        move = moves[t].gather(1, node)
+        path.nodes[:, t] = torch.where(live, node, -1)[:, 0]
+        path.entered[:, t] = (live & (move == ENTER))[:, 0]
+        at_junction = ~live | (move == ENTER)
+        junction = torch.where(live, source.gather(1, node), final)
+        node = node - (live & (move == ADVANCE)).long()
+    return path
