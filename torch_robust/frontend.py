@@ -47,6 +47,13 @@ class RobustFrontEnd(nn.Module):
         front_end: Computes the noisy features.
         cleaner: Called as ``cleaner(noisy, noise, lengths=...)``; returns ``.mean`` and ``.variance``.
         noise_estimator: Called as ``noise_estimator(noisy, lengths)``; ``QuietFramesNoise()`` unless given.
+
+    Example:
+        >>> from torch_robust import MelFrontEnd
+        >>> from torch_robust.environment import SpectralSubtraction
+        >>> front_end = RobustFrontEnd(MelFrontEnd(8000), SpectralSubtraction())
+        >>> front_end(0.1 * torch.randn(4, 8000)).log_mel.shape
+        torch.Size([4, 98, 23])
     """
 
     dry = DRY
@@ -56,7 +63,8 @@ class RobustFrontEnd(nn.Module):
         super().__init__()
         if not isinstance(front_end, MelFrontEnd):
             raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
-        self.front_end, self.cleaner = front_end, cleaner
+        self.front_end = front_end
+        self.cleaner = cleaner
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
 
     @property
@@ -78,6 +86,9 @@ class RobustFrontEnd(nn.Module):
                 fastest, and suits only recognisers that were trained on clean speech.
             folder: In place of a name, the folder that training left.
 
+        Returns:
+            The module, in evaluation mode.
+
         Example:
             >>> front_end = RobustFrontEnd.pretrained(16000, name="general")
             >>> cleaned = front_end.enhance(0.1 * torch.randn(1, 16000))
@@ -96,21 +107,44 @@ class RobustFrontEnd(nn.Module):
         return module
 
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
-        """The clean features with their variance."""
+        """The clean features with their variance.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``mean``, ``variance`` and the ``noisy`` log mel, each ``(batch, time, bands)``, and ``frame_lengths``.
+        """
         noisy, frame_lengths = self.front_end(waveform, lengths)
-        result = self.cleaner(noisy, self.noise_estimator(noisy, frame_lengths), lengths=frame_lengths)
+        noise = self.noise_estimator(noisy, frame_lengths)
+        result = self.cleaner(noisy, noise, lengths=frame_lengths)
         return Cleaned(result.mean, result.variance, noisy, frame_lengths)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
-        """``(batch, samples)`` at ``sample_rate`` with full scale 1, to ``(log_mel, frame_lengths)``."""
+        """The clean features.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
+        """
         cleaned = self.estimate(waveform, lengths)
         return Features(cleaned.mean, cleaned.frame_lengths)
 
     def enhance(self, waveform: Tensor, lengths: Tensor | None = None, *, dry: float | None = None) -> Tensor:
-        """The cleaned ``(batch, samples)``, not delayed.
+        """The clean waveform.
 
-        A share ``dry`` of the input is mixed back, because over-cleaning hurts recognisers. Each model
-        has its own default, ``self.dry``.
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+            dry: The share of the input that is mixed back, because over-cleaning hurts recognisers. Each model has
+                its own default, ``self.dry``.
+
+        Returns:
+            ``(batch, samples)``, not delayed.
         """
         share = dry_share(self, dry)
         cleaned = self.estimate(waveform, lengths)

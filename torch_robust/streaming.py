@@ -152,10 +152,19 @@ class StreamingEnhancer(nn.Module):
     def forward(
         self, chunk: Tensor, state: StreamState | CausalState | None = None, *, final: bool = False
     ) -> Streamed:
-        """The samples that are ready after ``(batch, samples)`` more; with ``final``, all that remain."""
+        """Take the next chunk.
+
+        Args:
+            chunk: ``(batch, samples)``, of any length.
+            state: That of the last call; None to start a stream.
+            final: End the stream, and answer all that remains.
+
+        Returns:
+            The ``waveform`` ``(batch, samples)`` that is ready, which may be empty, and the new ``state``.
+        """
         checks.waveform(chunk)
         state = self._first_state(chunk[:, :0]) if state is None else state
-        waiting = state[0]
+        waiting, *_ = state
         if len(waiting) != len(chunk):
             raise ValueError(f"the stream began with a batch of {len(waiting)}, but this chunk has {len(chunk)}")
         samples = torch.cat([waiting, chunk], 1)

@@ -7,20 +7,20 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import track
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 
 Item = TypeVar("Item")
 
 
 def say(message: str) -> None:
-    if distributed.rank() == 0:
+    if processes.rank() == 0:
         Console(stderr=True).print(message, markup=False, highlight=False, soft_wrap=True)
 
 
 def progress(items: Sequence[Item], description: str) -> Iterator[Item]:
     """A bar in a terminal; in a log, a line every half minute."""
     console = Console(stderr=True)
-    if console.is_terminal and distributed.rank() == 0:
+    if console.is_terminal and processes.rank() == 0:
         yield from track(items, description, console=console, transient=True)
         return
     last = time.monotonic()

@@ -24,9 +24,14 @@ def valid_steps(padded: Tensor, lengths: Tensor | None) -> Tensor:
     return torch.arange(time, device=padded.device) < lengths.to(padded.device)[:, None]
 
 
+def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor | float) -> Tensor:
+    """``torch.where`` for a condition that covers the leading axes."""
+    return torch.where(condition.reshape(condition.shape + (1,) * (chosen.dim() - condition.dim())), chosen, otherwise)
+
+
 def masked(tensor: Tensor, valid: Tensor, fill: float = 0.0) -> Tensor:
     """Overwrite padding, NaN included. ``valid`` covers the leading axes of ``tensor``."""
-    return torch.where(valid.reshape(valid.shape + (1,) * (tensor.dim() - valid.dim())), tensor, fill)
+    return choose(valid, tensor, fill)
 
 
 def prepare(name: str, padded: Tensor, lengths: Tensor | None, bands: int | None = None) -> tuple[Tensor, Tensor]:
@@ -42,6 +47,11 @@ def time_mean(tensor: Tensor, weights: Tensor) -> Tensor:
     return (tensor * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp_min(1e-10)
 
 
+def ranks(values: Tensor) -> Tensor:
+    """Each step's place among the ``(batch, time)`` values of its utterance, from the lowest; ties go by time."""
+    return values.argsort(dim=1, stable=True).argsort(1)
+
+
 def neighbours(frames: Tensor, valid: Tensor, reach: int) -> Tensor:
     """Each frame with ``reach`` frames either side, ``(batch, time, 2 reach + 1, D)``; edges repeat."""
     batch, time, size = frames.shape
@@ -55,3 +65,8 @@ def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """A zero-padded batch and its lengths."""
     lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
     return pad_sequence(list(sequences), batch_first=True), lengths
+
+
+def stack_fields(records: Sequence[Sequence[Tensor]], dim: int = 0) -> list[Tensor]:
+    """The results of a loop, with each field stacked along ``dim``."""
+    return [torch.stack(field, dim) for field in zip(*records, strict=True)]

@@ -20,6 +20,11 @@ def safe_log(probabilities: Tensor) -> Tensor:
     return torch.where(probabilities > 0, probabilities.clamp_min(1e-30).log(), -1e9)
 
 
+def floored_softmax(logits: Tensor) -> Tensor:
+    """Softmax over the last axis that stops at exp(-40), because denormal numbers make later products slow."""
+    return logits.log_softmax(-1).clamp_min(-40).exp()
+
+
 def full_precision(function: Function) -> Function:
     """Run with autocast off: log-likelihoods do not survive half-precision matrix products."""
 

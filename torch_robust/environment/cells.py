@@ -34,7 +34,7 @@ def infer_speech(
     speech = priors.speech_mean
     noise = priors.noise_mean
     for _ in range(iterations):
-        # Linearise y = log(exp(x) + exp(n)) about the current point, with slopes a and b.
+        # (8.1) to (8.4): linearise y = log(exp(x) + exp(n)) about the current point, with slopes a and b.
         a = (speech - noise).sigmoid()
         b = 1 - a
         predicted = torch.logaddexp(speech, noise) + a * (priors.speech_mean - speech) + b * (priors.noise_mean - noise)

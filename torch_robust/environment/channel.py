@@ -26,18 +26,29 @@ def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_varian
     top = logs.detach().amax()
     expected = band_levels((logs - top).clamp_min(-30).exp()[None], speech.weights[None]) + 2 * top
     difference = band_levels(magnitudes, valid) + peak - expected
-    gain, prior = difference.mean(-1, keepdim=True), channel_covariance(noisy, prior_variance)
+    gain = difference.mean(-1, keepdim=True)
+    prior = channel_covariance(noisy, prior_variance)
     # One utterance's long-term spectrum also reflects its words, so its shape is only a rough measurement.
     smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result
     return (gain + (difference - gain) @ smoother) * valid[:, :1, None]
 
 
 class ChannelMatched(nn.Module):
-    """Algonquin under each utterance's estimated level and channel. Only the noise is removed from the answer.
+    """Algonquin (Kristjansson 2002) under each utterance's estimated level and channel.
+
+    Only the noise is removed from the answer. The estimate, from the long-term spectrum, is this library's own.
 
     Args:
         layer: Holds the prior and the settings.
         prior_variance: How far, in squared nats, the channel's shape is expected to stray.
+
+    Example:
+        >>> from torch_robust import AlgonquinLayer, GaussianMixture
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> cleaner = ChannelMatched(AlgonquinLayer(GaussianMixture(8, 23)))
+        >>> noisy = torch.randn(2, 50, 23) + torch.linspace(0, 3, 23)  # Through a channel that rises.
+        >>> cleaner(noisy, QuietFramesNoise()(noisy)).mean.shape
+        torch.Size([2, 50, 23])
     """
 
     def __init__(self, layer: AlgonquinLayer, *, prior_variance: float = 4.0) -> None:
@@ -46,6 +57,16 @@ class ChannelMatched(nn.Module):
         self.prior_variance = checks.number("prior_variance", prior_variance, above=0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        """Clean a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise: Shared, per utterance or per frame.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``mean`` and ``variance`` of the speech with its channel, each ``(batch, time, bands)``.
+        """
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
         channel = estimate_channel(noisy, valid, self.layer.speech.mixture(), self.prior_variance)
         posterior = self.layer(noisy, noise, single(channel, torch.zeros_like(channel)), lengths=lengths)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
@@ -22,7 +23,9 @@ def context_priors(log_evidence: Tensor, initial: Tensor, transitions: Tensor, v
     def normalized(weights: Tensor) -> Tensor:
         return weights / weights.sum(-1, keepdim=True)
 
-    past, future = [initial.expand_as(frames[0])], [torch.ones_like(frames[0])]
+    # p(state | earlier frames), and p(later frames | state) up to a factor.
+    past = [initial.expand_as(frames[0])]
+    future = [torch.ones_like(frames[0])]
     for earlier, later in zip(frames[:-1], reversed(frames[1:]), strict=True):
         past.append(normalized(past[-1] * earlier) @ transitions)
         future.append(normalized(future[-1] * later) @ transitions.T)
@@ -30,14 +33,22 @@ def context_priors(log_evidence: Tensor, initial: Tensor, transitions: Tensor, v
 
 
 class DynamicAlgonquin(nn.Module):
-    """Algonquin whose component weights at each frame come from the frames around it.
+    """Algonquin (Kristjansson 2002) whose component weights at each frame come from the frames around it.
 
-    It keeps time x K scores, and runs the kernel twice. ``.log_likelihood`` is each frame's evidence
-    given the others.
+    It keeps time x K scores, and runs the kernel twice.
 
     Args:
         layer: Holds the prior and the settings.
         independence: The chance that a frame ignores the one before; 1 gives ``layer`` back.
+
+    Example:
+        >>> from torch_robust import AlgonquinLayer, GaussianMixture
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> layer = AlgonquinLayer(GaussianMixture(8, 23))
+        >>> cleaner = DynamicAlgonquin(layer).fit_transitions([torch.randn(500, 23)])
+        >>> noisy = torch.randn(2, 50, 23)
+        >>> cleaner(noisy, QuietFramesNoise()(noisy)).mean.shape
+        torch.Size([2, 50, 23])
     """
 
     def __init__(self, layer: AlgonquinLayer, *, independence: float = 0.01) -> None:
@@ -50,22 +61,38 @@ class DynamicAlgonquin(nn.Module):
     def fit_transitions(self, utterances: Sequence[Tensor]) -> "DynamicAlgonquin":
         """Count transitions in clean ``(time, bands)`` utterances under the fitted prior; return the module."""
         speech = self.layer.speech.mixture()
-        scorer, counts = DiagonalScorer.of(speech), 1e-2 * speech.weights.repeat(len(speech.weights), 1)
+        scorer = DiagonalScorer.of(speech)
+        counts = 1e-2 * speech.weights.repeat(len(speech.weights), 1)
         for frames in utterances:
             probs = scorer.log_joint(frames.to(speech.means)).log_softmax(-1).clamp_min(-30).exp()
             counts += probs[:-1].T @ probs[1:]
         self.transition_logits.copy_(safe_log(counts / counts.sum(1, keepdim=True)))
         return self
 
+    def fit_clean(self, speech: CleanSpeech) -> None:
+        """In an experiment: fit the prior, then the transitions under it."""
+        speech.fit(self.layer)
+        self.fit_transitions(speech.utterances)
+
     def forward(
         self, noisy: Tensor, noise: Mixture, channel: Mixture | None = None, *, lengths: Tensor | None = None
     ) -> AlgonquinPosterior:
+        """Clean a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise, channel: Shared, per utterance or per frame.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            As ``AlgonquinLayer``, but the ``(batch, time)`` ``log_likelihood`` is each frame's given the others.
+        """
         checks.features("noisy", noisy, self.layer.speech.dimensions)
-        speech, settings = self.layer.speech.mixture(), self.layer.settings()
+        speech = self.layer.speech.mixture()
+        settings = self.layer.settings()
         first = infer(noisy, speech, noise, channel, lengths=lengths, keep_scores=True, **settings)
         initial = speech.weights.to(first.probs.dtype).clamp_min(1e-10)
-        transitions = torch.lerp(
-            widened(self.transition_logits).softmax(-1).to(initial.dtype), initial, self.independence
-        )
+        learnt = widened(self.transition_logits).softmax(-1).to(initial.dtype)
+        transitions = torch.lerp(learnt, initial, self.independence)
         weights = context_priors(first.log_joint.logsumexp(2), initial, transitions, first.valid)
         return summarize(infer(noisy, speech, noise, channel, lengths=lengths, speech_weights=weights, **settings))

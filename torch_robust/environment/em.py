@@ -28,6 +28,10 @@ class EnvironmentPosterior(NamedTuple):
     """``(batch, iterations + 1)``: mean log evidence at the start and after each iteration, digital silence aside."""
 
 
+_NOISE_AXIS = 2  # Of ``(batch, time, noise component, channel component)`` probabilities.
+_CHANNEL_AXIS = 3
+
+
 def _pooled(probs: Tensor, evidence: SourceEvidence, axis: int) -> tuple[Tensor, SourceEvidence]:
     """Counts ``(batch, C, 1)`` and sums ``(batch, C, bands)`` over time and the other source's ``axis``."""
     sums = ((probs[..., None] * part.unflatten(2, probs.shape[2:])).sum((1, axis)) for part in evidence)
@@ -35,19 +39,20 @@ def _pooled(probs: Tensor, evidence: SourceEvidence, axis: int) -> tuple[Tensor,
 
 
 def _maximize(mixture: Mixture, counts: Tensor, sums: SourceEvidence, floor: float) -> Mixture:
-    """Equation 11 of the paper: each component takes the moments of its posterior."""
+    """The M step: each component takes the moments of its posterior."""
     average = SourceEvidence(*(part / counts.clamp_min(1e-3) for part in sums))
+    # (11), (12): mu is the average of eta under rho, Sigma that of Phi + (eta - mu)², and pi that of rho itself.
     means, variances = average.posterior(mixture.means, mixture.variances)
     weights = counts[..., 0] + 1e-3
     return Mixture(weights / weights.sum(-1, keepdim=True), means, variances.clamp_min(floor))
 
 
 class EnvEM(nn.Module):
-    """Generalised EM for each utterance's noise and channel mixtures, unrolled and differentiable.
+    """Generalised EM for each utterance's noise and channel mixtures (Kristjansson et al. 2001).
 
-    The papers' update moves a channel mean by its variance times the gradient, which is slow because
-    that variance is small. With ``direct``, the channel starts from the long-term spectrum and its
-    means take Newton steps under a smoothness prior.
+    It is unrolled and differentiable. The paper's update moves a channel mean by its variance times the gradient,
+    which is slow because that variance is small. With ``direct``, the channel starts from the long-term spectrum and
+    its means take Newton steps under a smoothness prior.
 
     Args:
         layer: Does the E step.
@@ -56,6 +61,14 @@ class EnvEM(nn.Module):
         direct: Use the better start and step for the channel.
         channel_prior_variance: How far, in squared nats, the channel's shape is expected to stray.
         variance_floor: For the learnt noise.
+
+    Example:
+        >>> from torch_robust import AlgonquinLayer, GaussianMixture, Mixture
+        >>> learner = EnvEM(AlgonquinLayer(GaussianMixture(8, 23)), iterations=3)
+        >>> guess = Mixture(torch.ones(1), torch.full((1, 23), 3.0), torch.ones(1, 23))
+        >>> result = learner(6 + 0.3 * torch.randn(1, 100, 23), guess)
+        >>> round(result.noise.means.mean().item())
+        6
     """
 
     def __init__(
@@ -91,32 +104,52 @@ class EnvEM(nn.Module):
         return single(estimate_channel(noisy, valid, speech, self.channel_prior_variance), zero + 0.01)
 
     def _newton(self, means: Tensor, sums: SourceEvidence) -> Tensor:
+        """One Newton step on the log evidence plus the log of the channel's prior, whose covariance is P."""
         prior = channel_covariance(means, self.channel_prior_variance) / self.layer.temperature
+        # (P⁻¹ + information)⁻¹ (pull - P⁻¹ mu), multiplied through by P.
         system = torch.diag_embed(torch.ones_like(means)) + prior * sums.information[..., None, :]
-        return means + torch.linalg.solve_ex(system, (sums.pull @ prior - means)[..., None]).result[..., 0]
+        gradient = sums.pull @ prior - means
+        return means + torch.linalg.solve_ex(system, gradient[..., None]).result[..., 0]
 
     @full_precision
     def forward(
         self, noisy: Tensor, noise: Mixture, channel: Mixture | None = None, *, lengths: Tensor | None = None
     ) -> EnvironmentPosterior:
-        """``noise`` and ``channel`` are the starting points, shared or per utterance."""
+        """Learn each utterance's environment, and clean it.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise, channel: The starting points, shared or per utterance.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean speech's ``mean`` and ``variance`` ``(batch, time, bands)``, the ``log_likelihood``
+            ``(batch, time)``, the learnt ``noise`` and ``channel`` ``(batch, K, bands)``, and the ``objective``
+            ``(batch, iterations + 1)``.
+        """
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
-        speech, settings = self.layer.speech.mixture(), self.layer.settings()
+        speech = self.layer.speech.mixture()
+        settings = self.layer.settings()
         noise = per_utterance("noise", noise, noisy, valid)
-        channel = (
-            self._first_channel(noisy, valid, speech)
-            if channel is None
-            else per_utterance("channel", channel, noisy, valid)
-        )
-        objective, used = [], audible(noisy, valid)
+        if channel is None:
+            channel = self._first_channel(noisy, valid, speech)
+        else:
+            channel = per_utterance("channel", channel, noisy, valid)
+        used = audible(noisy, valid)
+        objective = []
         for remaining in reversed(range(self.iterations + 1)):
+            # The E step is Algonquin, (7) to (10).
             inference = infer(noisy, speech, noise, channel, lengths=lengths, **settings)
             objective.append(masked(inference.log_likelihood, used).sum(1) / used.sum(1).clamp_min(1))
             probs = masked(inference.probs, used).unflatten(2, (noise.weights.shape[1], -1))
             if remaining and self.learn_noise:
-                noise = _maximize(noise, *_pooled(probs, inference.noise, 3), self.variance_floor)
+                counts, sums = _pooled(probs, inference.noise, _CHANNEL_AXIS)
+                noise = _maximize(noise, counts, sums, self.variance_floor)
             if remaining and self.learn_channel:
-                counts, sums = _pooled(probs, inference.channel, 2)
+                counts, sums = _pooled(probs, inference.channel, _NOISE_AXIS)
                 updated = _maximize(channel, counts, sums, 1e-4)
                 channel = updated._replace(means=self._newton(channel.means, sums)) if self.direct else updated
-        return EnvironmentPosterior(*summarize(inference)[:3], noise, channel, torch.stack(objective, 1))
+        posterior = summarize(inference)
+        return EnvironmentPosterior(
+            posterior.mean, posterior.variance, posterior.log_likelihood, noise, channel, torch.stack(objective, 1)
+        )

@@ -18,11 +18,22 @@ class AlgonquinLayer(nn.Module):
     """Noisy log mel features to the posterior of clean speech (Kristjansson 2002, chapter 8).
 
     The prior, the likelihood's variances and the temperature are parameters; freeze any of them with
-    ``requires_grad_(False)``. The settings are those of ``functional.algonquin``.
+    ``requires_grad_(False)``.
 
     Args:
         speech: The diagonal prior of clean speech, as a module or as a value to start from.
         likelihood: ``InteractionLikelihood()`` unless given.
+        iterations, temperature, damping, shortlist, backend: See ``functional.algonquin``.
+
+    Example:
+        >>> from torch_robust import GaussianMixture
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> layer = AlgonquinLayer(GaussianMixture(8, 23), temperature=3.0)
+        >>> noisy = torch.randn(2, 50, 23)
+        >>> posterior = layer(noisy, QuietFramesNoise()(noisy))
+        >>> posterior.mean.sum().backward()
+        >>> layer.speech.means.grad.shape
+        torch.Size([8, 23])
     """
 
     def __init__(
@@ -43,7 +54,8 @@ class AlgonquinLayer(nn.Module):
         self.damping = checks.number("damping", damping, minimum=0, below=1)
         self.shortlist = None if shortlist is None else checks.integer("shortlist", shortlist)
         self.backend = checks.choice("backend", backend, BACKENDS)
-        self.log_temperature = nn.Parameter(torch.tensor(math.log(checks.number("temperature", temperature, above=0))))
+        checks.number("temperature", temperature, above=0)
+        self.log_temperature = nn.Parameter(torch.tensor(math.log(temperature)))
 
     @property
     def temperature(self) -> Tensor:
@@ -71,7 +83,17 @@ class AlgonquinLayer(nn.Module):
         lengths: Tensor | None = None,
         component_probs: bool = False,
     ) -> AlgonquinPosterior:
-        """``noisy`` is ``(batch, time, bands)``; the mixtures are shared, per utterance or per frame."""
+        """Clean a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise, channel: Shared, per utterance or per frame. No channel means h = 0.
+            lengths: ``(batch,)`` frames, or None.
+            component_probs: Also return the component posteriors, which take time x K of memory.
+
+        Returns:
+            An ``AlgonquinPosterior``, whose ``mean`` and ``variance`` are ``(batch, time, bands)``.
+        """
         checks.features("noisy", noisy, self.speech.dimensions)
         speech = self.speech.mixture()
         return algonquin(

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.noise import quiet_frames
@@ -29,11 +30,19 @@ def speech_level(noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
     """Log power of the speech in each utterance, ``(batch,)``. A gain on the input moves it by as much."""
     noisy, valid = prepare("noisy", noisy, lengths)
     magnitudes, peak = magnitudes_above_noise(noisy, valid)
-    return masked((band_levels(magnitudes.mean(-1, keepdim=True), valid) + peak)[:, 0, 0], valid[:, 0])
+    level = band_levels(magnitudes.mean(-1, keepdim=True), valid) + peak
+    return masked(level[:, 0, 0], valid[:, 0])
 
 
 class SpeechLevel(nn.Module):
-    """How far each utterance lies above the level of the training speech, in nats of power."""
+    """How far each utterance lies above the level of the training speech, in nats of power.
+
+    Example:
+        >>> clean = torch.randn(1, 100, 23)
+        >>> level = SpeechLevel().fit(clean)
+        >>> round(level(clean + 2.5).item(), 2)
+        2.5
+    """
 
     reference: Tensor
 
@@ -48,19 +57,58 @@ class SpeechLevel(nn.Module):
         return self
 
     def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """``(batch,)``."""
+        """Measure a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``(batch,)`` levels.
+        """
         return speech_level(noisy, lengths) - self.reference
 
 
 class LevelMatched(nn.Module):
-    """Run a cleaner at the level that it was trained for, and answer at the caller's level."""
+    """Run a cleaner at the level that it was trained for, and answer at the caller's level.
+
+    Args:
+        cleaner: Called as ``cleaner(noisy, noise, lengths=...)``.
+        level: Fitted to the cleaner's training speech; ``SpeechLevel()`` unless given.
+
+    Example:
+        >>> from torch_robust import AlgonquinLayer, GaussianMixture
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> cleaner = LevelMatched(AlgonquinLayer(GaussianMixture(8, 23)))
+        >>> noisy = torch.randn(1, 50, 23)
+        >>> soft = cleaner(noisy, QuietFramesNoise()(noisy))
+        >>> loud = cleaner(noisy + 7, QuietFramesNoise()(noisy + 7))
+        >>> torch.allclose(loud.mean, soft.mean + 7, atol=1e-2)
+        True
+    """
 
     def __init__(self, cleaner: nn.Module, level: SpeechLevel | None = None) -> None:
         super().__init__()
         self.cleaner = cleaner
         self.level = SpeechLevel() if level is None else level
 
+    def fit_clean(self, speech: CleanSpeech) -> None:
+        """In an experiment: take the reference level, then fit the cleaner to speech brought to it."""
+        self.level.fit(speech.utterances)
+        levelled = [frames - self.level(frames[None]) for frames in speech.utterances]
+        speech.with_utterances(levelled).fit(self.cleaner)
+
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        """Clean a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise: At the level of ``noisy``: shared, per utterance or per frame.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``.
+        """
         noisy, valid = prepare("noisy", noisy, lengths)
         gain = self.level(noisy, lengths)[:, None, None]
         weights, means, variances = checked("noise", noise, noisy)

@@ -30,13 +30,16 @@ def interaction(
 ) -> Interaction:
     """p(y | x + h, n) for broadcastable log powers. Powers add after being raised to ``exponent``."""
     gap = exponent * (widened(speech) - widened(noise))
-    share = gap.sigmoid()
+    # (5.20): y = n + log(1 + exp(x + h - n)), whose slope in x is (8.3).
     mean = noise + nn.functional.softplus(gap, threshold=40) / exponent
-    return Interaction(mean, error_variance + 4 * share * (1 - share) * phase_variance, share)
+    share = gap.sigmoid()
+    # Psi of (5.25), and psi / cosh²((n - x - h) / 2) of (5.34), where the thesis leaves the half out.
+    variance = error_variance + 4 * share * (1 - share) * phase_variance
+    return Interaction(mean, variance, share)
 
 
 class InteractionLikelihood(nn.Module):
-    """A Gaussian about ``logaddexp(speech + channel, noise)`` with learnable variances.
+    """A Gaussian about ``logaddexp(speech + channel, noise)`` with learnable variances (Kristjansson 2002, 5.3).
 
     Args:
         error_variance: The fixed part of the variance (Psi).
@@ -44,6 +47,11 @@ class InteractionLikelihood(nn.Module):
             and noise are equally strong, and fades as one dominates. 0 gives the fixed-variance model.
         exponent: 1 adds powers and 0.5 adds magnitudes.
         bands: Learn a variance for each of so many bands, instead of one for all.
+
+    Example:
+        >>> likelihood = InteractionLikelihood(phase_variance=0.1)
+        >>> likelihood.predict(speech=torch.zeros(1), noise=torch.zeros(1)).mean  # Equal powers add up to twice one.
+        tensor([0.6931])
     """
 
     log_phase_variance: Tensor | None
@@ -85,7 +93,14 @@ class InteractionLikelihood(nn.Module):
         )
 
     def forward(self, noisy: Tensor, speech: Tensor, noise: Tensor, channel: Tensor | None = None) -> Tensor:
-        """Log density of each cell of ``noisy``."""
+        """Score an observation.
+
+        Args:
+            noisy, speech, noise, channel: Broadcastable ``(..., bands)`` log powers. No channel means h = 0.
+
+        Returns:
+            The log density of each cell of ``noisy``, ``(..., bands)``.
+        """
         for name, tensor in (("noisy", noisy), ("speech", speech), ("noise", noise)):
             checks.floating(name, tensor)
         mean, variance, _ = self.predict(speech, noise, channel)

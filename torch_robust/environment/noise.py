@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked, neighbours, prepare, time_mean
+from torch_robust._utils.padding import masked, neighbours, prepare, ranks, time_mean
 from torch_robust._utils.precision import full_precision
 from torch_robust.features.mel import POWER_FLOOR
 from torch_robust.mixtures.values import Mixture, single
@@ -36,12 +36,14 @@ def quiet_frames(noisy: Tensor, valid: Tensor, share: float, reach: int) -> Tens
 
     Judging a frame by its neighbourhood keeps most of the noise's own fluctuation in the sample.
     """
-    noisy, usable = noisy.detach(), audible(noisy, valid)
+    noisy = noisy.detach()
+    usable = audible(noisy, valid)
     # Relative to each band's average, so that the choice does not depend on the channel.
     energy = masked((noisy - time_mean(noisy, usable)).logsumexp(-1), usable)
-    energy, present = neighbours(torch.stack([energy, usable.to(energy.dtype)], -1), valid, reach).sum(2).unbind(-1)
-    order = masked(energy / present.clamp_min(1), usable, math.inf).argsort(dim=1, stable=True)
-    return usable & (order.argsort(1) < (share * usable.sum(1, keepdim=True)).ceil())
+    energy_and_count = torch.stack([energy, usable.to(energy.dtype)], -1)
+    total, count = neighbours(energy_and_count, valid, reach).sum(2).unbind(-1)
+    loudness = masked(total / count.clamp_min(1), usable, math.inf)
+    return usable & (ranks(loudness) < (share * usable.sum(1, keepdim=True)).ceil())
 
 
 @full_precision
@@ -68,13 +70,31 @@ class FrameNoise(nn.Module):
         raise NotImplementedError
 
     def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Mixture:
-        """A ``(batch, 1, bands)`` mixture."""
+        """Estimate each utterance's noise.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            One Gaussian for each utterance: a ``Mixture`` whose means are ``(batch, 1, bands)``.
+        """
         noisy, valid = prepare("noisy", noisy, lengths)
         return noise_from_frames(noisy, self.select(noisy, valid), variance_floor=self.variance_floor)
 
 
 class FirstFramesNoise(FrameNoise):
-    """The first ``frames`` frames, as in Kristjansson (2002). The recording must not start with speech."""
+    """The noise from the first frames, as in Kristjansson (2002). The recording must not start with speech.
+
+    Args:
+        frames: How many.
+        variance_floor: Added to the measured variance.
+
+    Example:
+        >>> noisy = torch.cat([torch.ones(1, 20, 3), torch.full((1, 80, 3), 9.0)], 1)
+        >>> FirstFramesNoise(frames=20)(noisy).means
+        tensor([[[1., 1., 1.]]])
+    """
 
     def __init__(self, *, frames: int = 20, variance_floor: float = 0.05) -> None:
         super().__init__(variance_floor=variance_floor)
@@ -85,7 +105,17 @@ class FirstFramesNoise(FrameNoise):
 
 
 class BothEndsNoise(FirstFramesNoise):
-    """The first and the last ``frames`` frames."""
+    """The noise from the first and the last frames, which must hold no speech.
+
+    Args:
+        frames: How many at each end.
+        variance_floor: Added to the measured variance.
+
+    Example:
+        >>> noisy = torch.tensor([1.0, 9.0, 9.0, 3.0]).view(1, 4, 1)
+        >>> BothEndsNoise(frames=1)(noisy).means
+        tensor([[[2.]]])
+    """
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         usable = audible(noisy, valid)
@@ -98,6 +128,13 @@ class QuietFramesNoise(FrameNoise):
     Args:
         share: Of the frames, taken as noise.
         reach: Frames either side over which loudness is averaged.
+        variance_floor: Added to the measured variance.
+
+    Example:
+        >>> noisy = torch.full((1, 200, 3), 9.0)
+        >>> noisy[:, 50:150] = 1.0  # The only pause.
+        >>> QuietFramesNoise()(noisy).means
+        tensor([[[1., 1., 1.]]])
     """
 
     def __init__(self, *, share: float = 0.3, reach: int = 10, variance_floor: float = 0.05) -> None:

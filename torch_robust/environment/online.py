@@ -33,6 +33,7 @@ class TrackedPosterior(NamedTuple):
 class OnlineNoiseTracker(nn.Module):
     """Algonquin with one noise Gaussian that follows the recording.
 
+    It makes the update (11) of Kristjansson et al. (2001) after each block of frames, and forgets the past.
     A recording cut anywhere gives the same result as the whole, if each call gets the state of the
     one before. In a batch, only an utterance's last chunk may be padded.
 
@@ -41,6 +42,15 @@ class OnlineNoiseTracker(nn.Module):
         forgetting: The weight that the past keeps with each frame.
         block: Frames between updates.
         variance_floor: For the noise.
+
+    Example:
+        >>> from torch_robust import AlgonquinLayer, GaussianMixture
+        >>> from torch_robust.environment import FirstFramesNoise
+        >>> tracker = OnlineNoiseTracker(AlgonquinLayer(GaussianMixture(8, 23)))
+        >>> first, second = torch.randn(2, 1, 25, 23)
+        >>> state = tracker(first, FirstFramesNoise()(first)).state
+        >>> tracker(second, state=state).mean.shape
+        torch.Size([1, 25, 23])
     """
 
     def __init__(
@@ -60,6 +70,7 @@ class OnlineNoiseTracker(nn.Module):
     def _update(self, state: TrackerState) -> TrackerState:
         count, first, second = state.pending.split(1, 1)
         rate = 1 - self.forgetting**count
+        # (11) on this block's moments, blended with the old Gaussian's.
         move = rate * first / count.clamp_min(1)
         variance = (1 - rate) * state.variance + rate * second / count.clamp_min(1) - move.square()
         variance = torch.where(count > 0, variance.clamp_min(self.variance_floor), state.variance)
@@ -74,16 +85,27 @@ class OnlineNoiseTracker(nn.Module):
         lengths: Tensor | None = None,
         state: TrackerState | None = None,
     ) -> TrackedPosterior:
-        """Give ``noise`` to start a recording, or ``state`` to go on with one."""
+        """Clean a recording, or its next chunk.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise: To start a recording from; shared or per utterance.
+            lengths: ``(batch,)`` frames, or None.
+            state: That of the last call, to go on with a recording.
+
+        Returns:
+            The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``, and the new ``state``.
+        """
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
         if state is None:
             if noise is None:
                 raise ValueError("give a noise mixture to start from, or the state of the last call")
             mean, variance = collapse(*per_utterance("noise", noise, noisy, valid))
-            state = TrackerState(
-                mean[:, None], variance[:, None], noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2]), 0
-            )
-        means, variances, start = [], [], 0
+            nothing_pending = noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2])
+            state = TrackerState(mean[:, None], variance[:, None], nothing_pending, 0)
+        means = []
+        variances = []
+        start = 0
         while start < noisy.shape[1]:
             end = min(noisy.shape[1], start + self.block - state.position)
             present = valid[:, start:end]

@@ -15,16 +15,25 @@ def split_mixture(mixture: Mixture, parts: int, share: float = 0.5) -> Mixture:
     weights, means, variances = mixture
     places = torch.linspace(-1, 1, parts, dtype=means.dtype, device=means.device)
     offsets = (places / places.square().mean().sqrt()).repeat(means.shape[-2])[:, None]
-    means, variances = means.repeat_interleave(parts, -2), variances.repeat_interleave(parts, -2)
-    return Mixture(
-        weights.repeat_interleave(parts, -1) / parts,
-        means + offsets * (share * variances).sqrt(),
-        (1 - share) * variances,
-    )
+    weights = weights.repeat_interleave(parts, -1)
+    means = means.repeat_interleave(parts, -2)
+    variances = variances.repeat_interleave(parts, -2)
+    return Mixture(weights / parts, means + offsets * (share * variances).sqrt(), (1 - share) * variances)
 
 
 class SplitNoise(nn.Module):
-    """A noise estimator that splits another's Gaussians; see ``split_mixture``."""
+    """A noise estimator that splits another's Gaussians into levels (Kristjansson 2002, 8.4).
+
+    Args:
+        estimator: Called as ``estimator(noisy, lengths)``.
+        parts: Into which each Gaussian is split. Every band keeps its overall mean and variance.
+        share: Of the variance, which goes into their spacing.
+
+    Example:
+        >>> from torch_robust.environment import FirstFramesNoise
+        >>> SplitNoise(FirstFramesNoise(), parts=4)(torch.randn(1, 50, 23)).weights
+        tensor([[0.2500, 0.2500, 0.2500, 0.2500]])
+    """
 
     def __init__(self, estimator: nn.Module, *, parts: int = 2, share: float = 0.5) -> None:
         super().__init__()
@@ -33,4 +42,13 @@ class SplitNoise(nn.Module):
         self.share = checks.number("share", share, above=0, below=1)
 
     def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Mixture:
+        """Estimate the noise.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The estimator's ``Mixture`` with ``parts`` times the components, such as ``(batch, parts, bands)``.
+        """
         return split_mixture(self.estimator(noisy, lengths), self.parts, self.share)

@@ -23,18 +23,25 @@ def spectral_subtraction(
     mean, variance = collapse(*over_frames("noise", noise, noisy, valid))
     level = neighbours(noisy, valid, reach).mean(2)
     ratio = (exponent * (mean - level) + exponent**2 * variance / 2).clamp_max(30).exp()  # The log-normal's mean.
+    # (7.5) of Kristjansson (2002), as a gain: |X|² / |Y|² = 1 - |N|² / |Y|².
     gain = (1 - oversubtraction * ratio).clamp_min(floor**exponent)
     return Estimate(masked(noisy + gain.log() / exponent, valid), torch.zeros_like(noisy))
 
 
 class SpectralSubtraction(nn.Module):
-    """Subtract the expected noise from each band.
+    """Subtract the expected noise from each band (Boll 1979).
 
     Args:
         oversubtraction: The multiple of the noise that is subtracted.
         floor: The smallest power gain.
         exponent: 1 subtracts powers and 0.5 magnitudes.
         reach: Frames either side that are averaged to compute the gain.
+
+    Example:
+        >>> from torch_robust import Mixture
+        >>> noise = Mixture(torch.ones(1), torch.tensor([[1.0]]).log(), torch.zeros(1, 1))
+        >>> SpectralSubtraction()(torch.tensor([[[4.0]]]).log(), noise).mean.exp().round()
+        tensor([[[3.]]])
     """
 
     def __init__(
@@ -47,6 +54,16 @@ class SpectralSubtraction(nn.Module):
         self.reach = checks.integer("reach", reach, 0)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
+        """Clean a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise: Shared, per utterance or per frame.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean speech's ``mean`` and a ``variance`` of zero, each ``(batch, time, bands)``.
+        """
         return spectral_subtraction(
             noisy, noise, lengths=lengths, oversubtraction=self.oversubtraction, floor=self.floor,
             exponent=self.exponent, reach=self.reach,

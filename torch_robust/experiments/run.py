@@ -13,7 +13,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Utterance
@@ -79,7 +79,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
     _describe(utterances, model)
     rows = evaluation.decode(model, systems, utterances, conditions)
     results = report.summarize(config, model, systems, utterances, conditions, rows)
-    if distributed.rank() == 0:
+    if processes.rank() == 0:
         folder = Path(config["output_dir"])
         report.print_results(results, conditions, config["summary_only"])
         write_json(folder / "config.json", config)

@@ -23,13 +23,38 @@ def _regression(like: Tensor) -> Tensor:
 
 @full_precision
 def deltas(features: Tensor, lengths: Tensor | None = None) -> Tensor:
-    """Slope of ``(batch, time, D)`` over five frames. Each utterance's own first and last frames repeat."""
+    """The slope of each feature over five frames. Each utterance's own first and last frames repeat.
+
+    Args:
+        features: ``(batch, time, D)``.
+        lengths: ``(batch,)`` frames, or None.
+
+    Returns:
+        ``(batch, time, D)`` slopes, in units a frame.
+
+    Example:
+        >>> ramp = 3 * torch.arange(9.0).view(1, 9, 1)
+        >>> deltas(ramp)[0, 4].round()
+        tensor([3.])
+    """
     features, valid = prepare("features", features, lengths)
     return masked(_regression(features) @ neighbours(features, valid, REACH), valid)
 
 
 def mean_normalize(features: Tensor, lengths: Tensor | None = None) -> Tensor:
-    """Remove each utterance's mean over time from ``(batch, time, D)``."""
+    """Remove each utterance's mean over time, and with it any fixed channel.
+
+    Args:
+        features: ``(batch, time, D)``.
+        lengths: ``(batch,)`` frames, or None.
+
+    Returns:
+        ``(batch, time, D)``.
+
+    Example:
+        >>> mean_normalize(torch.tensor([[[1.0], [3.0], [99.0]]]), torch.tensor([2])).flatten()
+        tensor([-1.,  1.,  0.])
+    """
     features, valid = prepare("features", features, lengths)
     return masked(features - time_mean(features, valid), valid)
 
@@ -42,13 +67,18 @@ class RecognizerFeatures(nn.Module):
         cepstra: Coefficients kept, c0 included. ``None`` keeps the log mel bands.
         derivatives: 0, 1 (deltas) or 2 (and accelerations).
         normalize: Remove each utterance's mean from the static part.
+
+    Example:
+        >>> RecognizerFeatures(23, cepstra=13, derivatives=2)(torch.randn(4, 50, 23)).shape
+        torch.Size([4, 50, 39])
     """
 
     transform: Tensor
 
     def __init__(self, bands: int, *, cepstra: int | None = 13, derivatives: int = 2, normalize: bool = True) -> None:
         super().__init__()
-        self.bands, self.cepstra = checks.integer("bands", bands), cepstra
+        self.bands = checks.integer("bands", bands)
+        self.cepstra = cepstra
         self.derivatives = checks.integer("derivatives", derivatives, 0, 2)
         self.normalize = checks.flag("normalize", normalize)
         transform = torch.eye(bands) if cepstra is None else dct_matrix(bands, cepstra)
@@ -60,12 +90,21 @@ class RecognizerFeatures(nn.Module):
 
     @full_precision
     def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, time, bands)`` to ``(batch, time, size)``."""
+        """Map a batch.
+
+        Args:
+            log_mel: ``(batch, time, bands)``.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``(batch, time, size)``.
+        """
         log_mel, _ = prepare("log_mel", log_mel, lengths, self.bands)
         static = log_mel @ self.transform.to(log_mel.dtype)
         return self.with_derivatives(mean_normalize(static, lengths) if self.normalize else static, lengths)
 
     def with_derivatives(self, static: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, time, C)`` static features followed by their derivatives."""
         parts = [static]
         for _order in range(self.derivatives):
             parts.append(deltas(parts[-1], lengths))

@@ -16,10 +16,21 @@ POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence 
 
 
 class Features(NamedTuple):
+    """What a front end returns.
+
+    Args:
+        log_mel: ``(batch, time, bands)``, natural log of mel power; zero in the padding.
+        frame_lengths: ``(batch,)``.
+
+    Example:
+        >>> from torch_robust import MelFrontEnd
+        >>> log_mel, frame_lengths = MelFrontEnd(8000)(torch.randn(2, 8000), torch.tensor([8000, 4000]))
+        >>> frame_lengths
+        tensor([98, 48])
+    """
+
     log_mel: Tensor
-    """``(batch, time, bands)``, natural log of mel power; zero in the padding."""
     frame_lengths: Tensor
-    """``(batch,)``."""
 
 
 def frame_spectra(frames: Tensor, window: Tensor, size: int, preemphasis: float) -> Tensor:
@@ -43,11 +54,13 @@ def log_mel(
     """Log mel power of ``(batch, samples)`` under ``(bins, bands)`` filters. Only whole frames count."""
     checks.waveform(waveform)
     valid = valid_steps(waveform, lengths)
-    width, size = window.shape[0], 2 * (filters.shape[0] - 1)
+    width = window.shape[0]
+    size = 2 * (filters.shape[0] - 1)
     waveform = masked(widened(waveform), valid)
     if waveform.shape[1] < width:
         waveform = pad(waveform, (0, width - waveform.shape[1]))
-    window, filters = window.to(waveform.dtype), filters.to(waveform.dtype)
+    window = window.to(waveform.dtype)
+    filters = filters.to(waveform.dtype)
 
     def mel_power(frames: Tensor) -> tuple[Tensor]:
         return (frame_spectra(frames, window, size, preemphasis) @ filters,)
@@ -66,6 +79,10 @@ class MelFrontEnd(nn.Module):
         window_seconds, hop_seconds: Frame length and step.
         low_hz, high_hz: Edges of the filterbank; by default it ends at the Nyquist frequency.
         preemphasis: First-order coefficient; 0 switches it off.
+
+    Example:
+        >>> MelFrontEnd(16000)(0.1 * torch.randn(4, 16000)).log_mel.shape
+        torch.Size([4, 98, 40])
     """
 
     window: Tensor
@@ -85,14 +102,17 @@ class MelFrontEnd(nn.Module):
     ) -> None:
         super().__init__()
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000, 384000)
-        self.bands = checks.integer("bands", (23 if sample_rate < 16000 else 40) if bands is None else bands, 4)
+        if bands is None:
+            bands = 23 if sample_rate < 16000 else 40
+        self.bands = checks.integer("bands", bands, 4)
         nyquist = sample_rate / 2
         self.low_hz = checks.number("low_hz", low_hz, minimum=0, below=nyquist)
         self.high_hz = checks.number("high_hz", nyquist if high_hz is None else high_hz, above=low_hz, maximum=nyquist)
         self.window_seconds = checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
         self.hop_seconds = checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
         self.preemphasis = checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
-        self.width, self.hop = (int(seconds * sample_rate + 1e-6) for seconds in (window_seconds, hop_seconds))
+        self.width = int(window_seconds * sample_rate + 1e-6)
+        self.hop = int(hop_seconds * sample_rate + 1e-6)
 
         size = 1 << (self.width - 1).bit_length()
         filters, centres = get_mel_banks(self.bands, size, sample_rate, self.low_hz, self.high_hz, 100.0, -500.0, 1.0)
@@ -114,5 +134,13 @@ class MelFrontEnd(nn.Module):
         return f"sample_rate={self.sample_rate}, bands={self.bands}"
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
-        """``waveform`` is ``(batch, samples)`` with full scale 1; one shorter than a window has no frames."""
+        """Compute the features. Only whole frames count, so a waveform shorter than a window has none.
+
+        Args:
+            waveform: ``(batch, samples)`` with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
+        """
         return log_mel(waveform, self.window, self.filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths)

@@ -32,26 +32,29 @@ def apply_gain(
     The waveform may have another ``sample_rate`` than the front end: gains are placed by time and
     frequency. A gain of one gives the waveform back, as does an utterance too short to have frames.
     """
-    valid, rate = valid_steps(waveform, lengths), sample_rate or front_end.sample_rate
-    waveform, hop = masked(widened(waveform), valid), round(front_end.hop * rate / front_end.sample_rate)
-    width, margin = _OVERLAP * hop, (_OVERLAP - 1) * hop
+    valid = valid_steps(waveform, lengths)
+    waveform = masked(widened(waveform), valid)
+    rate = sample_rate or front_end.sample_rate
+    hop = round(front_end.hop * rate / front_end.sample_rate)
+    width = _OVERLAP * hop
+    margin = width - hop
     frames = pad(waveform, (margin, width)).unfold(1, width, hop)
     window = torch.hann_window(width, dtype=waveform.dtype, device=waveform.device).sqrt()
     size = 1 << (width - 1).bit_length()
 
-    middles = (
-        (torch.arange(frames.shape[1], device=waveform.device) * hop - margin + width // 2)
-        * front_end.sample_rate
-        // rate
-    )
+    # Each frame takes the gain of the front end's nearest one, and each bin that of the bands around it.
+    starts = torch.arange(frames.shape[1], device=waveform.device) * hop - margin
+    middles = (starts + width // 2) * front_end.sample_rate // rate
     nearest = (middles - (front_end.width - front_end.hop) // 2) // front_end.hop
     nearest = torch.minimum(nearest, frame_lengths[:, None] - 1).clamp_min(0)
-    gain = masked(gain.gather(1, nearest[..., None].expand(-1, -1, gain.shape[2])), frame_lengths > 0, 1.0)
+    gain = gain.gather(1, nearest[..., None].expand(-1, -1, gain.shape[2]))
+    gain = masked(gain, frame_lengths > 0, 1.0)
     hertz = torch.arange(size // 2 + 1, dtype=waveform.dtype, device=waveform.device) * (rate / size)
     gain = gain.to(waveform.dtype) @ _bands_to_bins(front_end.centres_hz.to(waveform.dtype), hertz)
 
     spectra = torch.view_as_real(torch.fft.rfft(frames * window, size)) * gain[..., None]
     frames = torch.fft.irfft(torch.view_as_complex(spectra), size)[..., :width] * window * (2 / _OVERLAP)
     thirds = frames.unflatten(2, (_OVERLAP, hop)).unbind(2)
-    added = torch.stack([pad(part, (0, 0, shift, _OVERLAP - 1 - shift)) for shift, part in enumerate(thirds)]).sum(0)
-    return masked(added.flatten(1)[:, margin : margin + waveform.shape[1]], valid)
+    shifted = [pad(part, (0, 0, shift, _OVERLAP - 1 - shift)) for shift, part in enumerate(thirds)]
+    added = torch.stack(shifted).sum(0).flatten(1)
+    return masked(added[:, margin : margin + waveform.shape[1]], valid)

@@ -23,27 +23,20 @@ def solve_bounded(observed: Tensor, fixed: Tensor, bounded: Tensor, mean: Tensor
     """
     offsets = observed - mean
     pinned = search(Arguments(offsets.detach(), fixed, bounded, covariances.detach())).pinned
-    force = torch.cholesky_solve(torch.where(pinned, offsets, 0.0)[..., None], pinned_factor(covariances, pinned))
+    # The conditional mean given the pinned cells p: μ + Θ[:, p] Θ[p, p]⁻¹ (y - μ)[p].
+    pinned_offsets = torch.where(pinned, offsets, 0.0)[..., None]
+    force = torch.cholesky_solve(pinned_offsets, pinned_factor(covariances, pinned))
     free = mean + (covariances * force.mT).sum(-1)
     return torch.where(pinned | (bounded & (free > observed)), observed, free)
 
 
-@full_precision
-def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-    """The most probable vector that equals ``observed`` in its reliable cells and does not exceed it in the others.
-
-    Args:
-        observed: ``(..., D)``.
-        reliable: Boolean ``(..., D)``.
-        mean, covariance: ``(D,)`` and ``(D, D)``, of the Gaussian prior.
-    """
-    for name, tensor in (("observed", observed), ("mean", mean), ("covariance", covariance)):
-        checks.floating(name, tensor)
+def _check_problem(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Tensor) -> None:
+    checks.floating("observed", observed)
+    checks.floating("mean", mean)
+    checks.floating("covariance", covariance)
     if not isinstance(reliable, Tensor) or reliable.dtype != torch.bool:
-        raise TypeError(
-            f"reliable must be a boolean tensor, got {getattr(reliable, 'dtype', type(reliable))}; "
-            "threshold a soft mask"
-        )
+        given = getattr(reliable, "dtype", type(reliable))
+        raise TypeError(f"reliable must be a boolean tensor, got {given}; threshold a soft mask")
     if (
         mean.dim() != 1
         or observed.shape[-1:] != mean.shape
@@ -54,19 +47,42 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
         raise ValueError(
             f"expected observed (..., D), reliable (..., D), mean (D,) and covariance (D, D); got {shapes}"
         )
-    observed, size = widened(observed), mean.shape[0]
     require_covariances("covariance", covariance)
+
+
+@full_precision
+def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    """The most probable vector that equals ``observed`` in its reliable cells and does not exceed it in the others.
+
+    This is the bounded MAP estimate of Raj, Seltzer and Stern (2004), solved exactly.
+
+    Args:
+        observed: ``(..., D)``.
+        reliable: Boolean ``(..., D)``.
+        mean, covariance: ``(D,)`` and ``(D, D)``, of the Gaussian prior.
+
+    Returns:
+        ``(..., D)``.
+
+    Example:
+        >>> covariance = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> bounded_map(torch.tensor([2.0, 5.0]), torch.tensor([True, False]), torch.zeros(2), covariance)
+        tensor([2., 1.])
+    """
+    _check_problem(observed, reliable, mean, covariance)
+    observed = widened(observed)
+    size = mean.shape[0]
     # The caller's matrix may be too ill-conditioned for float32, or indefinite by the rounding of its own precision.
     rounding = 2 * torch.finfo(covariance.dtype).eps * torch.diag(covariance.detach().diagonal())
     covariance = symmetric(covariance.double())
-    covariances = definite(covariance + rounding * (torch.linalg.cholesky_ex(covariance.detach()).info > 0))[None]
+    indefinite = torch.linalg.cholesky_ex(covariance.detach()).info > 0
+    covariances = definite(covariance + rounding * indefinite)[None]
 
     def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
         return (solve_bounded(rows.double(), fixed, ~fixed, mean.double(), covariances).to(rows.dtype),)
 
-    return in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)[0].view_as(
-        observed
-    )
+    (solved,) = in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)
+    return solved.view_as(observed)
 
 
 def checked_mask(mask: Tensor, noisy: Tensor, valid: Tensor) -> Tensor:
@@ -84,23 +100,29 @@ def bounded_log_likelihood(noisy: Tensor, mask: Tensor, means: Tensor, variances
 
     A soft mask weights the two log terms.
     """
-    scale, half_log = variances.rsqrt(), 0.5 * (2 * math.pi * variances).log()
-    precision, centred = scale.square(), noisy - means.detach().mean(0)
-    offsets = means - means.detach().mean(0)
+    scale = variances.rsqrt()
+    precision = scale.square()
+    half_log = 0.5 * (2 * math.pi * variances).log()
+    centre = means.detach().mean(0)
+    centred = noisy - centre
+    offsets = means - centre
+    # Reliable cells: log N(y; μ, σ²), with the square expanded into one matrix product.
     terms = torch.cat([mask * centred, mask * centred.square(), mask], -1)
-    density = (
-        terms @ torch.cat([offsets * precision, -0.5 * precision, -0.5 * offsets.square() * precision - half_log], -1).T
-    )
-    return density + ((1 - mask)[:, None] @ log_ndtr((noisy[:, :, None] - means.T) * scale.T))[:, 0]
+    factors = torch.cat([offsets * precision, -0.5 * precision, -0.5 * offsets.square() * precision - half_log], -1)
+    density = terms @ factors.T
+    # Unreliable cells: log Φ((y - μ) / σ), the integral in (7) and (21).
+    below = log_ndtr((noisy[:, :, None] - means.T) * scale.T)
+    return density + ((1 - mask)[:, None] @ below)[:, 0]
 
 
 def log_ndtr(z: Tensor) -> Tensor:
     """``torch.special.log_ndtr`` to 1%, or 1e-6 above -10, from operations that torch vectorises."""
-    tail = z.clamp_max(-10)
-    return (0.5 * torch.special.erfc(z.clamp(-10, 6) * -(0.5**0.5))).log() + (50.5 - 0.505 * tail.square())
+    body = (0.5 * torch.special.erfc(z.clamp(-10, 6) * -(0.5**0.5))).log()
+    tail = 50.5 - 0.505 * z.clamp_max(-10).square()
+    return body + tail
 
 
 def blend(noisy: Tensor, mask: Tensor, mean: Tensor, variance: Tensor) -> Estimate:
     """Each cell is its observation with probability ``mask``, and otherwise the reconstruction."""
     drop = (noisy - mean).clamp_min(0)
-    return Estimate(noisy - (1 - mask) * drop, (1 - mask) * (variance + mask * drop.square()))
+    return Estimate(mean=noisy - (1 - mask) * drop, variance=(1 - mask) * (variance + mask * drop.square()))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.padding import masked, prepare, time_mean, valid_steps
+from torch_robust._utils.padding import masked, prepare, ranks, time_mean, valid_steps
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.features.mel import POWER_FLOOR, MelFrontEnd, frame_spectra
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -20,35 +20,43 @@ from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.values import Mixture
 
 FEATURES = 6
-_PITCH_HZ, _VOICED = (60, 400), 0.4
+_LOWEST_PITCH_HZ = 60
+_HIGHEST_PITCH_HZ = 400
+_VOICED = 0.4  # The normalised autocorrelation above which a frame counts as voiced.
 _MOST_FRAMES = 5000  # For each small mixture.
 
 
 def _periodicity(power: Tensor, sample_rate: int) -> tuple[Tensor, Tensor, Tensor]:
     """The pitch lag, the normalised autocorrelation there, and its ratio to the best unrelated lag."""
     correlation = torch.fft.irfft(power)
-    shortest, longest = sample_rate // _PITCH_HZ[1], sample_rate // _PITCH_HZ[0]
+    shortest = sample_rate // _HIGHEST_PITCH_HZ
+    longest = sample_rate // _LOWEST_PITCH_HZ
     candidates = correlation[..., shortest:longest] / (correlation[..., :1] + POWER_FLOOR)
     peak, place = candidates.max(-1, keepdim=True)
     far = (torch.arange(longest - shortest, device=power.device) - place).abs() > shortest // 2
-    return (
-        place + shortest,
-        peak,
-        peak.clamp_min(0.01).log() - (candidates * far).amax(-1, keepdim=True).clamp_min(0.01).log(),
-    )
+    rival = (candidates * far).amax(-1, keepdim=True)
+    return place + shortest, peak, peak.clamp_min(0.01).log() - rival.clamp_min(0.01).log()
 
 
 class MaskClassifier(nn.Module):
     """For each band, and for voiced and unvoiced frames apart, a mixture for reliable and one for unreliable cells.
 
-    The features are the harmonic-to-inharmonic energy, the autocorrelation peak ratio, band-to-total
-    and band-to-floor energy, and the kurtosis and flatness of the band's spectrum. None depends on level.
+    After Raj, Seltzer and Stern (2004), the features are the harmonic-to-inharmonic energy, the autocorrelation peak
+    ratio, band-to-total and band-to-floor energy, and the kurtosis and flatness of the band's spectrum. None depends
+    on level.
 
     Args:
         sample_rate, bands: Of the mel front end, with its default window and hop.
         components: Diagonal Gaussians in each mixture.
         bias: Log odds added in favour of reliable.
         soft: Return the posterior instead of the decision.
+
+    Example:
+        >>> waveform = torch.randn(8000)
+        >>> labels = torch.rand(98, 23) > 0.5
+        >>> classifier = MaskClassifier(8000, 23, components=1).fit_masks([waveform], [labels])
+        >>> classifier(waveform[None]).shape
+        torch.Size([1, 98, 23])
     """
 
     window: Tensor
@@ -62,7 +70,8 @@ class MaskClassifier(nn.Module):
     ) -> None:
         super().__init__()
         self.front_end = MelFrontEnd(sample_rate, bands=bands)
-        self.bias, self.soft = checks.number("bias", bias), checks.flag("soft", soft)
+        self.bias = checks.number("bias", bias)
+        self.soft = checks.flag("soft", soft)
         longer = MelFrontEnd(sample_rate, bands=bands, window_seconds=0.045)  # Long enough to resolve harmonics.
         self.register_buffer("window", longer.window, persistent=False)
         self.register_buffer("filters", longer.filters / longer.filters.sum(0), persistent=False)
@@ -76,11 +85,9 @@ class MaskClassifier(nn.Module):
         """Features ``(batch, time, bands, 6)``, whether each frame is voiced, and whether it is valid."""
         log_mel, frame_lengths = self.front_end(waveform, lengths)
         log_mel, valid = prepare("log_mel", log_mel, frame_lengths)
-        window, filters = self.window.to(log_mel.dtype), self.filters.to(log_mel.dtype)
-        margin, size = (len(window) - self.front_end.width) // 2, 2 * (len(filters) - 1)
-        padded = nn.functional.pad(
-            masked(waveform.to(log_mel.dtype), valid_steps(waveform, lengths)), (margin, len(window))
-        )
+        window = self.window.to(log_mel.dtype)
+        filters = self.filters.to(log_mel.dtype)
+        size = 2 * (len(filters) - 1)
         bins = torch.arange(len(filters), dtype=log_mel.dtype, device=log_mel.device)
 
         def measure(frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,25 +97,29 @@ class MaskClassifier(nn.Module):
             comb = 0.01 + 0.98 * (math.pi * bins * lag / size).cos().square()
             on, off, square = (torch.stack([power * comb, power * (1 - comb), power.square()]) @ filters).log()
             level = torch.logaddexp(on, off)
-            parts = on - off, ratio.expand_as(on), square - 2 * level, power.log() @ filters - level
-            return torch.stack(parts, -1), peak[..., 0] > _VOICED
+            kurtosis = square - 2 * level
+            flatness = power.log() @ filters - level
+            return torch.stack([on - off, ratio.expand_as(on), kurtosis, flatness], -1), peak[..., 0] > _VOICED
 
+        # The longer windows are centred on the front end's.
+        margin = (len(window) - self.front_end.width) // 2
+        samples = masked(waveform.to(log_mel.dtype), valid_steps(waveform, lengths))
+        padded = nn.functional.pad(samples, (margin, len(window)))
         frames = padded.unfold(1, len(window), self.front_end.hop)[:, : log_mel.shape[1]]
         local, voiced = in_chunks(measure, frames, cost=2 * waveform.shape[0] * size, dim=1)
+
         energy = log_mel.logsumexp(-1)
-        ranks = masked(energy, valid, math.inf).argsort(dim=1, stable=True).argsort(1)
-        floor = time_mean(log_mel, valid & (ranks <= 0.25 * frame_lengths[:, None]))
-        return (
-            torch.cat([local, torch.stack([log_mel - energy[..., None], log_mel - floor], -1)], -1),
-            voiced,
-            valid,
-        )
+        quiet = ranks(masked(energy, valid, math.inf)) <= 0.25 * frame_lengths[:, None]
+        floor = time_mean(log_mel, valid & quiet)
+        relative = torch.stack([log_mel - energy[..., None], log_mel - floor], -1)
+        return torch.cat([local, relative], -1), voiced, valid
 
     @torch.no_grad()
     def fit_masks(self, waveforms: Sequence[Tensor], masks: Sequence[Tensor]) -> "MaskClassifier":
         """Fit to noisy ``(samples,)`` waveforms and their boolean ``(time, bands)`` masks. Returns the module."""
         described = [self.describe(waveform[None].to(self.window)) for waveform in waveforms]
-        features, voiced = (torch.cat([parts[index][parts[2]] for parts in described]) for index in (0, 1))
+        features = torch.cat([cells[valid] for cells, _, valid in described])
+        voiced = torch.cat([voicing[valid] for _, voicing, valid in described])
         reliable = torch.cat(list(masks))
         if reliable.shape != features.shape[:2] or reliable.dtype != torch.bool:
             raise ValueError(
@@ -120,28 +131,39 @@ class MaskClassifier(nn.Module):
             sample = cells if len(cells) else features[:, band]
             mixture = GaussianMixture(self.means.shape[3], FEATURES).to(self.means)
             mixture.fit(sample[:: 1 + len(sample) // _MOST_FRAMES], iterations=12)
-            weights, self.means[voicing, label, band], self.variances[voicing, label, band] = mixture.mixture()
-            self.log_weights[voicing, label, band] = safe_log(weights * (len(cells) + 0.1) / len(features))
+            fitted = mixture.mixture()
+            self.means[voicing, label, band] = fitted.means
+            self.variances[voicing, label, band] = fitted.variances
+            self.log_weights[voicing, label, band] = safe_log(fitted.weights * (len(cells) + 0.1) / len(features))
         return self
 
     @full_precision
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """A ``(batch, time, bands)`` mask for noisy ``(batch, samples)``."""
+        """Classify every cell.
+
+        Args:
+            waveform: Noisy ``(batch, samples)``.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            The ``(batch, time, bands)`` mask, 1 where reliable.
+        """
         features, voiced, valid = self.describe(waveform, lengths)
+
+        def by_band(tensor: Tensor) -> Tensor:
+            return tensor.movedim(2, 0).flatten(1, 3).to(features.dtype)
+
         # One matrix product a band scores all of its Gaussians.
-        means, variances = (
-            part.movedim(2, 0).flatten(1, 3).to(features.dtype) for part in (self.means, self.variances)
-        )
-        scorer = DiagonalScorer.of(
-            Mixture(self.log_weights.movedim(2, 0).flatten(1).exp().to(features.dtype), means, variances)
-        )
+        gaussians = Mixture(by_band(self.log_weights.exp()), by_band(self.means), by_band(self.variances))
+        scorer = DiagonalScorer.of(gaussians)
 
         def log_odds(cells: Tensor, voiced: Tensor) -> tuple[Tensor]:
-            classes = scorer.log_joint(cells.transpose(0, 1)).mT.unflatten(1, (2, 2, -1)).logsumexp(3)
+            joint = scorer.log_joint(cells.transpose(0, 1)).mT
+            classes = joint.unflatten(1, (2, 2, -1)).logsumexp(3)
             odds = classes[:, :, 1] - classes[:, :, 0]
             return (torch.where(voiced, odds[:, 1], odds[:, 0]).T,)
 
-        odds = (
-            in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())[0] + self.bias
-        )
-        return masked((odds.sigmoid() if self.soft else (odds > 0).to(odds.dtype)).reshape(features.shape[:3]), valid)
+        (odds,) = in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())
+        odds = odds + self.bias
+        mask = odds.sigmoid() if self.soft else (odds > 0).to(odds.dtype)
+        return masked(mask.reshape(features.shape[:3]), valid)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked, prepare
-from torch_robust._utils.precision import full_precision, safe_log
+from torch_robust._utils.precision import floored_softmax, full_precision, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, solve_bounded
 from torch_robust.mixtures import em
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -30,39 +30,55 @@ def cluster_reconstruction(
     noisy, valid = prepare("noisy", noisy, lengths, clusters.means.shape[-1])
     mask = checked_mask(mask, noisy, valid)
     weights, means, covariances = checked_full("clusters", clusters, noisy.dtype)
-    covariances, count = definite(covariances), min(shortlist, len(weights))
+    covariances = definite(covariances)
     variances = covariances.diagonal(dim1=1, dim2=2)
+    count = min(shortlist, len(weights))
 
     def reconstruct(frames: Tensor, mask: Tensor) -> tuple[Tensor, ...]:
+        # (20) to (22): P(k | Y) ∝ P(k) P(X_r, X_u ≤ Y_u | k), with diagonal covariances.
         logits = safe_log(weights) + bounded_log_likelihood(frames, mask, means, variances) / temperature
-        probs, best = logits.log_softmax(-1).clamp_min(-40).exp(), logits.topk(count).indices
-        rows, fixed = frames.repeat_interleave(count, 0), (mask > 0.5).repeat_interleave(count, 0)
+        probs = floored_softmax(logits)
+
+        # The bounded MAP estimate under each of the most probable clusters.
+        best = logits.topk(count).indices
+        rows = frames.repeat_interleave(count, 0)
+        fixed = (mask > 0.5).repeat_interleave(count, 0)
         solved = solve_bounded(rows, fixed, ~fixed, means[best.flatten()], covariances[best.flatten()])
         # Without its correlations a cluster's estimate is its mean, cut off at the observation.
         estimates = means.minimum(frames[:, None])
         places = best[..., None].expand(-1, -1, means.shape[1])
         solved = torch.where(fixed.view_as(places), estimates.gather(1, places), solved.view_as(places))
         estimates = estimates.scatter(1, places, solved)
+
+        # (26): X_u = Σ_k P(k | Y) X_u^k.
         mean = probs[:, None] @ estimates
-        variance = (probs[:, None] @ (estimates - mean).square())[:, 0] + probs @ variances
-        return tuple(blend(frames, mask, mean[:, 0], variance))
+        spread = (probs[:, None] @ (estimates - mean).square())[:, 0]
+        return tuple(blend(frames, mask, mean[:, 0], spread + probs @ variances))
 
     cost = means.numel() + count * means.shape[1] ** 2
-    results = in_chunks(reconstruct, noisy.flatten(0, 1), mask.flatten(0, 1), cost=cost)
-    return Estimate(*(masked(result.view_as(noisy), valid) for result in results))
+    mean, variance = in_chunks(reconstruct, noisy.flatten(0, 1), mask.flatten(0, 1), cost=cost)
+    return Estimate(masked(mean.view_as(noisy), valid), masked(variance.view_as(noisy), valid))
 
 
 class ClusterReconstruction(nn.Module):
     """Fill unreliable cells with the posterior average of each cluster's bounded MAP estimate.
 
-    Reliable cells come back unchanged, with variance zero, and no estimate exceeds its observation.
-    The variance is the spread between the clusters' estimates plus each cluster's own, an upper bound.
+    The method is section 5.2 of Raj, Seltzer and Stern (2004). Reliable cells come back unchanged, with variance
+    zero, and no estimate exceeds its observation. The variance is the spread between the clusters' estimates plus
+    each cluster's own, an upper bound.
 
     Args:
         bands: Of the log mel input.
         clusters: Full-covariance Gaussians.
         shortlist: The most probable clusters of a frame use their full covariance, the others their diagonal.
         temperature: Divides the log evidence in the cluster posteriors, which ignore correlations.
+
+    Example:
+        >>> reconstruction = ClusterReconstruction(23, clusters=4).fit([torch.randn(500, 23)])
+        >>> noisy = torch.randn(1, 50, 23) + 2
+        >>> estimate = reconstruction(noisy, noisy > 3)
+        >>> bool((estimate.mean <= noisy).all())
+        True
     """
 
     def __init__(self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 1.0) -> None:
@@ -78,13 +94,21 @@ class ClusterReconstruction(nn.Module):
         frames = torch.cat(list(utterances)).to(full.means)
         diagonal = GaussianMixture(full.components, full.dimensions, variance_floor=full.variance_floor).to(full.means)
         diagonal.fit(frames)
-        full.assign(
-            em.update(diagonal.means, em.accumulate(diagonal.mixture(), [frames], full=True), full.variance_floor)
-        )
+        statistics = em.accumulate(diagonal.mixture(), [frames], full=True)
+        full.assign(em.update(diagonal.means, statistics, full.variance_floor))
         return self
 
     def forward(self, noisy: Tensor, mask: Tensor, *, lengths: Tensor | None = None) -> Estimate:
-        """``mask`` has the shape of ``noisy``: true or 1 where reliable, or soft between 0 and 1."""
+        """Reconstruct a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            mask: Of the same shape: true or 1 where reliable, or soft between 0 and 1.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``.
+        """
         clusters = self.clusters.full_mixture()
         return cluster_reconstruction(
             noisy, mask, clusters, lengths=lengths, shortlist=self.shortlist, temperature=self.temperature

@@ -24,8 +24,10 @@ class DiagonalScorer(NamedTuple):
         weights, means, variances = mixture
         centre = means.detach().mean(-2, keepdim=True)  # Expanding the square about zero would cancel badly.
         means = means - centre
+        # log w + log N(x; m, v) = x m / v - x² / 2v + constant.
         constant = safe_log(weights) - 0.5 * (means.square() / variances + variances.log() + LOG_2PI).sum(-1)
-        return DiagonalScorer(centre, torch.cat([means / variances, -0.5 / variances, constant[..., None]], -1).mT)
+        coefficients = torch.cat([means / variances, -0.5 / variances, constant[..., None]], -1)
+        return DiagonalScorer(centre, coefficients.mT)
 
     def expand(self, frames: Tensor) -> Tensor:
         frames = frames - self.centre
@@ -48,7 +50,8 @@ class FullScorer(NamedTuple):
     def of(mixture: FullMixture) -> "FullScorer":
         weights, means, covariances = mixture
         factors = safe_cholesky(covariances.double())
-        whiten, centre = invert_lower(factors), means.detach().mean(0)
+        whiten = invert_lower(factors)
+        centre = means.detach().mean(0)
         offsets = -(whiten @ (means - centre).double()[..., None])[..., 0]
         constant = safe_log(weights) - half_log_determinant(factors) - 0.5 * means.shape[1] * LOG_2PI
         return FullScorer(

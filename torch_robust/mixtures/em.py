@@ -1,5 +1,6 @@
 """EM for Gaussian mixtures as accumulate, then update, so that it streams and distributes."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -62,16 +63,29 @@ def _add_full(total: Statistics, frames: Tensor, weights: Tensor, means: Tensor)
             total.second[component] += weighted.T @ offsets
 
 
+def _scorer(mixture: Mixture | FullMixture) -> DiagonalScorer | FullScorer:
+    if isinstance(mixture, FullMixture):
+        return FullScorer.of(mixture)
+    scorer = DiagonalScorer.of(mixture)
+    constants = scorer.coefficients[-1][mixture.weights > 0]
+    if float(constants.abs().max()) > 5e4:
+        # Narrow components far from the centre: the expanded square would cancel in float32.
+        return DiagonalScorer.of(Mixture(*(part.double() for part in mixture)))
+    return scorer
+
+
 def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, full: bool) -> Statistics:
     """The E step over ``(N, D)`` batches. A diagonal mixture may collect ``full`` second moments."""
     means = mixture.means
     components, size = means.shape
-    shapes = (), (components,), (components, size), (components, size, size) if full else (components, size)
-    total = Statistics(*(means.new_zeros(shape, dtype=torch.float64) for shape in shapes))
-    scorer = DiagonalScorer.of(mixture) if isinstance(mixture, Mixture) else FullScorer.of(mixture)
-    if isinstance(scorer, DiagonalScorer) and float(scorer.coefficients[-1].abs()[mixture.weights > 0].max()) > 5e4:
-        # Narrow components far from the centre: the expanded square would cancel in float32.
-        scorer = DiagonalScorer.of(Mixture(*(part.double() for part in mixture)))
+    zeros = functools.partial(means.new_zeros, dtype=torch.float64)
+    total = Statistics(
+        log_likelihood=zeros(()),
+        counts=zeros(components),
+        first=zeros(components, size),
+        second=zeros(components, size, size) if full else zeros(components, size),
+    )
+    scorer = _scorer(mixture)
     sums = total.first.new_zeros(components, 2 * size + 1)
     for batch in batches:
         for frames in batch.split(_FULL_CHUNK if full else max(256, CHUNK_ELEMENTS // components)):
@@ -85,9 +99,22 @@ def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, ful
     if full:
         return total
     first, second, counts = sums.split([size, size, 1], 1)
-    offsets = means.double() - scorer.centre
+    offsets = means.double() - scorer.centre  # From sums about the scorer's centre to sums about each mean.
     second = second - 2 * offsets * first + counts * offsets.square()
     return Statistics(total.log_likelihood, counts[:, 0].contiguous(), first - counts * offsets, second)
+
+
+def _refill_empty(counts: Tensor, means: Tensor, spreads: Tensor) -> None:
+    """Give each empty component half of the heaviest one, in place."""
+    for empty in (counts < EMPTY).nonzero()[:, 0].tolist():
+        heaviest = int(counts.argmax())
+        variances = spreads[heaviest].diagonal() if spreads.dim() == 3 else spreads[heaviest]
+        nudge = 0.2 * variances.sqrt()
+        counts[heaviest] /= 2
+        counts[empty] = counts[heaviest]
+        spreads[empty] = spreads[heaviest]
+        means[empty] = means[heaviest] + nudge
+        means[heaviest] -= nudge
 
 
 def update(means: Tensor, statistics: Statistics, floor: float, shrinkage: float = 0.0) -> Mixture | FullMixture:
@@ -95,25 +122,20 @@ def update(means: Tensor, statistics: Statistics, floor: float, shrinkage: float
     _, counts, first, second = statistics
     full = second.dim() == 3
     divisor = counts.clamp_min(1e-30)[:, None]
+    # (20b) and (20c) of Maymon et al. (2013), from sums about the old means.
     moves = first / divisor
+    new_means = means + moves
     scatter = second - (first[:, :, None] * moves[:, None, :] if full else first * moves)
-    spreads = (scatter + shrinkage * scatter.sum(0) / counts.sum()) / (
-        (divisor[..., None] if full else divisor) + shrinkage
-    )
-    spreads = symmetric(spreads) + floor * identity_like(spreads) if full else spreads.clamp_min(0) + floor
-    counts, new_means = counts.clone(), means + moves
-    for empty in (counts < EMPTY).nonzero()[:, 0].tolist():  # Split the heaviest component to refill it.
-        heaviest = int(counts.argmax())
-        nudge = 0.2 * (spreads[heaviest].diagonal() if full else spreads[heaviest]).sqrt()
-        counts[heaviest] /= 2
-        counts[empty], spreads[empty], new_means[empty] = (
-            counts[heaviest],
-            spreads[heaviest],
-            new_means[heaviest] + nudge,
-        )
-        new_means[heaviest] -= nudge
-    parts = (part.to(means.dtype) for part in (counts / counts.sum(), new_means, spreads))
-    return FullMixture(*parts) if full else Mixture(*parts)
+    scatter = scatter + shrinkage * scatter.sum(0) / counts.sum()
+    if full:
+        spreads = symmetric(scatter / (divisor[..., None] + shrinkage)) + floor * identity_like(scatter)
+    else:
+        spreads = (scatter / (divisor + shrinkage)).clamp_min(0) + floor
+    counts = counts.clone()
+    _refill_empty(counts, new_means, spreads)
+    weights = counts / counts.sum()  # (20a)
+    kind = FullMixture if full else Mixture
+    return kind(weights.to(means.dtype), new_means.to(means.dtype), spreads.to(means.dtype))
 
 
 def sample_frames(batches: Iterable[Tensor], count: int, generator: torch.Generator) -> Tensor:
@@ -131,11 +153,13 @@ def sample_frames(batches: Iterable[Tensor], count: int, generator: torch.Genera
 def initial_mixture(frames: Tensor, components: int, floor: float, generator: torch.Generator) -> Mixture:
     """k-means++ centres that share the spread of the frames about their nearest centre."""
     distances = torch.full((len(frames),), 1e30, dtype=torch.float64)
-    nearest, centres = torch.zeros_like(frames), []
+    nearest = torch.zeros_like(frames)
+    centres = []
     for _ in range(components):
-        centres.append(frames[int(torch.multinomial(distances + 1e-30, 1, generator=generator))])
-        candidate = (frames - centres[-1]).square().sum(1).double()
-        nearest[candidate < distances] = centres[-1]
+        centre = frames[int(torch.multinomial(distances + 1e-30, 1, generator=generator))]
+        centres.append(centre)
+        candidate = (frames - centre).square().sum(1).double()
+        nearest[candidate < distances] = centre
         distances = torch.minimum(distances, candidate)
     means = torch.stack(centres)
     variances = (frames - nearest).square().mean(0) / 2 + floor

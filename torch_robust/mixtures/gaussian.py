@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks
+from torch_robust._utils import checks, processes
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.mixtures import em
@@ -32,23 +33,36 @@ def mixture_log_likelihood(
     features, valid = prepare("features", features, lengths, mixture.means.shape[-1])
     scorer: DiagonalScorer | FullScorer
     if isinstance(mixture, FullMixture):
-        scorer, cost = FullScorer.of(checked_full("mixture", mixture, features.dtype)), mixture.means.numel()
+        scorer = FullScorer.of(checked_full("mixture", mixture, features.dtype))
+        cost = mixture.means.numel()
     else:
         # Float64, because the expanded square cancels for narrow components far from the others.
         parts = checked("mixture", mixture, features, shared=True)
-        scorer, cost = DiagonalScorer.of(Mixture(*(part.double() for part in parts))), 2 * len(mixture.means)
-    (result,) = in_chunks(lambda frames: (scorer.log_joint(frames).logsumexp(-1),), features.flatten(0, 1), cost=cost)
+        scorer = DiagonalScorer.of(Mixture(*(part.double() for part in parts)))
+        cost = 2 * len(mixture.means)
+
+    def log_density(frames: Tensor) -> tuple[Tensor]:
+        return (scorer.log_joint(frames).logsumexp(-1),)
+
+    (result,) = in_chunks(log_density, features.flatten(0, 1), cost=cost)
     return masked(result.view_as(valid), valid).to(features.dtype)
 
 
 class GaussianMixture(nn.Module):
-    """A learnable mixture, fitted by streaming EM or by gradient.
+    """A learnable mixture, fitted by streaming EM (Dempster, Laird and Rubin 1977) or by gradient.
 
     Args:
         components: K.
         dimensions: D.
         covariance: "diagonal" or "full".
         variance_floor: Added to every variance, so no step of EM or an optimiser takes one lower.
+
+    Example:
+        >>> frames = torch.cat([torch.randn(500, 1) - 5, torch.randn(500, 1) + 5])
+        >>> mixture = GaussianMixture(2, 1)
+        >>> history = mixture.fit(frames, iterations=5)
+        >>> sorted(mixture.means.round().flatten().tolist())
+        [-5.0, 5.0]
     """
 
     def __init__(
@@ -111,7 +125,15 @@ class GaussianMixture(nn.Module):
         return self
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Log density of each frame of ``(batch, time, D)``, as ``(batch, time)``."""
+        """Score a batch.
+
+        Args:
+            features: ``(batch, time, D)``.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The log density of each frame, ``(batch, time)``.
+        """
         return mixture_log_likelihood(features, self._value(), lengths=lengths)
 
     def _batches(self, frames: Frames) -> Iterator[Tensor]:
@@ -143,13 +165,18 @@ class GaussianMixture(nn.Module):
         shrinkage: float = 0.0,
         distributed: bool = False,
     ) -> Tensor:
-        """Run EM, and return the mean log-likelihood before each iteration.
+        """Run EM.
 
         Args:
             frames: ``(N, D)``, or batches of that shape that can be read more than once.
+            iterations: Of EM.
+            seed: For ``initialize``.
             warm_start: Go on from the present parameters instead of calling ``initialize``.
             shrinkage: Frames of the pooled (co)variance that every component gets on top of its own.
             distributed: Sum the statistics over the process group, each process giving its own frames.
+
+        Returns:
+            The mean log-likelihood before each iteration, ``(iterations,)``.
         """
         checks.integer("iterations", iterations)
         checks.number("shrinkage", shrinkage, minimum=0)
@@ -159,20 +186,31 @@ class GaussianMixture(nn.Module):
             self.initialize(frames, seed=seed)
         mixture = self._value()
         if distributed:
-            parts = distributed.gather([part.cpu() for part in mixture])[0]
+            parts = processes.gather([part.cpu() for part in mixture])[0]
             mixture = type(mixture)(*(part.to(self.means.device) for part in parts))
         history = []
         for _ in range(iterations):
             with torch.autocast(self.means.device.type, enabled=False):
                 statistics = em.accumulate(mixture, self._batches(frames), full=self.covariance == "full")
             if distributed:
-                distributed.sum_in_place(statistics)
+                processes.sum_in_place(statistics)
             if statistics.counts.sum() == 0:
                 raise ValueError("there are no frames to fit the mixture to")
             history.append(statistics.log_likelihood / statistics.counts.sum())
             mixture = em.update(mixture.means, statistics, self.variance_floor, shrinkage)
         self.assign(mixture)
         return torch.stack(history)
+
+    def fit_clean(self, speech: CleanSpeech) -> None:
+        """In an experiment: fit the clean frames, each process its share."""
+
+        def fit() -> None:
+            frames = torch.cat(list(speech.utterances))
+            share = frames[processes.rank() :: processes.world_size()]
+            self.initialize(frames, seed=speech.seed)
+            self.fit(share, warm_start=True, distributed=True)
+
+        speech.fit_once(self, fit)
 
 
 def diagonal_prior(speech: GaussianMixture | Mixture) -> GaussianMixture:

@@ -11,29 +11,59 @@ from torch_robust.mixtures.linalg import require_covariances
 
 
 class Mixture(NamedTuple):
-    """Diagonal Gaussians. Leading axes are none, ``(batch,)`` or ``(batch, time)``."""
+    """Diagonal Gaussians as a plain value, so that a network can produce them and gradients flow through.
+
+    The leading axes are none (shared), ``(batch,)`` (per utterance) or ``(batch, time)`` (per frame).
+
+    Args:
+        weights: ``(..., K)``, summing to one.
+        means, variances: ``(..., K, D)``.
+
+    Example:
+        >>> noise = Mixture(weights=torch.ones(4, 1), means=torch.zeros(4, 1, 23), variances=torch.ones(4, 1, 23))
+        >>> louder = noise._replace(means=noise.means + 1)
+        >>> louder.means.mean()
+        tensor(1.)
+    """
 
     weights: Tensor
-    """``(..., K)``, summing to one."""
     means: Tensor
-    """``(..., K, D)``."""
     variances: Tensor
-    """``(..., K, D)``."""
 
 
 class FullMixture(NamedTuple):
-    """Gaussians with full covariances."""
+    """Gaussians with full covariances, as a plain value.
+
+    Args:
+        weights: ``(K,)``, summing to one.
+        means: ``(K, D)``.
+        covariances: ``(K, D, D)``.
+
+    Example:
+        >>> from torch_robust import GaussianMixture
+        >>> value = FullMixture(torch.ones(1), torch.zeros(1, 2), torch.tensor([[[2.0, 1.0], [1.0, 2.0]]]))
+        >>> module = GaussianMixture(1, 2, covariance="full").assign(value)
+        >>> torch.allclose(module.full_mixture().covariances, value.covariances)
+        True
+    """
 
     weights: Tensor
-    """``(K,)``, summing to one."""
     means: Tensor
-    """``(K, D)``."""
     covariances: Tensor
-    """``(K, D, D)``."""
 
 
 class Estimate(NamedTuple):
-    """What every cleaner returns at least: clean speech as ``(batch, time, bands)``, zero in the padding."""
+    """What every cleaner returns at least.
+
+    Args:
+        mean, variance: ``(batch, time, bands)``, of the clean speech; zero in the padding.
+
+    Example:
+        >>> noisy = torch.randn(2, 50, 23)
+        >>> mean, variance = Estimate(noisy - 1, torch.zeros_like(noisy))  # From a cleaner that is sure of itself.
+        >>> mean.shape
+        torch.Size([2, 50, 23])
+    """
 
     mean: Tensor
     variance: Tensor
@@ -49,7 +79,8 @@ def collapse(weights: Tensor, means: Tensor, variances: Tensor) -> Estimate:
     if means.shape[-2] == 1:
         return Estimate(means[..., 0, :], variances[..., 0, :])
     mean = (weights[..., None] * means).sum(-2)
-    return Estimate(mean, (weights[..., None] * (variances + (means - mean[..., None, :]).square())).sum(-2))
+    spreads = variances + (means - mean[..., None, :]).square()
+    return Estimate(mean, (weights[..., None] * spreads).sum(-2))
 
 
 def checked(name: str, mixture: Mixture, like: Tensor, *, shared: bool = False) -> Mixture:
@@ -91,15 +122,17 @@ def _not_negative(name: str, mixture: Mixture) -> Mixture:
 
 def over_frames(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> Mixture:
     """A shared, per-utterance or per-frame mixture with ``(batch, 1 or time)`` leading axes and safe padding."""
-    weights, means, variances = checked(name, mixture, like)
-    if means.dim() == 2:
-        weights, means, variances = weights[None], means[None], variances[None]
-    if means.dim() == 3:
-        weights, means, variances = weights[:, None], means[:, None], variances[:, None]
-    if means.shape[1] == 1:
+    mixture = checked(name, mixture, like)
+    if mixture.means.dim() == 2:
+        mixture = Mixture(*(part[None] for part in mixture))
+    if mixture.means.dim() == 3:
+        mixture = Mixture(*(part[:, None] for part in mixture))
+    if mixture.means.shape[1] == 1:
         valid = valid[:, :1]
-    result = Mixture(masked(weights, valid, 1.0), masked(means, valid), masked(variances, valid, 1.0))
-    return _not_negative(name, result)
+    weights = masked(mixture.weights, valid, 1.0)
+    means = masked(mixture.means, valid)
+    variances = masked(mixture.variances, valid, 1.0)
+    return _not_negative(name, Mixture(weights, means, variances))
 
 
 def checked_full(name: str, mixture: FullMixture, dtype: torch.dtype) -> FullMixture:
@@ -119,8 +152,7 @@ def checked_full(name: str, mixture: FullMixture, dtype: torch.dtype) -> FullMix
 def per_utterance(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> Mixture:
     """A shared or per-utterance mixture with a ``(batch,)`` leading axis."""
     weights, means, variances = over_frames(name, mixture, like, valid)
-    if mixture[1].dim() == 4:
-        raise ValueError(
-            f"{name} must be shared (K, D) or per utterance (batch, K, D) here, got {tuple(mixture[1].shape)}"
-        )
+    given = Mixture(*mixture).means
+    if given.dim() == 4:
+        raise ValueError(f"{name} must be shared (K, D) or per utterance (batch, K, D) here, got {tuple(given.shape)}")
     return Mixture(weights[:, 0], means[:, 0], variances[:, 0])

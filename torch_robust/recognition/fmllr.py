@@ -2,11 +2,27 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust.mixtures.linalg import identity_like
+from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer
-from torch_robust.recognition.training import gaussian_posteriors
+from torch_robust.recognition.scores import gaussian_posteriors
+
+
+def _statistics(frames: Tensor, states: Tensor, mixtures: Mixture, prior_frames: float) -> tuple[Tensor, Tensor]:
+    """For each row i of the transform, G_i = Σ γ ζ ζᵀ / σ_i² and k_i = Σ γ μ_i ζ / σ_i², where ζ is [frame, 1]."""
+    weights, means, variances = mixtures
+    posteriors = gaussian_posteriors(frames, states, mixtures)[..., None] / variances[states]
+    # Each Gaussian also counts as a few frames at its own mean, with its own spread.
+    own = (prior_frames * weights[..., None] / len(weights) / variances).flatten(0, 1)
+    own_spread = torch.diag_embed(pad(own.T @ variances.flatten(0, 1), (0, 1)))
+    precisions = torch.cat([posteriors.sum(1), own])
+    targets = torch.cat([(posteriors * means[states]).sum(1), own * means.flatten(0, 1)])
+    extended = pad(torch.cat([frames, means.flatten(0, 1)]), (0, 1), value=1.0)
+    grams = torch.stack([(extended * precision[:, None]).T @ extended for precision in precisions.T])
+    return grams + own_spread, targets.T @ extended
 
 
 @torch.no_grad()
@@ -18,13 +34,26 @@ def estimate_fmllr(
     iterations: int = 5,
     prior_frames: float = 100.0,
 ) -> tuple[Tensor, Tensor]:
-    """The ``(D, D)`` matrix and ``(D,)`` bias under which ``features @ matrix.T + bias`` best fits the decoded states.
+    """The affine map of the features that best fits the decoded states (Gales 1998).
 
     Args:
+        recognizer: Whose Gaussians the features are fitted to.
         features: ``(..., D)`` of one speaker, as ``recognizer.features`` gives them.
         states: ``(...)``; frames marked -1 are left out.
         iterations: Sweeps over the rows, each solved exactly given the others.
         prior_frames: Frames of the recogniser's own Gaussians, which hold the transform near the identity.
+
+    Returns:
+        The ``(D, D)`` matrix and the ``(D,)`` bias of ``features @ matrix.T + bias``.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> recognizer = Recognizer(["yes"], RecognizerFeatures(2, cepstra=None, derivatives=0))
+        >>> shifted = torch.randn(5000, 2) + 3
+        >>> matrix, bias = estimate_fmllr(recognizer, shifted, torch.zeros(5000).long(), prior_frames=1)
+        >>> bias.round()
+        tensor([-3., -3.])
     """
     checks.integer("iterations", iterations)
     checks.number("prior_frames", prior_frames, above=0)
@@ -33,29 +62,20 @@ def estimate_fmllr(
             f"expected features {(*states.shape, recognizer.features.size)} for these states, "
             f"got {tuple(features.shape)}"
         )
-    weights, means, variances = mixtures = recognizer.mixtures(torch.float64)
-    frames, states = features[states >= 0].double(), states[states >= 0]
-    posteriors = gaussian_posteriors(frames, states, mixtures)[..., None] / variances[states]
-    # Each Gaussian also counts as a few frames at its own mean, with its own spread.
-    own = (prior_frames * weights[..., None] / len(weights) / variances).flatten(0, 1)
-    precisions = torch.cat([posteriors.sum(1), own])
-    targets = torch.cat([(posteriors * means[states]).sum(1), own * means.flatten(0, 1)])
-    extended = torch.nn.functional.pad(torch.cat([frames, means.flatten(0, 1)]), (0, 1), value=1.0)
-    grams = torch.stack([(extended * precision[:, None]).T @ extended for precision in precisions.T])
-    inverses = torch.linalg.inv(
-        grams + torch.diag_embed(torch.nn.functional.pad(own.T @ variances.flatten(0, 1), (0, 1)))
-    )
-    linear, count = targets.T @ extended, len(frames) + prior_frames
+    used = states >= 0
+    frames = features[used].double()
+    grams, linear = _statistics(frames, states[used], recognizer.mixtures(torch.float64), prior_frames)
+    inverses = torch.linalg.inv(grams)
+    count = len(frames) + prior_frames
 
     transform = identity_like(grams)[:-1].clone()
     for _ in range(iterations):
         for row, (inverse, target) in enumerate(zip(inverses, linear, strict=True)):
-            cofactor = torch.nn.functional.pad(torch.linalg.inv(transform[:, :-1])[:, row], (0, 1))
+            # w_i = G_i⁻¹ (α p_i + k_i), where p_i is the row's cofactors and α solves a quadratic.
+            cofactor = pad(torch.linalg.inv(transform[:, :-1])[:, row], (0, 1))
             direction = inverse @ cofactor
-            quadratic, slope = direction @ cofactor, direction @ target
-            # Of the two roots, the one that keeps the determinant's sign.
-            transform[row] = (
-                direction * ((slope.square() + 4 * quadratic * count).sqrt() - slope) / (2 * quadratic)
-                + inverse @ target
-            )
+            quadratic = direction @ cofactor
+            slope = direction @ target
+            root = (slope.square() + 4 * quadratic * count).sqrt()  # The one that keeps the determinant's sign.
+            transform[row] = direction * (root - slope) / (2 * quadratic) + inverse @ target
     return transform[:, :-1].to(features.dtype), transform[:, -1].to(features.dtype)

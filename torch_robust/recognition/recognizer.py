@@ -6,35 +6,20 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.padding import masked, prepare, valid_steps
-from torch_robust._utils.precision import full_precision
+from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.padding import masked, prepare
 from torch_robust.features.cepstra import RecognizerFeatures
-from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.values import Mixture
+from torch_robust.recognition.scores import state_scores
+from torch_robust.recognition.training import train_recognizer
 from torch_robust.recognition.words import WordModels, Words
 
 
-@full_precision
-def state_scores(features: Tensor, states: Mixture) -> Tensor:
-    """``(batch, time, S)`` log densities of ``(batch, time, D)`` under ``([batch,] S, G, D)`` mixtures."""
-    count, gaussians = states.means.shape[-3:-1]
-    # Gaussians vary slowest, so that the sum over them runs along whole rows of states.
-    flat = Mixture(states.weights.mT.flatten(-2), *(part.transpose(-3, -2).flatten(-3, -2) for part in states[1:]))
-    scorer = DiagonalScorer.of(flat)
-
-    def score(frames: Tensor) -> tuple[Tensor]:
-        joint = scorer.log_joint(frames).unflatten(-1, (gaussians, count))
-        peak = joint.detach().amax(-2, keepdim=True)
-        return ((joint - peak).clamp_min(-30).exp().sum(-2).log() + peak[..., 0, :],)  # Underflow is slow.
-
-    return in_chunks(score, features, cost=features.shape[0] * count * gaussians // 2, dim=1)[0]
-
-
 class Recognizer(nn.Module):
-    """Whole-word HMMs with diagonal Gaussian mixtures; ``train_recognizer`` fits it from transcripts.
+    """Whole-word HMMs with diagonal Gaussian mixtures (Rabiner and Juang 1993).
 
-    ``forward`` gives state scores and ``words.decode`` takes any, so other scorers can stand in.
+    ``train_recognizer`` fits it from transcripts. ``forward`` gives state scores and ``words.decode`` takes any, so
+    other scorers can stand in.
 
     Args:
         vocabulary: The words.
@@ -44,6 +29,12 @@ class Recognizer(nn.Module):
         variance_floor: As a share of the variance of all training frames.
         silence_floor: Silence's variances are at least this share of the speech states' average.
             Broad silence absorbs leftover noise; set it to 0 when training on noisy speech.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> recognizer = Recognizer(["yes", "no"], RecognizerFeatures(23), states=4)
+        >>> recognizer(torch.randn(1, 50, 23)).shape
+        torch.Size([1, 50, 11])
     """
 
     weights: Tensor
@@ -88,12 +79,24 @@ class Recognizer(nn.Module):
             )
 
     def forward(self, log_mel: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Log density of each frame in each state, ``(batch, time, states)``."""
-        log_mel, _ = prepare("log_mel", log_mel, lengths)
-        return masked(
-            state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype)),
-            valid_steps(log_mel, lengths),
-        )
+        """Score a batch.
+
+        Args:
+            log_mel: ``(batch, time, bands)``.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The log density of each frame in each state, ``(batch, time, states)``.
+        """
+        log_mel, valid = prepare("log_mel", log_mel, lengths)
+        scores = state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype))
+        return masked(scores, valid)
 
     def transcribe(self, log_mel: Tensor, lengths: Tensor | None = None) -> list[Words]:
-        return self.words.decode(self(log_mel, lengths), lengths)[0]
+        """The best words for each utterance of ``(batch, time, bands)`` log mel."""
+        words, _ = self.words.decode(self(log_mel, lengths), lengths)
+        return words
+
+    def fit_clean(self, speech: CleanSpeech) -> None:
+        """In an experiment: train on the clean speech and its transcripts."""
+        speech.fit_once(self, lambda: train_recognizer(self, speech.utterances, speech.transcripts))

@@ -1,18 +1,21 @@
 """Viterbi training of a recogniser from transcripts alone."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils import checks, distributed
+from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad
-from torch_robust._utils.precision import safe_log
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
-from torch_robust.recognition.recognizer import Recognizer, state_scores
+from torch_robust.recognition.scores import gaussian_posteriors, state_scores
 from torch_robust.recognition.words import WordModels
+
+if TYPE_CHECKING:
+    from torch_robust.recognition.recognizer import Recognizer
 
 _BATCH = 48
 _PRIOR_FRAMES = 5.0  # Of the pooled variance in each Gaussian, which keeps rare words usable.
@@ -31,7 +34,8 @@ def _first_alignment(models: WordModels, log_mel: Tensor, words: Sequence[str]) 
     low, high = energy.quantile(energy.new_tensor([0.1, 0.95]))
     loud = (energy >= low + 0.3 * (high - low)) & bool(words)
     states = torch.arange(len(energy), device=energy.device) % models.silence_states
-    spoken = states.new_tensor([state for word in models.indices(words) for state in models.chain(word)])
+    chains = [models.chain(word) for word in models.indices(words)]
+    spoken = states.new_tensor(list(itertools.chain.from_iterable(chains)))
     count = int(loud.sum())
     if count:
         states[loud] = spoken[torch.arange(count, device=energy.device) * len(spoken) // count]
@@ -44,13 +48,6 @@ def _realign(models: WordModels, mixtures: Mixture, batch: _Batch) -> _Batch:
     own_columns = torch.arange(graph.state.shape[1], device=scores.device).expand_as(graph.state)
     nodes = viterbi(scores, graph._replace(state=own_columns), batch.lengths).nodes
     return batch._replace(states=torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1))
-
-
-def gaussian_posteriors(frames: Tensor, states: Tensor, mixtures: Mixture) -> Tensor:
-    """``(N, G)`` posteriors of the Gaussians within each ``(N, D)`` frame's own state."""
-    constant = safe_log(mixtures.weights) - 0.5 * mixtures.variances.log().sum(-1)
-    distance = ((frames[:, None] - mixtures.means[states]).square() / mixtures.variances[states]).sum(-1)
-    return (constant[states] - 0.5 * distance).softmax(-1)
 
 
 def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, Tensor]:
@@ -68,12 +65,13 @@ def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, T
         pieces = zip(weights.split(counts.tolist()), powers.split(counts.tolist()), strict=True)
         if len(present):
             sums[present] += torch.stack([weight.T @ power for weight, power in pieces])
-        visits += torch.bincount(batch.states[used & (batch.states != batch.states.roll(1, 1))], minlength=size)
-    distributed.sum_in_place([sums, visits])
+        arrivals = used & (batch.states != batch.states.roll(1, 1))
+        visits += torch.bincount(batch.states[arrivals], minlength=size)
+    processes.sum_in_place([sums, visits])
     return sums, visits
 
 
-def _update(recognizer: Recognizer, mixtures: Mixture, sums: Tensor, visits: Tensor) -> Mixture:
+def _update(recognizer: "Recognizer", mixtures: Mixture, sums: Tensor, visits: Tensor) -> Mixture:
     dimensions = mixtures.means.shape[-1]
     counts, first, second = sums.split([1, dimensions, dimensions], -1)
     total = counts.sum()
@@ -95,7 +93,8 @@ def _update(recognizer: Recognizer, mixtures: Mixture, sums: Tensor, visits: Ten
 def _split(mixtures: Mixture, count: int) -> Mixture:
     """Split each state's ``count`` heaviest Gaussians in two."""
     weights, means, variances = (part.clone() for part in mixtures)
-    heaviest = torch.arange(len(weights), device=weights.device)[:, None], weights.topk(count).indices
+    states = torch.arange(len(weights), device=weights.device)[:, None]
+    heaviest = states, weights.topk(count).indices
     nudge = 0.2 * variances[heaviest].sqrt()
     weights[heaviest] /= 2
     twins = weights[heaviest], means[heaviest] + nudge, variances[heaviest]
@@ -103,35 +102,62 @@ def _split(mixtures: Mixture, count: int) -> Mixture:
     return Mixture(*(torch.cat(pair, 1) for pair in zip((weights, means, variances), twins, strict=True)))
 
 
+def _first_batches(
+    recognizer: "Recognizer", utterances: Sequence[Tensor], transcripts: Sequence[Sequence[str]]
+) -> list[_Batch]:
+    """This process's share of the utterances, batched by length, with a first guess at their states."""
+    usable = [index for index, frames in enumerate(utterances) if len(frames)]
+    order = sorted(usable, key=lambda index: len(utterances[index]))
+    batches = []
+    for start in processes.shard(range(0, len(order), _BATCH)):
+        chosen = order[start : start + _BATCH]
+        sequences = [utterances[index].to(recognizer.means) for index in chosen]
+        words = [transcripts[index] for index in chosen]
+        guesses = [_first_alignment(recognizer.words, *pair) for pair in zip(sequences, words, strict=True)]
+        states = torch.nn.utils.rnn.pad_sequence(guesses, batch_first=True, padding_value=-1)
+        log_mel, lengths = pad(sequences)
+        batches.append(_Batch(recognizer.features(log_mel, lengths), lengths, words, states))
+    return batches
+
+
 @torch.no_grad()
 def train_recognizer(
-    recognizer: Recognizer,
+    recognizer: "Recognizer",
     utterances: Sequence[Tensor],
     transcripts: Sequence[Sequence[str]],
     *,
     iterations: int = 4,
 ) -> None:
-    """Fit ``recognizer`` to ``(time, bands)`` log mel utterances, doubling its Gaussians in stages.
+    """Viterbi training (Rabiner and Juang 1993), doubling the Gaussians in stages.
 
-    Each stage has ``iterations`` rounds of alignment and update, and the first twice as many. In a
-    process group every process passes all utterances, works on its share and gets the same model.
+    In a process group every process passes all utterances, works on its share and gets the same model.
+
+    Args:
+        recognizer: Fitted in place.
+        utterances: ``(time, bands)`` log mel.
+        transcripts: The words of each.
+        iterations: Rounds of alignment and update in each stage; the first has twice as many.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> recognizer = Recognizer(["low", "high"], RecognizerFeatures(23), states=2, gaussians=1)
+        >>> low, high = torch.randn(2, 60, 23)
+        >>> low[20:40, :10] += 8
+        >>> high[20:40, 10:] += 8
+        >>> train_recognizer(recognizer, [low, high], [["low"], ["high"]])
+        >>> recognizer.transcribe(high[None])
+        [('high',)]
     """
     checks.integer("iterations", iterations)
     if not utterances or len(utterances) != len(transcripts):
         raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")
     models = recognizer.words
-    order = sorted((index for index, frames in enumerate(utterances) if len(frames)), key=lambda i: len(utterances[i]))
-    batches = []
-    for start in distributed.shard(range(0, len(order), _BATCH)):
-        chosen = order[start : start + _BATCH]
-        log_mel, lengths = pad([utterances[index].to(recognizer.means) for index in chosen])
-        words = [transcripts[index] for index in chosen]
-        guesses = [_first_alignment(models, x[:n], w) for x, n, w in zip(log_mel, lengths, words, strict=True)]
-        states = torch.nn.utils.rnn.pad_sequence(guesses, batch_first=True, padding_value=-1)
-        batches.append(_Batch(recognizer.features(log_mel, lengths), lengths, words, states))
+    batches = _first_batches(recognizer, utterances, transcripts)
 
     mixtures = Mixture(*(part[:, :1] for part in recognizer.mixtures(recognizer.means.dtype)))
-    mixtures, rounds = _update(recognizer, mixtures, *_statistics(batches, mixtures)), 2 * iterations
+    mixtures = _update(recognizer, mixtures, *_statistics(batches, mixtures))
+    rounds = 2 * iterations
     while True:
         for _ in range(rounds):
             batches = [_realign(models, mixtures, batch) for batch in batches]
@@ -139,10 +165,12 @@ def train_recognizer(
         have = mixtures.weights.shape[1]
         if have == recognizer.gaussians:
             break
-        mixtures, rounds = _split(mixtures, min(have, recognizer.gaussians - have)), iterations
+        mixtures = _split(mixtures, min(have, recognizer.gaussians - have))
+        rounds = iterations
 
     silent = models.silence_states
     speech_average = (mixtures.weights[silent:, :, None] * mixtures.variances[silent:]).sum(1).mean(0)
     mixtures.variances[:silent].clamp_(min=recognizer.silence_floor * speech_average)
-    for buffer, value in zip((recognizer.weights, recognizer.means, recognizer.variances), mixtures, strict=True):
-        buffer.copy_(value)
+    recognizer.weights.copy_(mixtures.weights)
+    recognizer.means.copy_(mixtures.means)
+    recognizer.variances.copy_(mixtures.variances)

@@ -35,13 +35,29 @@ def _marginal_scores(
     inference = infer(frames, speech, noise, channel, lengths=lengths, keep_scores=True, **fixed)
     joint = inference.log_joint.unflatten(-1, weights.shape) + safe_log(weights)
     peak = joint.detach().amax((2, 4), keepdim=True)
-    return masked((joint - peak).clamp_min(-30).exp().sum((2, 4)).log() + peak[:, :, 0, :, 0], inference.valid)
+    # (10.1): p(y | state) sums over the state's Gaussians and the noise's. Underflow is slow.
+    total = (joint - peak).clamp_min(-30).exp().sum((2, 4))
+    return masked(total.log() + peak[:, :, 0, :, 0], inference.valid)
 
 
 class SoftScores(nn.Module):
-    """The thesis's soft information: log p(noisy | state), by Algonquin on each Gaussian of a log mel recogniser.
+    """Soft information (Kristjansson 2002, chapter 10): log p(noisy | state), by Algonquin on each state's Gaussians.
 
     It differs from log q(state | noisy) / p(state) by a constant for each frame, which no decoder sees.
+
+    Args:
+        recognizer: Of plain log mel.
+        likelihood: ``InteractionLikelihood()`` unless given.
+        iterations: Of Algonquin.
+
+    Example:
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> plain = RecognizerFeatures(40, cepstra=None, derivatives=0, normalize=False)
+        >>> noisy = torch.randn(1, 50, 40)
+        >>> SoftScores(Recognizer(["yes"], plain))(noisy, QuietFramesNoise()(noisy)).shape
+        torch.Size([1, 50, 13])
     """
 
     def __init__(
@@ -54,21 +70,47 @@ class SoftScores(nn.Module):
         self.iterations = checks.integer("iterations", iterations)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, time, states)``."""
+        """Score a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            noise: Shared, per utterance or per frame.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``(batch, time, states)`` log scores.
+        """
         noisy, _ = prepare("noisy", noisy, lengths, self.recognizer.features.bands)
         likelihood = self.likelihood
         return _marginal_scores(
-            noisy, self.recognizer, noise, None, lengths, iterations=self.iterations, exponent=likelihood.exponent,
-            error_variance=likelihood.error_variance, phase_variance=likelihood.phase_variance,
-        )  # fmt: skip
+            noisy,
+            self.recognizer,
+            noise,
+            None,
+            lengths,
+            iterations=self.iterations,
+            exponent=likelihood.exponent,
+            error_variance=likelihood.error_variance,
+            phase_variance=likelihood.phase_variance,
+        )
 
 
 class UncertainScores(nn.Module):
     """Scores of a cleaner's mean, with its variance carried through the DCT and deltas and added to each Gaussian's.
 
+    This is the uncertainty decoding of Kristjansson (2002, chapter 10).
+
     Args:
         recognizer: With any features.
         scale: Multiplies the variance. Cells are taken as independent, so the best value is found on dev data.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.mixtures import Estimate
+        >>> from torch_robust.recognition import Recognizer
+        >>> scorer = UncertainScores(Recognizer(["yes"], RecognizerFeatures(23)))
+        >>> scorer(Estimate(torch.randn(1, 50, 23), torch.rand(1, 50, 23))).shape
+        torch.Size([1, 50, 13])
     """
 
     def __init__(self, recognizer: Recognizer, *, scale: float = 1.0) -> None:
@@ -77,15 +119,21 @@ class UncertainScores(nn.Module):
         self.scale = checks.number("scale", scale, minimum=0)
 
     def forward(self, estimate: Estimate, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, time, states)``."""
+        """Score a batch.
+
+        Args:
+            estimate: A cleaner's ``mean`` and ``variance``, each ``(batch, time, bands)``.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``(batch, time, states)`` log scores.
+        """
         features = self.recognizer.features(estimate.mean, lengths)
         variance = self.scale * self.recognizer.features.variance(estimate.variance, lengths)[:, :, None]
         # To the kernel this is a channel of zero mean, with the noise far below every Gaussian.
         lowest = self.recognizer.means.amin((0, 1)).to(features.dtype)[None] - 40
-        noise, channel = (
-            single(lowest, torch.zeros_like(lowest)),
-            single(torch.zeros_like(variance), variance),
-        )
+        noise = single(lowest, torch.zeros_like(lowest))
+        channel = single(torch.zeros_like(variance), variance)
         return _marginal_scores(
             features,
             self.recognizer,

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,20 +17,36 @@ SILENCE = -1
 Words = tuple[str, ...]
 
 
+class _Chain(NamedTuple):
+    """The states of a word or of silence, between two junctions."""
+
+    states: range
+    source: int
+    target: int
+
+
 @functools.lru_cache(4096)
-def _nodes(chains: tuple[tuple[range, int, int], ...]) -> Tensor:
+def _nodes(chains: tuple[_Chain, ...]) -> Tensor:
     """A row for each node: state, first and last of its chain, source, target, and a one to tell it from padding."""
-    rows = [(state, state == chain[0], state == chain[-1], *ends, 1) for chain, *ends in chains for state in chain]
+    rows = []
+    for states, source, target in chains:
+        rows += [(state, state == states[0], state == states[-1], source, target, 1) for state in states]
     return torch.tensor(rows, device="cpu")
 
 
 class WordModels(nn.Module):
-    """The states and transitions of a small vocabulary and of silence, whose states come first.
+    """The left-to-right HMMs (Rabiner and Juang 1993) of a small vocabulary and of silence, whose states come first.
 
     Args:
         vocabulary: The words.
         states: For each word. A word lasts at least so many frames.
         silence_states: For silence, which may come before, between and after words.
+
+    Example:
+        >>> models = WordModels(["yes", "no"], states=1, silence_states=1)
+        >>> scores = 10 * torch.eye(3)[None, [0, 2, 2, 0, 1]]
+        >>> models.decode(scores)
+        ([('no', 'yes')], tensor([[0, 2, 2, 0, 1]]))
     """
 
     stay: Tensor
@@ -59,30 +76,33 @@ class WordModels(nn.Module):
             raise ValueError(f"the word {unknown[0]!r} is not in the vocabulary")
         return [self.vocabulary.index(word) for word in words]
 
-    def _graph(self, networks: Sequence[Sequence[tuple[int, int, int]]], penalty: float = 0.0) -> Graph:
-        """Each network lists its chains as (word, source junction, target junction)."""
-        tables = [_nodes(tuple((self.chain(word), start, end) for word, start, end in network)) for network in networks]
-        state, first, last, source, target, present = pad(tables)[0].to(self.stay.device).unbind(-1)
+    def _graph(self, networks: Sequence[Sequence[_Chain]], penalty: float = 0.0) -> Graph:
+        table, _ = pad([_nodes(tuple(network)) for network in networks])
+        state, first, last, source, target, present = table.to(self.stay.device).unbind(-1)
         spoken = state >= self.silence_states
-        stay, go = self.stay[state].log(), (1 - self.stay[state]).log()
+        stay = self.stay[state].log()
+        go = (1 - self.stay[state]).log()
         return Graph(
-            state,
-            stay,
-            torch.where(present > first, go.roll(1, 1), -math.inf),
-            torch.where(first > 0, -penalty * spoken.to(stay.dtype), -math.inf),
-            torch.where(last > 0, go, -math.inf),
-            source,
-            target,
-            target.amax(1),
+            state=state,
+            stay=stay,
+            advance=torch.where(present > first, go.roll(1, 1), -math.inf),
+            enter=torch.where(first > 0, -penalty * spoken.to(stay.dtype), -math.inf),
+            leave=torch.where(last > 0, go, -math.inf),
+            source=source,
+            target=target,
+            final=target.amax(1),
         )
+
+    def _silences(self, junctions: int) -> list[_Chain]:
+        return [_Chain(self.chain(SILENCE), place, place) for place in range(junctions)]
 
     def transcript_graph(self, transcripts: Sequence[Sequence[str]]) -> Graph:
         """The given words in order, with optional silence around each."""
-        return self._graph([
-            [(word, place, place + 1) for place, word in enumerate(self.indices(words))]
-            + [(SILENCE, place, place) for place in range(len(words) + 1)]
-            for words in transcripts
-        ])  # fmt: skip
+        networks = []
+        for words in transcripts:
+            spoken = [_Chain(self.chain(word), place, place + 1) for place, word in enumerate(self.indices(words))]
+            networks.append(spoken + self._silences(len(words) + 1))
+        return self._graph(networks)
 
     def _check(self, scores: Tensor) -> None:
         if scores.dim() != 3 or scores.shape[-1] != self.size:
@@ -103,8 +123,8 @@ class WordModels(nn.Module):
         """
         self._check(scores)
         end = int(isolated)
-        network = [(SILENCE, place, place) for place in range(end + 1)]
-        network += [(word, 0, end) for word in range(len(self.vocabulary))]
+        network = self._silences(end + 1)
+        network += [_Chain(self.chain(word), 0, end) for word in range(len(self.vocabulary))]
         graph = self._graph([network], float(self.insertion_penalty) if penalty is None else penalty)
         path = viterbi(scores, graph, lengths)
         states = torch.where(path.nodes >= 0, graph.state[0][path.nodes], -1)

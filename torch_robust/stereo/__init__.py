@@ -1,4 +1,4 @@
-"""Mappings learnt from pairs of clean and noisy features (Maymon et al.)."""
+"""Mappings learnt from pairs of clean and noisy features (Maymon et al. 2013)."""
 
 from torch_robust.stereo.adaptation import AdaptiveStereoMapper
 from torch_robust.stereo.mapper import StereoMapper

@@ -1,4 +1,4 @@
-"""Adaptation of the stereo mapping from noisy speech alone (Maymon et al., equations 27, 30 and 31).
+"""Adaptation of the stereo mapping from noisy speech alone (Maymon et al. 2013, equations 27, 30 and 31).
 
 Without clean data, these updates leave each component's regression of clean on noisy exactly as it
 was: the imputed clean side lies on that regression. So only the noisy side's mixture is carried
@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.padding import masked
-from torch_robust._utils.precision import full_precision
+from torch_robust._utils.padding import choose, masked, stack_fields
+from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.values import FullMixture, Mixture
 from torch_robust.stereo.mapper import Regression, StereoMapper, factorize, regress
@@ -29,6 +29,10 @@ class AdaptationState(NamedTuple):
     """``(batch, K)``: frames that each component has taken since the reset."""
     speakers: Tensor
     """``(batch,)``."""
+
+    def mixture(self, item: int) -> FullMixture:
+        """One stream's mixture."""
+        return FullMixture(self.weights[item], self.means[item], self.covariances[item])
 
 
 class AdaptedEstimate(NamedTuple):
@@ -46,27 +50,32 @@ def map_step(
     weight in frames; nu_0 is their sum. Zero strength gives the maximum-likelihood update.
     """
     scorer = FullScorer.of(current)
+    extended = nn.functional.pad(frames - scorer.centre, (1, 0), value=1.0).double()
 
     def posteriors(frames: Tensor) -> tuple[Tensor]:
-        return (scorer.log_joint(frames).log_softmax(-1).clamp_min(-40).exp(),)
+        return (floored_softmax(scorer.log_joint(frames)),)
 
     def moments(probs: Tensor) -> tuple[Tensor]:
         return ((probs.double()[:, None] * extended.T) @ extended,)
 
     # Chunks of frames, then chunks of components, so that no array spans frames, components and dimensions.
-    probs = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4)[0] * valid[:, None]
-    extended = nn.functional.pad(frames - scorer.centre, (1, 0), value=1.0).double()
+    (probs,) = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4)
+    probs = probs * valid[:, None]
     (sums,) = in_chunks(moments, probs.T, cost=extended.numel())
-    counts, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
+    counts = sums[:, 0, 0]
+    first = sums[:, 0, 1:]
+    second = sums[:, 1:, 1:]
+
+    # (31a) to (31c): the prior counts as so many frames with its own weight, mean and covariance.
     held = strengths.double() + 1e-8  # A component that took no frames keeps its prior.
+    total = held + counts
     old = (prior.means - scorer.centre).double()
-    mean = (held[:, None] * old + first) / (held + counts)[:, None]
-    square = held[:, None, None] * (prior.covariances + old[:, :, None] * old[:, None]) + second
-    covariances = square / (held + counts)[:, None, None] - mean[:, :, None] * mean[:, None]
     weights = (held.sum() * prior.weights + counts) / (held.sum() + counts.sum())
-    return FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + scorer.centre, covariances), counts.to(
-        frames.dtype
-    )
+    mean = (held[:, None] * old + first) / total[:, None]
+    square = held[:, None, None] * (prior.covariances + old[:, :, None] * old[:, None]) + second
+    covariances = square / total[:, None, None] - mean[:, :, None] * mean[:, None]
+    adapted = FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + scorer.centre, covariances)
+    return adapted, counts.to(frames.dtype)
 
 
 def rejoin(marginal: FullMixture, regression: Regression) -> FullMixture:
@@ -74,19 +83,50 @@ def rejoin(marginal: FullMixture, regression: Regression) -> FullMixture:
     weights, means, covariances = marginal
     slopes, intercepts, residual = (part.to(covariances.dtype) for part in regression)
     cross = slopes @ covariances
-    rows = torch.cat([residual + cross @ slopes.mT, cross], 2), torch.cat([cross.mT, covariances], 2)
-    clean = intercepts + (slopes * means[:, None]).sum(-1)
-    return FullMixture(weights, torch.cat([clean.to(means.dtype), means], 1), torch.cat(rows, 1))
+    clean_rows = torch.cat([residual + cross @ slopes.mT, cross], 2)
+    noisy_rows = torch.cat([cross.mT, covariances], 2)
+    clean_means = intercepts + (slopes * means[:, None]).sum(-1)
+    joint_means = torch.cat([clean_means.to(means.dtype), means], 1)
+    return FullMixture(weights, joint_means, torch.cat([clean_rows, noisy_rows], 1))
+
+
+def _starting_state(trained: FullMixture, state: AdaptationState | None, speakers: Tensor) -> AdaptationState:
+    """Streams whose speaker stays keep their state; the others start from the trained mixture."""
+    batch = len(speakers)
+    fresh = AdaptationState(
+        weights=trained.weights.expand(batch, -1),
+        means=trained.means.expand(batch, -1, -1),
+        covariances=trained.covariances.expand(batch, -1, -1, -1),
+        counts=torch.zeros_like(trained.weights).expand(batch, -1),
+        speakers=speakers,
+    )
+    if state is None:
+        return fresh
+    same = state.speakers == speakers
+    return AdaptationState._make(choose(same, kept, new) for kept, new in zip(state, fresh, strict=True))
+
+
+def _check_streams(name: str, speakers: Tensor, batch: int) -> None:
+    if speakers.shape != (batch,):
+        raise ValueError(f"{name} must have one entry for each of {batch} streams, got shape {tuple(speakers.shape)}")
 
 
 class AdaptiveStereoMapper(nn.Module):
-    """Adapts to each utterance before mapping it. Every item of a batch is a stream of its own.
+    """Adapts to each utterance before mapping it (Maymon et al. 2013). Every item of a batch is a stream of its own.
 
     Args:
         mapper: The trained model, which is the prior.
         strength: Frames that the trained model counts as, for each component. 0 is maximum likelihood,
             which needs many more frames than the noisy side has dimensions.
         iterations: EM steps on each utterance.
+
+    Example:
+        >>> from torch_robust import StereoMapper
+        >>> adaptive = AdaptiveStereoMapper(StereoMapper(4, 13))
+        >>> first = adaptive(torch.randn(1, 50, 13))
+        >>> second = adaptive(torch.randn(1, 30, 13), state=first.state)
+        >>> round(second.state.counts.sum().item())
+        80
     """
 
     def __init__(self, mapper: StereoMapper, *, strength: float = 50.0, iterations: int = 1) -> None:
@@ -100,7 +140,8 @@ class AdaptiveStereoMapper(nn.Module):
 
     def adapted_joint(self, state: AdaptationState, item: int = 0) -> FullMixture:
         """One stream's adapted model over ``[clean, noisy]``."""
-        return rejoin(FullMixture(*(part[item] for part in state[:3])), self._trained()[1])
+        _, regression = self._trained()
+        return rejoin(state.mixture(item), regression)
 
     @full_precision
     def forward(
@@ -112,36 +153,40 @@ class AdaptiveStereoMapper(nn.Module):
         state: AdaptationState | None = None,
         speakers: Tensor | None = None,
     ) -> AdaptedEstimate:
-        """Pass the last ``state`` to carry on. A stream is reset when its id in ``(batch,)`` ``speakers`` changes."""
+        """Adapt to a batch, and map it.
+
+        Args:
+            noisy: ``(batch, time, noisy_size)``.
+            noise: Not used; it is accepted so that this is a cleaner like the others.
+            lengths: ``(batch,)`` frames, or None.
+            state: The last call's, to carry on.
+            speakers: ``(batch,)`` ids. A stream is reset when its id changes.
+
+        Returns:
+            The clean ``mean`` and ``variance``, each ``(batch, time, clean_size)``, and the new ``state``.
+        """
         frames, valid = self.mapper.stack(noisy, lengths)
-        trained, regression = self._trained()
-        regression = Regression(*(part.to(frames.dtype) for part in regression))
         batch = frames.shape[0]
-        for name, given in (("speakers", speakers), ("state", None if state is None else state.speakers)):
-            if given is not None and given.shape != (batch,):
-                raise ValueError(
-                    f"{name} must have one entry for each of {batch} streams, got shape {tuple(given.shape)}"
-                )
+        if speakers is not None:
+            _check_streams("speakers", speakers, batch)
+        if state is not None:
+            _check_streams("state", state.speakers, batch)
         if speakers is None:
             speakers = torch.zeros_like(valid[:, 0], dtype=torch.int64) if state is None else state.speakers
 
+        trained, regression = self._trained()
+        trained = trained._replace(weights=trained.weights.to(frames.dtype), means=trained.means.to(frames.dtype))
+        regression = Regression._make(part.to(frames.dtype) for part in regression)
+        start = _starting_state(trained, state, speakers)
+
         results = []
         for item in range(batch):
-            start = [trained.weights.to(frames.dtype), trained.means.to(frames.dtype), trained.covariances]
-            start.append(torch.zeros_like(start[0]))
-            if state is not None:
-                same = state.speakers[item] == speakers[item]
-                start = [torch.where(same, kept[item], fresh) for kept, fresh in zip(state[:4], start, strict=True)]
-            adapted = prior = FullMixture(*start[:3])
+            adapted = prior = start.mixture(item)
+            strengths = self.strength + start.counts[item]
             for _ in range(self.iterations):
-                adapted, counts = map_step(frames[item], valid[item], adapted, prior, self.strength + start[3])
+                adapted, counts = map_step(frames[item], valid[item], adapted, prior, strengths)
             estimate = regress(frames[item], FullScorer.of(adapted), regression, self.mapper.temperature)
-            results.append((*estimate, *adapted, start[3] + counts))
-        mean, variance, weights, means, covariances, counts = (
-            torch.stack(parts) for parts in zip(*results, strict=True)
-        )
-        return AdaptedEstimate(
-            masked(mean, valid),
-            masked(variance, valid),
-            AdaptationState(weights, means, covariances, counts, speakers),
-        )
+            results.append((*estimate, *adapted, counts))
+        mean, variance, weights, means, covariances, counts = stack_fields(results)
+        state = AdaptationState(weights, means, covariances, start.counts + counts, speakers)
+        return AdaptedEstimate(masked(mean, valid), masked(variance, valid), state)

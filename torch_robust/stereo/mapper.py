@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked, neighbours, prepare
-from torch_robust._utils.precision import full_precision
+from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import safe_cholesky
@@ -36,17 +36,19 @@ def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regress
             f"the joint mixture has {means.shape[1]} dimensions, "
             f"which leaves no clean side beside {noisy_size} noisy ones"
         )
+    clean_means, noisy_means = means.split([clean_size, noisy_size], 1)
     # With the noisy side first, the factor holds the conditional covariance as a square: never negative.
     factor = safe_cholesky(covariances.double().roll((noisy_size, noisy_size), (1, 2)))
-    noisy_root, cross, clean_root = (
-        factor[:, :noisy_size, :noisy_size],
-        factor[:, noisy_size:, :noisy_size],
-        factor[:, noisy_size:, noisy_size:],
-    )
+    noisy_root = factor[:, :noisy_size, :noisy_size]
+    cross = factor[:, noisy_size:, :noisy_size]
+    clean_root = factor[:, noisy_size:, noisy_size:]
+    # (8): E[x | y, k] = μ_x + Σ_xy Σ_yy⁻¹ (y - μ_y).
     slopes = torch.linalg.solve_triangular(noisy_root, cross, upper=False, left=False)
-    intercepts = means[:, :clean_size] - (slopes @ means[:, clean_size:, None].double())[..., 0]
-    regression = Regression(*(part.to(means.dtype) for part in (slopes, intercepts, clean_root @ clean_root.mT)))
-    return FullMixture(weights, means[:, clean_size:], noisy_root @ noisy_root.mT), regression
+    intercepts = clean_means - (slopes @ noisy_means[..., None].double())[..., 0]
+    # (16): Σ_x|y = Σ_xx - Σ_xy Σ_yy⁻¹ Σ_yx.
+    residual = clean_root @ clean_root.mT
+    regression = Regression(slopes.to(means.dtype), intercepts.to(means.dtype), residual.to(means.dtype))
+    return FullMixture(weights, noisy_means, noisy_root @ noisy_root.mT), regression
 
 
 def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperature: float = 1.0) -> tuple[Tensor, ...]:
@@ -55,10 +57,11 @@ def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperat
     variances = covariances.diagonal(dim1=1, dim2=2)
 
     def average(frames: Tensor) -> tuple[Tensor, Tensor]:
-        probs = (scorer.log_joint(frames) / temperature).log_softmax(-1).clamp_min(-40).exp()
+        probs = floored_softmax(scorer.log_joint(frames) / temperature)  # (9): p(k | y).
         means = torch.addmm(intercepts.flatten(), frames, slopes.flatten(0, 1).T).unflatten(1, intercepts.shape)
-        mean = probs[:, None] @ means
-        return mean[:, 0], (probs[:, None] @ (means - mean).square())[:, 0] + probs @ variances
+        mean = probs[:, None] @ means  # (6): Σ_k p(k | y) E[x | y, k].
+        spread = (probs[:, None] @ (means - mean).square())[:, 0]
+        return mean[:, 0], spread + probs @ variances
 
     return in_chunks(average, frames, cost=scorer.offsets.numel() // 4)
 
@@ -67,23 +70,30 @@ def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperat
 def stereo_mmse(
     noisy: Tensor, joint: FullMixture, *, lengths: Tensor | None = None, temperature: float = 1.0
 ) -> Estimate:
-    """The mean and variance of the clean features given the noisy ones (Maymon et al., equations 6 to 9).
+    """The mean and variance of the clean features given the noisy ones (Maymon et al. 2013, equations 6 to 9).
 
     Args:
         noisy: ``(batch, time, noisy size)``, or any ``(..., noisy size)`` without ``lengths``.
         joint: Over ``[clean, noisy]``. The clean size is what the noisy size leaves.
+        lengths: ``(batch,)`` frames, or None.
         temperature: Divides the log posterior of the components.
+
+    Returns:
+        ``mean`` and ``variance``, each ``(..., clean size)``.
+
+    Example:
+        >>> from torch_robust import FullMixture
+        >>> joint = FullMixture(torch.ones(1), torch.zeros(1, 2), torch.tensor([[[1.0, 1.0], [1.0, 2.0]]]))
+        >>> stereo_mmse(torch.tensor([3.0]), joint)
+        Estimate(mean=tensor([1.5000]), variance=tensor([0.5000]))
     """
     checks.floating("noisy", noisy)
-    frames, valid = prepare("noisy", noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1]), lengths)
+    checks.number("temperature", temperature, above=0)
+    batched = noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1])
+    frames, valid = prepare("noisy", batched, lengths)
     marginal, regression = factorize(checked_full("joint", joint, frames.dtype), frames.shape[-1])
-    results = regress(
-        frames.flatten(0, 1),
-        FullScorer.of(marginal),
-        regression,
-        checks.number("temperature", temperature, above=0),
-    )
-    return Estimate(*(masked(part, valid.flatten()).reshape(*noisy.shape[:-1], -1) for part in results))
+    results = regress(frames.flatten(0, 1), FullScorer.of(marginal), regression, temperature)
+    return Estimate._make(masked(part, valid.flatten()).reshape(*noisy.shape[:-1], -1) for part in results)
 
 
 def checked_pairs(
@@ -104,12 +114,14 @@ class _JointFrames:
     """Joint vectors, built a few utterances at a time on every pass, so that memory does not grow with the data."""
 
     def __init__(self, mapper: "StereoMapper", pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
-        self.mapper, self.pairs = mapper, pairs
+        self.mapper = mapper
+        self.pairs = pairs
 
     def __iter__(self) -> Iterator[Tensor]:
         waiting: list[Tensor] = []
         for clean, noisy in self.pairs:
-            waiting.append(torch.cat([clean, self.mapper.stack(noisy[None])[0][0]], 1))
+            stacked, _ = self.mapper.stack(noisy[None])
+            waiting.append(torch.cat([clean, stacked[0]], 1))
             if sum(map(len, waiting)) > 1 << 14:
                 yield torch.cat(waiting)
                 waiting = []
@@ -118,7 +130,7 @@ class _JointFrames:
 
 
 class StereoMapper(nn.Module):
-    """Maps noisy features to clean ones. It stays positive definite under gradient steps.
+    """Maps noisy features to clean ones (Maymon et al. 2013). It stays positive definite under gradient steps.
 
     Args:
         components: Full-covariance Gaussians.
@@ -126,6 +138,13 @@ class StereoMapper(nn.Module):
         context: Noisy frames either side that are stacked onto each frame.
         variance_floor: Added to the diagonal, so that even noisy equal to clean factorises.
         temperature: See ``functional.stereo_mmse``.
+
+    Example:
+        >>> clean = torch.randn(500, 3)
+        >>> mapper = StereoMapper(1, 3)
+        >>> history = mapper.fit_pairs([clean], [2 * clean + 1])
+        >>> torch.allclose(mapper(2 * clean[None] + 1).mean[0], clean, atol=0.01)
+        True
     """
 
     def __init__(
@@ -174,10 +193,15 @@ class StereoMapper(nn.Module):
         return (marginal.weights[:, None, None] * regression.covariances).sum(0)
 
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
-        """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
-        return stereo_mmse(
-            self.stack(noisy, lengths)[0],
-            self.joint.full_mixture(),
-            lengths=lengths,
-            temperature=self.temperature,
-        )
+        """Map a batch.
+
+        Args:
+            noisy: ``(batch, time, noisy_size)``.
+            noise: Not used; it is accepted so that this is a cleaner like the others.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean ``mean`` and ``variance``, each ``(batch, time, clean_size)``.
+        """
+        stacked, _ = self.stack(noisy, lengths)
+        return stereo_mmse(stacked, self.joint.full_mixture(), lengths=lengths, temperature=self.temperature)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked, prepare
-from torch_robust._utils.precision import full_precision
+from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.values import Estimate, Mixture, checked
@@ -17,7 +17,7 @@ from torch_robust.stereo.mapper import checked_pairs
 
 
 def _posteriors(frames: Tensor, scorer: DiagonalScorer, temperature: float) -> Tensor:
-    return (scorer.log_joint(frames) / temperature).log_softmax(-1).clamp_min(-40).exp()
+    return floored_softmax(scorer.log_joint(frames) / temperature)
 
 
 @full_precision
@@ -34,15 +34,32 @@ def splice(
     noisy, valid = prepare("noisy", noisy, lengths, corrections.shape[1])
     scorer = DiagonalScorer.of(checked("regions", regions, noisy, shared=True))
     moments = torch.cat([corrections, corrections.square() + variances], 1).to(noisy.dtype)
-    (result,) = in_chunks(
-        lambda y: (_posteriors(y, scorer, temperature) @ moments,), noisy.flatten(0, 1), cost=len(moments)
-    )
+
+    def average(frames: Tensor) -> tuple[Tensor]:
+        return (_posteriors(frames, scorer, temperature) @ moments,)
+
+    # x = y + Σ_k p(k | y) r_k.
+    (result,) = in_chunks(average, noisy.flatten(0, 1), cost=len(moments))
     correction, square = result.unflatten(0, valid.shape).chunk(2, -1)
-    return Estimate(masked(noisy + correction, valid), masked((square - correction.square()).clamp_min(0), valid))
+    variance = (square - correction.square()).clamp_min(0)
+    return Estimate(masked(noisy + correction, valid), masked(variance, valid))
 
 
 class Splice(nn.Module):
-    """The simple stereo baseline, with ``components`` regions over features of ``size``."""
+    """The simple stereo baseline (Droppo, Acero and Deng 2001): one correction for each region of the noisy features.
+
+    Args:
+        components: Regions.
+        size: Features a frame.
+        temperature: Divides the log posterior of the regions.
+
+    Example:
+        >>> clean = torch.randn(500, 3)
+        >>> mapper = Splice(2, 3)
+        >>> history = mapper.fit_pairs([clean], [clean + 4])
+        >>> torch.allclose(mapper(clean[None] + 4).mean[0], clean, atol=0.01)
+        True
+    """
 
     variances: Tensor
 
@@ -68,7 +85,8 @@ class Splice(nn.Module):
         """As ``StereoMapper.fit_pairs``."""
         pairs = checked_pairs(clean, noisy, names)
         history = self.regions.fit([frames for _, frames in pairs], **settings)
-        scorer, size = DiagonalScorer.of(self.regions.mixture()), self.regions.dimensions
+        scorer = DiagonalScorer.of(self.regions.mixture())
+        size = self.regions.dimensions
         sums = self.corrections.new_zeros(len(self.corrections), 2 * size + 1, dtype=torch.float64)
         for target, frames in pairs:
             change = (target - frames).to(self.corrections)
@@ -80,7 +98,16 @@ class Splice(nn.Module):
         return history
 
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
-        """``noise`` is not used; it is accepted so that this is a cleaner like the others."""
+        """Map a batch.
+
+        Args:
+            noisy: ``(batch, time, size)``.
+            noise: Not used; it is accepted so that this is a cleaner like the others.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            The clean ``mean`` and ``variance``, each ``(batch, time, size)``.
+        """
         return splice(
             noisy,
             self.regions.mixture(),

@@ -11,21 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked
-from torch_robust._utils.precision import full_precision
-from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
+from torch_robust._utils.padding import choose, masked, stack_fields
+from torch_robust._utils.precision import floored_softmax, full_precision
+from torch_robust.kernels.segment.gain import adapt_gain
 from torch_robust.kernels.segment.layout import Arguments
 from torch_robust.kernels.segment.op import filter_segment
-from torch_robust.mixtures.linalg import identity_like
+from torch_robust.switching.noise_process import NoiseProcess, checked_noise, guess_noise
 from torch_robust.switching.sar_hmm import SARHMM, residual_gains
 from torch_robust.switching.segments import endpoints, forward_backward, lag_products, segmented
-
-
-class NoiseProcess(NamedTuple):
-    coefficients: Tensor
-    """``(batch, Q)`` predictor of the noise; a single zero for white noise."""
-    variance: Tensor
-    """``(batch,)`` of its innovation, or ``(batch, G)`` to try a grid."""
 
 
 class WaveformPosterior(NamedTuple):
@@ -45,40 +38,40 @@ class Reconstruction(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """Models, M of them, run over words and then noise variances."""
+    """One run of the filter over M models: words, and within each its noise variances."""
 
     log_likelihood: Tensor
+    """``(batch, M)``."""
     evidence: Tensor
+    """``(batch, segments, M, S)``. The fields below have the same leading axes."""
     noise_sums: Tensor
     speech: Tensor
 
 
-def _fit_predictor(products: Tensor) -> tuple[Tensor, Tensor]:
-    """Least-squares predictors from lag products, and their error energy."""
-    past, target = products[..., 1:, 1:], products[..., 1:, :1]
-    ridge = (1e-9 * products[..., :1, :1] + 1e-20) * identity_like(past)
-    coefficients = torch.linalg.solve_ex(past + ridge, target).result
-    return coefficients[..., 0], products[..., 0, 0] - (coefficients * target).sum((-2, -1))
+def _first_gains(samples: Tensor, counts: Tensor, speech: Tensor, noise: NoiseProcess) -> Tensor:
+    """The SAR-HMM's gains less what white noise would add to them: exact without noise, a fair start with it."""
+    products = lag_products(samples, counts, speech.shape[-1])
+    items = zip(products, counts, speech, strict=True)
+    gains = torch.cat([residual_gains(product[None], count[None], own) for product, count, own in items])
+    added = (noise.variance[..., None] * (1 + speech.square().sum(-1)))[:, None]
+    return (gains - added).maximum(0.02 * gains).to(samples.dtype)
 
 
-def guess_noise(samples: Tensor, counts: Tensor, order: int, noise_order: int) -> NoiseProcess:
-    """The least that any segment leaves unpredicted bounds the noise; the quietest segments give its colour."""
-    products, whole = lag_products(samples, counts, max(order, noise_order)), counts == counts.amax(1, keepdim=True)
-    sounding = whole & ((samples != 0).sum(2) > 0.8 * counts)  # Digital silence says nothing about the noise.
-    whole = torch.where(sounding.any(1, keepdim=True), sounding, whole)
-    errors = masked(_fit_predictor(products)[1] / (counts - order).clamp_min(1), whole, torch.inf)
-    ranks = errors.argsort(dim=1, stable=True).argsort(1)
-    quiet = whole & (ranks <= 0.15 * whole.sum(1, keepdim=True))
-    variance = (masked(errors, quiet).sum(1) / quiet.sum(1)).clamp_min(GAIN_FLOOR).to(samples.dtype)
-    if not noise_order:
-        return NoiseProcess(samples.new_zeros(len(samples), 1), variance)
-    ranks = masked(products[..., 0, 0], whole, torch.inf).argsort(dim=1, stable=True).argsort(1)
-    pooled = masked(products, whole & (ranks <= 0.15 * whole.sum(1, keepdim=True))).sum(1)
-    return NoiseProcess(_fit_predictor(pooled[:, : noise_order + 1, : noise_order + 1])[0].to(samples.dtype), variance)
+def _merged(routes: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Each state's moments, from those of the states that lead to it by ``(batch, M, to, from)`` log ``routes``."""
+    batch, models, states, _ = routes.shape
+    size = mean.shape[-1]
+    shares = floored_softmax(routes).to(mean.dtype)
+    before = mean.view(batch, models, states, size)
+    after = shares @ before
+    offsets = before[:, :, None] - after[:, :, :, None]
+    within = (shares @ covariance.reshape(batch, models, states, -1)).view(batch, -1, size, size)
+    between = ((offsets * shares[..., None]).mT @ offsets).flatten(1, 2)
+    return after.flatten(1, 2), within + between
 
 
 class ARSLDS(nn.Module):
-    """Classifies and cleans noisy waveforms with a SAR-HMM that was trained on clean ones.
+    """Classifies and cleans noisy waveforms with a SAR-HMM that was trained on clean ones (Mesot and Barber 2007).
 
     On the CPU a compiled kernel runs unless gradients are wanted, so score under ``torch.no_grad()``.
 
@@ -89,6 +82,14 @@ class ARSLDS(nn.Module):
         noise_iterations: EM steps on each of those variances.
         gain_iterations: EM steps on the gain of each segment and state.
         accelerate: Use a faster step with EM's fixed points, for gains and noise alike.
+
+    Example:
+        >>> from torch_robust.switching import SARHMM
+        >>> model = ARSLDS(SARHMM(2, states=3, order=2, segment=50))
+        >>> with torch.no_grad():
+        ...     cleaned = model.reconstruct(torch.randn(1, 400))
+        >>> cleaned.waveform.shape, cleaned.states.shape
+        (torch.Size([1, 400]), torch.Size([1, 8]))
     """
 
     def __init__(
@@ -102,7 +103,8 @@ class ARSLDS(nn.Module):
         accelerate: bool = True,
     ) -> None:
         super().__init__()
-        self.model, self.noise_order = model, checks.integer("noise_order", noise_order, 0)
+        self.model = model
+        self.noise_order = checks.integer("noise_order", noise_order, 0)
         if not isinstance(noise_grid, Sequence) or not noise_grid:
             raise ValueError(f"noise_grid must be a list of at least one factor, got {noise_grid!r}")
         self.noise_grid = [checks.number("each of noise_grid", factor, minimum=0) for factor in noise_grid]
@@ -121,104 +123,80 @@ class ARSLDS(nn.Module):
     ) -> _Pass:
         """``speech`` is ``(batch, M, S, R)``, transitions ``(batch, M, S, S)``, the noise variance ``(batch, M)``."""
         batch, models, states, order = speech.shape
-        coefficients = torch.cat(
-            [speech, noise.coefficients[:, None, None].expand(-1, models, states, -1)], -1
-        ).flatten(1, 2)
-        size, variance = coefficients.shape[-1], noise.variance[:, None, :, None]
-        first_gains = self._first_gains(samples, counts, speech, noise)
-        variances = torch.stack([first_gains, variance.expand_as(first_gains)], -1).flatten(2, 3)
-        start, end = endpoints(log_transitions)
-        belief, steps = start.expand(batch, models, -1), []
-        mean, covariance = (
-            samples.new_zeros(batch, models * states, size),
-            samples.new_zeros(batch, models * states, size, size),
-        )
-        for index, (piece, count, pair) in enumerate(
-            zip(samples.unbind(1), counts.unbind(1), variances.unbind(1), strict=True)
-        ):
-            prior = belief
-            if index:  # Each state starts from the moments of the states that lead to it.
-                routes = (belief[..., None] + log_transitions).mT
-                prior, shares = (
-                    routes.logsumexp(-1),
-                    routes.log_softmax(-1).clamp_min(-40).exp().to(samples.dtype),
-                )
-                before = mean.view(batch, models, states, size)
-                offsets = before[:, :, None] - (mean := shares @ before)[:, :, :, None]
-                covariance = (shares @ covariance.reshape(batch, models, states, -1)).view(batch, -1, size, size)
-                covariance, mean = (
-                    covariance + ((offsets * shares[..., None]).mT @ offsets).flatten(1, 2),
-                    mean.flatten(1, 2),
-                )
-            inputs = piece, count, coefficients, mean, covariance, pair
-            evidence, mean, covariance, *more = filter_segment(
-                Arguments(*inputs, order, self.gain_iterations, self.accelerate, statistics)
-            )
-            # Nothing is carried into the padding, where an unstable predictor would overflow.
-            mean, covariance = (masked(part, count == piece.shape[1]) for part in (mean, covariance))
-            belief = torch.where(count[:, None, None] > 0, prior + evidence.view_as(belief), belief)
-            steps.append((evidence, *more))
-        stacked = (torch.stack(parts, 1).unflatten(2, (models, states)) for parts in zip(*steps, strict=True))
-        return _Pass(masked((belief + end).logsumexp(-1), counts[:, 0] > 0), *stacked)
+        # (6) and (7): the hidden vector holds the last samples of the speech, and then those of the noise.
+        colour = noise.coefficients[:, None, None].expand(-1, models, states, -1)
+        coefficients = torch.cat([speech, colour], -1).flatten(1, 2)
+        size = coefficients.shape[-1]
+        gains = _first_gains(samples, counts, speech, noise)
+        noise_variance = noise.variance[:, None, :, None].expand_as(gains)
+        variances = torch.stack([gains, noise_variance], -1).flatten(2, 3)
 
-    @staticmethod
-    def _first_gains(samples: Tensor, counts: Tensor, speech: Tensor, noise: NoiseProcess) -> Tensor:
-        """The SAR-HMM's gains less what white noise would add to them: exact without noise, a fair start with it."""
-        products = lag_products(samples, counts, speech.shape[-1])
-        gains = torch.cat(
-            [
-                residual_gains(product[None], count[None], predictors)
-                for product, count, predictors in zip(products, counts, speech, strict=True)
-            ]
-        )
-        added = (noise.variance[..., None] * (1 + speech.square().sum(-1)))[:, None]
-        return (gains - added).maximum(0.02 * gains).to(samples.dtype)
+        start, end = endpoints(log_transitions)
+        belief = start.expand(batch, models, -1)
+        mean = samples.new_zeros(batch, models * states, size)
+        covariance = samples.new_zeros(batch, models * states, size, size)
+        steps = []
+        segments = zip(samples.unbind(1), counts.unbind(1), variances.unbind(1), strict=True)
+        for index, (piece, count, pair) in enumerate(segments):
+            prior = belief
+            if index:
+                routes = (belief[..., None] + log_transitions).mT
+                prior = routes.logsumexp(-1)
+                mean, covariance = _merged(routes, mean, covariance)
+            settings = order, self.gain_iterations, self.accelerate, statistics
+            filtered = filter_segment(Arguments(piece, count, coefficients, mean, covariance, pair, *settings))
+            # Nothing is carried into the padding, where an unstable predictor would overflow.
+            whole = count == piece.shape[1]
+            mean = masked(filtered.means, whole)
+            covariance = masked(filtered.covariances, whole)
+            belief = choose(count > 0, prior + filtered.evidence.view_as(belief), belief)
+            steps.append((filtered.evidence, filtered.noise_sums, filtered.speech))
+
+        evidence, noise_sums, cleaned = (part.unflatten(2, (models, states)) for part in stack_fields(steps, 1))
+        log_likelihood = masked((belief + end).logsumexp(-1), counts[:, 0] > 0)
+        return _Pass(log_likelihood, evidence, noise_sums, cleaned)
 
     def _score(self, samples: Tensor, counts: Tensor, noise: NoiseProcess | None) -> tuple[WaveformPosterior, Tensor]:
         words, _, order = self.model.coefficients.shape
-        batch = len(samples)
         if noise is None:
             colour, guess = guess_noise(samples, counts, order, self.noise_order)
             noise = NoiseProcess(colour, torch.stack([factor * guess for factor in self.noise_grid], 1))
-        if (
-            noise[0].dim() != 2
-            or noise[1].dim() not in (1, 2)
-            or {len(noise[0]), len(noise[1])} != {batch}
-            or not noise[0].shape[1]
-        ):
-            raise ValueError(
-                f"noise needs coefficients ({batch}, Q) and variance ({batch},) or ({batch}, G), "
-                f"got {[tuple(x.shape) for x in noise]}"
-            )
-        checks.within("the noise variance", noise[1], 0, 1e30, "be finite and not negative")
-        colour, grid = noise[0].to(samples.dtype), noise[1].to(samples.dtype).reshape(batch, -1)
-        per_model = self.model.coefficients.to(samples.dtype), self.model.log_transitions()
-        speech, log_transitions = (
-            part.repeat_interleave(grid.shape[1], 0).expand(batch, -1, -1, -1) for part in per_model
-        )
+        colour, grid = checked_noise(noise, samples)
+
+        def per_model(per_word: Tensor) -> Tensor:
+            return per_word.repeat_interleave(grid.shape[1], 0).expand(len(samples), -1, -1, -1)
+
+        speech = per_model(self.model.coefficients.to(samples.dtype))
+        log_transitions = per_model(self.model.log_transitions())
         variance = grid.repeat(1, words)
-        for remaining in reversed(range(self.noise_iterations + 1)):
-            result = self._filter(
-                samples, counts, speech, log_transitions, NoiseProcess(colour, variance), remaining > 0
-            )
-            if remaining:
-                probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)[1].to(samples.dtype)
-                found, expected = (probs[..., None] * result.noise_sums).sum((1, 3)).unbind(-1)
-                variance = adapt_gain(
-                    variance, found, expected, counts.sum(1, keepdim=True), self.accelerate
-                ).clamp_min(0)
+        for _ in range(self.noise_iterations):
+            result = self._filter(samples, counts, speech, log_transitions, NoiseProcess(colour, variance), True)
+            _, probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)
+            found, expected = (probs.to(samples.dtype)[..., None] * result.noise_sums).sum((1, 3)).unbind(-1)
+            variance = adapt_gain(variance, found, expected, counts.sum(1, keepdim=True), self.accelerate).clamp_min(0)
+
+        result = self._filter(samples, counts, speech, log_transitions, NoiseProcess(colour, variance), False)
         log_likelihood, best = result.log_likelihood.unflatten(1, (words, -1)).max(2)
-        return WaveformPosterior(
-            log_likelihood.to(samples.dtype),
-            variance.unflatten(1, (words, -1)).gather(2, best[..., None])[..., 0],
-        ), colour
+        best_variance = variance.unflatten(1, (words, -1)).gather(2, best[..., None])[..., 0]
+        return WaveformPosterior(log_likelihood.to(samples.dtype), best_variance), colour
 
     @full_precision
     def forward(
         self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None
     ) -> WaveformPosterior:
-        """Score ``(batch, samples)`` under every word. Without ``noise``, it is estimated from each recording."""
-        return self._score(*segmented(waveform, lengths, self.model.segment), noise)[0]
+        """Score a batch under every word.
+
+        Args:
+            waveform: Noisy ``(batch, samples)``.
+            lengths: ``(batch,)`` samples, or None.
+            noise: Without it, the noise is estimated from each recording.
+
+        Returns:
+            ``log_likelihood`` and ``noise_variance``, each ``(batch, words)``.
+        """
+        samples, counts = segmented(waveform, lengths, self.model.segment)
+        posterior, _ = self._score(samples, counts, noise)
+        return posterior
 
     @full_precision
     def reconstruct(
@@ -228,18 +206,11 @@ class ARSLDS(nn.Module):
         samples, counts = segmented(waveform, lengths, self.model.segment)
         posterior, colour = self._score(samples, counts, noise)
         word = posterior.log_likelihood.argmax(1, keepdim=True)
-        speech, log_transitions = (
-            self.model.coefficients.to(samples.dtype)[word],
-            self.model.log_transitions()[word],
-        )
-        result = self._filter(
-            samples,
-            counts,
-            speech,
-            log_transitions,
-            NoiseProcess(colour, posterior.noise_variance.gather(1, word)),
-            True,
-        )
-        states = forward_backward(result.evidence.double(), log_transitions, counts > 0)[1][:, :, 0].argmax(-1)
+        speech = self.model.coefficients.to(samples.dtype)[word]
+        log_transitions = self.model.log_transitions()[word]
+        noise = NoiseProcess(colour, posterior.noise_variance.gather(1, word))
+        result = self._filter(samples, counts, speech, log_transitions, noise, True)
+        _, probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)
+        states = probs[:, :, 0].argmax(-1)
         cleaned = result.speech[:, :, 0].take_along_dim(states[..., None, None], 2).flatten(1)
         return Reconstruction(cleaned[:, : waveform.shape[1]], word[:, 0], torch.where(counts > 0, states, -1))

@@ -41,10 +41,14 @@ def condition(
     """
     expected, variance = predict(means, covariances, matrix, noise)
     factors = safe_cholesky(variance)
+    surprise = target - expected
+    # K = P Bᵀ (B P Bᵀ + R)⁻¹
     gain = torch.cholesky_solve(matrix @ covariances, factors).mT
+    # P' = (I - K B) P (I - K B)ᵀ + K R Kᵀ
     kept = identity_like(covariances) - gain @ matrix
-    updated = kept @ covariances @ kept.mT + gain @ (noise if spread is None else noise + spread) @ gain.mT
-    return Gaussians(log_density(target - expected, factors), means + gain @ (target - expected), symmetric(updated))
+    added = noise if spread is None else noise + spread
+    updated = kept @ covariances @ kept.mT + gain @ added @ gain.mT
+    return Gaussians(log_density(surprise, factors), means + gain @ surprise, symmetric(updated))
 
 
 def merge(mixture: Gaussians) -> Gaussians:
@@ -56,6 +60,14 @@ def merge(mixture: Gaussians) -> Gaussians:
     return Gaussians(log_weights.logsumexp(-1, keepdim=True), mean, covariance)
 
 
+def _picked(mixture: Gaussians, indices: Tensor) -> Gaussians:
+    return Gaussians(
+        mixture.log_weights.gather(-1, indices),
+        mixture.means.take_along_dim(indices[..., None, None], -3),
+        mixture.covariances.take_along_dim(indices[..., None, None], -3),
+    )
+
+
 def reduce(mixture: Gaussians, count: int) -> Gaussians:
     """At most ``count`` Gaussians along the last leading axis: the heaviest as they are, and the rest as one."""
     if mixture.log_weights.shape[-1] <= count:
@@ -63,10 +75,7 @@ def reduce(mixture: Gaussians, count: int) -> Gaussians:
     if count == 1:
         return merge(mixture)
     order = mixture.log_weights.argsort(dim=-1, descending=True, stable=True)
-    ordered = (
-        mixture.log_weights.gather(-1, order),
-        *(part.take_along_dim(order[..., None, None], -3) for part in mixture[1:]),
-    )
+    heavy = _picked(mixture, order[..., : count - 1])
+    rest = merge(_picked(mixture, order[..., count - 1 :]))
     axis = order.dim() - 1
-    heavy, light = zip(*(part.tensor_split([count - 1], axis) for part in ordered), strict=True)
-    return Gaussians(*(torch.cat(pair, axis) for pair in zip(heavy, merge(Gaussians(*light)), strict=True)))
+    return Gaussians._make(torch.cat(pair, axis) for pair in zip(heavy, rest, strict=True))

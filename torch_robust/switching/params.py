@@ -9,7 +9,12 @@ from torch_robust.mixtures.linalg import require_covariances
 
 
 class SwitchingParams(NamedTuple):
-    """S switch states, a hidden vector of size H and an observation of size V."""
+    """S switch states, a hidden vector of size H and an observation of size V (Mesot and Barber 2007).
+
+    Example:
+        >>> one = torch.ones(1, 1, 1)
+        >>> random_walk = SwitchingParams(one[0, 0], one[0], 0 * one[0], one, one, 0.1 * one, one, one)
+    """
 
     initial_probs: Tensor
     """``(S,)``."""
@@ -50,11 +55,6 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
         elif name.endswith("covariances"):
             require_covariances(name, tensor)
     checks.within("the sum of initial_probs", params.initial_probs.sum(), 0.99, 1.01, "be 1")
-    checks.within(
-        "each row's sum in transition_probs",
-        params.transition_probs.sum(1),
-        0.99,
-        1.01,
-        "be 1 (from row to column)",
-    )
+    rows = params.transition_probs.sum(1)
+    checks.within("each row's sum in transition_probs", rows, 0.99, 1.01, "be 1 (from row to column)")
     return params

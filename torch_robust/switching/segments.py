@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import choose, masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.switching.smoother import IMPOSSIBLE
 
@@ -21,10 +21,10 @@ def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[T
 
 def lag_products(samples: Tensor, counts: Tensor, order: int) -> Tensor:
     """Each segment's sums of v(t - i) v(t - j) for lags 0 to ``order``, in float64; earlier samples are zero."""
-    lagged = (
-        pad(samples.flatten(1).double(), (order, 0)).unfold(1, order + 1, 1).flip(-1).unflatten(1, samples.shape[1:])
-    )
-    return (lagged * (torch.arange(samples.shape[2], device=samples.device) < counts[..., None])[..., None]).mT @ lagged
+    padded = pad(samples.flatten(1).double(), (order, 0))
+    lagged = padded.unfold(1, order + 1, 1).flip(-1).unflatten(1, samples.shape[1:])
+    real = torch.arange(samples.shape[2], device=samples.device) < counts[..., None]
+    return (lagged * real[..., None]).mT @ lagged
 
 
 def endpoints(like: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +33,9 @@ def endpoints(like: Tensor) -> tuple[Tensor, Tensor]:
     Ending elsewhere only costs dearly, so that a recording too short to get there still has a likelihood.
     """
     first = torch.arange(like.shape[-1], device=like.device) == 0
-    return torch.where(first, 0.0, IMPOSSIBLE).to(like.dtype), torch.where(first.flip(0), 0.0, -1e3).to(like.dtype)
+    start = torch.where(first, 0.0, IMPOSSIBLE)
+    end = torch.where(first.flip(0), 0.0, -1e3)
+    return start.to(like.dtype), end.to(like.dtype)
 
 
 def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,13 +44,15 @@ def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor)
     ``log_transitions`` is ``(W, S, S)``, and ``present`` marks the segments that are not padding.
     """
     start, end = endpoints(evidence)
-    steps, there = evidence.unbind(1), present[..., None, None].unbind(1)
-    past, future = [start + steps[0]], [end.expand_as(steps[0])]
-    for step, here in zip(steps[1:], there[1:], strict=True):
-        past.append(torch.where(here, (past[-1][..., None] + log_transitions).logsumexp(-2) + step, past[-1]))
-    for step, here in zip(steps[:0:-1], there[:0:-1], strict=True):
-        future.append(
-            torch.where(here, (log_transitions + (future[-1] + step)[..., None, :]).logsumexp(-1), future[-1])
-        )
+    steps = evidence.unbind(1)
+    past = [start + steps[0]]
+    for index in range(1, len(steps)):
+        advanced = (past[-1][..., None] + log_transitions).logsumexp(-2) + steps[index]
+        past.append(choose(present[:, index], advanced, past[-1]))
+    future = [end.expand_as(steps[0])]
+    for index in reversed(range(1, len(steps))):
+        retreated = (log_transitions + (future[-1] + steps[index])[..., None, :]).logsumexp(-1)
+        future.append(choose(present[:, index], retreated, future[-1]))
     probs = (torch.stack(past, 1) + torch.stack(future[::-1], 1)).softmax(-1)
-    return masked((past[-1] + end).logsumexp(-1), present[:, 0]), masked(probs, present)
+    log_likelihood = (past[-1] + end).logsumexp(-1)
+    return masked(log_likelihood, present[:, 0]), masked(probs, present)

@@ -13,30 +13,37 @@ _FLOOR = 1e-12
 
 
 class SwitchingLDS(nn.Module):
-    """A learnable switching linear dynamical system; see ``functional.slds_smooth``.
+    """A learnable switching linear dynamical system (Mesot and Barber 2007).
 
     Probabilities are stored as logits and covariances as square roots, so they stay valid under any
     optimiser. A probability that starts at zero stays there.
 
     Args:
         params: The starting values.
+        method, gaussians: See ``functional.slds_smooth``.
+
+    Example:
+        >>> from torch_robust import SwitchingParams
+        >>> one = torch.ones(1, 1, 1)
+        >>> model = SwitchingLDS(SwitchingParams(one[0, 0], one[0], 0 * one[0], one, one, 0.1 * one, one, one))
+        >>> model(torch.randn(2, 20, 1)).log_likelihood.sum().backward()
+        >>> model.dynamics.grad.shape
+        torch.Size([1, 1, 1])
     """
 
     allowed: Tensor
 
     def __init__(self, params: SwitchingParams, *, method: str = "ec", gaussians: int = 1) -> None:
         super().__init__()
-        self.method, self.gaussians = (
-            checks.choice("method", method, METHODS),
-            checks.integer("gaussians", gaussians),
-        )
+        self.method = checks.choice("method", method, METHODS)
+        self.gaussians = checks.integer("gaussians", gaussians)
         params = SwitchingParams(*(part.detach().clone() for part in checked_params(params)))
         probs = torch.cat([params.initial_probs[None], params.transition_probs])
         self.register_buffer("allowed", probs > 0)
         self.logits = nn.Parameter(safe_log(probs))  # The initial row, then the transitions.
-        self.initial_means, self.dynamics, self.emissions = map(
-            nn.Parameter, (params.initial_means, params.dynamics, params.emissions)
-        )
+        self.initial_means = nn.Parameter(params.initial_means)
+        self.dynamics = nn.Parameter(params.dynamics)
+        self.emissions = nn.Parameter(params.emissions)
         covariances = params.initial_covariances, params.dynamics_covariances, params.emission_covariances
         self.roots = nn.ParameterList(safe_cholesky(part.double()).to(part.dtype) for part in covariances)
 
@@ -50,5 +57,13 @@ class SwitchingLDS(nn.Module):
         )
 
     def forward(self, observations: Tensor, lengths: Tensor | None = None) -> SwitchingPosterior:
-        """``observations`` is ``(batch, time, V)``."""
+        """Infer the switch states and the hidden vectors.
+
+        Args:
+            observations: ``(batch, time, V)``.
+            lengths: ``(batch,)`` steps, or None.
+
+        Returns:
+            As ``functional.slds_smooth``.
+        """
         return slds_smooth(observations, self.params(), lengths=lengths, method=self.method, gaussians=self.gaussians)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.padding import choose, masked, prepare, stack_fields
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.switching.gaussians import Gaussians, condition, predict, reduce
 from torch_robust.switching.params import SwitchingParams, checked_params
@@ -45,46 +45,73 @@ def _filter(
     observations: Tensor, valid: Tensor, params: SwitchingParams, gaussians: int
 ) -> tuple[list[Gaussians], Tensor]:
     """The filtered belief and the log evidence of each step."""
-    dynamics, innovation, emissions, noise = (part[:, None] for part in params[4:])
+    dynamics = params.dynamics[:, None]
+    innovation = params.dynamics_covariances[:, None]
+    emissions = params.emissions[:, None]
+    noise = params.emission_covariances[:, None]
     log_transitions = log_probability(params.transition_probs).T[..., None]
+
     log_prior = log_probability(params.initial_probs)[:, None]
-    moments = (
-        params.initial_means[:, None, :, None],
-        params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1),
-    )
-    beliefs, evidence = [], []
+    means = params.initial_means[:, None, :, None]
+    covariances = params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1)
+    beliefs = []
+    evidence = []
     for observation, present in zip(observations[:, :, None, None, :, None].unbind(1), valid.unbind(1), strict=True):
-        updated = condition(*moments, observation, emissions, noise)
+        # (10) to (13): a Kalman update for every pair of old Gaussian and new state, then a collapse.
+        updated = condition(means, covariances, observation, emissions, noise)
         joint = log_prior + updated.log_weights
         evidence.append(joint.logsumexp((1, 2)))
-        belief = reduce(Gaussians(joint - evidence[-1][:, None, None], *updated[1:]), gaussians)
+        belief = reduce(updated._replace(log_weights=joint - evidence[-1][:, None, None]), gaussians)
         beliefs.append(belief)
         # Every Gaussian now, under every state next: (batch, next S, S I).
         log_prior = (belief.log_weights[:, None] + log_transitions).flatten(2)
         # Padding carries nothing on, or unstable dynamics would overflow there.
-        means, covariances = (masked(part.flatten(1, 2)[:, None], present) for part in belief[1:])
-        moments = predict(means, covariances, dynamics, innovation)
+        means = masked(belief.means.flatten(1, 2)[:, None], present)
+        covariances = masked(belief.covariances.flatten(1, 2)[:, None], present)
+        means, covariances = predict(means, covariances, dynamics, innovation)
     return beliefs, torch.stack(evidence, 1)
 
 
 def _correct(filtered: Gaussians, later: Gaussians, params: SwitchingParams, method: str, gaussians: int) -> Gaussians:
     """One backward step. Axes run (batch, S, I, next S, J)."""
-    now = [part[:, :, :, None, None] for part in filtered]
-    log_later, target, spread = (part[:, None, None] for part in later)
-    smoothed = condition(now[1], now[2], target, params.dynamics[:, None], params.dynamics_covariances[:, None], spread)
-    # Kim's smoother stops at the transition. EC also asks how well each Gaussian predicts the smoothed mean.
-    logits = now[0] + log_probability(params.transition_probs)[:, None, :, None]
-    logits = logits + smoothed.log_weights if method == "ec" else logits
-    log_weights = logits.flatten(1, 2).log_softmax(1).view_as(logits) + log_later
-    mixture = reduce(Gaussians(log_weights.flatten(2), *(part.flatten(2, 4) for part in smoothed[1:])), gaussians)
-    return Gaussians(mixture.log_weights - mixture.log_weights.logsumexp((1, 2), keepdim=True), *mixture[1:])
+    now = Gaussians._make(part[:, :, :, None, None] for part in filtered)
+    later = Gaussians._make(part[:, None, None] for part in later)
+    dynamics = params.dynamics[:, None]
+    innovation = params.dynamics_covariances[:, None]
+    # (14) to (16): a Rauch-Tung-Striebel step for every pair, weighted by p(s_t | s_t+1, all observations).
+    smoothed = condition(now.means, now.covariances, later.means, dynamics, innovation, later.covariances)
+    logits = now.log_weights + log_probability(params.transition_probs)[:, None, :, None]
+    if method == "ec":  # Kim's smoother stops at the transition. EC also asks how well the smoothed mean is predicted.
+        logits = logits + smoothed.log_weights
+    log_weights = logits.flatten(1, 2).log_softmax(1).view_as(logits) + later.log_weights
+    pairs = Gaussians._make(part.flatten(2, 4) for part in smoothed._replace(log_weights=log_weights))
+    mixture = reduce(pairs, gaussians)
+    total = mixture.log_weights.logsumexp((1, 2), keepdim=True)
+    return mixture._replace(log_weights=mixture.log_weights - total)
 
 
 def _widen(belief: Gaussians, count: int) -> Gaussians:
     """The same belief with ``count`` Gaussians a state, the new ones impossible."""
     extra = count - belief.log_weights.shape[2]
-    repeats = (torch.cat([part, *[part[:, :, :1]] * extra], 2) for part in belief[1:])
-    return Gaussians(torch.nn.functional.pad(belief.log_weights, (0, extra), value=IMPOSSIBLE), *repeats)
+
+    def repeated(part: Tensor) -> Tensor:
+        return torch.cat([part] + [part[:, :, :1]] * extra, 2)
+
+    log_weights = torch.nn.functional.pad(belief.log_weights, (0, extra), value=IMPOSSIBLE)
+    return Gaussians(log_weights, repeated(belief.means), repeated(belief.covariances))
+
+
+def _smooth(
+    filtered: list[Gaussians], valid: Tensor, params: SwitchingParams, method: str, gaussians: int
+) -> list[Gaussians]:
+    beliefs = list(filtered)
+    for step in reversed(range(len(beliefs) - 1)):
+        corrected = _correct(filtered[step], beliefs[step + 1], params, method, gaussians)
+        # An utterance's last step keeps its filtered belief.
+        kept = _widen(filtered[step], corrected.log_weights.shape[2])
+        pairs = zip(corrected, kept, strict=True)
+        beliefs[step] = Gaussians._make(choose(valid[:, step + 1], new, old) for new, old in pairs)
+    return beliefs
 
 
 @full_precision
@@ -96,12 +123,25 @@ def slds_smooth(
     method: str = "ec",
     gaussians: int = 1,
 ) -> SwitchingPosterior:
-    """Approximate inference in a switching linear dynamical system.
+    """Approximate inference in a switching linear dynamical system (Mesot and Barber 2007, section III-B).
 
     Args:
         observations: ``(batch, time, V)``.
-        method: "ec" for Expectation Correction, "gpb" for Kim's smoother, "filter" for no backward pass.
+        params: The system.
+        lengths: ``(batch,)`` steps, or None.
+        method: "ec" for Expectation Correction, "gpb" for the smoother of Kim (1994), "filter" for no backward pass.
         gaussians: Kept for each state at each step. With S to the power time - 1 the filter is exact.
+
+    Returns:
+        ``log_likelihood``, ``(batch,)``; ``switch_probs``, ``(batch, time, S)``; and the hidden vector's ``means``,
+        ``(batch, time, H)``, and ``covariances``, ``(batch, time, H, H)``.
+
+    Example:
+        >>> from torch_robust import SwitchingParams
+        >>> one = torch.ones(1, 1, 1)
+        >>> constant = SwitchingParams(one[0, 0], one[0], 0 * one[0], one, one, 0 * one, one, one)
+        >>> slds_smooth(torch.tensor([[[1.0], [2.0], [3.0]]]), constant).means.flatten()
+        tensor([1.5000, 1.5000, 1.5000])
     """
     checks.choice("method", method, METHODS)
     checks.integer("gaussians", gaussians)
@@ -116,18 +156,15 @@ def slds_smooth(
     inner = dtype if observations.device.type == "mps" else torch.float64
     params = _with_noise_floor(SwitchingParams(*(part.to(inner) for part in params)))
     beliefs, evidence = _filter(observations.to(inner), valid, params, gaussians)
-    for t in reversed(range(len(beliefs) - 1) if method != "filter" else ()):
-        corrected = _correct(beliefs[t], beliefs[t + 1], params, method, gaussians)
-        pairs = zip(corrected, _widen(beliefs[t], corrected.log_weights.shape[2]), strict=True)
-        beliefs[t] = Gaussians(
-            *(torch.where(valid[:, t + 1].view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in pairs)
-        )
+    if method != "filter":
+        beliefs = _smooth(beliefs, valid, params, method, gaussians)
 
-    log_weights, means, covariances = (
-        torch.stack(parts, 1) for parts in zip(*(reduce(belief, 1) for belief in beliefs), strict=True)
-    )
-    overall = reduce(Gaussians(log_weights[..., 0], means[:, :, :, 0], covariances[:, :, :, 0]), 1)
-    results = log_weights[..., 0].softmax(-1), overall.means[:, :, 0, :, 0], overall.covariances[:, :, 0]
+    collapsed = stack_fields([reduce(belief, 1) for belief in beliefs], 1)
+    states = Gaussians._make(part[:, :, :, 0] for part in collapsed)
+    overall = reduce(states, 1)
     return SwitchingPosterior(
-        masked(evidence, valid).sum(1).to(dtype), *(masked(part, valid).to(dtype) for part in results)
+        log_likelihood=masked(evidence, valid).sum(1).to(dtype),
+        switch_probs=masked(states.log_weights.softmax(-1), valid).to(dtype),
+        means=masked(overall.means[:, :, 0, :, 0], valid).to(dtype),
+        covariances=masked(overall.covariances[:, :, 0], valid).to(dtype),
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import safe_log
 from torch_robust.data.corpora import Utterance
@@ -42,9 +42,9 @@ class NoisyBatches:
         lengths = {index: len(item.waveform) for index, item in enumerate(material.train) if len(material.clean[index])}
         self.order = sorted(lengths, key=lengths.__getitem__)
         self.size = min(size, len(self.order))
-        if self.size < distributed.world_size():
+        if self.size < processes.world_size():
             raise ValueError(
-                f"trainer.batch_size must be at least the {distributed.world_size()} processes, got {self.size}"
+                f"trainer.batch_size must be at least the {processes.world_size()} processes, got {self.size}"
             )
         self.recordings = [] if noise == "none" else list(material.noises("train_noises").values())
         self.clips = material.varied_noises if noise == "varied" else []
@@ -65,9 +65,7 @@ class NoisyBatches:
         return [self.order[start + place] for place in torch.randperm(span, generator=generator)[: self.size].tolist()]
 
     def __call__(self, step: int) -> Batch:
-        mixed = [
-            self._mix(i, seeded("mix", self.material.seed, step, i)) for i in distributed.shard(self.indices(step))
-        ]
+        mixed = [self._mix(i, seeded("mix", self.material.seed, step, i)) for i in processes.shard(self.indices(step))]
         return Batch(mixed, self.material.front_end)
 
 

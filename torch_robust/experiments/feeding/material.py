@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.data.mixing import pick
 from torch_robust.data.noises import load_noises, seeded, varied_noise
@@ -109,7 +109,7 @@ class Material:
             for speaker in range(len(speakers))
         ]
         mixed = []
-        for repeat, step, speaker in distributed.shard([s for s in sessions if s[1] == 0 == s[0] or (s[1] and noises)]):
+        for repeat, step, speaker in processes.shard([s for s in sessions if s[1] == 0 == s[0] or (s[1] and noises)]):
             name, recording = noises[(speaker + 3 * step + 5 * repeat) % len(noises)] if step else (CLEAN, None)
             condition = Condition("dev", name, SNRS[step], recording, distortion)
             mixed += [
@@ -131,7 +131,7 @@ class Material:
 
     def fit_mixture(self, mixture: GaussianMixture, utterances: Sequence[Tensor], **settings: Any) -> None:
         frames = torch.cat(list(utterances))
-        share = frames[distributed.rank() :: distributed.world_size()]
+        share = frames[processes.rank() :: processes.world_size()]
         mixture.initialize(frames, seed=self.seed).fit(share, warm_start=True, distributed=True, **settings)
 
     def fit_to_clean(self, module: nn.Module, utterances: Sequence[Tensor] | None = None, label: str = CLEAN) -> None:

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, distributed
+from torch_robust._utils import checks, processes
 from torch_robust._utils.console import progress, say
 from torch_robust._utils.files import atomic
 from torch_robust._utils.storage import under_prefix, with_prefix
@@ -79,7 +79,7 @@ class _Run:
                 f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"
             )
         tensors["progress"] = torch.tensor([self.step, self.best_score], dtype=torch.float64)
-        if distributed.rank() == 0:
+        if processes.rank() == 0:
             with atomic(self.path) as temporary:
                 temporary.write_bytes(
                     safetensors.torch.save({k: v.cpu().contiguous().clone() for k, v in tensors.items()})
@@ -87,9 +87,7 @@ class _Run:
 
     def resume(self) -> None:
         # The first process reads for all, which need not share its disk.
-        content = distributed.gather(
-            self.path.read_bytes() if distributed.rank() == 0 and self.path.exists() else None
-        )[0]
+        content = processes.gather(self.path.read_bytes() if processes.rank() == 0 and self.path.exists() else None)[0]
         if content is None:
             return
         try:
@@ -113,7 +111,7 @@ class _Run:
 
 
 def _curves(folder: Path, step: int) -> Any:
-    if distributed.rank() != 0:
+    if processes.rank() != 0:
         return None
     from torch.utils.tensorboard import SummaryWriter  # A slow import.
 
@@ -137,7 +135,7 @@ def optimize(
     run.resume()
     device = next(module.parameters()).device.type
     parallel = (
-        nn.parallel.DistributedDataParallel(module, broadcast_buffers=False) if distributed.world_size() > 1 else module
+        nn.parallel.DistributedDataParallel(module, broadcast_buffers=False) if processes.world_size() > 1 else module
     )
     curves, bad_steps = _curves(folder, run.step), 0
     try:
@@ -149,7 +147,7 @@ def optimize(
                     loss = parallel(*batch)
                 loss.backward()
             norm, loss = nn.utils.clip_grad_norm_(module.parameters(), schedule.clip_norm), loss.detach()
-            distributed.sum_in_place([loss])
+            processes.sum_in_place([loss])
             bad_steps = 0 if (loss + norm).isfinite() else bad_steps + 1
             if bad_steps == _MAX_BAD_STEPS:
                 raise ValueError(
@@ -160,7 +158,7 @@ def optimize(
                 optimizer.step()
             run.step, values = (
                 step + 1,
-                {"train/loss": float(loss) / distributed.world_size(), "train/gradient_norm": float(norm)},
+                {"train/loss": float(loss) / processes.world_size(), "train/gradient_norm": float(norm)},
             )
             if run.step % schedule.checkpoint_every == 0 or run.step == schedule.steps:
                 module.eval()

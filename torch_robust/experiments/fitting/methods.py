@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from torch_robust._utils import distributed, storage
+from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
 from torch_robust.data.corpora import Corpus
 from torch_robust.experiments.config import Config, build, pinned
@@ -86,7 +86,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
                 "choose another output_dir, or remove it"
             )
         model.methods = stored.methods
-    distributed.gather(None)  # Every process has read the folder before the first writes to it.
+    processes.gather(None)  # Every process has read the folder before the first writes to it.
 
     material = Material(corpus, model.front_end, config)
     for name, system in systems.items():
@@ -99,7 +99,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
             system.learn(material, name)
         accuracy = tune_penalty(system.eval(), material, config["penalties"])
         model.methods[name] = Method(settings, accuracy, system.state_dict())
-        if distributed.rank() == 0:
+        if processes.rank() == 0:
             model.save()
         say(f"{name}: {accuracy:.1f}% on dev data, trained and tuned in {time.monotonic() - start:.0f} s")
     return model, systems

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, distributed
+from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import valid_steps
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_span, pick, uniform
@@ -71,7 +71,7 @@ def pretrain(config: Config) -> Path:
     )
 
     def dev_score() -> float:
-        parts = distributed.gather(material.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
+        parts = processes.gather(material.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
         return -sum(map(sum, parts)) / sum(map(len, parts))
 
     folder = Path(config["output_dir"])
@@ -90,6 +90,6 @@ def pretrain(config: Config) -> Path:
         "pretraining": settings,
         "dev_squared_error": -dev_score(),
     }
-    if distributed.rank() == 0:
+    if processes.rank() == 0:
         save_front_end(module, settings["sizes"], record, folder / str(rate))
     return folder / str(rate)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, distributed, storage
+from torch_robust._utils import checks, processes, storage
 from torch_robust._utils.console import say
 from torch_robust._utils.history import History
 from torch_robust.data.mixing import active_power, uniform
@@ -143,11 +143,11 @@ def _train_part(
     device = config["device"]
     objective.to(device)
     dev = scenes.dev_scenes()
-    if schedule.batch_size % distributed.world_size():
-        raise ValueError(f"trainer.batch_size must be a multiple of the {distributed.world_size()} processes")
+    if schedule.batch_size % processes.world_size():
+        raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
 
     def batch_at(step: int) -> tuple[Scene]:
-        items = distributed.shard(range(schedule.batch_size))
+        items = processes.shard(range(schedule.batch_size))
         # Counting the earlier runs gives each run scenes of its own.
         return (
             scenes.stacked([draw(seeded(config["seed"], len(earlier), part, step, item)) for item in items], device),
@@ -189,6 +189,6 @@ def train_spectral(config: Config) -> Path:
         runs.append(_train_part("features", _FeatureObjective(module), draw, shorter, runs, config))
 
     folder = Path(config["output_dir"], "model")
-    if distributed.rank() == 0:
+    if processes.rank() == 0:
         save_spectral(module, recipe.architecture, runs, folder)
     return folder

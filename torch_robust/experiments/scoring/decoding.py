@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 from torch_robust._utils.console import progress
 from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.experiments.config import Config, pinned
@@ -57,7 +57,7 @@ def decode(
 ) -> list[dict[str, Decoded]]:
     """Each condition's results. Processes share the conditions, and all get the whole."""
     rate, results = model.front_end.sample_rate, []
-    for condition in progress(distributed.shard(conditions), "Decoding"):
+    for condition in progress(processes.shard(conditions), "Decoding"):
         batches = Batches([condition.apply(utterance, rate) for utterance in utterances], model.front_end)
         audio_seconds = sum(len(utterance.waveform) for utterance in batches.utterances) / rate
         start = time.perf_counter()
@@ -67,4 +67,4 @@ def decode(
             start = time.perf_counter()
             row[name] = Decoded(system.transcribe(batches), shared_seconds + time.perf_counter() - start, audio_seconds)
         results.append(row)
-    return distributed.unshard(results)
+    return processes.unshard(results)

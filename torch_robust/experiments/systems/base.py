@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import distributed
+from torch_robust._utils import processes
 from torch_robust.experiments.feeding.conditions import Batch, Batches
 from torch_robust.experiments.feeding.material import Material
 from torch_robust.experiments.scoring.errors import word_errors
@@ -61,5 +61,5 @@ def dev_accuracies(system: System, material: Material, penalties: Sequence[float
     counts = torch.zeros(len(penalties) + 1, dtype=torch.float64)
     for utterance, options in zip(tuning.utterances, hypotheses, strict=True):
         counts += torch.tensor([len(utterance.words), *(sum(word_errors(utterance.words, words)) for words in options)])
-    counts = torch.stack(distributed.gather(counts)).sum(0)
+    counts = torch.stack(processes.gather(counts)).sum(0)
     return 100 * (1 - counts[1:] / counts[0])

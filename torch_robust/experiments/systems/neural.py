@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, distributed
+from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.precision import safe_log
 from torch_robust.environment.layer import AlgonquinLayer
@@ -99,8 +99,8 @@ class NeuralSystem(System):
             # DDP averages gradients, so each process divides by the mean count of frames, not by its own.
             return (
                 batches(step),
-                pad(distributed.shard(chosen))[0],
-                sum(map(len, chosen)) / distributed.world_size(),
+                pad(processes.shard(chosen))[0],
+                sum(map(len, chosen)) / processes.world_size(),
             )
 
         def dev_score() -> float:

@@ -9,7 +9,8 @@ from torch_robust.experiments.feeding.conditions import Batch, Batches
 from torch_robust.experiments.feeding.material import Material
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.fmllr import estimate_fmllr
-from torch_robust.recognition.recognizer import Recognizer, state_scores
+from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.recognition.scores import state_scores
 from torch_robust.stereo import AdaptiveStereoMapper, Splice, StereoMapper
 
 _PASS_PENALTY = 45.0

@@ -1,0 +1,48 @@
+"""A digest of everything that makes a module, or any other value, what it is."""
+
+import dataclasses
+import hashlib
+import pickle
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor, nn
+
+_BOOKKEEPING = frozenset(vars(nn.Module()))
+
+
+def _contents(module: nn.Module) -> dict[str, object]:
+    """Settings hide in attributes, in shapes and in starting values, so all of those count."""
+    attributes = {name: value for name, value in vars(module).items() if name not in _BOOKKEEPING}
+    tensors = dict(module.named_parameters(recurse=False)) | dict(module.named_buffers(recurse=False))
+    return attributes | tensors | dict(module.named_children())
+
+
+def _pieces(value: object) -> Iterator[bytes]:
+    yield f"<{type(value).__module__}.{type(value).__qualname__}>".encode()
+    if isinstance(value, Tensor):
+        yield repr((value.dtype, value.shape)).encode()
+        yield value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+    elif isinstance(value, nn.Module):
+        yield from _pieces(_contents(value))
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield from _pieces([getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif isinstance(value, Mapping):
+        yield from _pieces(list(value.items()))
+    elif isinstance(value, list | tuple):
+        yield str(len(value)).encode()
+        for item in value:
+            yield from _pieces(item)
+    else:
+        try:
+            yield pickle.dumps(value)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            yield repr(value).encode()  # That of a local function holds its address, so it equals no other.
+
+
+def fingerprint(*values: object) -> str:
+    """The same for equal values in every process and on every device."""
+    digest = hashlib.sha256()
+    for piece in _pieces(values):
+        digest.update(piece)
+    return digest.hexdigest()

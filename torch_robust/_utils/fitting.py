@@ -1,0 +1,63 @@
+"""How an experiment fits a module without knowing its class."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+from torch import Tensor, nn
+
+from torch_robust._utils.fingerprint import fingerprint
+
+
+class FitCache:
+    """Fitted states, so that the parts which several systems share are fitted once."""
+
+    def __init__(self) -> None:
+        self._states: dict[str, dict[str, Tensor]] = {}
+
+    def fit_once(self, module: nn.Module, fit: Callable[[], object], *given: object) -> None:
+        """Call ``fit``, unless an equal module was fitted before.
+
+        Args:
+            module: Must keep all that it learns in its ``state_dict``.
+            fit: Fits it in place.
+            given: Whatever else decides the result.
+        """
+        key = fingerprint(module, given)
+        if key not in self._states:
+            fit()
+            self._states[key] = {name: tensor.clone() for name, tensor in module.state_dict().items()}
+        module.load_state_dict(self._states[key])
+
+
+@dataclasses.dataclass(frozen=True)
+class CleanSpeech:
+    """What a module's ``fit_clean`` is given."""
+
+    utterances: Sequence[Tensor]
+    """``(time, bands)`` log mel. Every process has all of them."""
+    transcripts: Sequence[Sequence[str]]
+    seed: int = 0
+    cache: FitCache = dataclasses.field(default_factory=FitCache)
+
+    def fit(self, module: nn.Module) -> None:
+        """Fit a module by its ``fit_clean(speech)``, or else by its ``fit(utterances)``, or else part by part."""
+        if callable(fit_clean := getattr(module, "fit_clean", None)):
+            fit_clean(self)
+        elif callable(fit := getattr(module, "fit", None)):
+            fit(self.utterances)
+        else:
+            for child in module.children():
+                self.fit(child)
+
+    def fit_once(self, module: nn.Module, fit: Callable[[], object]) -> None:
+        """Call ``fit``, unless an equal module was already fitted to this speech."""
+        self.cache.fit_once(module, fit, self._fingerprint)
+
+    def with_utterances(self, utterances: Sequence[Tensor]) -> "CleanSpeech":
+        """The same speech in other features."""
+        return dataclasses.replace(self, utterances=utterances)
+
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.utterances, self.transcripts, self.seed)

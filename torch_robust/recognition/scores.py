@@ -1,0 +1,37 @@
+"""Densities of frames under the Gaussian mixtures of HMM states."""
+
+from torch import Tensor
+
+from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.precision import full_precision, safe_log
+from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.values import Mixture
+
+
+@full_precision
+def state_scores(features: Tensor, states: Mixture) -> Tensor:
+    """``(batch, time, S)`` log densities of ``(batch, time, D)`` under ``([batch,] S, G, D)`` mixtures."""
+    count, gaussians = states.means.shape[-3:-1]
+    # Gaussians vary slowest, so that the sum over them runs along whole rows of states.
+    flat = Mixture(
+        states.weights.mT.flatten(-2),
+        states.means.transpose(-3, -2).flatten(-3, -2),
+        states.variances.transpose(-3, -2).flatten(-3, -2),
+    )
+    scorer = DiagonalScorer.of(flat)
+
+    def score(frames: Tensor) -> tuple[Tensor]:
+        joint = scorer.log_joint(frames).unflatten(-1, (gaussians, count))
+        peak = joint.detach().amax(-2, keepdim=True)
+        shares = (joint - peak).clamp_min(-30).exp()  # Underflow is slow.
+        return (shares.sum(-2).log() + peak[..., 0, :],)
+
+    (scores,) = in_chunks(score, features, cost=features.shape[0] * count * gaussians // 2, dim=1)
+    return scores
+
+
+def gaussian_posteriors(frames: Tensor, states: Tensor, mixtures: Mixture) -> Tensor:
+    """``(N, G)`` posteriors of the Gaussians within each ``(N, D)`` frame's own state."""
+    constant = safe_log(mixtures.weights) - 0.5 * mixtures.variances.log().sum(-1)
+    distance = ((frames[:, None] - mixtures.means[states]).square() / mixtures.variances[states]).sum(-1)
+    return (constant[states] - 0.5 * distance).softmax(-1)
