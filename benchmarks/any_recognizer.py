@@ -16,6 +16,7 @@ from peers import PEERS, RATE
 
 from torch_robust._utils.files import write_json
 from torch_robust.data import an4
+from torch_robust.data.corpora import words_of
 from torch_robust.data.noises import load_noises
 from torch_robust.frontend import PRETRAINED_NAMES
 
@@ -26,7 +27,7 @@ def main(names: list[str], split: str, folder: Path) -> None:
     torch.set_num_threads(1)
     corpus = an4(RATE)
     cache = folder / "cache"
-    judge = PocketSphinx({word for part in corpus for utterance in part for word in utterance.words})
+    judge = PocketSphinx(set(words_of(corpus.train + corpus.dev + corpus.test)))
     dev = in_noise(corpus.dev[::2], load_noises(["noise:train", "noise:extra"], RATE, "test"), [7.5])
 
     def best_share(name: str) -> float:

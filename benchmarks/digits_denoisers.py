@@ -15,55 +15,54 @@ from peers import PEERS, denoise
 
 from torch_robust.data import Utterance
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.conditions import Batches, conditions_of
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.batches import Batches
+from torch_robust.experiments.feeding.conditions import conditions_of
+from torch_robust.experiments.feeding.material import Material, load_corpus
+from torch_robust.experiments.feeding.noisy_sets import tuning_set
 from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
-from torch_robust.experiments.systems import CleanedSystem
+from torch_robust.experiments.systems import CleanedSystem, System
 
 
 @torch.no_grad()
 def main(name: str, model_dir: Path, cache: Path) -> None:
-    config, model = (
-        compose(["experiment=digits", "data.tuning_repeats=1", "sets=[A,B]", "snrs=[20,15,10,5,0]"]),
-        Model.load(model_dir),
-    )
-    corpus, rate, ours = training.load_corpus(config), model.front_end.sample_rate, model.system("model_vts")
-    material = Material(corpus, model.front_end, config)
+    config = compose(["experiment=digits", "data.tuning_repeats=1", "sets=[A,B]", "snrs=[20,15,10,5,0]"])
+    model = Model.load(model_dir)
+    corpus = load_corpus(config)
+    rate = model.front_end.sample_rate
 
     def cleaned(utterances: list[Utterance], dry: float) -> Batches:
         waveforms = (torch.from_numpy(denoise(name, item.waveform.numpy(), rate, dry, cache)) for item in utterances)
-        return Batches(
-            [item._replace(waveform=new) for item, new in zip(utterances, waveforms, strict=True)],
-            model.front_end,
-        )
+        renewed = [item._replace(waveform=new) for item, new in zip(utterances, waveforms, strict=True)]
+        return Batches(renewed, model.front_end)
 
-    dev, trials = list(material.tuning.utterances), []
+    def errors(system: System, batches: Batches) -> list[int]:
+        pairs = zip(batches.utterances, system.transcribe(batches), strict=True)
+        return [sum(word_errors(item.words, found)) for item, found in pairs]
+
+    dev = list(tuning_set(Material(corpus, model.front_end, config)).utterances)
+    trials = []
     for dry in (0.0, 0.05, 0.1, 0.2):
-        material.tuning = cleaned(dev, dry)
+        tuning = cleaned(dev, dry)
         for method in ("cmn", "algonquin", "model_vts"):
-            system = model.system(method)
-            system = CleanedSystem(system.scorer.recognizer if method == "model_vts" else system.recognizer)
-            trials.append((training.tune_penalty(system, material, config["penalties"]), dry, method, system))
-            print(f"dev {trials[-1][0]:.1f} with dry={dry} and the recogniser of {method}", flush=True)
-    _, dry, _, theirs = max(trials, key=lambda trial: trial[0])
+            stored = model.system(method)
+            system = CleanedSystem(stored.scorer.recognizer if method == "model_vts" else stored.recognizer)
+            accuracy = training.tune_penalty(system, tuning, config.penalties)
+            trials.append((accuracy, dry, system))
+            print(f"dev {accuracy:.1f} with dry={dry} and the recogniser of {method}", flush=True)
+    _, dry, theirs = max(trials, key=lambda trial: trial[0])
+    ours = model.system("model_vts")
 
     words = np.array([len(item.words) for item in corpus.test])
-    for key in config["sets"]:
-        conditions, counts = (
-            [condition for condition in conditions_of(config) if condition.set == key],
-            np.zeros((2, len(words))),
-        )
+    for key in config.sets:
+        conditions = [condition for condition in conditions_of(config) if condition.set == key]
+        counts = np.zeros((2, len(words)))
         for step in range(5):
             noisy = [
                 conditions[(index + step) % 4 * 5 + step].apply(item, rate) for index, item in enumerate(corpus.test)
             ]
-            outputs = theirs.transcribe(cleaned(noisy, dry)), ours.transcribe(Batches(noisy, model.front_end))
-            counts += [
-                [sum(word_errors(item.words, found)) for item, found in zip(noisy, output, strict=True)]
-                for output in outputs
-            ]
+            counts += [errors(theirs, cleaned(noisy, dry)), errors(ours, Batches(noisy, model.front_end))]
         accuracies = [relative_cut(row, 5 * words) for row in counts]
         print(
             f"set {key}: {name} {accuracies[0]}, model_vts {accuracies[1]}, "

@@ -18,8 +18,10 @@ from torch_robust import RobustFrontEnd
 from torch_robust.data import Utterance, read_speech
 from torch_robust.data.noises import load_noises
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.conditions import Batch, Batches, conditions_of
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.conditions import conditions_of
+from torch_robust.experiments.feeding.material import Material, load_corpus
+from torch_robust.experiments.feeding.noisy_sets import tuning_set
 from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
@@ -40,12 +42,14 @@ class Behind(CleanedSystem):
 
 def calibration(name: str, utterances: list[Utterance]) -> str:
     module = front_end(name, RATE)
-    errors, variances = [], []
+    errors = []
+    variances = []
     for utterance in utterances:
         cleaned = module.estimate(utterance.waveform[None])
         errors.append((cleaned.mean - module.front_end(utterance.paired[None]).log_mel).flatten())
         variances.append(cleaned.variance.flatten())
-    squared, variance = torch.cat(errors).square(), torch.cat(variances)
+    squared = torch.cat(errors).square()
+    variance = torch.cat(variances)
     within = [f"{100 * (squared <= width**2 * variance).float().mean():.0f}" for width in (1, 2)]
     fifths = [f"{squared[part].mean() / variance[part].mean():.2f}" for part in variance.argsort().chunk(5)]
     return (
@@ -58,8 +62,8 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     config = compose(["experiment=digits", "sets=[A,B]", "snrs=[20,15,10,5,0]"])
     model = Model.load(model_dir)
     rate = model.front_end.sample_rate
-    corpus = training.load_corpus(config)
-    material = Material(corpus, model.front_end, config)
+    corpus = load_corpus(config)
+    tuning = tuning_set(Material(corpus, model.front_end, config))
     words = np.array([len(item.words) for item in corpus.test])
 
     def string_errors(system: Behind, key: str) -> tuple[np.ndarray, int]:
@@ -74,8 +78,8 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     first: dict[str, np.ndarray] = {}
     for name in names:
         system = Behind(model.system("cmn").recognizer, front_end(name, rate))
-        print(f"{name}: {training.tune_penalty(system, material, config['penalties']):.1f} on dev digits", flush=True)
-        for key in config["sets"] if split == "test" else ():
+        print(f"{name}: {training.tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
+        for key in config.sets if split == "test" else ():
             counts, repeats = string_errors(system, key)
             fewer = relative_cut(counts, first.setdefault(key, counts))
             print(f"  set {key}: {relative_cut(counts, repeats * words)}; {fewer}% fewer errors than {names[0]}")

@@ -1,6 +1,7 @@
 """Word errors of a recogniser behind a denoiser: what the recogniser benchmarks share."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def in_noise(
     utterances: Sequence[Utterance], noises: Mapping[str, Tensor], snrs: Sequence[float | None]
 ) -> list[Utterance]:
     """The noises and SNRs take turns over the utterances."""
-    conditions = [Condition("", name, snr, recording) for snr in snrs for name, recording in noises.items()]
+    conditions = [Condition("", name, snr, noises[name]) for snr, name in itertools.product(snrs, noises)]
     return [conditions[index % len(conditions)].apply(utterance, RATE) for index, utterance in enumerate(utterances)]
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pocketsphinx
 from peers import RATE, onnx_session, package_file
 
-_START, _END = 1, 2
+_START = 1
+_END = 2
 _TOKENS_PER_SECOND = 6.5  # Moonshine's own limit.
 _LONGEST_LOOP = 12
 _SPELLED_OUT = {"mr": "mister", "mrs": "missus"}

@@ -24,8 +24,11 @@ def seconds(call: Call) -> float:
 
 def race(calls: Mapping[str, Call], rounds: int = 5) -> dict[str, float]:
     """Each call's best time after a warm-up. They take turns, so that a busy spell slows all alike."""
-    times = [[seconds(call) for call in calls.values()] for _ in range(rounds + 1)][1:]
-    return dict(zip(calls, map(min, zip(*times, strict=True)), strict=True))
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            times[name].append(seconds(call))
+    return {name: min(taken[1:]) for name, taken in times.items()}
 
 
 def best(call: Call, rounds: int = 3) -> float:

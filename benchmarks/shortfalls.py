@@ -10,7 +10,7 @@ import argparse
 import torch
 from tune import trained
 
-from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.systems import StereoSystem
 
 SHARP = ["recognizer.variance_floor=0.01", "recognizer.silence_floor=0"]
@@ -39,16 +39,17 @@ SHARED = {"thesis": [], "stereo": ["data.tuning.noises=[noise:extra]"]}
 
 @torch.no_grad()
 def trial(method: str, settings: list[str], shared: list[str]) -> None:
-    system, material, accuracy = trained(method, [*shared, *(f"method.{method}.{setting}" for setting in settings)])
+    system, fitter, accuracy = trained(method, [*shared, *(f"method.{method}.{setting}" for setting in settings)])
 
     def squared_errors(batch: Batch) -> list[torch.Tensor]:
-        features, lengths = system.recognizer.features, batch.features[1]
+        features = system.recognizer.features
+        lengths = batch.frame_lengths
         given = (
             system.mapped(batch) if isinstance(system, StereoSystem) else features(system.clean(batch).mean, lengths)
         )
-        return batch.unpadded((given - features(batch.oracle[0], lengths)).square())
+        return batch.unpadded((given - features(batch.oracle.speech, lengths)).square())
 
-    error = torch.cat(material.tuning.map(squared_errors, system.by_speaker)).mean()
+    error = torch.cat(fitter.tuning.map(squared_errors, system.by_speaker)).mean()
     print(f"{accuracy:.1f}%, error {error:.2f}: {method} {' '.join(settings)}", flush=True)
 
 

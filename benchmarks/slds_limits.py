@@ -10,7 +10,8 @@ import torch
 
 from torch_robust.data import isolated_digits
 from torch_robust.data.noises import load_noises
-from torch_robust.experiments.feeding.conditions import Batch, Batches, Condition
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.conditions import Condition
 from torch_robust.experiments.model import Model
 from torch_robust.switching import ARSLDS, NoiseProcess
 
@@ -45,8 +46,10 @@ def gain_db(scorer: ARSLDS, batches: Batches) -> float:
 
 @torch.no_grad()
 def main(folder: Path, snrs: list[float]) -> None:
-    model, takes = Model.load(folder), isolated_digits(RATE).dev[::2]
-    shipped, white = model.system("ar_slds").models[0], load_noises(["white"], RATE, "train")["white"]
+    model = Model.load(folder)
+    takes = isolated_digits(RATE).dev[::2]
+    shipped = model.system("ar_slds").models[0]
+    white = load_noises(["white"], RATE, "train")["white"]
     one_step = ARSLDS(shipped.model, noise_grid=shipped.noise_grid, gain_iterations=1)
     trials = {"shipped": (shipped, False), "true noise variance": (shipped, True), "one gain step": (one_step, False)}
     for snr in snrs:

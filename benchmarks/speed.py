@@ -66,12 +66,15 @@ def mixtures(device: str) -> None:
 
 
 def cleaners(device: str) -> None:
-    front_end, speech = MelFrontEnd(8000), torch.cat([item.waveform for item in demo(8000).train])
+    front_end = MelFrontEnd(8000)
+    speech = torch.cat([item.waveform for item in demo(8000).train])
     clean, noisy = (front_end(waveform[None])[0] for waveform in (speech, speech + 0.016 * torch.randn_like(speech)))
-    mask, noisy = NoiseMask()(noisy, QuietFramesNoise()(noisy)).to(device), noisy.to(device)
+    noisy = noisy.to(device)
+    mask = NoiseMask()(noisy, QuietFramesNoise()(noisy))
     cluster = ClusterReconstruction(23).fit(clean).to(device)
     correlation = CorrelationReconstruction(23).fit(clean).to(device)
-    mapper, features = StereoMapper(512, 40).to(device), torch.randn(1, 20_000, 40, device=device)
+    mapper = StereoMapper(512, 40).to(device)
+    features = torch.randn(1, 20_000, 40, device=device)
     for name, call in {
         "cluster reconstruction, 128 clusters": lambda n: cluster(noisy[:, :n], mask[:, :n]),
         "correlation reconstruction": lambda n: correlation(noisy[:, :n], mask[:, :n]),
@@ -84,20 +87,28 @@ def cleaners(device: str) -> None:
 
 def switching(device: str) -> None:
     takes = [item.waveform for item in demo_takes(8000).train if item.words == ("seven",)]
-    model, waveform = SARHMM(1).to(device), (torch.cat(takes)[None, :7000] + 0.016 * torch.randn(7000)).to(device)
+    waveform = (torch.cat(takes)[None, :7000] + 0.016 * torch.randn(7000)).to(device)
+    model = SARHMM(1).to(device)
     model.fit_word(0, takes)
     # The general code gets the same predictors and one fixed gain, so it has less to do.
     identity = torch.eye(10, device=device).expand(10, -1, -1)
-    dynamics, first = torch.cat([model.coefficients[0, :, None], identity[:, :-1]], 1), identity[:, :1]
-    transitions, small = model.log_transitions()[0].exp().float(), 2.5e-4
+    first = identity[:, :1]
+    small = 2.5e-4
     general = SwitchingParams(
-        first[0, 0], transitions, 0 * identity[0], small * identity, dynamics, small * first.mT @ first, first,
-        small * identity[:, :1, :1],
-    )  # fmt: skip
+        initial_probs=first[0, 0],
+        transition_probs=model.log_transitions()[0].exp().float(),
+        initial_means=0 * identity[0],
+        initial_covariances=small * identity,
+        dynamics=torch.cat([model.coefficients[0, :, None], identity[:, :-1]], 1),
+        dynamics_covariances=small * first.mT @ first,
+        emissions=first,
+        emission_covariances=small * identity[:, :1, :1],
+    )
     slow = seconds(lambda: functional.slds_smooth(waveform[..., None], general))
     for steps in (1, 4):
         scorer = ARSLDS(model, noise_grid=[1.3], gain_iterations=steps)
-        taken, used = best(lambda s=scorer: s(waveform), 7), peak_megabytes(lambda s=scorer: s(waveform), device)
+        taken = best(lambda s=scorer: s(waveform), 7)
+        used = peak_megabytes(lambda s=scorer: s(waveform), device)
         print(
             f"AR-SLDS, 7000 samples, one word, {steps} gain steps: {1000 * taken:.0f} ms, {used:.1f} MB, "
             f"{slow / taken:.0f} x the general smoother"
@@ -111,7 +122,8 @@ def training(device: str) -> None:
     from torch_robust.experiments.fitting import methods as training
 
     settings = config.compose(["method=network_noise", f"device={device}"])
-    corpus, front_end = training.load_corpus(settings), training.front_end_of(settings)
+    corpus = material.load_corpus(settings)
+    front_end = material.front_end_of(settings)
     (system,) = training.build_systems(settings, model.Model(front_end, training.vocabulary_of(corpus))).values()
     batches = NoisyBatches(material.Material(corpus, front_end, settings), 16, "recorded")
     noisy, lengths = batches(0).features

@@ -14,15 +14,19 @@ CHUNK = 64  # Frames. Plain PyTorch is several times slower without chunks.
 
 def plain(noisy: Tensor, speech: Mixture, noise: Mixture) -> Tensor:
     """Means and variances of ``(frames, bands)`` as one would write them, with one noise Gaussian."""
-    noisy, (weights, mean, variance), (_, noise_mean, noise_variance) = noisy[:, None], speech, noise
-    x, n = mean, noise_mean
+    noisy = noisy[:, None]
+    weights, mean, variance = speech
+    _, noise_mean, noise_variance = noise
+    x = mean
+    n = noise_mean
     for _ in range(3):
         a = (x - n).sigmoid()
         b = 1 - a
         residual = noisy - torch.logaddexp(x, n) - a * (mean - x) - b * (noise_mean - n)
         spread = a * a * variance + b * b * noise_variance + 0.05
         pull = residual / spread
-        x, n = mean + variance * a * pull, noise_mean + noise_variance * b * pull
+        x = mean + variance * a * pull
+        n = noise_mean + noise_variance * b * pull
     probs = (weights.log() - 0.5 * (residual * pull + spread.log()).sum(-1)).softmax(-1)[..., None]
     average = (probs * x).sum(1, keepdim=True)
     own = variance - (a * variance).square() / spread

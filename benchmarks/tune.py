@@ -12,35 +12,36 @@ import torch
 from omegaconf import OmegaConf
 
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
 from torch_robust.experiments.fitting import methods as training
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.systems.base import System
 
 MARGIN = 0.15
-_materials: dict[str, tuple[Material, Model]] = {}
+_prepared: dict[str, tuple[Fitter, Model]] = {}
 
 
 @torch.no_grad()
-def trained(method: str, overrides: list[str]) -> tuple[System, Material, float]:
+def trained(method: str, overrides: list[str]) -> tuple[System, Fitter, float]:
     """The system with its best penalty, its data, and its dev accuracy."""
     config = compose(["experiment=digits", "data.tuning_repeats=1", f"method={method}", *overrides])
-    key = repr((config["data"], config["front_end"]))
-    if key not in _materials:
-        corpus, front_end = training.load_corpus(config), training.front_end_of(config)
-        _materials[key] = (
-            Material(corpus, front_end, config),
-            Model(front_end, training.vocabulary_of(corpus)),
-        )
-    material, model = _materials[key]
+    key = repr((config.data, config.front_end))
+    if key not in _prepared:
+        corpus = load_corpus(config)
+        model = Model(front_end_of(config), training.vocabulary_of(corpus))
+        _prepared[key] = Fitter(Material(corpus, model.front_end, config), config.output_dir), model
+    fitter, model = _prepared[key]
     system = training.build_systems(config, model)[method]
-    system.learn(material, method)
-    return system, material, training.tune_penalty(system.eval(), material, config["penalties"])
+    system.learn(fitter, method)
+    return system, fitter, training.tune_penalty(system.eval(), fitter.tuning, config.penalties)
 
 
 def search(name: str, grid: dict) -> None:
     """Try values in order, from the shipped ones. Keys that start with a dot lie inside the method's own config."""
-    method, fixed, chosen = grid.pop("method", name), grid.pop("with", []), {}
+    method = grid.pop("method", name)
+    fixed = grid.pop("with", [])
+    chosen = {}
 
     def score(settings: dict) -> float:
         overrides = [f"++{f'method.{method}' if key[0] == '.' else ''}{key}={value}" for key, value in settings.items()]
@@ -53,7 +54,8 @@ def search(name: str, grid: dict) -> None:
     for key, values in grid.items():
         for value in values:
             if (accuracy := score(chosen | {key: value})) > best + MARGIN:
-                best, chosen = accuracy, chosen | {key: value}
+                best = accuracy
+                chosen[key] = value
     print(f"{name} BEST {best:.2f} {chosen}", flush=True)
 
 

@@ -1,5 +1,6 @@
 """A plain PyTorch loop: RobustFrontEnd learns together with a torchaudio Conformer, under CTC."""
 
+import itertools
 import random
 import sys
 
@@ -16,10 +17,11 @@ device = "cuda" if torch.cuda.is_available() else "cpu"
 random.seed(0)
 torch.manual_seed(0)
 utterances = demo(8000).train  # Synthetic digits; put your own corpus here.
-vocabulary = ["<blank>", *sorted({word for item in utterances for word in item.words})]
+vocabulary = ["<blank>", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 
 front_end = RobustFrontEnd.pretrained(sample_rate=8000).requires_grad_()
-subsample, head = torch.nn.Conv1d(23, 64, 4, stride=4), torch.nn.Linear(64, len(vocabulary))
+subsample = torch.nn.Conv1d(23, 64, 4, stride=4)
+head = torch.nn.Linear(64, len(vocabulary))
 encoder = Conformer(64, num_heads=4, ffn_dim=128, num_layers=2, depthwise_conv_kernel_size=15)
 model = torch.nn.ModuleList([subsample, encoder, head]).to(device)
 groups = [{"params": model.parameters()}, {"params": front_end.to(device).parameters(), "lr": 1e-4}]
@@ -32,7 +34,8 @@ for step in range(steps):
     log_mel, frames = front_end(pad_sequence(noisy, batch_first=True).to(device), lengths)
     hidden, frames = encoder(subsample(mean_normalize(log_mel, frames).mT).mT, frames // 4)
 
-    targets = torch.tensor([vocabulary.index(word) for item in batch for word in item.words], device=device)
+    words = itertools.chain.from_iterable(item.words for item in batch)
+    targets = torch.tensor([vocabulary.index(word) for word in words], device=device)
     counts = torch.tensor([len(item.words) for item in batch])
     loss = torch.nn.functional.ctc_loss(head(hidden).log_softmax(-1).transpose(0, 1), targets, frames, counts)
     optimizer.zero_grad()

@@ -30,10 +30,13 @@ if __name__ == "__main__":
         table = csv.writer(file, lineterminator="\n")
         table.writerow(["id", "path", "start", "end", "text", "speaker", "split"])
         for voice in VOICES:
-            speaker, takes, position = voice.replace("+", "-"), [], 0
+            speaker = voice.replace("+", "-")
+            takes = []
+            position = 0
             for number, split in enumerate(SPLITS):
                 for word in DIGITS:
                     takes.append(say(word, voice, chance.randint(150, 220), chance.randint(30, 70)))
-                    span = position / RATE, (position := position + len(takes[-1])) / RATE
+                    span = position / RATE, (position + len(takes[-1])) / RATE
+                    position += len(takes[-1])
                     table.writerow([f"{word}_{speaker}_{number}", f"{speaker}.wav", *span, word, speaker, split])
             soundfile.write(DEMO_FOLDER / f"{speaker}.wav", 0.7 * np.concatenate(takes), RATE, "ULAW")

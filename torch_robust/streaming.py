@@ -97,6 +97,7 @@ class StreamingEnhancer(nn.Module):
         dry: See ``RobustFrontEnd.enhance``.
 
     Example:
+        >>> from torch_robust import RobustFrontEnd
         >>> stream = StreamingEnhancer(RobustFrontEnd.pretrained(name="live"))
         >>> cleaned, state = stream(0.1 * torch.randn(1, 800))
         >>> rest, _ = stream(torch.zeros(1, 0), state, final=True)

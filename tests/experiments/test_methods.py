@@ -1,14 +1,20 @@
 """Every shipped config builds, and every method learns, decodes and survives being stored."""
 
+import dataclasses
+
 import pytest
 import torch
 
 from tests.helpers import shrunk
 from torch_robust.data import Corpus, demo, demo_takes
-from torch_robust.experiments.config import CONFIG_DIR, compose, pinned
-from torch_robust.experiments.feeding.conditions import Batch, Batches, Condition
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.data.corpora import DIGITS
+from torch_robust.experiments.building import pinned
+from torch_robust.experiments.config import CONFIG_DIR, compose
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.experiments.feeding.material import Material, front_end_of
 from torch_robust.experiments.fitting import methods as training
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 
@@ -21,11 +27,11 @@ def names(group):
 
 
 @pytest.fixture(scope="module")
-def materials(tmp_path_factory):
+def fitters(tmp_path_factory):
     config = compose([*SMALL, f"output_dir={tmp_path_factory.mktemp('methods')}", "data.train_noises=[white]"])
     corpora = {False: demo(8000), True: demo_takes(8000)}
     return {
-        isolated: Material(Corpus(train, dev[::9], []), training.front_end_of(config), config)
+        isolated: Fitter(Material(Corpus(train, dev[::9], []), front_end_of(config), config), config.output_dir)
         for isolated, (train, dev, _) in corpora.items()
     }
 
@@ -33,20 +39,19 @@ def materials(tmp_path_factory):
 @pytest.mark.parametrize("name", names("experiment"))
 def test_experiments_build_and_compare_methods_that_exist(name):
     config = compose([f"experiment={name}", *["data.corpus.train=list.csv"] * (name == "own")])
-    assert training.build_systems(config, Model(training.front_end_of(config), ["a", "b"]))
-    assert {method for pair in config["comparisons"] for method in pair} <= set(names("method"))
+    assert training.build_systems(config, Model(front_end_of(config), ["a", "b"]))
+    assert {method for pair in config.comparisons for method in pair} <= set(names("method"))
 
 
 @pytest.mark.parametrize("name", names("method"))
 @torch.no_grad()
-def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, materials, tmp_path):
+def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):
     config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])
-    config["method"] = shrunk(config["method"], SMALLER)
-    vocabulary = sorted({word for words in materials[True].transcripts for word in words})
-    model = Model(materials[True].front_end, vocabulary, folder=tmp_path)
+    config.method.update(shrunk(config.method, SMALLER))
+    model = Model(front_end_of(config), sorted(DIGITS), folder=tmp_path)
     system = training.build_systems(config, model)[name]
-    material = materials[system.isolated]
-    system.learn(material, name)
+    material = fitters[system.isolated].material
+    system.learn(fitters[system.isolated], name)
     noise = Condition("A", "white", 25, torch.randn(80000))
     batches = Batches([noise.apply(item, 8000) for item in material.dev], model.front_end)
     hypotheses = system.eval().transcribe(batches)
@@ -56,7 +61,7 @@ def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, materials, 
         assert sum(wrong + missed for wrong, missed, _ in counts) < 0.5 * sum(len(item.words) for item in material.dev)
     system.illustrate(Batch(batches.utterances[:1], model.front_end), tmp_path / "picture.png")
 
-    model.methods[name] = Method(pinned(config["method"][name], stored_name), 0.0, system.state_dict())
+    model.methods[name] = Method(pinned(config.method[name], stored_name), 0.0, system.state_dict())
     model.save()
     assert Model.load(tmp_path).system(name).transcribe(batches) == hypotheses
 
@@ -69,4 +74,6 @@ def test_word_errors():
 def test_the_bootstrap_interval_matches_the_binomial_one():
     errors = (torch.arange(1000) < 200).long().numpy()
     half_width = 196 * (0.2 * 0.8 / 1000) ** 0.5
-    assert relative_cut(errors, 1 + 0 * errors) == pytest.approx((80, 80 - half_width, 80 + half_width), abs=0.25)
+    assert dataclasses.astuple(relative_cut(errors, 1 + 0 * errors)) == pytest.approx(
+        (80, 80 - half_width, 80 + half_width), abs=0.25
+    )

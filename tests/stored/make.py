@@ -14,7 +14,7 @@ from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Corpus, Utterance, add_noise, demo_takes
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.conditions import Batch
+from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.frontend import save_front_end, save_spectral, small_front_end
@@ -72,7 +72,7 @@ def main(folder):
     corpus = Corpus(*parts)
     with tempfile.TemporaryDirectory() as scratch:
         config = compose([f"method=[{','.join(METHODS)}]", "front_end.bands=13", "device=cpu", f"output_dir={scratch}"])
-        config["method"] = shrunk(config["method"], LIMITS)
+        config.method.update(shrunk(config.method, LIMITS))
         model, _ = training.train(config, corpus)
     model.folder = folder / "recognition"
     model.save()

@@ -1,12 +1,14 @@
 """Models of every released format still open and compute the same; anything else is refused by name."""
 
 import json
+import lzma
 import shutil
 
 import pytest
 import safetensors.torch
 import torch
 
+from tests import test_promises
 from tests.helpers import relative_error
 from tests.stored.make import FOLDER, outputs, spectral_outputs
 from torch_robust import RobustFrontEnd
@@ -23,6 +25,15 @@ def test_a_released_format_computes_what_it_did(version, part, compute):
     assert found.keys() == expected.keys()
     for name in expected:
         assert relative_error(found[name], expected[name]) < 1e-3, name
+
+
+def test_modules_pickled_by_a_release_compute_what_they_did():
+    with lzma.open(FOLDER / "version1/modules.pickle.xz") as file:
+        cases = torch.load(file, weights_only=False)
+    assert cases.pop("NeuralSystem").schedule.rate(0) > 0
+    for name, (module, x, lengths, expected) in cases.items():
+        with torch.no_grad():
+            test_promises.assert_same(test_promises.outputs(name, module, x, lengths), expected)
 
 
 @pytest.fixture

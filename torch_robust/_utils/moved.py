@@ -7,7 +7,7 @@ from types import ModuleType
 
 MOVED = {
     "torch_robust._networks": "torch_robust._utils.networks",
-    "torch_robust.experiments.trainer": "torch_robust.experiments.fitting.gradient_loop",
+    "torch_robust.experiments.trainer": "torch_robust.experiments.schema",
 }
 
 

@@ -1,8 +1,9 @@
 """Corpora as lists of utterances in memory."""
 
 import csv
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,18 +22,41 @@ DEMO_FOLDER = Path(__file__).parents[1] / "assets" / "demo"
 
 
 class Utterance(NamedTuple):
+    """One recording with its words.
+
+    Example:
+        >>> Utterance("take-1", torch.zeros(8000), ("one", "two"), speaker="ann").words
+        ('one', 'two')
+    """
+
     id: str
     waveform: Tensor
+    """``(samples,)``."""
     words: tuple[str, ...]
     speaker: str
     paired: Tensor | None = None
     """The other side of a stereo pair: a training utterance's noisy twin, or else the clean speech."""
 
+    def swapped(self) -> "Utterance":
+        """With the other side of its pair, if it has one, as the waveform."""
+        return self if self.paired is None else self._replace(waveform=self.paired, paired=self.waveform)
+
 
 class Corpus(NamedTuple):
+    """Speech to fit on, to tune on and to be scored on.
+
+    Example:
+        >>> Corpus(train=[], dev=[], test=[])._fields
+        ('train', 'dev', 'test')
+    """
+
     train: list[Utterance]
     dev: list[Utterance]
     test: list[Utterance]
+
+
+def words_of(utterances: Iterable[Utterance]) -> list[str]:
+    return list(itertools.chain.from_iterable(utterance.words for utterance in utterances))
 
 
 def _levelled(take: Utterance, sample_rate: int) -> Utterance:
@@ -44,7 +68,8 @@ def connect(
     takes: Sequence[Utterance], sample_rate: int, name: str, seed: int, background: Sequence[float]
 ) -> list[Utterance]:
     """Strings of 1 to 5 takes by one speaker, each take used once, over a white background so many dB down."""
-    generator, by_speaker = seeded(name, seed), defaultdict(list)
+    generator = seeded(name, seed)
+    by_speaker = defaultdict(list)
     strings: list[Utterance] = []
 
     def pause(low: float, high: float) -> Tensor:
@@ -55,47 +80,80 @@ def connect(
     for speaker, waiting in sorted(by_speaker.items()):
         while waiting:
             chosen = [waiting.pop() for _ in range(min(len(waiting), 1 + pick(5, generator)))]
-            pieces = [
-                pause(0.3, 0.4),
-                *(piece for take in chosen for piece in (take.waveform, pause(0, 0.15))),
-            ]
+            pieces = [pause(0.3, 0.4)]
+            for take in chosen:
+                pieces += [take.waveform, pause(0, 0.15)]
             waveform = torch.cat([*pieces, pause(0.2, 0.2)])
             level = ACTIVE_RMS * 10 ** (-uniform(min(background), max(background), generator) / 20)
             waveform += level * torch.randn(len(waveform), generator=generator)
-            words = tuple(word for take in chosen for word in take.words)
+            words = tuple(words_of(chosen))
             strings.append(Utterance(f"{name}-{speaker}-{len(strings):04}", waveform, words, speaker))
     return strings
 
 
 def _strings(takes: Corpus, sample_rate: int, seed: int, train_background: Sequence[float]) -> Corpus:
     checks.integer("seed", seed, 0)
-    backgrounds = [checks.number("train_background", level) for level in train_background], [45.0], [45.0]
-    parts = zip(takes, Corpus._fields, backgrounds, strict=True)
-    return Corpus(*(connect(part, sample_rate, name, seed, background) for part, name, background in parts))
+    background = [checks.number("train_background", level) for level in train_background]
+    return Corpus(
+        train=connect(takes.train, sample_rate, "train", seed, background),
+        dev=connect(takes.dev, sample_rate, "dev", seed, [45.0]),
+        test=connect(takes.test, sample_rate, "test", seed, [45.0]),
+    )
 
 
 def isolated_digits(sample_rate: int) -> Corpus:
-    """Free Spoken Digit Dataset takes at one level: 10 to 49 train, 5 to 9 dev, 0 to 4 test. All share six speakers."""
+    """The takes of the Free Spoken Digit Dataset at one level, downloaded if need be.
+
+    Args:
+        sample_rate: To resample to.
+
+    Returns:
+        Takes 10 to 49 as train, 5 to 9 as dev and 0 to 4 as test. All three have the same six speakers.
+
+    Example:
+        >>> len(isolated_digits(8000).test)  # Needs the recordings.
+        300
+    """
     corpus = Corpus([], [], [])
     for path in sorted((sources.locate("fsdd") / "recordings").glob("[0-9]_*_*.wav")):
         digit, speaker, take = path.stem.split("_")
         part = corpus.test if int(take) < 5 else corpus.dev if int(take) < 10 else corpus.train
-        part.append(
-            _levelled(
-                Utterance(path.stem, read_audio(path, sample_rate), (DIGITS[int(digit)],), speaker),
-                sample_rate,
-            )
-        )
+        utterance = Utterance(path.stem, read_audio(path, sample_rate), (DIGITS[int(digit)],), speaker)
+        part.append(_levelled(utterance, sample_rate))
     return corpus
 
 
 def digits(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
-    """Connected strings of ``isolated_digits``. Training backgrounds lie in the given range of dB below the speech."""
+    """Connected strings of ``isolated_digits``, over a faint white background.
+
+    Args:
+        sample_rate: To resample to.
+        seed: Decides which takes are joined.
+        train_background: The range of dB below the speech in which training backgrounds lie.
+
+    Returns:
+        Strings of one to five digits, with each take used once.
+
+    Example:
+        >>> sum(len(string.words) for string in digits(8000).test)  # Needs the recordings.
+        300
+    """
     return _strings(isolated_digits(sample_rate), sample_rate, seed, train_background)
 
 
 def demo_takes(sample_rate: int) -> Corpus:
-    """Synthetic digits, rendered with espeak-ng and shipped with the package."""
+    """Synthetic digits, rendered with espeak-ng and shipped with the package.
+
+    Args:
+        sample_rate: To resample to.
+
+    Returns:
+        One digit an utterance.
+
+    Example:
+        >>> len({take.words for take in demo_takes(8000).train})
+        10
+    """
     takes = Corpus([], [], [])
     with (DEMO_FOLDER / "takes.csv").open(newline="") as table:
         for row in csv.DictReader(table):
@@ -108,7 +166,18 @@ def demo_takes(sample_rate: int) -> Corpus:
 
 
 def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
-    """Connected strings of ``demo_takes``, made as ``digits`` makes them."""
+    """Connected strings of ``demo_takes``, made as ``digits`` makes them.
+
+    Args:
+        sample_rate, seed, train_background: See ``digits``.
+
+    Returns:
+        Strings of one to five digits.
+
+    Example:
+        >>> max(len(string.words) for string in demo(8000).train)
+        5
+    """
     return _strings(demo_takes(sample_rate), sample_rate, seed, train_background)
 
 
@@ -123,21 +192,31 @@ def hold_out(utterances: Sequence[Utterance], every: int) -> tuple[list[Utteranc
     return [item for item, out in pairs if not out], [item for item, out in pairs if out]
 
 
+def _an4_part(root: Path, name: str, sample_rate: int) -> list[Utterance]:
+    files = (root / "etc" / f"an4_{name}.fileids").read_text().split()
+    lines = (root / "etc" / f"an4_{name}.transcription").read_text().strip().splitlines()
+    utterances = []
+    for file, line in zip(files, lines, strict=True):
+        *tokens, _ = line.lower().split()  # The last is the utterance's name.
+        words = tuple(token for token in tokens if not token.startswith("<"))
+        waveform = read_audio(root / "wav" / f"{file}.wav", sample_rate)
+        utterances.append(Utterance(Path(file).name, waveform, words, Path(file).parent.name))
+    return utterances
+
+
 def an4(sample_rate: int) -> Corpus:
-    """CMU AN4 with its own test speakers; every ninth training speaker is held out as dev."""
+    """CMU AN4, downloaded if need be.
+
+    Args:
+        sample_rate: To resample to.
+
+    Returns:
+        Its own test speakers as test. Every ninth training speaker is held out as dev.
+
+    Example:
+        >>> len(an4(16000).test)  # Needs the recordings.
+        130
+    """
     root = sources.locate("an4")
-
-    def part(name: str) -> list[Utterance]:
-        files = (root / "etc" / f"an4_{name}.fileids").read_text().split()
-        lines = (root / "etc" / f"an4_{name}.transcription").read_text().strip().splitlines()
-        return [
-            Utterance(
-                Path(file).name,
-                read_audio(root / "wav" / f"{file}.wav", sample_rate),
-                tuple(word for word in line.lower().split()[:-1] if not word.startswith("<")),
-                Path(file).parent.name,
-            )
-            for file, line in zip(files, lines, strict=True)
-        ]
-
-    return Corpus(*hold_out(part("train"), 9), part("test"))
+    train, dev = hold_out(_an4_part(root, "train", sample_rate), 9)
+    return Corpus(train, dev, _an4_part(root, "test", sample_rate))

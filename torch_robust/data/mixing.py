@@ -42,7 +42,22 @@ def excerpt(noise: Tensor, length: int, generator: torch.Generator) -> Tensor:
 
 
 def add_noise(speech: Tensor, noise: Tensor, snr: float, sample_rate: int) -> Tensor:
-    """The sum of equally long signals, with active speech power ``snr`` dB above the noise power."""
+    """Mix speech and noise at an SNR.
+
+    Args:
+        speech, noise: ``(samples,)``, equally long.
+        snr: In dB. The speech's power is that of its active frames, so pauses do not lower it.
+        sample_rate: Of both.
+
+    Returns:
+        The ``(samples,)`` sum, with the speech at its own level.
+
+    Example:
+        >>> speech = torch.ones(8000)
+        >>> noisy = add_noise(speech, torch.randn(8000), 20, 8000)
+        >>> round((noisy - speech).square().mean().item(), 4)
+        0.01
+    """
     wanted = active_power(speech, sample_rate) * 10 ** (-snr / 10)
     return speech + noise * math.sqrt(wanted / max(float(noise.square().mean()), 1e-20))
 

@@ -66,7 +66,8 @@ def _events(
     """Starts and decaying envelopes of about ``rate`` events a second, each ringing for about ``seconds``."""
     events = []
     for _ in range(1 + int(rate * length / sample_rate)):
-        start, decay = pick(length, generator), seconds * sample_rate * 2 ** uniform(-1, 1, generator)
+        start = pick(length, generator)
+        decay = seconds * sample_rate * 2 ** uniform(-1, 1, generator)
         steps = torch.arange(min(length - start, int(5 * decay) + 1))
         events.append((start, (-steps / decay).exp() * 10 ** uniform(-0.7, 0, generator)))
     return events
@@ -74,7 +75,8 @@ def _events(
 
 def _bursts(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
     envelope = torch.full((length,), 10 ** uniform(-2, -0.7, generator))
-    rate, seconds = 2 ** uniform(0, 4, generator), 2 ** uniform(-8.5, -3.5, generator)
+    rate = 2 ** uniform(0, 4, generator)
+    seconds = 2 ** uniform(-8.5, -3.5, generator)
     for start, event in _events(length, sample_rate, rate, seconds, generator):
         envelope[start : start + len(event)] += event
     return _unit(random_equalizer(torch.randn(length, generator=generator), sample_rate, (-4, 4), generator) * envelope)
@@ -82,7 +84,8 @@ def _bursts(length: int, sample_rate: int, generator: torch.Generator) -> Tensor
 
 def _tones(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
     """Struck notes: harmonic like an instrument's, or not, like a dish's."""
-    result, harmonic = torch.zeros(length), pick(3, generator) > 0
+    result = torch.zeros(length)
+    harmonic = pick(3, generator) > 0
     seconds = 2 ** (uniform(-4, -1.5, generator) if harmonic else uniform(-6.5, -3, generator))
     for start, event in _events(length, sample_rate, 2 ** uniform(1, 3.3, generator), seconds, generator):
         ratios = torch.arange(1.0, 7) if harmonic else 1 + 4 * torch.rand(6, generator=generator)
@@ -136,17 +139,18 @@ def varied_noise(recordings: Sequence[Tensor], length: int, sample_rate: int, ge
     """One or two of: a recording at another speed and colour, and steady, modulated, bursting or tonal noise."""
 
     def layer() -> Tensor:
-        if recordings and pick(2, generator):
-            piece = excerpt(
-                recordings[pick(len(recordings), generator)],
-                int(length * 2 ** uniform(-0.4, 0.4, generator)) + 1,
-                generator,
-            )
-            if pick(3, generator) == 0:
-                return _unit(excerpt(piece, length, generator))
-            return random_equalizer(
-                interpolate(piece[None, None], length, mode="linear")[0, 0], sample_rate, (-3, 3), generator
-            )
-        return (_steady, _modulated, _bursts, _tones)[pick(4, generator)](length, sample_rate, generator)
+        if not (recordings and pick(2, generator)):
+            synthesise = (_steady, _modulated, _bursts, _tones)[pick(4, generator)]
+            return synthesise(length, sample_rate, generator)
+        recording = recordings[pick(len(recordings), generator)]
+        speed = 2 ** uniform(-0.4, 0.4, generator)
+        piece = excerpt(recording, int(length * speed) + 1, generator)
+        if pick(3, generator) == 0:
+            return _unit(excerpt(piece, length, generator))
+        stretched = interpolate(piece[None, None], length, mode="linear")[0, 0]
+        return random_equalizer(stretched, sample_rate, (-3, 3), generator)
 
-    return layer() + (10 ** uniform(-0.75, 0, generator) * layer() if pick(3, generator) == 0 else 0)
+    noise = layer()
+    if pick(3, generator) == 0:
+        noise = noise + 10 ** uniform(-0.75, 0, generator) * layer()
+    return noise

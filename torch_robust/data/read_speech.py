@@ -34,12 +34,10 @@ def sentences(split: str) -> list[Utterance]:
 
 
 def dev_noises() -> dict[str, Tensor]:
-    return {
-        file.stem: read_audio(file, RATE)
-        for collection, stems in DEV_NOISES.items()
-        for file in collections.files(collection)
-        if file.stem in stems
-    }
+    noises = {}
+    for collection, stems in DEV_NOISES.items():
+        noises |= {file.stem: read_audio(file, RATE) for file in collections.files(collection) if file.stem in stems}
+    return noises
 
 
 def training_files(collection: str) -> list[Path]:

@@ -6,6 +6,7 @@ checksums cover what is in it: the decoded samples and the transcripts.
 
 import functools
 import hashlib
+import itertools
 import os
 import tempfile
 from collections.abc import Callable
@@ -114,7 +115,7 @@ def _unpack(archive: Archive, scratch: Path) -> Path:
 
 
 def kept_files(archive: Archive, root: Path) -> list[Path]:
-    return sorted(file for pattern in archive.patterns for file in root.glob(pattern))
+    return sorted(itertools.chain.from_iterable(root.glob(pattern) for pattern in archive.patterns))
 
 
 def _verified_files(archive: Archive, scratch: Path) -> tuple[Path, list[Path]]:
@@ -153,7 +154,8 @@ def _build_noise(scratch: Path, target: Path) -> None:
             raise ValueError(f"{files[0].name} of {noise.archive.repository} is not the expected recording")
         _write_noise(target, name, noise.folder, waveform)
     sentences = [read_audio(file, NOISE_RATE) for file in _verified_files(LIBRISPEECH, scratch)[1]]
-    generator, halves = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    halves = []
     for half in (sentences[::2], sentences[1::2]):  # No sentence is heard in both training and test.
         talk = torch.cat([sentence / sentence.std() for sentence in half])
         halves.append(torch.stack([excerpt(talk, 30 * NOISE_RATE, generator) for _ in range(20)]).sum(0))

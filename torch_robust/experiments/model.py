@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torch_robust._utils import storage
-from torch_robust.experiments.config import Config, build
+from torch_robust.experiments.building import build
+from torch_robust.experiments.schema import Node
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
 
@@ -29,9 +30,14 @@ _PUBLIC = (
 @functools.cache
 def _storable() -> dict[str, type]:
     """The closed list of classes that a stored model may name. Loading imports nothing else."""
-    packages = [importlib.import_module(f"torch_robust.{name}") for name in _PUBLIC]
-    exported = {name: getattr(package, name) for package in packages for name in package.__all__}
-    return {name: value for name, value in exported.items() if isinstance(value, type) and issubclass(value, nn.Module)}
+    classes = {}
+    for package in _PUBLIC:
+        module = importlib.import_module(f"torch_robust.{package}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if isinstance(value, type) and issubclass(value, nn.Module):
+                classes[name] = value
+    return classes
 
 
 def stored_name(target: Any) -> str:
@@ -48,7 +54,7 @@ def _find_storable(name: str) -> type:
 
 
 class Method(NamedTuple):
-    settings: Config
+    settings: Node
     dev_accuracy: float
     weights: dict[str, Any]
 
@@ -57,13 +63,14 @@ class Method(NamedTuple):
 class Model:
     front_end: MelFrontEnd
     vocabulary: list[str]
-    training: Config = field(default_factory=dict)
+    training: dict[str, Any] = field(default_factory=dict)
     """The data settings, seed and checksum that the methods were fitted under."""
     methods: dict[str, Method] = field(default_factory=dict)
     folder: Path = Path()
 
     @property
-    def known(self) -> Config:
+    def known(self) -> dict[str, Any]:
+        """The arguments that a config need not give."""
         bands = self.front_end.bands
         return {
             "vocabulary": self.vocabulary,
@@ -96,14 +103,18 @@ class Model:
                 )
 
     def save(self) -> None:
-        methods = {name: {"dev_accuracy": m.dev_accuracy, "settings": m.settings} for name, m in self.methods.items()}
+        methods = {}
+        tensors: dict[str, Any] = {}
+        for name, method in self.methods.items():
+            methods[name] = {"dev_accuracy": method.dev_accuracy, "settings": method.settings}
+            tensors |= storage.with_prefix(name, method.weights)
         description = {
             "front_end": self.front_end.settings(),
             "vocabulary": self.vocabulary,
             "training": self.training,
+            "methods": methods,
         }
-        tensors = {k: v for name, m in self.methods.items() for k, v in storage.with_prefix(name, m.weights).items()}
-        storage.write_model(self.folder, KIND, description | {"methods": methods}, tensors)
+        storage.write_model(self.folder, KIND, description, tensors)
 
     @staticmethod
     def load(folder: Path) -> "Model":

@@ -1,6 +1,7 @@
 """The ``train`` and ``evaluate`` commands, under Hydra and, if it started them, torchrun."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import sys
@@ -16,32 +17,37 @@ from omegaconf import DictConfig
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
-from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.config import CONFIG_DIR, Config, resolve
-from torch_robust.experiments.feeding.conditions import Batch, Condition, conditions_of
-from torch_robust.experiments.fitting import methods as training
-from torch_robust.experiments.fitting.small_front_end import pretrain
+from torch_robust.data.corpora import Utterance, words_of
+from torch_robust.experiments.config import CONFIG_DIR, as_json, resolve
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.feeding.conditions import Condition, conditions_of
+from torch_robust.experiments.feeding.material import front_end_of, load_corpus
+from torch_robust.experiments.fitting import methods
+from torch_robust.experiments.fitting.small_front_end import train_small
 from torch_robust.experiments.fitting.spectral_front_end import train_spectral
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring import decoding as evaluation
-from torch_robust.experiments.scoring import report
+from torch_robust.experiments.schema import Config, SmallRecipe, SpectralRecipe
+from torch_robust.experiments.scoring import decoding, report, tables
+from torch_robust.experiments.scoring.summary import Results, summarize
 from torch_robust.experiments.systems.base import System
 
 
 def _check_methods(config: Config) -> None:
     """Report a slip in a method's settings before any corpus is read or fetched."""
-    training.build_systems(config, Model(training.front_end_of(config), ["word"]))
+    methods.build_systems(config, Model(front_end_of(config), ["word"]))
 
 
 def train(config: Config, overrides: Sequence[str] = ()) -> None:
-    if config["model_dir"] is not None:
+    if config.model_dir is not None:
         raise ValueError("model_dir is for evaluate; train writes to output_dir")
-    if config["pretraining"] is not None:
-        recipe = train_spectral if "architecture" in config["pretraining"] else pretrain
-        return say(f"The front end is in {recipe(config)}")
-    _check_methods(config)
-    model, _ = training.train(config, training.load_corpus(config))
-    say(f"The model is in {model.folder}")
+    if isinstance(config.pretraining, SpectralRecipe):
+        say(f"The front end is in {train_spectral(config, config.pretraining)}")
+    elif isinstance(config.pretraining, SmallRecipe):
+        say(f"The front end is in {train_small(config, config.pretraining)}")
+    else:
+        _check_methods(config)
+        model, _ = methods.train(config, load_corpus(config))
+        say(f"The model is in {model.folder}")
 
 
 @torch.no_grad()
@@ -61,28 +67,30 @@ def _illustrate(
 
 
 def _describe(utterances: Sequence[Utterance], model: Model) -> None:
-    words, known = [word for utterance in utterances for word in utterance.words], set(model.vocabulary)
+    words = words_of(utterances)
+    known = set(model.vocabulary)
     say(f"Scoring {len(utterances)} utterances with {len(words)} words")
     if unseen := [word for word in words if word not in known]:
         examples = ", ".join(map(repr, sorted(set(unseen))[:5]))
         say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
 
 
-def evaluate(config: Config, overrides: Sequence[str] = ()) -> Config:
-    if config["pretraining"] is not None:
+def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
+    if config.pretraining is not None:
         raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
     _check_methods(config)
-    stored = None if config["model_dir"] is None else evaluation.stored_systems(config, overrides)
-    corpus, conditions = training.load_corpus(config), conditions_of(config)
-    model, systems = stored or training.train(config, corpus)
-    utterances = evaluation.utterances_of(config, corpus)
+    stored = None if config.model_dir is None else decoding.stored_systems(config.model_dir, config, overrides)
+    corpus = load_corpus(config)
+    conditions = conditions_of(config)
+    model, systems = stored or methods.train(config, corpus)
+    utterances = corpus.test if config.split == "test" else corpus.dev
     _describe(utterances, model)
-    rows = evaluation.decode(model, systems, utterances, conditions)
-    results = report.summarize(config, model, systems, utterances, conditions, rows)
+    rows = decoding.decode(model, systems, utterances, conditions)
+    results = summarize(config, model, systems, utterances, conditions, rows)
     if processes.rank() == 0:
-        folder = Path(config["output_dir"])
-        report.print_results(results, conditions, config["summary_only"])
-        write_json(folder / "config.json", config)
+        folder = config.output_dir
+        tables.print_results(results, conditions, config.summary_only)
+        write_json(folder / "config.json", as_json(config))
         report.write_results(folder, results, utterances, conditions, rows)
         _illustrate(model, systems, utterances, conditions, folder / "pictures")
         say(f"Results are in {folder}, the model in {model.folder}")
@@ -110,9 +118,10 @@ def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: S
     @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
     def job(composed: DictConfig) -> None:
         try:
-            settings, config = HydraConfig.get(), resolve(composed)
+            settings = HydraConfig.get()
+            config = resolve(composed)
             if settings.mode == hydra.types.RunMode.MULTIRUN:
-                config["output_dir"] = settings.runtime.output_dir
+                config = dataclasses.replace(config, output_dir=Path(settings.runtime.output_dir))
             command(config, list(settings.overrides.task))
         except Exception as error:  # Passing it through Hydra would add a line to the message.
             errors.append(error)

@@ -9,7 +9,7 @@ import torch
 from torch_robust._utils.devices import choose_device
 from torch_robust.data.audio import AudioError, read_audio
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.conditions import Batches
+from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.model import Model
 
 _GROUP = 64  # Files in memory at once.

@@ -8,9 +8,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.helpers import ROOT, python, relative_error
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
-from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.model import Model
+from torch_robust.experiments.schema import Schedule
 
 
 class Fit(torch.nn.Module):

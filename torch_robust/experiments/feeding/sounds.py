@@ -1,5 +1,6 @@
 """The speech, noise and rooms that training scenes are made of."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -44,7 +45,8 @@ def weighted_pick(shares: Sequence[float], generator: Generator) -> int:
 
 
 def _read(*collections: str) -> list[Tensor]:
-    return [read_audio(file, RATE) for name in collections for file in training_files(name)]
+    files = itertools.chain.from_iterable(training_files(name) for name in collections)
+    return [read_audio(file, RATE) for file in files]
 
 
 def _trimmed(waveform: Tensor, margin: int) -> Tensor:
@@ -88,9 +90,13 @@ def _synthetic(index: int) -> Tensor:
     return _motor(length, generator) if index % 5 == 0 else varied_noise([], length, RATE, generator)
 
 
+def _clean_speech(collection: str) -> list[Tensor]:
+    return [_trimmed(item, RATE // 6) for item in _read(collection) if _is_clean(item)]
+
+
 def training_sounds() -> Sounds:
     return Sounds(
-        speech=[[_trimmed(item, RATE // 6) for item in _read(name) if _is_clean(item)] for name in _SPEECH],
+        speech=[_clean_speech(name) for name in _SPEECH],
         speech_shares=list(_SPEECH.values()),
         # The benchmark's few noises are the only streets and cafes, so they count thrice.
         ambience=_read(*_AMBIENCE) + 3 * list(load_noises(_BENCHMARK_NOISES, RATE, "train").values()),

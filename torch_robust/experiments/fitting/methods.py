@@ -1,103 +1,103 @@
 """Fitting the chosen methods, tuning their insertion penalties, and storing them."""
 
+import dataclasses
 import hashlib
 import time
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import torch
 
 from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
-from torch_robust.data.corpora import Corpus
-from torch_robust.experiments.config import Config, build, pinned
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.data.corpora import Corpus, words_of
+from torch_robust.experiments.building import build, pinned
+from torch_robust.experiments.feeding.batches import Batches
+from torch_robust.experiments.feeding.material import Material, front_end_of
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Method, Model, stored_name
+from torch_robust.experiments.schema import Config, NoiseSet
 from torch_robust.experiments.systems.base import System, dev_accuracies
-from torch_robust.features.mel import MelFrontEnd
-
-
-def front_end_of(config: Config) -> MelFrontEnd:
-    settings = {
-        "_target_": "torch_robust.MelFrontEnd",
-        "sample_rate": config["data"]["sample_rate"],
-        **config["front_end"],
-    }
-    return build(settings, "front_end", {}).to(config["device"])
-
-
-def load_corpus(config: Config) -> Corpus:
-    corpus = build(config["data"]["corpus"], "data.corpus", {"sample_rate": config["data"]["sample_rate"]})
-    for name, part in corpus._asdict().items():
-        if not any(utterance.words for utterance in part):
-            raise ValueError(f"the corpus has no {name} utterance with words; check data.corpus")
-    return corpus
 
 
 def vocabulary_of(corpus: Corpus) -> list[str]:
-    return sorted({word for utterance in corpus.train for word in utterance.words})
+    return sorted(set(words_of(corpus.train)))
 
 
 def build_systems(config: Config, model: Model) -> dict[str, System]:
     systems = {}
-    for name, node in config["method"].items():
-        torch.manual_seed(config["seed"])  # A method starts from the same weights whatever runs beside it.
-        systems[name] = system = build(node, f"method.{name}", model.known)
+    for name, node in config.method.items():
+        torch.manual_seed(config.seed)  # A method starts from the same weights whatever runs beside it.
+        system = build(node, f"method.{name}", model.known)
         if not isinstance(system, System):
             raise ValueError(f"method.{name} must describe a system, with a _target_; check the name for a slip")
-    return {name: system.to(config["device"]).eval() for name, system in systems.items()}
+        systems[name] = system.to(config.device).eval()
+    return systems
 
 
-def tune_penalty(system: System, material: Material, penalties: Sequence[float]) -> float:
+def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
     """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
     penalties = penalties[:1] if system.isolated else penalties
-    accuracies = dev_accuracies(system, material, penalties)
+    accuracies = dev_accuracies(system, tuning, penalties)
     winners = (accuracies == accuracies.max()).nonzero()[:, 0]
     if system.words is not None:
         system.words.insertion_penalty.fill_(penalties[int(winners[len(winners) // 2])])
     return float(accuracies.max())
 
 
-def _provenance(config: Config, corpus: Corpus) -> Config:
+def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
     """All that decides the fitted weights, other than a method's own settings."""
     digest = hashlib.sha256()
     for utterance in (*corpus.train, *corpus.dev):
         for waveform in (utterance.waveform, utterance.paired):
-            digest.update(repr(utterance.words).encode() + (b"" if waveform is None else waveform.numpy().tobytes()))
-    data = {key: config["data"][key] for key in ("train_noises", "extra_noises", "tuning", "tuning_repeats")}
+            digest.update(repr(utterance.words).encode())
+            digest.update(b"" if waveform is None else waveform.numpy().tobytes())
     return {
-        "seed": config["seed"],
-        "penalties": config["penalties"],
+        "seed": config.seed,
+        "penalties": config.penalties,
         "speech_sha256": digest.hexdigest(),
-        **data,
+        "train_noises": config.data.train_noises,
+        "extra_noises": config.data.extra_noises,
+        "tuning": dataclasses.asdict(config.data.tuning),
+        "tuning_repeats": config.data.tuning_repeats,
     }
+
+
+def _stored_methods(model: Model) -> dict[str, Method]:
+    """The methods that the model's folder holds already."""
+    if not (model.folder / storage.DESCRIPTION).exists():
+        return {}
+    stored = Model.load(model.folder)
+    # A stored model may leave out the keys that its config left at their defaults.
+    tuning = dataclasses.asdict(NoiseSet([])) | stored.training.get("tuning", {})
+    same_data = stored.training | {"tuning": tuning} == model.training
+    if not same_data or stored.front_end.settings() != model.front_end.settings():
+        raise ValueError(
+            f"{model.folder} holds a model trained with other data, seed or front end; "
+            "choose another output_dir, or remove it"
+        )
+    return stored.methods
 
 
 def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
     """Fit every chosen method that ``output_dir`` does not already hold with the same data and settings."""
-    folder = Path(config["output_dir"]) / "model"
+    folder = config.output_dir / "model"
     model = Model(front_end_of(config), vocabulary_of(corpus), _provenance(config, corpus), folder=folder)
     systems = build_systems(config, model)
-    if (folder / storage.DESCRIPTION).exists():
-        stored = Model.load(folder)
-        if (stored.training, stored.front_end.settings()) != (model.training, model.front_end.settings()):
-            raise ValueError(
-                f"{folder} holds a model trained with other data, seed or front end; "
-                "choose another output_dir, or remove it"
-            )
-        model.methods = stored.methods
+    model.methods = _stored_methods(model)
     processes.gather(None)  # Every process has read the folder before the first writes to it.
 
-    material = Material(corpus, model.front_end, config)
+    fitter = Fitter(Material(corpus, model.front_end, config), config.output_dir)
     for name, system in systems.items():
-        settings, start = pinned(config["method"][name], stored_name), time.monotonic()
+        settings = pinned(config.method[name], stored_name)
         if name in model.methods and model.methods[name].settings == settings:
             storage.load_weights(system, model.methods[name].weights, folder)
             say(f"{name}: already trained")
             continue
+        start = time.monotonic()
         with torch.no_grad():
-            system.learn(material, name)
-        accuracy = tune_penalty(system.eval(), material, config["penalties"])
+            system.learn(fitter, name)
+        accuracy = tune_penalty(system.eval(), fitter.tuning, config.penalties)
         model.methods[name] = Method(settings, accuracy, system.state_dict())
         if processes.rank() == 0:
             model.save()

@@ -1,22 +1,25 @@
 """Training the ``small`` front end."""
 
+import dataclasses
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, processes
+from torch_robust._utils import processes
 from torch_robust._utils.padding import valid_steps
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_span, pick, uniform
 from torch_robust.data.noises import random_equalizer
 from torch_robust.environment.level import SpeechLevel
-from torch_robust.experiments.config import Config
-from torch_robust.experiments.feeding.augmentation import NoisyBatches, clean_loss, noise_loss
-from torch_robust.experiments.feeding.conditions import Batch
-from torch_robust.experiments.feeding.material import Material
-from torch_robust.experiments.fitting import methods as training
-from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.building import call
+from torch_robust.experiments.feeding.augmentation import NoisyBatches
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
+from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.fitting.losses import clean_loss, noise_loss
+from torch_robust.experiments.schema import Config, SmallRecipe
 from torch_robust.frontend import RobustFrontEnd, save_front_end, small_front_end
 
 _LONGEST_SECONDS = 3
@@ -25,10 +28,8 @@ _LONGEST_SECONDS = 3
 class _Objective(nn.Module):
     def __init__(self, module: RobustFrontEnd, noise_weight: float) -> None:
         super().__init__()
-        self.module, self.noise_weight = (
-            module,
-            checks.number("pretraining.noise_weight", noise_weight, minimum=0),
-        )
+        self.module = module
+        self.noise_weight = noise_weight
 
     def losses(self, batch: Batch, noise_weight: float) -> Tensor:
         """Each utterance's mean loss."""
@@ -53,43 +54,37 @@ def _another_recording(speech: Tensor, sample_rate: int, generator: torch.Genera
 
 
 @torch.no_grad()
-def pretrain(config: Config) -> Path:
+def train_small(config: Config, recipe: SmallRecipe) -> Path:
     """Fit the prior to clean speech, then train it and the noise network through the layer."""
-    settings, rate = config["pretraining"], config["data"]["sample_rate"]
-    torch.manual_seed(config["seed"])
-    module = small_front_end(training.front_end_of(config), **settings["sizes"]).to(config["device"])
-    objective, schedule = _Objective(module, settings["noise_weight"]), Schedule(**config["trainer"])
-    material = Material(training.load_corpus(config), module.front_end, config)
-    level = SpeechLevel().to(config["device"]).fit(material.clean)
-    material.fit_to_clean(module.cleaner, [frames - level(frames[None]) for frames in material.clean])
-    batches = NoisyBatches(
-        material,
-        schedule.batch_size,
-        "varied",
-        settings["snrs"],
-        lambda speech, chance: _another_recording(speech, rate, chance),
-    )
+    rate = config.data.sample_rate
+    torch.manual_seed(config.seed)
+    module = call(small_front_end, recipe.sizes, "pretraining.sizes", {"front_end": front_end_of(config)})
+    objective = _Objective(module.to(config.device), recipe.noise_weight)
+    material = Material(load_corpus(config), module.front_end, config)
+    fitter = Fitter(material, config.output_dir)
+    identity = fitter.identity(module), recipe
+
+    level = SpeechLevel().to(config.device).fit(material.clean)
+    levelled = [frames - level(frames[None]) for frames in material.clean]
+    fitter.speech.with_utterances(levelled).fit(module.cleaner)
+
+    def change(speech: Tensor, generator: torch.Generator) -> Tensor:
+        return _another_recording(speech, rate, generator)
 
     def dev_score() -> float:
-        parts = processes.gather(material.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
-        return -sum(map(sum, parts)) / sum(map(len, parts))
+        parts = processes.gather(fitter.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
+        return -sum(sum(part) for part in parts) / sum(len(part) for part in parts)
 
-    folder = Path(config["output_dir"])
-    identity = material.identity(module), settings
-    optimize(
-        objective,
-        lambda step: (batches(step),),
-        dev_score,
-        schedule,
-        folder / "training" / str(rate),
-        identity,
-    )
+    batches = NoisyBatches(material, config.trainer.batch_size, "varied", recipe.snrs, change)
+    checkpoints = config.output_dir / "training" / str(rate)
+    optimize(objective, lambda step: (batches(step),), dev_score, config.trainer, checkpoints, identity)
     record = {
-        "seed": config["seed"],
-        "trainer": config["trainer"],
-        "pretraining": settings,
+        "seed": config.seed,
+        "trainer": dataclasses.asdict(config.trainer),
+        "pretraining": dataclasses.asdict(recipe),
         "dev_squared_error": -dev_score(),
     }
+    folder = config.output_dir / str(rate)
     if processes.rank() == 0:
-        save_front_end(module, settings["sizes"], record, folder / str(rate))
-    return folder / str(rate)
+        save_front_end(module, recipe.sizes, record, folder)
+    return folder

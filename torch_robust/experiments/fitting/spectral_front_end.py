@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, processes, storage
+from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
 from torch_robust._utils.history import History
 from torch_robust.data.mixing import active_power, uniform
@@ -18,12 +17,13 @@ from torch_robust.data.noises import random_equalizer, seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.environment.mel_cleaner import mel_views
 from torch_robust.environment.spectral import SpectralCleaner
-from torch_robust.experiments.config import Config, build
+from torch_robust.experiments.building import call
 from torch_robust.experiments.feeding import scenes
 from torch_robust.experiments.feeding.scenes import Scene
 from torch_robust.experiments.feeding.sounds import Sounds, training_sounds
-from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
+from torch_robust.experiments.schema import Config, Schedule, SpectralRecipe
 from torch_robust.features import spectra as stft
 from torch_robust.features.cues import cues
 from torch_robust.features.mel import MelFrontEnd
@@ -38,23 +38,6 @@ from torch_robust.frontend import (
 
 Run = dict[str, Any]
 _DEV_BATCH = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The ``pretraining`` keys of ``experiment=general``, which explains them."""
-
-    architecture: dict[str, Any]
-    dry: float | None
-    start_from: str | None
-    spectra: bool
-    feature_steps: int
-    compile: bool
-
-    def __post_init__(self) -> None:
-        checks.flag("spectra", self.spectra)
-        checks.integer("feature_steps", self.feature_steps, 0)
-        checks.flag("compile", self.compile)
 
 
 class _SpectralObjective(nn.Module):
@@ -140,7 +123,7 @@ def _train_part(
     earlier: list[Run],
     config: Config,
 ) -> Run:
-    device = config["device"]
+    device = config.device
     objective.to(device)
     dev = scenes.dev_scenes()
     if schedule.batch_size % processes.world_size():
@@ -149,9 +132,8 @@ def _train_part(
     def batch_at(step: int) -> tuple[Scene]:
         items = processes.shard(range(schedule.batch_size))
         # Counting the earlier runs gives each run scenes of its own.
-        return (
-            scenes.stacked([draw(seeded(config["seed"], len(earlier), part, step, item)) for item in items], device),
-        )
+        drawn = [draw(seeded(config.seed, len(earlier), part, step, item)) for item in items]
+        return (scenes.stacked(drawn, device),)
 
     def dev_loss() -> float:
         batches = [scenes.stacked(dev[first : first + _DEV_BATCH], device) for first in range(0, len(dev), _DEV_BATCH)]
@@ -159,20 +141,17 @@ def _train_part(
         with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
             return sum(float(objective(batch).detach()) for batch in batches) / len(batches)
 
-    start = nn.utils.parameters_to_vector(objective.parameters()).cpu().numpy()
-    identity = config["seed"], len(earlier), hashlib.sha256(start.tobytes()).hexdigest()
-    folder = Path(config["output_dir"], "training", part)
+    identity = config.seed, len(earlier), nn.utils.parameters_to_vector(objective.parameters())
+    folder = config.output_dir / "training" / part
     optimize(objective, batch_at, lambda: -dev_loss(), schedule, folder, identity)
-    return {"part": part, "seed": config["seed"], "trainer": dataclasses.asdict(schedule), "dev_loss": dev_loss()}
+    return {"part": part, "seed": config.seed, "trainer": dataclasses.asdict(schedule), "dev_loss": dev_loss()}
 
 
 @torch.no_grad()
-def train_spectral(config: Config) -> Path:
-    recipe = build({"_target_": Recipe} | config["pretraining"], "pretraining", {}, find=lambda target: target)
-    schedule = Schedule(**config["trainer"])
-    torch.manual_seed(config["seed"])
-    architecture = {"_target_": SpectralFrontEnd, "front_end": MelFrontEnd(RATE)} | recipe.architecture
-    module = build(architecture, "pretraining.architecture", {}, find=lambda target: target)
+def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
+    schedule = config.trainer
+    torch.manual_seed(config.seed)
+    module = call(SpectralFrontEnd, recipe.architecture, "pretraining.architecture", {"front_end": MelFrontEnd(RATE)})
     runs = [] if recipe.start_from is None else _start_from(recipe.start_from, module)
     module.dry = dry_share(module, recipe.dry)
     if not recipe.feature_steps:
@@ -188,7 +167,7 @@ def train_spectral(config: Config) -> Path:
         draw = functools.partial(_with_background, sounds)
         runs.append(_train_part("features", _FeatureObjective(module), draw, shorter, runs, config))
 
-    folder = Path(config["output_dir"], "model")
+    folder = config.output_dir / "model"
     if processes.rank() == 0:
         save_spectral(module, recipe.architecture, runs, folder)
     return folder

@@ -1,7 +1,7 @@
 """Word errors, accuracy, and bootstrap intervals over utterances."""
 
 import functools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jiwer
 import numpy as np
@@ -11,7 +11,8 @@ from torch_robust.recognition.words import Words
 RESAMPLES = 2000
 
 
-class Interval(NamedTuple):
+@dataclass(frozen=True)
+class Interval:
     """A percentage and its 95% interval."""
 
     value: float

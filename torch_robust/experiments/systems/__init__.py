@@ -1,4 +1,7 @@
-"""A system is what a ``method`` config builds: everything between noisy audio and words."""
+"""A system is what a ``method`` config builds: everything between noisy audio and words.
+
+Configs and stored models name these classes, so their names and arguments are public.
+"""
 
 from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.systems.environment import AdaptedSystem, CleanedSystem, SoftSystem

@@ -7,14 +7,25 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import processes
-from torch_robust.experiments.feeding.conditions import Batch, Batches
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.recognition.words import WordModels, Words
 
 
 class System(nn.Module):
-    """Subclasses give ``scores``, and ``learn`` if they need more than clean speech."""
+    """Subclasses give ``scores``, and ``learn`` if they need more than clean speech.
+
+    Example:
+        >>> class Louder(System):
+        ...     def __init__(self, recognizer):
+        ...         super().__init__()
+        ...         self.recognizer = recognizer
+        ...
+        ...     def scores(self, batch):
+        ...         log_mel, lengths = batch.features
+        ...         return self.recognizer(log_mel + 1, lengths)
+    """
 
     oracle = False
     """Whether it reads the separate speech and noise, which real recordings do not have."""
@@ -28,9 +39,9 @@ class System(nn.Module):
         """The word models that are decoded, if the system has any."""
         return next((module for module in self.modules() if isinstance(module, WordModels)), None)
 
-    def learn(self, material: Material, name: str) -> None:
+    def learn(self, fitter: Fitter, name: str) -> None:
         """Fit the system that is stored as ``name``."""
-        material.fit_to_clean(self)
+        fitter.fit_to_clean(self)
 
     def scores(self, batch: Batch) -> Tensor:
         """``(batch, time, states)`` log scores."""
@@ -38,13 +49,15 @@ class System(nn.Module):
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         """For each utterance, its words under each insertion penalty; ``None`` is the stored one."""
-        scores, words = self.scores(batch), self.words
+        words = self.words
         if words is None:
             raise NotImplementedError("a system without word models must give its own hypotheses")
-        decoded = [
-            words.decode(scores, batch.features[1], penalty=penalty, isolated=self.isolated)[0] for penalty in penalties
-        ]
-        return list(zip(*decoded, strict=True))
+        scores = self.scores(batch)
+        by_penalty = []
+        for penalty in penalties:
+            decoded, _ = words.decode(scores, batch.frame_lengths, penalty=penalty, isolated=self.isolated)
+            by_penalty.append(decoded)
+        return list(zip(*by_penalty, strict=True))
 
     def transcribe(self, batches: Batches) -> list[Words]:
         return [words for (words,) in batches.map(lambda batch: self.hypotheses(batch, [None]), self.by_speaker)]
@@ -54,12 +67,11 @@ class System(nn.Module):
 
 
 @torch.no_grad()
-def dev_accuracies(system: System, material: Material, penalties: Sequence[float]) -> torch.Tensor:
-    """Word accuracy on the tuning set under each penalty."""
-    tuning = material.tuning
+def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) -> Tensor:
+    """Word accuracy under each penalty, over all processes' shares of the tuning set."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
-    counts = torch.zeros(len(penalties) + 1, dtype=torch.float64)
+    errors = torch.zeros(len(penalties), dtype=torch.float64)
     for utterance, options in zip(tuning.utterances, hypotheses, strict=True):
-        counts += torch.tensor([len(utterance.words), *(sum(word_errors(utterance.words, words)) for words in options)])
-    counts = torch.stack(processes.gather(counts)).sum(0)
-    return 100 * (1 - counts[1:] / counts[0])
+        errors += torch.tensor([sum(word_errors(utterance.words, words)) for words in options])
+    words = sum(len(utterance.words) for utterance in tuning.utterances)
+    return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))

@@ -5,8 +5,9 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.padding import valid_steps
 from torch_robust.environment.noise import noise_from_frames
-from torch_robust.experiments.feeding.conditions import Batch, Batches
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.noisy_sets import noisy_copies
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer
@@ -19,10 +20,20 @@ class CleanedSystem(System):
     """A recogniser behind an optional cleaner.
 
     Args:
+        recognizer: Trained on the clean speech, unless ``noisy_copies`` says otherwise.
+        cleaner: Called as ``cleaner(noisy, noise, lengths=...)``.
         noise_estimator: Without one, the cleaner gets the true noise's mean and variance: an oracle.
         uncertainty: Above zero, the scale of ``UncertainScores``.
         noisy_copies: Above zero, train the recogniser on so many noisy, then cleaned, copies of the speech.
         isolated: Decode exactly one word.
+
+    Example:
+        >>> from torch_robust.environment import QuietFramesNoise, SpectralSubtraction
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> recognizer = Recognizer(["yes", "no"], RecognizerFeatures(23))
+        >>> CleanedSystem(recognizer, SpectralSubtraction(), QuietFramesNoise()).oracle
+        False
     """
 
     def __init__(
@@ -36,7 +47,9 @@ class CleanedSystem(System):
         isolated: bool = False,
     ) -> None:
         super().__init__()
-        self.recognizer, self.cleaner, self.noise_estimator = recognizer, cleaner, noise_estimator
+        self.recognizer = recognizer
+        self.cleaner = cleaner
+        self.noise_estimator = noise_estimator
         self.uncertainty = checks.number("uncertainty", uncertainty, minimum=0)
         self.noisy_copies = checks.integer("noisy_copies", noisy_copies, 0)
         self.isolated = checks.flag("isolated", isolated)
@@ -47,29 +60,47 @@ class CleanedSystem(System):
         if self.cleaner is None:
             return Estimate(noisy, 0 * noisy)
         if self.noise_estimator is None:
-            return self.cleaner(noisy, noise_from_frames(batch.oracle[1], valid_steps(noisy, lengths)), lengths=lengths)
-        return self.cleaner(noisy, self.noise_estimator(noisy, lengths), lengths=lengths)
+            noise = noise_from_frames(batch.oracle.noise, valid_steps(noisy, lengths))
+        else:
+            noise = self.noise_estimator(noisy, lengths)
+        return self.cleaner(noisy, noise, lengths=lengths)
 
-    def learn(self, material: Material, name: str) -> None:
+    def learn(self, fitter: Fitter, name: str) -> None:
         if not self.noisy_copies:
-            return super().learn(material, name)
+            return super().learn(fitter, name)
         if self.cleaner is not None:
-            material.fit_to_clean(self.cleaner)
-        mixed = material.mixtures(self.noisy_copies)
-        cleaned = Batches(mixed, material.front_end).map(lambda batch: batch.unpadded(self.clean(batch).mean))
+            fitter.fit_to_clean(self.cleaner)
+        mixed = noisy_copies(fitter.material, self.noisy_copies)
+        cleaned = Batches(mixed, fitter.material.front_end).map(lambda batch: batch.unpadded(self.clean(batch).mean))
         train_recognizer(self.recognizer, cleaned, [utterance.words for utterance in mixed])
 
     def scores(self, batch: Batch) -> Tensor:
-        estimate, lengths = self.clean(batch), batch.features[1]
+        estimate = self.clean(batch)
         if self.uncertainty:
-            return UncertainScores(self.recognizer, scale=self.uncertainty)(estimate, lengths)
-        return self.recognizer(estimate.mean, lengths)
+            return UncertainScores(self.recognizer, scale=self.uncertainty)(estimate, batch.frame_lengths)
+        return self.recognizer(estimate.mean, batch.frame_lengths)
 
 
 class SoftSystem(System):
+    """Decodes the soft scores of the noisy features (Kristjansson 2002, chapter 10).
+
+    Args:
+        scorer: Holds the recogniser.
+        noise_estimator: Called as ``noise_estimator(noisy, lengths)``.
+
+    Example:
+        >>> from torch_robust.environment import QuietFramesNoise
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer, SoftScores
+        >>> plain = RecognizerFeatures(23, cepstra=None, derivatives=0, normalize=False)
+        >>> SoftSystem(SoftScores(Recognizer(["yes", "no"], plain)), QuietFramesNoise()).words.vocabulary
+        ('yes', 'no')
+    """
+
     def __init__(self, scorer: SoftScores, noise_estimator: nn.Module) -> None:
         super().__init__()
-        self.scorer, self.noise_estimator = scorer, noise_estimator
+        self.scorer = scorer
+        self.noise_estimator = noise_estimator
 
     def scores(self, batch: Batch) -> Tensor:
         noisy, lengths = batch.features
@@ -77,9 +108,23 @@ class SoftSystem(System):
 
 
 class AdaptedSystem(System):
+    """Decodes with a recogniser that is adapted to each utterance (Acero et al. 2000).
+
+    Args:
+        scorer: Holds the recogniser.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import ModelVTS, Recognizer
+        >>> recognizer = Recognizer(["yes", "no"], RecognizerFeatures(23, normalize=False))
+        >>> AdaptedSystem(ModelVTS(recognizer)).words.vocabulary
+        ('yes', 'no')
+    """
+
     def __init__(self, scorer: ModelVTS) -> None:
         super().__init__()
         self.scorer = scorer
 
     def scores(self, batch: Batch) -> Tensor:
-        return self.scorer(*batch.features, self.scorer.estimate(*batch.features))
+        noisy, lengths = batch.features
+        return self.scorer(noisy, lengths, self.scorer.estimate(noisy, lengths))

@@ -10,10 +10,12 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.precision import safe_log
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.experiments.feeding.augmentation import NOISE_KINDS, NoisyBatches, clean_loss, noise_loss
-from torch_robust.experiments.feeding.conditions import Batch
-from torch_robust.experiments.feeding.material import Material
-from torch_robust.experiments.fitting.gradient_loop import Schedule, optimize
+from torch_robust.experiments.feeding.augmentation import NOISE_KINDS, NoisyBatches
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.fitting.losses import clean_loss, noise_loss
+from torch_robust.experiments.schema import Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.mixtures.values import Estimate, Mixture
 from torch_robust.recognition.neural import AcousticNetwork
@@ -26,11 +28,20 @@ class NeuralSystem(System):
     """The network learns the states that ``recognizer`` aligns to the clean speech.
 
     Args:
-        trainer: The fields of ``Schedule``.
-        noise: See ``NoisyBatches``.
+        recognizer: Aligns the clean speech, and lends its word models for decoding.
+        trainer: The keys of the ``trainer`` config.
+        cleaner, noise_estimator: Both or neither. The network also gets the cleaner's mean and variance.
+        width, layers: Of the network.
+        noise: In training: "none", "recorded" or "varied".
         trainable: Which of the Algonquin layer's "speech", "likelihood" and "temperature" learn.
         clean_weight: Of the squared error between the cleaned and the clean features.
         noise_weight: Of the true noise's negative log-likelihood under the noise estimate.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> NeuralSystem(Recognizer(["yes", "no"], RecognizerFeatures(23)), {"steps": 100}).schedule.steps
+        100
     """
 
     log_prior: Tensor
@@ -52,12 +63,15 @@ class NeuralSystem(System):
         super().__init__()
         if (cleaner is None) != (noise_estimator is None):
             raise ValueError("give both a cleaner and a noise_estimator, or neither")
-        self.recognizer, self.cleaner, self.noise_estimator = recognizer, cleaner, noise_estimator
+        self.recognizer = recognizer
+        self.cleaner = cleaner
+        self.noise_estimator = noise_estimator
         states = recognizer.words.size
         self.network = AcousticNetwork(
             recognizer.features.bands, states, cleaned=cleaner is not None, width=width, layers=layers
         )
-        self.schedule, self.noise = Schedule(**trainer), checks.choice("noise", noise, NOISE_KINDS)
+        self.schedule = Schedule(**trainer)
+        self.noise = checks.choice("noise", noise, NOISE_KINDS)
         self.clean_weight = checks.number("clean_weight", clean_weight, minimum=0)
         self.noise_weight = checks.number("noise_weight", noise_weight, minimum=0)
         self.trainable = [checks.choice("each of trainable", part, _PARTS) for part in trainable]
@@ -74,10 +88,20 @@ class NeuralSystem(System):
         return self.network(noisy, estimate, lengths=lengths), estimate, noise
 
     def scores(self, batch: Batch) -> Tensor:
-        return self._infer(batch)[0] - self.log_prior
+        log_probs, _, _ = self._infer(batch)
+        return log_probs - self.log_prior
 
     def forward(self, batch: Batch, states: Tensor, frames: float) -> Tensor:
-        """The loss, summed over this process's frames and divided by ``frames``."""
+        """The training loss.
+
+        Args:
+            batch: Noisy speech, paired with its source.
+            states: ``(batch, time)`` targets; -1 where there is none.
+            frames: What the sum over this process's frames is divided by.
+
+        Returns:
+            A scalar.
+        """
         log_probs, estimate, noise = self._infer(batch)
         valid = valid_steps(*batch.features)
         losses = -log_probs.gather(2, states.clamp_min(0)[..., None])[..., 0] * (states >= 0)
@@ -87,25 +111,23 @@ class NeuralSystem(System):
             losses = losses + self.noise_weight * noise_loss(noise, batch)
         return (losses * valid).sum() / frames
 
-    def learn(self, material: Material, name: str) -> None:
-        super().learn(material, name)
-        labels = material.alignments(self.recognizer)
-        counts = torch.bincount(torch.cat(labels) + 1, minlength=len(self.log_prior) + 1)[1:] + 1
+    def learn(self, fitter: Fitter, name: str) -> None:
+        identity = fitter.identity(self)
+        super().learn(fitter, name)
+        labels = fitter.alignments(self.recognizer)
+        aligned = torch.cat(labels)
+        counts = torch.bincount(aligned[aligned >= 0], minlength=len(self.log_prior)) + 1
         self.log_prior.copy_(safe_log(counts / counts.sum()))
-        batches = NoisyBatches(material, self.schedule.batch_size, self.noise)
+        batches = NoisyBatches(fitter.material, self.schedule.batch_size, self.noise)
 
         def batch_at(step: int) -> tuple[Batch, Tensor, float]:
             chosen = [labels[index] for index in batches.indices(step)]
+            states, _ = pad(processes.shard(chosen))
             # DDP averages gradients, so each process divides by the mean count of frames, not by its own.
-            return (
-                batches(step),
-                pad(processes.shard(chosen))[0],
-                sum(map(len, chosen)) / processes.world_size(),
-            )
+            frames = sum(len(sequence) for sequence in chosen) / processes.world_size()
+            return batches(step), states, frames
 
         def dev_score() -> float:
-            return float(dev_accuracies(self, material, [10, 30, 60]).max())
+            return float(dev_accuracies(self, fitter.tuning, [10, 30, 60]).max())
 
-        settings = self.noise, self.trainable, self.clean_weight, self.noise_weight
-        identity = material.identity(self), settings
-        optimize(self, batch_at, dev_score, self.schedule, material.output_dir / "training" / name, identity)
+        optimize(self, batch_at, dev_score, self.schedule, fitter.output_dir / "training" / name, identity)

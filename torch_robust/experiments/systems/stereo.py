@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.padding import pad
-from torch_robust.experiments.feeding.conditions import Batch, Batches
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.noisy_sets import noisy_copies
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.recognizer import Recognizer
@@ -20,9 +21,19 @@ class StereoSystem(System):
     """A recogniser behind an optional mapping of its features, all of them or only the static ones.
 
     Args:
+        recognizer: Trained on the clean speech.
+        mapper: Trained on pairs of the recogniser's features (Maymon et al. 2013).
         noisy_copies: Of the training speech, to make pairs from.
         iterations: Of EM.
         fmllr_prior_frames: Unless null, also estimate an fMLLR transform for each speaker from a first decoding.
+
+    Example:
+        >>> from torch_robust import StereoMapper
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> recognizer = Recognizer(["yes", "no"], RecognizerFeatures(23))
+        >>> StereoSystem(recognizer, StereoMapper(8, 39), fmllr_prior_frames=100).by_speaker
+        True
     """
 
     def __init__(
@@ -35,56 +46,56 @@ class StereoSystem(System):
         fmllr_prior_frames: float | None = None,
     ) -> None:
         super().__init__()
-        self.recognizer, self.mapper = recognizer, mapper
-        self.noisy_copies, self.iterations = (
-            checks.integer("noisy_copies", noisy_copies),
-            checks.integer("iterations", iterations),
-        )
-        self.fmllr_prior_frames = (
-            None if fmllr_prior_frames is None else checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
-        )
+        self.recognizer = recognizer
+        self.mapper = mapper
+        self.noisy_copies = checks.integer("noisy_copies", noisy_copies)
+        self.iterations = checks.integer("iterations", iterations)
+        if fmllr_prior_frames is not None:
+            fmllr_prior_frames = checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
+        self.fmllr_prior_frames = fmllr_prior_frames
         self.by_speaker = fmllr_prior_frames is not None or isinstance(mapper, AdaptiveStereoMapper)
 
-    def learn(self, material: Material, name: str) -> None:
-        material.fit_to_clean(self.recognizer)
-        mapper = self.mapper.mapper if isinstance(self.mapper, AdaptiveStereoMapper) else self.mapper
-        if mapper is None:
-            return
+    def _fit_mapper(self, mapper: StereoMapper | Splice, fitter: Fitter) -> None:
         size = mapper.clean_size if isinstance(mapper, StereoMapper) else None
 
         def sides(batch: Batch) -> list[tuple[Tensor, Tensor]]:
-            clean, noisy = (
-                self.recognizer.features(log_mel, batch.features[1]) for log_mel in (batch.oracle[0], batch.features[0])
-            )
-            return list(zip(batch.unpadded(clean[..., :size]), batch.unpadded(noisy), strict=True))
+            clean = self.recognizer.features(batch.oracle.speech, batch.frame_lengths)[..., :size]
+            noisy = self.recognizer.features(*batch.features)
+            return list(zip(batch.unpadded(clean), batch.unpadded(noisy), strict=True))
 
-        def fit() -> None:
-            clean, noisy = zip(
-                *Batches(material.mixtures(self.noisy_copies), material.front_end).map(sides), strict=True
-            )
-            mapper.fit_pairs(clean, noisy, iterations=self.iterations, seed=material.seed, shrinkage=10.0)
+        material = fitter.material
+        pairs = Batches(noisy_copies(material, self.noisy_copies), material.front_end).map(sides)
+        clean, noisy = zip(*pairs, strict=True)
+        mapper.fit_pairs(clean, noisy, iterations=self.iterations, seed=material.seed, shrinkage=10.0)
 
-        material.fit_once(mapper, f"{self.recognizer.features} {self.noisy_copies} {self.iterations}", fit)
+    def learn(self, fitter: Fitter, name: str) -> None:
+        fitter.fit_to_clean(self.recognizer)
+        mapper = self.mapper.mapper if isinstance(self.mapper, AdaptiveStereoMapper) else self.mapper
+        if mapper is not None:
+            given = self.recognizer.features, self.noisy_copies, self.iterations
+            fitter.fit_once(mapper, lambda: self._fit_mapper(mapper, fitter), *given)
 
     def mapped(self, batch: Batch) -> Tensor:
-        lengths = batch.features[1]
+        lengths = batch.frame_lengths
         features = self.recognizer.features(*batch.features)
         if isinstance(self.mapper, AdaptiveStereoMapper):
-            state, mapped = None, []
+            state = None
+            mapped = []
             for frames, length in zip(features, lengths, strict=True):
                 mean, _, state = self.mapper(frames[None, : max(1, int(length))], lengths=length[None], state=state)
                 mapped.append(mean[0])
-            features = pad(mapped)[0]
+            features, _ = pad(mapped)
         elif self.mapper is not None:
             features = self.mapper(features, lengths=lengths).mean
         whole = features.shape[-1] == self.recognizer.features.size
         return features if whole else self.recognizer.features.with_derivatives(features, lengths)
 
     def scores(self, batch: Batch) -> Tensor:
-        features, states = self.mapped(batch), self.recognizer.mixtures()
+        features = self.mapped(batch)
+        states = self.recognizer.mixtures()
         scores = state_scores(features, states)
         if self.fmllr_prior_frames is None:
             return scores
-        path = self.recognizer.words.decode(scores, batch.features[1], penalty=_PASS_PENALTY)[1]
+        _, path = self.recognizer.words.decode(scores, batch.frame_lengths, penalty=_PASS_PENALTY)
         matrix, bias = estimate_fmllr(self.recognizer, features, path, prior_frames=self.fmllr_prior_frames)
         return state_scores(torch.nn.functional.linear(features, matrix, bias), states)

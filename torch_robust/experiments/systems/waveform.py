@@ -12,25 +12,36 @@ from torch_robust._utils import checks
 from torch_robust._utils.pictures import draw_waveforms
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_power
-from torch_robust.experiments.feeding.conditions import Batch
-from torch_robust.experiments.feeding.material import SNRS, Material
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.feeding.noisy_sets import SNRS, noisy_copies
+from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 from torch_robust.switching import ARSLDS, SARHMM
 
+_CLEAN_SNR = 40
+
 
 class WaveformSystem(System):
-    """A SAR-HMM, alone or inside an AR-SLDS.
+    """Classifies isolated words from their waveforms (Mesot and Barber 2007).
 
     Args:
+        vocabulary: The words, one for each of the model's.
+        model: A SAR-HMM, alone or inside an AR-SLDS.
         matched: Train a copy in the training noise at each SNR, and use the one nearest the true SNR: an oracle.
+
+    Example:
+        >>> from torch_robust.switching import ARSLDS, SARHMM
+        >>> WaveformSystem(["yes", "no"], ARSLDS(SARHMM(2))).isolated
+        True
     """
 
     isolated = True
 
     def __init__(self, vocabulary: Sequence[str], model: SARHMM | ARSLDS, *, matched: bool = False) -> None:
         super().__init__()
-        self.vocabulary, self.oracle = list(vocabulary), checks.flag("matched", matched)
+        self.vocabulary = list(vocabulary)
+        self.oracle = checks.flag("matched", matched)
         self.models = nn.ModuleList(copy.deepcopy(model) for _ in (SNRS if matched else [None]))
 
     def _fit(self, model: SARHMM, utterances: Sequence[Utterance]) -> None:
@@ -41,28 +52,31 @@ class WaveformSystem(System):
         for index, word in enumerate(self.vocabulary):
             model.fit_word(index, [utterance.waveform for utterance in utterances if utterance.words == (word,)])
 
-    def learn(self, material: Material, name: str) -> None:
+    def learn(self, fitter: Fitter, name: str) -> None:
         for snr, outer in zip(SNRS, self.models, strict=False):
             model = next(module for module in outer.modules() if isinstance(module, SARHMM))
-            utterances = material.train if snr is None else material.mixtures(1, [snr])
-            material.fit_once(model, f"{snr}", functools.partial(self._fit, model, utterances))
+            utterances = fitter.material.train if snr is None else noisy_copies(fitter.material, 1, [snr])
+            fitter.fit_once(model, functools.partial(self._fit, model, utterances), self.vocabulary, snr)
 
     def _nearest(self, utterance: Utterance, sample_rate: int) -> int:
         if not self.oracle or utterance.paired is None:
             return 0
         noise = float((utterance.waveform - utterance.paired).square().mean())
         snr = 10 * math.log10(max(active_power(utterance.paired, sample_rate), 1e-20) / max(noise, 1e-20))
-        return min(range(len(SNRS)), key=lambda index: abs((40 if (level := SNRS[index]) is None else level) - snr))
+        distances = [abs((_CLEAN_SNR if level is None else level) - snr) for level in SNRS]
+        return distances.index(min(distances))
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         choices = [self._nearest(utterance, batch.front_end.sample_rate) for utterance in batch.utterances]
-        best = {
-            choice: self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist() for choice in set(choices)
-        }
-        return [((self.vocabulary[best[choice][item]],),) * len(penalties) for item, choice in enumerate(choices)]
+        best = {}
+        for choice in set(choices):
+            best[choice] = self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist()
+        heard = [(self.vocabulary[best[choice][item]],) for item, choice in enumerate(choices)]
+        return [(words,) * len(penalties) for words in heard]
 
     def illustrate(self, example: Batch, path: Path) -> None:
-        model, utterance = self.models[0], example.utterances[0]
+        model = self.models[0]
+        utterance = example.utterances[0]
         if isinstance(model, ARSLDS) and utterance.paired is not None:
             cleaned, word, states = model.reconstruct(*example.waveforms)
             panels = {f'clean "{utterance.words[0]}"': utterance.paired, "noisy": utterance.waveform}

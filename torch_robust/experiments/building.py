@@ -1,0 +1,54 @@
+"""The objects that a config's ``_target_`` nodes describe."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import hydra
+
+from torch_robust.experiments.parsing import check_keys
+
+
+def _is_target(node: Any) -> bool:
+    return isinstance(node, dict) and "_target_" in node
+
+
+def call(target: Callable[..., Any], arguments: Mapping[str, Any], path: str, known: Mapping[str, Any]) -> Any:
+    """``target(**arguments)``, with errors that name the config ``path``.
+
+    A required argument that the config leaves out is taken from ``known`` by its name: the vocabulary
+    and the number of bands come from the data, not from the user.
+    """
+    parameters = inspect.signature(target).parameters
+    check_keys(path, arguments, parameters)
+    required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
+    filled = {name: known[name] for name in required & known.keys()}
+    try:
+        return target(**{**filled, **arguments})
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def build(node: Any, path: str, known: Mapping[str, Any], find: Callable[[str], Any] = hydra.utils.get_object) -> Any:
+    """``call`` each ``_target_`` in ``node``, from the inside out."""
+    if not _is_target(node):
+        return node
+    try:
+        target = find(node["_target_"])
+    except ImportError:
+        raise ValueError(f"{path}._target_: there is no {node['_target_']}") from None
+    arguments = {key: build(value, f"{path}.{key}", known, find) for key, value in node.items() if key != "_target_"}
+    return call(target, arguments, path, known)
+
+
+def pinned(node: Any, name_of: Callable[[Any], str]) -> Any:
+    """``node`` with every default written out, so that a later change of defaults cannot alter a stored model."""
+    if not _is_target(node):
+        return node
+    target = hydra.utils.get_object(node["_target_"])
+    settings = {}
+    for name, parameter in inspect.signature(target).parameters.items():
+        if parameter.default is not parameter.empty:
+            settings[name] = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
+    settings |= {key: pinned(value, name_of) for key, value in node.items()}
+    return settings | {"_target_": name_of(target)}

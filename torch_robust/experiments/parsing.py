@@ -1,0 +1,82 @@
+"""Plain values as typed dataclasses, with errors that name the key."""
+
+import dataclasses
+import difflib
+import types
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from torch_robust._utils import checks
+
+
+def check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:
+    """Hydra takes any key after a +, and nothing would read a mistyped one."""
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known)}"
+            raise ValueError(f"{path or 'the config'} has no setting {key!r}; {hint}")
+
+
+def _mapping(value: object, path: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{path} must be a group of settings, got {value!r}")
+    return value
+
+
+def _dataclass(kind: type, value: object, path: str) -> object:
+    given = _mapping(value, path)
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    check_keys(path, given, fields)
+    prefix = f"{path}." if path else ""
+    for name, field in fields.items():
+        if name not in given and field.default is dataclasses.MISSING:
+            raise ValueError(f"{prefix}{name} is missing; add +{prefix}{name}=VALUE")
+    arguments = {name: parse(fields[name].type, item, prefix + name) for name, item in given.items()}
+    try:
+        return kind(**arguments)
+    except ValueError as error:
+        raise ValueError(f"{prefix}{error}") from None
+
+
+def _union(options: tuple[Any, ...], value: object, path: str) -> object:
+    """Of several dataclasses, the one that has most of the given keys."""
+    if value is None and types.NoneType in options:
+        return None
+
+    def shared_keys(option: Any) -> int:
+        if not dataclasses.is_dataclass(option) or not isinstance(value, dict):
+            return 0
+        return sum(field.name in value for field in dataclasses.fields(option))
+
+    return parse(max(options, key=shared_keys), value, path)
+
+
+def parse(kind: Any, value: Any, path: str = "") -> Any:
+    """``value``, found at the dotted ``path``, checked against the type ``kind`` and converted to it."""
+    origin = get_origin(kind)
+    if kind is Any:
+        return value
+    if origin is types.UnionType:
+        return _union(get_args(kind), value, path)
+    if origin is dict:
+        _, item_kind = get_args(kind)
+        return {str(key): parse(item_kind, item, f"{path}.{key}") for key, item in _mapping(value, path).items()}
+    if origin is list:
+        if not isinstance(value, list):
+            raise ValueError(f"{path} must be a list, written as [a,b]; got {value!r}")
+        (item_kind,) = get_args(kind)
+        return [parse(item_kind, item, f"each of {path}") for item in value]
+    if kind is bool:
+        return checks.flag(path, value)
+    if kind is int:
+        return checks.integer(path, value, 0)
+    if kind is float:
+        checks.number(path, value)
+        return value  # As written, so that 20 dB is not reported as 20.0.
+    if kind in (str, Path):
+        if value is None or isinstance(value, dict | list):
+            raise ValueError(f"{path} must be a name, got {value!r}")
+        return kind(str(value))  # YAML reads a name such as 2024 as a number.
+    return _dataclass(kind, value, path)

@@ -1,0 +1,148 @@
+"""The keys of the configs, as types. The files in ``configs`` give their defaults and say what they mean."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_robust._utils import checks
+
+Node = dict[str, Any]
+"""A ``_target_`` with its arguments. That class or function checks them when ``build`` calls it."""
+
+
+@dataclass(frozen=True)
+class NoiseSet:
+    noises: list[str]
+    handset: bool = False
+    trim: str = "none"
+    gain_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.choice("trim", self.trim, ("none", "start", "both"))
+
+
+@dataclass(frozen=True)
+class Data:
+    sample_rate: int
+    corpus: Node
+    train_noises: list[str]
+    extra_noises: list[str]
+    tuning: NoiseSet
+    tuning_repeats: int
+    sets: dict[str, NoiseSet]
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        checks.integer("tuning_repeats", self.tuning_repeats)
+
+
+@dataclass(frozen=True)
+class PriorSize:
+    components: int
+
+
+@dataclass(frozen=True)
+class RecognizerSize:
+    states: int
+    gaussians: int
+
+
+@dataclass(frozen=True)
+class Network:
+    width: int
+    layers: int
+    noise: str
+    components: int
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The ``trainer`` keys."""
+
+    steps: int = 1000
+    batch_size: int = 16
+    learning_rate: float = 0.005
+    weight_decay: float = 0.05
+    optimizer: str = "muon"
+    clip_norm: float = 5.0
+    autocast: bool = False
+    checkpoint_every: int = 250
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size", "checkpoint_every"):
+            checks.integer(name, getattr(self, name))
+        for name in ("learning_rate", "clip_norm"):
+            checks.number(name, getattr(self, name), above=0)
+        checks.number("weight_decay", self.weight_decay, minimum=0)
+        checks.choice("optimizer", self.optimizer, ("muon", "adamw"))
+        checks.flag("autocast", self.autocast)
+
+    def rate(self, step: int) -> float:
+        """A short warm-up, then a straight line to zero."""
+        warmth = min((step + 1) / math.ceil(0.05 * self.steps), 1)
+        return self.learning_rate * warmth * (1 - step / self.steps)
+
+
+@dataclass(frozen=True)
+class SmallRecipe:
+    """The ``pretraining`` keys of ``experiment=pretrained``."""
+
+    sizes: dict[str, int]
+    snrs: list[float]
+    noise_weight: float
+
+    def __post_init__(self) -> None:
+        checks.number("noise_weight", self.noise_weight, minimum=0)
+
+
+@dataclass(frozen=True)
+class SpectralRecipe:
+    """The ``pretraining`` keys of ``experiment=general`` and ``experiment=live``."""
+
+    architecture: dict[str, Any]
+    dry: float | None
+    start_from: str | None
+    spectra: bool
+    feature_steps: int
+    compile: bool
+
+    def __post_init__(self) -> None:
+        checks.integer("feature_steps", self.feature_steps, 0)
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    output_dir: Path
+    model_dir: Path | None
+    seed: int
+    device: str
+    data: Data
+    front_end: dict[str, Any]
+    method: dict[str, Node]
+    # Methods read these five by interpolation.
+    noise_estimator: Node
+    prior: PriorSize
+    recognizer: RecognizerSize
+    network: Network
+    trainer: Schedule
+    penalties: list[float]
+    split: str
+    sets: list[str]
+    snrs: list[float]
+    comparisons: list[list[str]]
+    summary_only: bool
+    pretraining: SmallRecipe | SpectralRecipe | None
+
+    def __post_init__(self) -> None:
+        checks.integer("seed", self.seed, 0)
+        checks.choice("split", self.split, ("test", "dev"))
+        for name in self.sets:
+            checks.choice("each of sets", name, self.data.sets)
+        for name in ("snrs", "penalties"):
+            if not getattr(self, name):
+                raise ValueError(f"{name} must hold at least one number")
+        for pair in self.comparisons:
+            if len(pair) != 2:
+                raise ValueError(f"each of comparisons must be a pair, [method,baseline]; got {pair}")

@@ -1,0 +1,134 @@
+"""Hypotheses as accuracies and comparisons. The fields here are the keys of ``results.json``."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_robust.data.corpora import Utterance
+from torch_robust.experiments.feeding.conditions import CLEAN, Condition
+from torch_robust.experiments.model import Model
+from torch_robust.experiments.schema import Config
+from torch_robust.experiments.scoring.decoding import Decoded, Rows
+from torch_robust.experiments.scoring.errors import Interval, relative_cut, word_errors
+from torch_robust.experiments.systems.base import System
+
+
+@dataclass(frozen=True)
+class ConditionResult:
+    accuracy: float
+    substitutions: int
+    deletions: int
+    insertions: int
+
+
+@dataclass(frozen=True)
+class MethodResult:
+    oracle: bool
+    dev_accuracy: float
+    insertion_penalty: float | None
+    times_real_time: float
+    accuracy: dict[str, Interval]
+    """Of "clean", and for each set of "A", "A/babble" and "A/10 dB"."""
+    conditions: dict[str, ConditionResult]
+
+    def label(self, name: str) -> str:
+        return f"{name} (oracle)" if self.oracle else name
+
+
+@dataclass(frozen=True)
+class Comparison:
+    method: str
+    baseline: str
+    set: str
+    fewer_errors: Interval
+
+
+@dataclass(frozen=True)
+class Results:
+    name: str
+    split: str
+    seed: int
+    sets: list[str]
+    snrs: list[float]
+    note: str
+    utterances: int
+    words: int
+    methods: dict[str, MethodResult]
+    comparisons: list[Comparison]
+
+
+def averaged(snrs: Sequence[float]) -> list[float]:
+    """Means cover 20 to 0 dB, or all SNRs if none lies in that range."""
+    return [snr for snr in snrs if 0 <= snr <= 20] or list(snrs)
+
+
+def _groups(conditions: Sequence[Condition]) -> dict[str, list[int]]:
+    """The conditions behind each key of ``MethodResult.accuracy``."""
+    headline = averaged([condition.snr for condition in conditions if condition.snr is not None])
+    groups: dict[str, list[int]] = {CLEAN: [0]}
+    for index, condition in enumerate(conditions[1:], 1):
+        means = [condition.set, f"{condition.set}/{condition.noise}"] if condition.snr in headline else []
+        for key in (*means, f"{condition.set}/{condition.snr:g} dB"):
+            groups.setdefault(key, []).append(index)
+    return groups
+
+
+def _errors(utterances: Sequence[Utterance], decoded: Decoded) -> np.ndarray:
+    """``(utterances, 3)``: substitutions, deletions and insertions."""
+    pairs = zip(utterances, decoded.hypotheses, strict=True)
+    return np.array([word_errors(utterance.words, hypothesis) for utterance, hypothesis in pairs])
+
+
+def _condition_result(errors: np.ndarray, words: int) -> ConditionResult:
+    substitutions, deletions, insertions = errors.sum(0).tolist()
+    return ConditionResult(100 * (1 - float(errors.sum() / words)), substitutions, deletions, insertions)
+
+
+def summarize(
+    config: Config,
+    model: Model,
+    systems: Mapping[str, System],
+    utterances: Sequence[Utterance],
+    conditions: Sequence[Condition],
+    rows: Rows,
+) -> Results:
+    words = np.array([len(utterance.words) for utterance in utterances])
+    groups = _groups(conditions)
+    methods = {}
+    totals = {}
+    for name, system in systems.items():
+        decoded = [row[name] for row in rows]
+        errors = np.stack([_errors(utterances, part) for part in decoded])
+        totals[name] = {key: errors[members].sum((0, 2)) for key, members in groups.items()}
+        methods[name] = MethodResult(
+            oracle=system.oracle,
+            dev_accuracy=model.methods[name].dev_accuracy,
+            insertion_penalty=None if system.words is None else float(system.words.insertion_penalty),
+            times_real_time=sum(part.audio_seconds for part in decoded) / sum(part.seconds for part in decoded),
+            accuracy={key: relative_cut(totals[name][key], words * len(members)) for key, members in groups.items()},
+            conditions={
+                condition.name: _condition_result(counts, words.sum())
+                for condition, counts in zip(conditions, errors, strict=True)
+            },
+        )
+
+    comparisons = []
+    for name, baseline in config.comparisons:
+        if name in totals and baseline in totals:
+            for key in config.sets:
+                comparisons.append(
+                    Comparison(name, baseline, key, relative_cut(totals[name][key], totals[baseline][key]))
+                )
+    return Results(
+        name=config.name,
+        split=config.split,
+        seed=config.seed,
+        sets=config.sets,
+        snrs=config.snrs,
+        note=config.data.note,
+        utterances=len(utterances),
+        words=int(words.sum()),
+        methods=methods,
+        comparisons=comparisons,
+    )
