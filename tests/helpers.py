@@ -1,5 +1,6 @@
 """Random models and small signals that several test files share."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -7,13 +8,27 @@ from pathlib import Path
 
 import torch
 
+import torch_robust
 from torch_robust import FullMixture, MelFrontEnd, Mixture, SwitchingParams
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.frontend import SpectralFrontEnd
+from torch_robust.streaming import StreamingEnhancer
 
 ROOT = Path(__file__).parents[1]
 TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
+
+PACKAGES = "functional features mixtures environment missing stereo switching recognition data experiments.systems"
+
+
+def _public():
+    names = {"StreamingEnhancer": StreamingEnhancer}
+    for package in [torch_robust] + [importlib.import_module(f"torch_robust.{name}") for name in PACKAGES.split()]:
+        names |= {name: getattr(package, name) for name in package.__all__}
+    return {name: value for name, value in names.items() if callable(value)}
+
+
+PUBLIC = _public()
 
 
 def mixture(*shape, centre=0.0, spread=2.0, variance=1.0, dtype=torch.float32):

@@ -1,16 +1,15 @@
 """The manual's code runs, its links lead somewhere, and its API page is complete."""
 
-import importlib
 import re
 import shlex
 
 import pytest
 
-from tests.helpers import ROOT, python
+from tests.helpers import PUBLIC, ROOT, python
 from torch_robust.cli import _parser, main
 from torch_robust.experiments.config import compose
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -29,7 +28,7 @@ def test_commands_are_understood():
     for name, *arguments in commands:
         if name in ("train", "evaluate"):
             overrides = [argument.split(",")[0] if "[" not in argument else argument for argument in arguments]
-            assert compose([override for override in overrides if override != "--multirun"])["method"]
+            assert compose([override for override in overrides if override != "--multirun"]).method
         else:
             assert _parser().parse_args([name, *arguments]).command == name
     assert len(commands) > 10
@@ -45,20 +44,31 @@ def test_links_lead_somewhere():
                 assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
 
 
-@pytest.mark.parametrize(
-    "package",
-    [
-        "",
-        *["functional", "features", "mixtures", "environment", "missing", "stereo", "switching", "recognition", "data"],
-    ],
-)
-def test_every_public_name_is_listed(package):
-    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
-    assert not set(importlib.import_module(f"torch_robust.{package}".rstrip(".")).__all__) - listed
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_is_listed(name):
+    assert f"`{name}`" in (ROOT / "docs/api.md").read_text()
+
+
+def test_the_table_of_methods_is_up_to_date(tmp_path):
+    python(ROOT / "scripts/method_table.py", tmp_path / "methods.md")
+    assert (tmp_path / "methods.md").read_text() == (ROOT / "docs/methods.md").read_text()
+
+
+def test_every_citation_is_in_the_bibliography():
+    entries = re.findall(r"^- \*\*(.*?) \((\d{4})\)", (ROOT / "docs/bibliography.md").read_text(), re.MULTILINE)
+    known = {(authors.replace(",", " ").split()[0], year) for authors, year in entries}
+    name = r"[A-Z][\w-]+"
+    citation = re.compile(rf"({name})(?:(?:, {name})* and {name}| et al\.)? \(?((?:19|20)\d\d)[),]")
+    cited = set()
+    others = [*(ROOT / "torch_robust").rglob("*.md"), *(ROOT / "benchmarks").glob("*.py")]
+    for path in [*PAGES, *others, *(ROOT / "torch_robust").rglob("*.py"), *(ROOT / "configs").rglob("*.yaml")]:
+        if path.name != "bibliography.md":
+            cited |= set(citation.findall(" ".join(path.read_text().replace("#", " ").split())))
+    assert cited == known
 
 
 def test_a_method_can_be_added_as_described(tmp_path, monkeypatch):
-    page = ROOT / "docs/architecture.md"
+    page = ROOT / "CONTRIBUTING.md"
     (tmp_path / "method").mkdir()
     (tmp_path / "method/gate.yaml").write_text(*blocks(page, "yaml"))
     (tmp_path / "my_package.py").write_text(*blocks(page, "python"))

@@ -1,5 +1,5 @@
 # @package _global_
-# Table 1 of Maymon et al., with SPLICE beside it.
+# Table 1 of Maymon et al. (2013), with SPLICE beside it.
 defaults:
   - override /data: digits
   - override /method:

@@ -1,4 +1,5 @@
 # The mapping adapts from utterance to utterance of a speaker.
+# family: stereo
 defaults:
   - parts/recognizer@adaptive_ssm.recognizer
   - parts/stereo_mapper@adaptive_ssm.mapper.mapper

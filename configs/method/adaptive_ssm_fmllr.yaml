@@ -1,4 +1,5 @@
 # The mapping adapts from utterance to utterance of a speaker, then fMLLR for each speaker.
+# family: stereo
 defaults:
   - parts/recognizer@adaptive_ssm_fmllr.recognizer
   - parts/stereo_mapper@adaptive_ssm_fmllr.mapper.mapper

@@ -1,4 +1,5 @@
 # Algonquin at the recording's own level, then mean normalisation.
+# family: environment
 defaults:
   - parts/recognizer@algonquin.recognizer
   - parts/layer@algonquin.cleaner.cleaner

@@ -1,4 +1,5 @@
 # Algonquin with a prior that is diagonal in cepstra.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_cepstral.recognizer
   - _self_

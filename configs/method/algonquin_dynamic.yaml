@@ -1,4 +1,5 @@
 # algonquin_first with a Markov chain over the speech components.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_dynamic.recognizer
   - parts/layer@algonquin_dynamic.cleaner.layer

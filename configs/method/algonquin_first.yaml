@@ -1,4 +1,5 @@
 # Algonquin as in the thesis: noise from the first 20 frames, and a known level.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_first.recognizer
   - parts/layer@algonquin_first.cleaner

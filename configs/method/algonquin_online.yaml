@@ -1,4 +1,5 @@
 # The noise is tracked causally, starting from the first 20 frames.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_online.recognizer
   - parts/layer@algonquin_online.cleaner.layer

@@ -1,4 +1,5 @@
 # algonquin_first without mean normalisation.
+# family: environment
 defaults:
   - parts/plain_recognizer@algonquin_plain.recognizer
   - parts/layer@algonquin_plain.cleaner

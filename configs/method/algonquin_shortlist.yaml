@@ -1,4 +1,5 @@
 # algonquin, iterating only the components that score best at first.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_shortlist.recognizer
   - parts/layer@algonquin_shortlist.cleaner.cleaner

@@ -1,4 +1,5 @@
 # algonquin_first with the noise Gaussian split into 2.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_split2.recognizer
   - parts/layer@algonquin_split2.cleaner

@@ -1,4 +1,5 @@
 # algonquin_first with the noise Gaussian split into 4.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_split4.recognizer
   - parts/layer@algonquin_split4.cleaner

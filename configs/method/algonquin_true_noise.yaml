@@ -1,4 +1,5 @@
 # Oracle: Algonquin given the true noise's mean and variance.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_true_noise.recognizer
   - parts/layer@algonquin_true_noise.cleaner

@@ -1,4 +1,5 @@
 # algonquin_first, with its variance carried into the cepstral recogniser.
+# family: environment
 defaults:
   - parts/recognizer@algonquin_uncertain.recognizer
   - parts/layer@algonquin_uncertain.cleaner

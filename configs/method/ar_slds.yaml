@@ -1,4 +1,5 @@
 # The clean-trained SAR-HMM heard through white noise.
+# family: switching
 defaults:
   - parts/sar_hmm@ar_slds.model.model
   - _self_

@@ -1,4 +1,5 @@
 # The clean-trained SAR-HMM heard through autoregressive noise.
+# family: switching
 defaults:
   - parts/sar_hmm@ar_slds_coloured.model.model
   - _self_

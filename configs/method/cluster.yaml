@@ -1,4 +1,5 @@
 # Estimated mask: cepstra of the cluster-based reconstruction.
+# family: missing
 defaults:
   - parts/recognizer@cluster.recognizer
   - parts/cluster@cluster.reconstruction

@@ -1,4 +1,5 @@
 # cluster with the trained Bayesian mask.
+# family: missing
 defaults:
   - parts/recognizer@cluster_classifier.recognizer
   - parts/cluster@cluster_classifier.reconstruction

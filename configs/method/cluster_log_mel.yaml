@@ -1,4 +1,5 @@
 # Estimated mask: the cluster-based reconstruction into a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@cluster_log_mel.recognizer
   - parts/cluster@cluster_log_mel.reconstruction

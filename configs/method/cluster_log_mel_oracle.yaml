@@ -1,4 +1,5 @@
 # Oracle mask: the cluster-based reconstruction into a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@cluster_log_mel_oracle.recognizer
   - parts/cluster@cluster_log_mel_oracle.reconstruction

@@ -1,4 +1,5 @@
 # Oracle mask: cepstra of the cluster-based reconstruction.
+# family: missing
 defaults:
   - parts/recognizer@cluster_oracle.recognizer
   - parts/cluster@cluster_oracle.reconstruction

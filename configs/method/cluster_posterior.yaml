@@ -1,4 +1,5 @@
 # cluster with a soft mask from Algonquin's posterior.
+# family: missing
 defaults:
   - parts/recognizer@cluster_posterior.recognizer
   - parts/cluster@cluster_posterior.reconstruction

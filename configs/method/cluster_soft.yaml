@@ -1,4 +1,5 @@
 # cluster with a soft mask, and spectral subtraction on the reliable cells.
+# family: missing
 defaults:
   - parts/recognizer@cluster_soft.recognizer
   - parts/cluster@cluster_soft.reconstruction

@@ -1,4 +1,5 @@
 # Cepstral mean normalisation: the baseline to beat.
+# family: baseline
 defaults:
   - parts/recognizer@cmn.recognizer
   - _self_

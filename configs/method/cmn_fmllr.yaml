@@ -1,4 +1,5 @@
 # Mean normalisation, then fMLLR for each speaker.
+# family: baseline
 defaults:
   - parts/recognizer@cmn_fmllr.recognizer
   - _self_

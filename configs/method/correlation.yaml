@@ -1,4 +1,5 @@
 # Estimated mask: cepstra of the correlation-based reconstruction.
+# family: missing
 defaults:
   - parts/recognizer@correlation.recognizer
   - parts/correlation@correlation.reconstruction

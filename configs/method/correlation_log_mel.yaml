@@ -1,4 +1,5 @@
 # Estimated mask: the correlation-based reconstruction into a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@correlation_log_mel.recognizer
   - parts/correlation@correlation_log_mel.reconstruction

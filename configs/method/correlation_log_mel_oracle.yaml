@@ -1,4 +1,5 @@
 # Oracle mask: the correlation-based reconstruction into a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@correlation_log_mel_oracle.recognizer
   - parts/correlation@correlation_log_mel_oracle.reconstruction

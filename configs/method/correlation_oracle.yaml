@@ -1,4 +1,5 @@
 # Oracle mask: cepstra of the correlation-based reconstruction.
+# family: missing
 defaults:
   - parts/recognizer@correlation_oracle.recognizer
   - parts/correlation@correlation_oracle.reconstruction

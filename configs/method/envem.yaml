@@ -1,4 +1,5 @@
 # The noise is learnt by EM, starting from the first 20 frames.
+# family: environment
 defaults:
   - parts/recognizer@envem.recognizer
   - parts/layer@envem.cleaner.layer

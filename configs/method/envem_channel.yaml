@@ -1,4 +1,5 @@
 # Noise and channel are learnt together, in place of mean normalisation.
+# family: environment
 defaults:
   - parts/plain_recognizer@envem_channel.recognizer
   - parts/layer@envem_channel.cleaner.layer

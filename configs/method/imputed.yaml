@@ -1,4 +1,5 @@
 # Estimated mask: state-based imputation on a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@imputed.scorer.recognizer
   - parts/noise_mask@imputed.mask

@@ -1,4 +1,5 @@
 # Oracle mask: state-based imputation on a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@imputed_oracle.scorer.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # A feature HMM behind Algonquin, decoding one word.
+# family: switching
 defaults:
   - parts/recognizer@isolated_algonquin.recognizer
   - parts/layer@isolated_algonquin.cleaner

@@ -1,4 +1,5 @@
 # A feature HMM behind spectral subtraction, decoding one word.
+# family: switching
 defaults:
   - parts/recognizer@isolated_subtraction.recognizer
   - _self_

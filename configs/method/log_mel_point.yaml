@@ -1,4 +1,5 @@
 # Algonquin's mean into a log mel recogniser.
+# family: environment
 defaults:
   - parts/log_mel_recognizer@log_mel_point.recognizer
   - parts/layer@log_mel_point.cleaner

@@ -1,4 +1,5 @@
 # The thesis's soft scores on a log mel recogniser.
+# family: environment
 defaults:
   - parts/log_mel_recognizer@log_mel_soft.scorer.recognizer
   - _self_

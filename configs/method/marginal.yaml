@@ -1,4 +1,5 @@
 # Estimated mask: bounded marginalisation on a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@marginal.scorer.recognizer
   - parts/noise_mask@marginal.mask

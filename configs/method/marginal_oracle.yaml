@@ -1,4 +1,5 @@
 # Oracle mask: bounded marginalisation on a log mel recogniser.
+# family: missing
 defaults:
   - parts/log_mel_recognizer@marginal_oracle.scorer.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # Model-domain VTS, with the environment re-estimated from decoding passes.
+# family: environment
 defaults:
   - parts/plain_recognizer@model_vts.scorer.recognizer
   - _self_

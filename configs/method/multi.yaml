@@ -1,4 +1,5 @@
 # Multi-condition training on raw features.
+# family: baseline
 defaults:
   - parts/recognizer@multi.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # Multi-condition training on cleaned features.
+# family: environment
 defaults:
   - parts/recognizer@multi_cleaned.recognizer
   - parts/layer@multi_cleaned.cleaner.cleaner

@@ -1,3 +1,4 @@
 # The hybrid network alone.
+# family: network
 defaults:
   - parts/network@network

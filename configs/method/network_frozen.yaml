@@ -1,4 +1,5 @@
 # The network also gets a fixed Algonquin mean and variance.
+# family: network
 defaults:
   - parts/network_behind_algonquin@network_frozen
   - _self_

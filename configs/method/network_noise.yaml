@@ -1,4 +1,5 @@
 # A second network predicts the noise of each frame, and all learn together.
+# family: network
 defaults:
   - parts/network_behind_algonquin@network_noise
   - _self_

@@ -1,4 +1,5 @@
 # The Algonquin layer learns with the network.
+# family: network
 defaults:
   - parts/network_behind_algonquin@network_through
   - _self_

@@ -1,4 +1,5 @@
 # The network alone, widened to as many parameters as network_noise has.
+# family: network
 defaults:
   - parts/network@network_wide
   - _self_

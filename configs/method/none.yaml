@@ -1,4 +1,5 @@
 # No compensation.
+# family: baseline
 defaults:
   - parts/plain_recognizer@none.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # The switching autoregressive HMM, for isolated words.
+# family: switching
 defaults:
   - parts/sar_hmm@sar_hmm.model
   - _self_

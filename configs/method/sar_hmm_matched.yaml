@@ -1,4 +1,5 @@
 # Oracle: SAR-HMMs trained in the noise and SNR of the test.
+# family: switching
 defaults:
   - parts/sar_hmm@sar_hmm_matched.model
   - _self_

@@ -1,4 +1,5 @@
 # Spectral subtraction on the mel bands.
+# family: baseline
 defaults:
   - parts/recognizer@spectral_subtraction.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # SPLICE: one correction for each region of the noisy features.
+# family: stereo
 defaults:
   - parts/recognizer@splice.recognizer
   - _self_

@@ -1,4 +1,5 @@
 # Stereo-based stochastic mapping.
+# family: stereo
 defaults:
   - parts/recognizer@ssm.recognizer
   - parts/stereo_mapper@ssm.mapper

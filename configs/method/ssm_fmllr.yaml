@@ -1,4 +1,5 @@
 # Stereo-based stochastic mapping, then fMLLR for each speaker.
+# family: stereo
 defaults:
   - parts/recognizer@ssm_fmllr.recognizer
   - parts/stereo_mapper@ssm_fmllr.mapper

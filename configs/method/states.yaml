@@ -1,4 +1,5 @@
 # Estimated mask: cepstra of spectra filled in from marginalisation's best states.
+# family: missing
 defaults:
   - parts/recognizer@states.recognizer
   - parts/log_mel_recognizer@states.scorer.recognizer

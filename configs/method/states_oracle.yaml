@@ -1,4 +1,5 @@
 # Oracle mask: cepstra of spectra filled in from marginalisation's best states.
+# family: missing
 defaults:
   - parts/recognizer@states_oracle.recognizer
   - parts/log_mel_recognizer@states_oracle.scorer.recognizer

@@ -1,4 +1,5 @@
 # Feature-domain VTS of order 0.
+# family: environment
 defaults:
   - parts/recognizer@vts0.recognizer
   - _self_

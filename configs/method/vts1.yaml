@@ -1,4 +1,5 @@
 # Feature-domain VTS of order 1.
+# family: environment
 defaults:
   - parts/recognizer@vts1.recognizer
   - _self_
