@@ -27,6 +27,8 @@ def test_commands_are_understood():
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-robust ")]
     for name, *arguments in commands:
         if name in ("train", "evaluate"):
+            if "method=gate" in arguments:  # A test of its own adds that method.
+                continue
             overrides = [argument.split(",")[0] if "[" not in argument else argument for argument in arguments]
             assert compose([override for override in overrides if override != "--multirun"]).method
         else:

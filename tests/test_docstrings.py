@@ -30,14 +30,15 @@ def test_the_example_runs(name, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(docstring, {"torch": torch, name: PUBLIC[name]}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
-    assert attempted and not failed
+    assert attempted, f"{name} has no Example"
+    assert not failed
 
 
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if not hasattr(value, "_fields")])
 def test_arguments_and_results_are_explained(name):
     value = PUBLIC[name]
     explained, taken = described(value, inspect.cleandoc(value.__doc__))
-    assert explained == taken
+    assert explained == taken, f"the Args of {name} must name its arguments"
 
     call = value
     if inspect.isclass(value):
@@ -45,6 +46,6 @@ def test_arguments_and_results_are_explained(name):
         if call is nn.Module.forward:
             return
         explained, taken = described(call, inspect.getdoc(call))
-        assert explained == taken
+        assert explained == taken, f"the Args of {name}.{call.__name__} must name its arguments"
     if inspect.signature(call).return_annotation is not None:
         assert "Returns:" in call.__doc__

@@ -11,26 +11,40 @@ LEVELS = [
     {"cli"},
 ]
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}
+SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "torch_robust").rglob("*.py")}
+COMPREHENSIONS = ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_point_one_way():
     checked = 0
-    for path in (ROOT / "torch_robust").rglob("*.py"):
+    for path, tree in SOURCES.items():
         home = path.relative_to(ROOT / "torch_robust").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [n.name for n in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, other, *_ in ([*name.split("."), ""] for name in names):
-                assert top not in ("hydra", "omegaconf") or home == "experiments", path
-                if top == "torch_robust" and other in LEVEL and other != home and home != "__init__":
-                    assert LEVEL[other] <= LEVEL.get(home, -1) and not {home, other} <= FAMILIES, (
-                        path,
-                        other,
-                    )
-                    checked += 1
+        for name in imported(tree):
+            top, other, *_ = *name.split("."), ""
+            assert top not in ("hydra", "omegaconf") or home == "experiments", path
+            if top == "torch_robust" and other in LEVEL and other != home and home != "__init__":
+                assert LEVEL[other] <= LEVEL.get(home, -1) and not {home, other} <= FAMILIES, (path, other)
+                checked += 1
     assert checked > 100
+
+
+def is_dense(node):
+    """An assignment of several unrelated values, or a comprehension with two loops."""
+    if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple):
+        sides = node.targets[0].elts, reversed(node.value.elts)
+        is_swap = all(ast.unparse(left) == ast.unparse(right) for left, right in zip(*sides, strict=False))
+        return not is_swap
+    return isinstance(node, COMPREHENSIONS) and sum(isinstance(part, ast.comprehension) for part in ast.walk(node)) > 1
+
+
+def test_a_line_does_one_thing():
+    assert is_dense(ast.parse("a, b = f(), g()").body[0])
+    assert not [f"{path}:{node.lineno}" for path, tree in SOURCES.items() for node in ast.walk(tree) if is_dense(node)]

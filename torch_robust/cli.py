@@ -1,8 +1,10 @@
 """The ``torch-robust`` command. Heavy imports wait until a command runs, so that help is instant."""
 
 import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -78,15 +80,22 @@ def _one_line(error: BaseException) -> str:
     return text + (" No config has this key; --cfg job lists them." if "Could not override" in text else "")
 
 
+def _show_warning(message: Warning | str, *details: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="surrogateescape")  # A file name that is not UTF-8 goes out as it came in.
     try:
-        return _run(list(sys.argv[1:] if arguments is None else arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        expected = isinstance(error, ValueError | OSError) or type(error).__module__.startswith(
-            ("hydra.", "omegaconf.")
-        )
+        from_hydra = type(error).__module__.startswith(("hydra.", "omegaconf."))
+        expected = from_hydra or isinstance(error, ValueError | OSError)
         if not expected or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print(f"error: {_one_line(error)}", file=sys.stderr)

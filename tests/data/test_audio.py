@@ -1,4 +1,9 @@
+import io
 import math
+import socket
+import struct
+import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -7,8 +12,9 @@ import torch
 from scipy.io import wavfile
 
 from tests.helpers import snr_db
+from tests.recordings import encode, sweep
 from torch_robust.data import read_audio
-from torch_robust.data.audio import AudioError, audio_files
+from torch_robust.data.audio import AudioError, audio_files, open_audio
 
 
 def tone(rate, seconds=0.5):
@@ -43,6 +49,168 @@ def test_channels_are_averaged_and_spans_are_exact(tmp_path):
         read_audio(tmp_path / "a.wav", 8000, end=2)
 
 
+SWEEP = sweep(16000, 5)
+
+
+def written(container, subtype, samples=SWEEP, **settings):
+    file = io.BytesIO()
+    soundfile.write(file, samples, 16000, subtype, format=container, **settings)
+    return file.getvalue()
+
+
+def decoded(tmp_path, content, name="sound", **settings):
+    (tmp_path / name).write_bytes(content)
+    return read_audio(tmp_path / name, 16000, **settings)
+
+
+@pytest.fixture(autouse=True)
+def _no_stray_warning():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*/sound", UserWarning)
+        yield
+
+
+@pytest.mark.parametrize(
+    ("container", "codec", "settings", "delay", "least_db"),
+    [
+        ("ipod", "aac", {}, 0, 20),
+        ("mp4", "aac", {"video": True}, 0, 20),
+        ("ipod", "alac", {}, 0, 80),
+        ("webm", "libopus", {"piped": True}, 0, 15),
+        ("wav", "g722", {}, 22, 20),
+        ("g722", "g722", {}, 22, 20),
+        ("wv", "wavpack", {}, 0, 40),
+        ("ogg", "flac", {}, 0, 80),
+        ("mp3", "libmp3lame", {}, 0, 20),
+        ("mp3", "libmp3lame", {"piped": True, "variable": True}, 1105, 20),
+        ("wav", "libmp3lame", {"variable": True}, 1105, 20),
+    ],
+)
+def test_compressed_files_are_read_whole(tmp_path, container, codec, settings, delay, least_db):
+    found = decoded(tmp_path, encode(SWEEP, 16000, container, codec, **settings), f"sound.{container}")
+    assert 0 <= len(found) - len(SWEEP) <= 2 * delay
+    assert snr_db(found[delay : delay + 79000], torch.from_numpy(SWEEP[:79000])) > least_db
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda samples: encode(samples, 16000, "mp3", "libmp3lame"),
+        lambda samples: encode(samples, 16000, "mp3", "libmp3lame") + b"TAG" + bytes(125),
+        lambda samples: written("OGG", "VORBIS", samples),
+        lambda samples: written("OGG", "OPUS", samples),
+        lambda samples: written("FLAC", "PCM_16", samples),
+        lambda samples: written("FLAC", "PCM_16", samples) + b"TAG" + bytes(125),
+        lambda samples: written("WAV", "PCM_16", samples),
+    ],
+)
+def test_joined_files_are_read_one_after_the_other(tmp_path, write):
+    first, second = write(SWEEP[:30000]), write(SWEEP[30000:])
+    expected = torch.cat([decoded(tmp_path, first), decoded(tmp_path, second)])
+    assert len(expected) == len(SWEEP) and torch.equal(decoded(tmp_path, first + second), expected)
+    assert torch.equal(decoded(tmp_path, first + second, start=1.5, end=3), expected[24000:48000])
+    assert torch.equal(decoded(tmp_path, first + second, start=4), expected[64000:])
+
+
+def test_joined_mp3s_without_tags_lose_nothing(tmp_path):
+    assert 0 <= len(decoded(tmp_path, 2 * written("MP3", "MPEG_LAYER_III"))) - 2 * len(SWEEP) < 2500
+
+
+@pytest.mark.parametrize("options", [{}, {"id3v2_version": "0"}])
+def test_joined_files_that_differ_are_refused(tmp_path, options):
+    content = b"".join(encode(SWEEP, rate, "mp3", "libmp3lame", options=options) for rate in (16000, 22050))
+    with pytest.raises(AudioError, match="sample rate"):
+        decoded(tmp_path, content)
+
+
+@pytest.mark.parametrize("claimed", [0, 20000, 2**31 - 2])
+@pytest.mark.parametrize(
+    ("container", "settings", "mark", "offset", "layout"),
+    [
+        ("WAV", {}, b"data", 4, "<I"),
+        ("WAVEX", {}, b"data", 4, "<I"),
+        ("WAV", {"endian": "BIG"}, b"data", 4, ">I"),
+        ("RF64", {}, b"ds64", 16, "<Q"),
+        ("W64", {}, b"data", 16, "<Q"),
+        ("AIFF", {}, b"SSND", 4, ">I"),
+        ("AU", {}, b".snd", 8, ">I"),
+        ("CAF", {}, b"data", 4, ">Q"),
+        ("FLAC", {}, b"fLaC", 22, ">I"),
+    ],
+)
+def test_a_wrong_length_in_the_header_costs_no_samples(tmp_path, claimed, container, settings, mark, offset, layout):
+    content = bytearray(written(container, "PCM_16", **settings))
+    struct.pack_into(layout, content, content.index(mark) + offset, claimed)
+    with warnings.catch_warnings(action="ignore"):
+        assert np.allclose(decoded(tmp_path, content), SWEEP, atol=1e-4)
+        assert np.allclose(decoded(tmp_path, content, start=3, end=4), SWEEP[48000:64000], atol=1e-4)
+
+
+@pytest.mark.parametrize("samples", [SWEEP[:0], SWEEP[:999]])
+@pytest.mark.parametrize("tail", [b"LIST" + struct.pack("<I", 4000) + b"INFO" * 1000, b"TAG" + b"title" * 25])
+def test_what_follows_the_samples_of_a_wav_is_not_sound(tmp_path, samples, tail):
+    assert len(decoded(tmp_path, written("WAV", "PCM_U8", samples) + tail)) == len(samples)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [written("MP3", "MPEG_LAYER_III"), written("OGG", "VORBIS"), encode(SWEEP, 16000, "ipod", "aac")],
+    ids=["mp3", "vorbis", "aac"],
+)
+def test_a_span_of_a_lossy_file_is_that_of_the_whole(tmp_path, content):
+    assert torch.equal(decoded(tmp_path, content, start=3.3, end=4.9), decoded(tmp_path, content)[52800:78400])
+
+
+@pytest.mark.parametrize(
+    ("container", "codec"), [("mp3", "libmp3lame"), ("ipod", "aac"), ("webm", "libopus"), ("ogg", "libopus")]
+)
+def test_a_hole_in_a_lossy_file_is_reported(tmp_path, container, codec):
+    content = bytearray(encode(SWEEP, 16000, container, codec))
+    middle = len(content) // 2
+    content[middle : middle + 900] = np.random.default_rng(0).bytes(900)
+    with pytest.warns(UserWarning, match="sound: .*(damaged|gaps)"):
+        assert snr_db(decoded(tmp_path, content)[:16000], torch.from_numpy(SWEEP[:16000])) > 15
+
+
+def test_memory_does_not_grow_with_the_length(tmp_path):
+    (tmp_path / "long.mp3").write_bytes(60 * encode(SWEEP, 16000, "mp3", "libmp3lame"))
+    tracemalloc.start()
+    with open_audio(tmp_path / "long.mp3") as recording:
+        while len(recording.read(16000)):
+            pass
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert recording.position == 60 * len(SWEEP) and peak < recording.position  # A quarter of its bytes.
+
+
+@pytest.mark.parametrize(
+    "playlist",
+    [
+        "#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\n{folder}/real.mp3\n#EXT-X-ENDLIST\n",
+        "#EXTM3U\n#EXT-X-TARGETDURATION:5\n#EXTINF:5,\nhttp://127.0.0.1:{port}/real.mp3\n#EXT-X-ENDLIST\n",
+        "ffconcat version 1.0\nfile real.mp3\n",
+    ],
+)
+def test_a_playlist_is_not_followed(tmp_path, monkeypatch, playlist):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "real.mp3").write_bytes(encode(SWEEP, 16000, "mp3", "libmp3lame"))
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setblocking(False)
+        with pytest.raises(AudioError, match="cannot be read as audio"):
+            decoded(tmp_path, playlist.format(folder=tmp_path, port=server.getsockname()[1]).encode(), "list.m3u8")
+        with pytest.raises(BlockingIOError):
+            server.accept()
+
+
+@pytest.mark.parametrize("gain", [-1.0, -0.8, -1.2])
+def test_an_inverted_channel_does_not_cancel_the_other(tmp_path, gain):
+    content = written("WAV", "FLOAT", np.stack([SWEEP, gain * SWEEP], 1))
+    assert np.allclose(decoded(tmp_path, content), (1 - gain) / 2 * SWEEP, atol=1e-6)
+    assert np.allclose(decoded(tmp_path, content, channel=1), gain * SWEEP)
+    with pytest.raises(AudioError, match="no channel 2; choose from 0 to 1"):
+        decoded(tmp_path, content, channel=2)
+
+
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
@@ -67,6 +235,16 @@ def test_folders_are_searched_at_any_depth_and_in_any_case(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     assert audio_files(tmp_path) == [tmp_path / "a.WAV", tmp_path / "deep/er/b.Flac"]
+
+
+def test_links_are_followed_and_cycles_survived(tmp_path):
+    for name in ("in/own/a.wav", "elsewhere/b.wav", "not asked for.wav"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    links = {"in/linked": "elsewhere", "in/again": "in/own", "in/own/loop": "in", "in/up": ".", "elsewhere/back": "in"}
+    for link, target in links.items():
+        (tmp_path / link).symlink_to(tmp_path / target)
+    assert audio_files(tmp_path / "in") == [tmp_path / "in/linked/b.wav", tmp_path / "in/own/a.wav"]
 
 
 def test_real_files_agree_with_scipy(recordings):

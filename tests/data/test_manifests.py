@@ -1,10 +1,13 @@
+import gzip
 import json
 
 import numpy as np
 import pytest
 import soundfile
+import torch
 
-from torch_robust.data import from_manifests, read_manifest
+from tests.recordings import sweep
+from torch_robust.data import from_manifests, read_audio, read_manifest
 
 CLEAN = "path,text,speaker\naudio/a é.wav,one two,ann\nb.wav,007,bo\n"
 ROWS = [
@@ -25,6 +28,21 @@ VARIANTS = {
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
     "padding with NUL": CLEAN.replace("two", "two\0\0").encode(),
     "quotes": CLEAN.replace("one two", '"one  two"').encode(),
+    "total row": f"{CLEAN}Total,2,\n".encode(),
+    "subtotals": CLEAN.replace("\nb.wav", "\nann Total,1,\n,Grand Total:,2\nb.wav").encode(),
+    "dates": CLEAN.replace("speaker", "speaker,timestamp").replace("ann", "ann,2024-01-02 10:00").encode(),
+    "gzip": gzip.compress("\n".join(map(json.dumps, ROWS)).encode()),
+    "JSON array": json.dumps(ROWS, indent=1).encode(),
+    "JSON array on one line": json.dumps({"data": ROWS}).encode(),
+    "Hugging Face": CLEAN.replace("path,text", "file_name,transcription").encode(),
+    "SpeechBrain CSV": "ID,duration,wav,spk_id,wrd\n1,1,$root/audio/a é.wav,ann,one two\n2,.5,b.wav,bo,007".encode(),
+    "SpeechBrain JSON": json.dumps(
+        {
+            "1": {"wav": "{data_root}/audio/a é.wav", "length": 1, "words": "one two", "spk_id": "ann"},
+            "2": {"wav": "{data_root}/b.wav", "length": 0.5, "words": "007", "spk_id": "bo"},
+        },
+        indent=2,
+    ).encode(),
     "JSON Lines": "\n\n".join(map(json.dumps, ROWS)).encode("utf-8-sig"),
 }
 
@@ -57,6 +75,16 @@ def test_every_way_of_saving_gives_the_same_entries(folder, name):
         (b"path,text\n,one\n", "line 2: the path is missing"),
         (b"path,text\nb.wav,one\nb.wav,two\n", "line 3.*already listed.*line 2"),
         (b"path,text,start\nb.wav,one,soon\n", "line 2: start is 'soon'"),
+        (b"path,text,start_frame,end_frame\nb.wav,one,10,20\n", "line 2: 'start_frame' looks like a time"),
+        (b"path,text,time\nb.wav,one,0.1-0.3\n", "line 2: 'time' looks like a time"),
+        (b"path,text,start,wordEnd\nb.wav,one,0.1,0.3\n", "line 2: 'wordEnd' looks like a time"),
+        (b"wav,wrd,wav_opts\nb.wav,one,start:10 stop:20\n", "line 2: 'wav_opts' looks like a time"),
+        (b"path,text,start,stop,duration\nb.wav,one,100,300,0.2\n", "line 2: its start and end do not fit"),
+        (b"path,text\ntotal.wav,one\n", "line 2.*total.wav: no such file"),
+        (b'[{"path": "b.wav", "text": "one"}, {"path": "b.wav"}]', "item 2: the text is missing"),
+        (b'{"a": {"wav": "b.wav", "wrd": "1"}, "a": {"wav": "b.wav", "wrd": "2"}}', "'a' appears twice"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
+        (b'{"id": "a", "recording_id": "r", "start": 0, "duration": 1}', "need their recordings"),
         (b"path,text\ngone.wav,one\n", "line 2.*gone.wav: no such file"),
         (b'{"path": "b.wav", "text": "one"}\n{"path": \n', "line 2: not valid JSON"),
         ("clean,noisy,text\naudio/a é.wav,noisy.wav,one\n".encode(), r"line 2: the pair.*é\.wav and.*noisy\.wav"),
@@ -96,3 +124,92 @@ def test_kaldi_folders(folder):
     with pytest.raises(ValueError, match=r"wav\.scp, line 1: piped commands are never run"):
         read_manifest(folder)
     assert not (folder / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells"),
+    [
+        ("start,stop", "0.25,0.5"),
+        ("start_time,end_time", "0.25,0.5"),
+        ("Begin Time (s),End Time (s)", "0.25,0.5"),
+        ("segmentStart,segmentEnd", "00:00:00.25,0:00.5"),
+        ("onset,offset", "0.25,0.5"),
+        ("from,to", "0.25,0.5"),
+        ("offset,dur", "0.25,0.25"),
+        ("start_ms,end_ms", "250,500"),
+        ("start_sample,end_sample", "2000,4000"),
+        ("duration,start,stop", "0.25,2000,4000"),
+        ("start_frame,start,end", "25,0.25,0.5"),
+    ],
+)
+def test_times_go_by_many_names(folder, columns, cells):
+    (folder / "list.csv").write_text(f"path,text,{columns}\nb.wav,one,{cells}\n")
+    assert [(entry.start, entry.end) for entry in read_manifest(folder / "list.csv")] == [(0.25, 0.5)]
+
+
+def test_speechbrain_counts_a_nested_span_in_samples(folder):
+    (folder / "list.json").write_text('{"u": {"wav": {"file": "b.wav", "start": 2000, "stop": 4000}, "wrd": "one"}}')
+    assert [(entry.id, entry.start, entry.end) for entry in read_manifest(folder / "list.json")] == [("u", 0.25, 0.5)]
+
+
+def test_common_voice_keeps_its_quotes_and_its_clips(folder):
+    sentences = ['"Never closed', "plain", 'closed here"', '"Yes," she said.', '"All of it."', 'a 5" disk']
+    (folder / "audio").rename(folder / "clips")
+    rows = [f"{index}\tann\ta é.wav\t{sentence}\t2\t" for index, sentence in enumerate([*sentences, '"""Escaped"""'])]
+    (folder / "train.tsv").write_text("\n".join(["id\tclient_id\tpath\tsentence\tup_votes\tsegment", *rows]))
+    entries = read_manifest(folder / "train.tsv")
+    assert [" ".join(entry.words) for entry in entries] == [*sentences, '"Escaped"']
+    assert entries[0].path == folder / "clips/a é.wav"
+
+
+def test_a_spreadsheets_tsv_is_still_unquoted(folder):
+    (folder / "list.tsv").write_text('path\ttext\n1\t"one, ""two"""\n2\t"three\nfour"\n3\t"five\n4\t"six\tseven"\n')
+    words = [entry.words for entry in read_manifest(folder / "list.tsv")]
+    assert words == [("one,", '"two"'), ("three", "four"), ('"five',), ("six", "seven")]
+
+
+def test_hugging_face_folders(folder):
+    (folder / "audio/metadata.csv").write_text("file_name,transcription\na é.wav,one\n")
+    assert [entry.path for entry in read_manifest(folder / "audio")] == [folder / "audio/a é.wav"]
+    with pytest.raises(FileNotFoundError, match=r"one of its splits: .*audio"):
+        read_manifest(folder)
+
+
+def test_overlapping_spans_of_one_lossy_file_come_in_any_order(folder):
+    soundfile.write(folder / "talk.mp3", sweep(8000, 20), 8000)
+    spans = [(12, 13), (1, 15), (2, 3), (14.5, ""), (0, 0.5), (19, 20)]
+    (path := folder / "list.csv").write_text(
+        "path,text,start,end\n" + "".join(f"talk.mp3,a,{a},{b}\n" for a, b in spans)
+    )
+    whole = read_audio(folder / "talk.mp3", 8000)
+    for (start, end), utterance in zip(spans, from_manifests(8000, path, path, path).train, strict=True):
+        assert torch.equal(utterance.waveform, whole[int(8000 * start) : int(8000 * (end or 20))])
+
+
+def test_lhotse_manifests_give_the_audio_that_lhotse_gives(folder):
+    lhotse = pytest.importorskip("lhotse")
+    soundfile.write(folder / "call.wav", np.stack([sweep(8000, 4), sweep(8000, 4)[::-1]], 1), 8000)
+    recordings = lhotse.RecordingSet.from_recordings([lhotse.Recording.from_file(folder / "call.wav")])
+    supervisions = lhotse.SupervisionSet.from_segments(
+        lhotse.SupervisionSegment(f"u{channel}", "call", 1 + channel, 1.5, channel, text="one two", speaker="ann")
+        for channel in (0, 1)
+    )
+    whole = lhotse.CutSet.from_manifests(recordings, supervisions)
+    cuts = whole.trim_to_supervisions(keep_overlapping=False).to_eager()
+    files = {"x_recordings.jsonl.gz": recordings, "x_supervisions.jsonl.gz": supervisions}
+    files |= {"cuts.jsonl.gz": cuts, "cuts.json": cuts, "whole.jsonl": whole}
+    for name, manifest in files.items():
+        manifest.to_file(folder / name)
+    for name in files:
+        found = from_manifests(8000, folder / name, folder / name, folder / name).train
+        for utterance, cut in zip(found, cuts, strict=True):
+            assert (utterance.id, utterance.words, utterance.speaker) == (cut.id, ("one", "two"), "ann")
+            assert np.array_equal(utterance.waveform, cut.load_audio()[0])
+
+    for changed, message in [(cuts.perturb_speed(1.1), "changed by Speed"), (cuts.pad(duration=9), "mixed, padded")]:
+        changed.to_file(folder / "changed.jsonl")
+        with pytest.raises(ValueError, match=message):
+            read_manifest(folder / "changed.jsonl")
+    (folder / "whole.jsonl").write_text((folder / "whole.jsonl").read_text().replace('"file"', '"command"'))
+    with pytest.raises(ValueError, match="never opened or run"):
+        read_manifest(folder / "whole.jsonl")

@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import kaldiio
@@ -7,9 +8,10 @@ import soundfile
 import torch
 
 from tests.helpers import noisy_digits, snr_db
+from tests.recordings import encode, sweep
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.enhancement import command, writing
+from torch_robust.enhancement import cleaning, writing
 from torch_robust.frontend import PRETRAINED_FOLDER, PRETRAINED_NAMES
 
 
@@ -57,7 +59,7 @@ def test_files_in_a_batch_and_channels_in_a_file_are_cleaned_as_if_alone(tmp_pat
 
 @pytest.mark.parametrize("rate", [16000, 22050])
 def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
-    monkeypatch.setattr(command, "_BLOCK_SECONDS", 2)
+    monkeypatch.setattr(cleaning, "_BLOCK_SECONDS", 2)
     noisy = noisy_digits(rate, 7.3)[0]
     path = write(tmp_path / "a b.wav", noisy, rate, "FLOAT")
     assert enhance(path, "--output", tmp_path / "out", "--dry", 1, "--features", "ark") == 0
@@ -68,7 +70,7 @@ def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
 
 @pytest.mark.parametrize("name", ["general", "live"])
 def test_a_file_cleaned_in_blocks_equals_the_whole(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(command, "_BLOCK_SECONDS", 3)
+    monkeypatch.setattr(cleaning, "_BLOCK_SECONDS", 3)
     noisy = noisy_digits(8000, 13.1)[0]
     path = write(tmp_path / "a.wav", noisy, 8000, "FLOAT")
     assert enhance(path, "--output", tmp_path / "out", "--model", name, "--features", "npy") == 0
@@ -117,8 +119,48 @@ def test_no_file_of_a_folder_is_passed_over_in_silence(tmp_path, capsys):
     assert enhance(tmp_path / "in", "--output", tmp_path / "out") == 0 and "notes.txt" in capsys.readouterr().err
     (tmp_path / "in/good.M4A").write_text("hello")
     assert enhance(tmp_path / "in", "--output", tmp_path / "other") == 1
-    assert "good.M4A: .M4A files cannot be read" in capsys.readouterr().err
-    assert names(tmp_path / "other") == ["good.wav"]
+    assert "good.M4A: cannot be read as audio" in capsys.readouterr().err
+    assert names(tmp_path / "other") == ["good_wav.wav"]
+
+
+def test_a_long_mp3_comes_through_as_a_plain_decode_gives_it(tmp_path):
+    path = write(tmp_path / "a.mp3", sweep(8000, 65), 8000)
+    assert enhance(path, "--output", tmp_path / "out", "--dry", 1, "--model", "small") == 0
+    torch.testing.assert_close(read(tmp_path / "out/a.wav"), read(path), atol=1e-4, rtol=0)
+
+
+def test_a_voice_memo_keeps_its_rate_length_and_channels(tmp_path):
+    samples = np.stack([sweep(44100, 1), sweep(44100, 1)[::-1]], 1)
+    (tmp_path / "memo.m4a").write_bytes(encode(samples, 44100, "ipod", "alac"))
+    assert enhance(tmp_path, "--output", tmp_path / "out", "--dry", 1) == 0
+    assert np.allclose(read(tmp_path / "out/memo.wav"), samples, atol=1e-4)
+
+
+def test_awkward_names_stop_nothing(tmp_path, capsys):
+    content = write(tmp_path / "in/z.wav", torch.rand(999)).read_bytes()
+    (tmp_path / "in" / os.fsdecode(b"caf\xe9.wav")).write_bytes(content)
+    (tmp_path / "in" / os.fsdecode(b"empty\xe9.wav")).touch()
+    (tmp_path / "in" / ("n" * 250 + ".wav")).write_bytes(content)
+    (tmp_path / "in/loop.wav").symlink_to("loop.wav")
+    (tmp_path / "out").mkdir()
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out", "--features", "ark", "--plot") == 1
+    assert "Cleaned 2 of 5" in capsys.readouterr().err
+    with (tmp_path / "out" / os.fsdecode(b"caf\xe9.mean.ark")).open("rb") as file:
+        assert [key for key, _ in kaldiio.load_ark(file)] == ["caf%E9"]
+
+
+def test_a_file_that_breaks_the_model_stops_no_other_in_its_batch(tmp_path, monkeypatch, capsys):
+    def fragile(rows, *arguments, clean=cleaning._clean_rows):
+        if any(len(row) == 777 for row in rows):
+            raise RuntimeError("out of memory")
+        return clean(rows, *arguments)
+
+    monkeypatch.setattr(cleaning, "_clean_rows", fragile)
+    for length in (666, 777, 888):
+        write(tmp_path / f"in/{length}.wav", torch.rand(length))
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out") == 1
+    assert "777.wav: RuntimeError: out of memory" in capsys.readouterr().err
+    assert names(tmp_path / "out") == ["666.wav", "888.wav"]
 
 
 def test_kaldi_keys_keep_subfolders_apart(tmp_path):

@@ -14,7 +14,15 @@ Item = TypeVar("Item")
 
 def say(message: str) -> None:
     if processes.rank() == 0:
-        Console(stderr=True).print(message, markup=False, highlight=False, soft_wrap=True)
+        printable = message.encode(errors="backslashreplace").decode()  # A file's name need not be UTF-8.
+        Console(stderr=True).print(printable, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def complain(file: object, error: Exception) -> None:
+    """Report in one line that a file failed, for a command that then goes on with the others."""
+    cause = " ".join(str(error).removeprefix(f"{file}: ").split("\n"))
+    kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+    say(f"error: {file}: {kind}{cause}")
 
 
 def progress(items: Sequence[Item], description: str) -> Iterator[Item]:

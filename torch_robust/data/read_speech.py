@@ -34,7 +34,7 @@ def sentences(split: str) -> list[Utterance]:
 
 
 def dev_noises() -> dict[str, Tensor]:
-    noises = {}
+    noises: dict[str, Tensor] = {}
     for collection, stems in DEV_NOISES.items():
         noises |= {file.stem: read_audio(file, RATE) for file in collections.files(collection) if file.stem in stems}
     return noises

@@ -12,43 +12,59 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils.files import atomic
+from torch_robust.data.audio import Recording
 from torch_robust.enhancement.planning import Job
 from torch_robust.streaming import fade_in
 
 _PEAK = 32767 / 32768
-_DEEP = "PCM_24", "PCM_32", "FLOAT", "DOUBLE"
 _BLOCK = 1 << 20
 _PICTURE_FRAMES = 1500
 
 
 def endings(features: str | None, plot: bool) -> list[str]:
-    return [
-        ".wav",
-        *([f".mean.{features}", f".variance.{features}"] if features else []),
-        *([".png"] if plot else []),
-    ]
+    found = [".wav"]
+    if features:
+        found += [f".mean.{features}", f".variance.{features}"]
+    if plot:
+        found.append(".png")
+    return found
+
+
+def _kaldi_key(name: str) -> str:
+    """Without spaces, and with the bytes of a name that is not UTF-8 written as in %E9."""
+    escaped = re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", name)
+    return re.sub(r"\s", "_", escaped)
 
 
 class Writer:
     """Collects ``(channels, samples)`` blocks and their ``(channels, time, bands)`` features."""
 
-    def __init__(self, job: Job, source: soundfile.SoundFile, features: str | None, plot: bool) -> None:
-        self.job, self.features, self.plot = job, features, plot
-        self.rate, self.channels = source.samplerate, source.channels
-        self.subtype = "PCM_24" if source.subtype in _DEEP else "PCM_16"
+    def __init__(self, job: Job, source: Recording, features: str | None, plot: bool) -> None:
+        self.job = job
+        self.features = features
+        self.plot = plot
+        self.rate = source.rate
+        self.channels = source.channels
+        self.subtype = "PCM_24" if source.deep else "PCM_16"
         job.stem.parent.mkdir(parents=True, exist_ok=True)
         # The peak is known only at the end, so samples wait in an unnamed file, and so do the features.
-        self.samples, self.moments = (tempfile.TemporaryFile(dir=job.stem.parent) for _ in range(2))  # noqa: SIM115
-        self.peak, self.frames, self.bands, self.tail = 0.0, 0, 0, torch.zeros(self.channels, 0)
+        self.samples = tempfile.TemporaryFile(dir=job.stem.parent)  # noqa: SIM115
+        self.moments = tempfile.TemporaryFile(dir=job.stem.parent)  # noqa: SIM115
+        self.peak = 0.0
+        self.frames = 0
+        self.bands = 0
+        self.tail = torch.zeros(self.channels, 0)
         self.picture: dict[str, Tensor] = {}
 
     def add(self, block: Tensor, tail: Tensor) -> None:
-        block, self.tail = fade_in(block, self.tail), tail
+        block = fade_in(block, self.tail)
+        self.tail = tail
         self.peak = max(self.peak, float(block.abs().max()) if block.numel() else 0.0)
         self.samples.write(block.T.contiguous().numpy().tobytes())
 
     def add_features(self, noisy: Tensor, mean: Tensor, variance: Tensor) -> None:
-        self.frames, self.bands = self.frames + mean.shape[1], mean.shape[2]
+        self.frames += mean.shape[1]
+        self.bands = mean.shape[2]
         if self.features:
             self.moments.write(torch.stack([mean, variance]).permute(2, 0, 1, 3).contiguous().numpy().tobytes())
         if self.plot and not self.picture:
@@ -80,7 +96,7 @@ class Writer:
             if self.features == "npy":
                 np.save(stream, by_channel[0] if self.channels == 1 else by_channel)
                 return
-            key = re.sub(r"\s", "_", self.job.name)
+            key = _kaldi_key(self.job.name)
             for channel, matrix in enumerate(by_channel, 1):
                 kaldiio.save_ark(
                     stream, {key if self.channels == 1 else f"{key}-{channel}": np.ascontiguousarray(matrix)}

@@ -48,7 +48,8 @@ def stored_name(target: Any) -> str:
 def _find_storable(name: str) -> type:
     if name not in _storable():
         raise ValueError(
-            f"the model names {name!r}, which is not a class of this release, and loading imports no others"
+            f"the model names {name!r}, which is not a class of this release, and loading imports no others; "
+            "upgrade torch_robust, or make your class part of it and train again"
         )
     return _storable()[name]
 

@@ -47,7 +47,7 @@ def write_results(
 ) -> None:
     with (
         atomic(folder / "hypotheses.csv") as temporary,
-        temporary.open("w", newline="", encoding="utf-8-sig") as file,
+        temporary.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
     ):
         table = csv.writer(file)
         table.writerow(["method", "condition", "utterance", "reference", "hypothesis", "errors"])

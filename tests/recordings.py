@@ -1,0 +1,49 @@
+"""Audio files as recorders, browsers and pipes write them."""
+
+import io
+import math
+
+import av
+import numpy as np
+
+
+class Pipe(io.RawIOBase):
+    """A muxer cannot go back in this to fill in its header."""
+
+    def __init__(self):
+        self.content = b""
+
+    def writable(self):
+        return True
+
+    def write(self, chunk):
+        self.content += bytes(chunk)
+        return len(chunk)
+
+
+def sweep(rate, seconds):
+    """No two stretches of it are alike, so a shift or a gap shows. The loudness varies, and with it a bitrate."""
+    time = np.arange(round(rate * seconds)) / rate
+    loudness = 0.3 + 0.2 * np.sin(2 * time)
+    return (loudness * np.sin(2 * math.pi * (300 * time + 500 * time**2 / seconds))).astype(np.float32)
+
+
+def encode(samples, rate, container, codec, *, piped=False, video=False, variable=False, options=None):
+    """The bytes of a file that holds ``(samples,)`` or ``(samples, channels)``."""
+    planes = np.ascontiguousarray(samples.reshape(len(samples), -1).T)
+    layout = {1: "mono", 2: "stereo"}[len(planes)]
+    target = Pipe() if piped else io.BytesIO()
+    with av.open(target, "w", format=container, options=options or {}) as file:
+        if video:
+            pictures = file.add_stream("mpeg4", 5, width=16, height=16)
+        quality = {"flags": "+qscale", "global_quality": "300"} if variable else {}
+        sound = file.add_stream(codec, rate, quality, layout=layout)
+        if codec == "wmav2":
+            sound.bit_rate = 64000
+        if video:
+            file.mux(pictures.encode(av.VideoFrame(16, 16, "yuv420p")) + pictures.encode())
+        frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=layout)
+        frame.sample_rate = rate
+        frame.pts = 0
+        file.mux(sound.encode(frame) + sound.encode())
+    return target.content if piped else target.getvalue()

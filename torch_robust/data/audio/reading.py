@@ -1,0 +1,95 @@
+"""Audio files as mono waveforms at a chosen rate."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import soxr
+import torch
+from torch import Tensor
+
+from torch_robust._utils import checks
+from torch_robust.data.audio.recording import AudioError, Recording, open_audio
+
+_INVERTED = -0.5  # The correlation with the loudest channel below which another counts as wired the wrong way round.
+_SLACK_SECONDS = 0.1  # By which an end may lie past the file's, since manifests round their times.
+
+
+def resample(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
+    """Resample ``(samples,)``. Unlike a polyphase table, soxr's cost does not explode at odd ratios."""
+    return waveform if rate == new_rate else torch.from_numpy(soxr.resample(waveform.numpy(), rate, new_rate))
+
+
+def mix_down(samples: np.ndarray) -> np.ndarray:
+    """The mean of ``(samples, channels)``, once inverted channels are turned over so that they cannot cancel."""
+    if samples.shape[1] == 1 or len(samples) < 2:
+        return samples.mean(1)
+    covariance = np.cov(samples, rowvar=False)
+    loudest = covariance.diagonal().argmax()
+    inverted = covariance[loudest] < _INVERTED * np.sqrt(covariance.diagonal() * covariance[loudest, loudest])
+    signs = np.where(inverted == inverted[0], 1, -1).astype(np.float32)
+    return (samples * signs).mean(1)
+
+
+class SpanReader:
+    """Reads spans of a recording in the order of their starts, so that a file with many is decoded only once."""
+
+    def __init__(self, recording: Recording, sample_rate: int) -> None:
+        self.recording = recording
+        self.sample_rate = sample_rate
+        self._held = recording.read(0)  # The samples just before the recording's position: spans may overlap.
+
+    def _samples(self, first: int, last: float) -> np.ndarray:
+        recording = self.recording
+        self._held = self._held[first - (recording.position - len(self._held)) :]
+        recording.skip(max(0, first - recording.position))
+        more = recording.read(max(0, last - recording.position))
+        self._held = np.concatenate([self._held, more]) if len(self._held) else more
+        return self._held[: int(min(last - first, len(self._held)))]
+
+    def read(self, start: float, end: float | None, channel: int | None) -> Tensor:
+        recording = self.recording
+        if channel is not None and channel >= recording.channels:
+            raise AudioError(
+                f"{recording.path}: it has no channel {channel}; choose from 0 to {recording.channels - 1}"
+            )
+        first = round(start * recording.rate)
+        last = math.inf if end is None else round(end * recording.rate)
+        samples = self._samples(first, last)
+        length = recording.position / recording.rate
+        if first > recording.position or (end or 0) > length + _SLACK_SECONDS:
+            raise AudioError(f"{recording.path}: it lasts {length:.2f} s, but {end or start:.2f} s were asked for")
+        for message in recording.warnings:
+            warnings.warn(message, stacklevel=3)
+        recording.warnings.clear()
+        mono = mix_down(samples) if channel is None else samples[:, channel].copy()
+        return resample(torch.from_numpy(mono), recording.rate, self.sample_rate)
+
+
+def read_audio(
+    path: str | Path, sample_rate: int, *, start: float = 0.0, end: float | None = None, channel: int | None = None
+) -> Tensor:
+    """Read a file, or a span of it, as one channel. Sound that a damaged file has lost gives a warning.
+
+    Args:
+        path: A local file. Its content tells its format.
+        sample_rate: To resample to.
+        start, end: In seconds.
+        channel: Counted from 0. Without it the channels are averaged, with any inverted one turned over first.
+
+    Returns:
+        ``(samples,)``, with full scale 1.
+
+    Example:
+        >>> import soundfile
+        >>> soundfile.write("stereo.flac", torch.tensor([0.25, 0.5]).repeat(8000, 1), 8000)
+        >>> read_audio("stereo.flac", 8000, end=0.0005, channel=1)
+        tensor([0.5000, 0.5000, 0.5000, 0.5000])
+    """
+    if start < 0 or (end is not None and end < start):
+        raise ValueError(f"start and end must be seconds with 0 <= start <= end, got {start} and {end}")
+    if channel is not None:
+        checks.integer("channel", channel, 0)
+    with open_audio(Path(path)) as recording:
+        return SpanReader(recording, sample_rate).read(start, end, channel)

@@ -1,0 +1,53 @@
+"""What the columns of a manifest are called, other than its times."""
+
+import functools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+_NAMES = {
+    "path": "path audio audiopath audiofilepath file filename filepath wav wavfilename clean",
+    "text": "text transcript transcription sentence words",
+    "speaker": "speaker speakerid spk clientid",
+    "id": "id utterance utteranceid uttid",
+    "noisy": "noisy noisypath",
+}
+_SECOND_CHOICES = {"path": "audiofile audiofilename wavpath", "text": "wrd normalizedtext", "speaker": "spkid"}
+
+
+def squeezed(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.lower())
+
+
+@functools.lru_cache(64)
+def _columns(names: tuple[str, ...], field: str) -> list[str]:
+    for choices in (_NAMES[field], _SECOND_CHOICES.get(field, "")):
+        if found := [name for name in names if squeezed(name) in choices.split()]:
+            return found
+    return []
+
+
+def columns_for(names: Iterable[str], field: str) -> list[str]:
+    return _columns(tuple(names), field)
+
+
+def is_header(cells: list[str]) -> bool:
+    return bool(columns_for(cells, "path") and columns_for(cells, "text"))
+
+
+def cell_text(value: Any, name: str, where: str) -> str:
+    if isinstance(value, dict | list | bool):
+        raise ValueError(f"{where}: {name} must be text or a number, got {type(value).__name__}")
+    return str(value).strip()
+
+
+def named_cells(row: Mapping[str, Any], where: str) -> dict[str, str]:
+    """The row's path, text, speaker, id and noisy path, as far as it has them."""
+    cells = {}
+    for field in _NAMES:
+        names = columns_for(row, field)
+        if len(names) > 1:
+            raise ValueError(f"{where}: {names[0]!r} and {names[1]!r} both give the {field}; remove one")
+        if names:
+            cells[field] = cell_text(row[names[0]], names[0], where)
+    return cells

@@ -1,0 +1,53 @@
+"""Kaldi data folders."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torch_robust.data.manifests.entries import Entry, entry_of
+from torch_robust.data.manifests.text import numbered_lines, read_text
+
+
+class _Line(NamedTuple):
+    value: str
+    where: str
+
+
+def _table(path: Path, required: bool = True) -> dict[str, _Line]:
+    table: dict[str, _Line] = {}
+    if not required and not path.exists():
+        return table
+    for number, line in numbered_lines(read_text(path)):
+        key, *rest = line.split(maxsplit=1)
+        if key in table:
+            raise ValueError(f"{path}, line {number}: {key!r} appears twice")
+        table[key] = _Line("".join(rest), f"{path}, line {number}")
+    return table
+
+
+def kaldi_entries(folder: Path) -> Iterator[Entry]:
+    recordings = _table(folder / "wav.scp")
+    texts = _table(folder / "text")
+    speakers = _table(folder / "utt2spk", required=False)
+    segments = _table(folder / "segments", required=False)
+    for source, where in recordings.values():
+        if source.endswith("|") or source.startswith("|") or source == "-":
+            raise ValueError(f"{where}: piped commands are never run; write their output to audio files and list those")
+    for key, (_, where) in (segments or recordings).items():
+        if key not in texts:
+            raise ValueError(f"{where}: {key!r} has no line in {folder / 'text'}")
+
+    for key, (text, where) in texts.items():
+        row = {"id": key, "text": text, "speaker": speakers[key].value if key in speakers else ""}
+        recording = key
+        if segments:
+            parts, where = segments.get(key, ("", where))
+            if len(parts.split()) != 3:
+                raise ValueError(f"{where}: {key!r} needs a recording, a start and an end in {folder / 'segments'}")
+            recording, row["start"], end = parts.split()
+            row["end"] = "" if end in ("-1", "-1.0") else end
+        if recording not in recordings:
+            raise ValueError(f"{where}: {recording!r} is not in {folder / 'wav.scp'}")
+        row["path"] = recordings[recording].value
+        # Kaldi recipes write paths from their own root, so the working folder is tried second.
+        yield entry_of(row, (folder, Path()), where if segments else recordings[recording].where)
