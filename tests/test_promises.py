@@ -15,10 +15,12 @@ import torch_robust as tr
 from tests.helpers import mixture, python, relative_error, spectral, switching_params
 from torch_robust import environment as env
 from torch_robust import features, missing, recognition, stereo, switching
+from torch_robust._utils.precision import widened
 from torch_robust.mixtures import Estimate
 from torch_robust.streaming import StreamingEnhancer
 
 BANDS, FRAMES, SAMPLES = 6, 12, 1100
+FIRST_FRAMES = env.FirstFramesNoise(frames=3)
 
 
 class Case(NamedTuple):
@@ -56,11 +58,11 @@ def sar_hmm():
 
 
 def clean(module, x, lengths):
-    return module(x, env.FirstFramesNoise(frames=3)(x, lengths), lengths=lengths)
+    return module(x, FIRST_FRAMES(x, lengths), lengths=lengths)
 
 
 def reconstruct(module, x, lengths):
-    return module(x, (2 * x.nan_to_num()).sigmoid(), lengths=lengths)
+    return module(x, (2 * widened(x).nan_to_num()).sigmoid(), lengths=lengths)
 
 
 def robust():

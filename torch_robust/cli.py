@@ -56,9 +56,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: list[str]) -> int:
     if arguments and arguments[0] in _HYDRA_COMMANDS and not {"-h", "--help"} & set(arguments):
-        from torch_robust.experiments import run
+        from torch_robust.experiments import launching, run
 
-        run.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
+        launching.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
         return 0
     options = vars(_parser().parse_args(arguments))
     if options.pop("command") == "transcribe":

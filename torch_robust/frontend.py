@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks, storage
+from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust.environment import (
     AlgonquinLayer,
     ChannelMatched,
     InteractionLikelihood,
     NoiseNetwork,
     QuietFramesNoise,
-)  # fmt: skip
+)
 from torch_robust.environment.mel_cleaner import MelCleaner, mel_views
 from torch_robust.environment.spectral import SpectralCleaner
 from torch_robust.features.mel import Features, MelFrontEnd
@@ -40,7 +41,7 @@ class Cleaned(NamedTuple):
         return dry + (1 - dry) * ((self.mean - self.noisy).clamp_max(0) / 2).exp()
 
 
-class RobustFrontEnd(nn.Module):
+class RobustFrontEnd(Float32Module):
     """Noisy waveforms to clean log mel features, or to clean waveforms. Both are differentiable.
 
     Args:
@@ -106,6 +107,7 @@ class RobustFrontEnd(nn.Module):
             raise ValueError(f"{folder} is for {module.sample_rate} Hz, not {sample_rate}; resample, or pass that rate")
         return module
 
+    @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
         """The clean features with their variance.
 
@@ -134,6 +136,7 @@ class RobustFrontEnd(nn.Module):
         cleaned = self.estimate(waveform, lengths)
         return Features(cleaned.mean, cleaned.frame_lengths)
 
+    @narrowed
     def enhance(self, waveform: Tensor, lengths: Tensor | None = None, *, dry: float | None = None) -> Tensor:
         """The clean waveform.
 
@@ -170,11 +173,13 @@ class SpectralFrontEnd(RobustFrontEnd):
         del self.noise_estimator  # The networks propose the noise along with the speech.
         self.spectral = SpectralCleaner(causal=causal, channels=channels, width=width, inference=inference)
 
+    @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
         views, frame_lengths = mel_views(waveform, lengths, self.front_end, self.spectral)
         mean, variance = self.cleaner(views, self.front_end.centres_hz, frame_lengths)
         return Cleaned(mean, variance, views.noisy, frame_lengths)
 
+    @narrowed
     def enhance(self, waveform: Tensor, lengths: Tensor | None = None, *, dry: float | None = None) -> Tensor:
         return self.spectral.enhance(waveform, lengths, self.sample_rate, dry_share(self, dry))
 

@@ -4,11 +4,12 @@ import contextlib
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust._utils.history import History
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.precision import widened
 from torch_robust.environment.spectral import SpectralCleaner, amplitude_gain
 from torch_robust.features import spectra as stft
@@ -80,7 +81,7 @@ def _causal_step(cleaner: SpectralCleaner, state: CausalState, hop: int, dry: fl
     )
 
 
-class StreamingEnhancer(nn.Module):
+class StreamingEnhancer(Float32Module):
     """Cleans audio as it arrives.
 
     A sample comes out at most ``delay`` seconds after it went in, plus the time to compute it. The

@@ -1,7 +1,9 @@
 """train, evaluate and transcribe, as a user calls them."""
 
+import argparse
 import csv
 import json
+import os
 
 import pytest
 import soundfile
@@ -56,6 +58,13 @@ def test_transcribe(demo_run, tmp_path, capsys, method):
     assert "gone.wav: no such file" in err
 
 
+def test_transcribe_prints_a_name_that_is_not_utf8_as_it_came(demo_run, tmp_path, capfdbinary):
+    soundfile.write(tmp_path / "a.wav", torch.zeros(9000).numpy(), 16000)
+    path = (tmp_path / "a.wav").rename(tmp_path / os.fsdecode(b"caf\xe9.wav"))
+    assert main(["transcribe", "--model", str(demo_run), str(path)]) == 0
+    assert capfdbinary.readouterr().out.endswith(b"caf\xe9.wav\t\n")
+
+
 @pytest.mark.parametrize(
     ("override", "named"),
     [
@@ -105,6 +114,31 @@ def test_training_adds_to_a_model_and_never_replaces_another(tmp_path, capsys):
 def test_a_sweep_keeps_its_jobs_apart(tmp_path):
     assert main(["evaluate", "--multirun", f"output_dir={tmp_path}", "method=none", "seed=3,4", *SMALL]) == 0
     assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
+
+
+def test_a_sweep_runs_in_parallel_and_fails_if_any_job_does(tmp_path, capfd):
+    launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
+    arguments = ["evaluate", "--multirun", *launcher, "method=none", *SMALL]
+    assert main([*arguments, f"output_dir={tmp_path}/good", "seed=3,4"]) == 0
+    assert [results(tmp_path / "good" / job)["seed"] for job in "01"] == [3, 4]
+    assert main([*arguments, f"output_dir={tmp_path}/bad", "seed=-1,4"]) == 1
+    assert "seed must be" in capfd.readouterr().err and results(tmp_path / "bad/1")["seed"] == 4
+
+
+def test_every_failed_job_of_a_sweep_is_named(tmp_path, capsys):
+    assert main(["train", "--multirun", f"output_dir={tmp_path}", "seed=-1,-2"]) == 1
+    errors = capsys.readouterr().err
+    assert "error: job 0: seed must be" in errors and "error: job 1: seed must be" in errors
+
+
+def test_hydra_passes_the_check_of_help_texts_in_python_3_14(monkeypatch, capsys):
+    def checking(parser, action, add=argparse.ArgumentParser._add_action):
+        if action.help and not isinstance(action.help, str):
+            raise ValueError("badly formed help string")
+        return add(parser, action)
+
+    monkeypatch.setattr(argparse.ArgumentParser, "_add_action", checking)
+    assert main(["train", "--cfg", "job"]) == 0 and "penalties:" in capsys.readouterr().out
 
 
 def test_own_pairs_from_a_manifest(tmp_path, capsys):

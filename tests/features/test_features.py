@@ -5,6 +5,7 @@ import torchaudio
 from torch.testing import assert_close
 
 from torch_robust import MelFrontEnd, functional
+from torch_robust.environment import QuietFramesNoise
 from torch_robust.features import RecognizerFeatures
 from torch_robust.features.resynthesis import apply_gain
 
@@ -18,6 +19,22 @@ def test_log_mel_matches_kaldi(rate, bands):
     log_mel, lengths = MelFrontEnd(rate)(waveform)
     assert lengths.tolist() == [len(expected)]
     assert_close(log_mel[0], expected, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("rate", "bands"), [(8000, None), (16000, None), (16000, 80), (44100, 80)])
+def test_the_kaldi_preset_equals_kaldi_at_its_defaults(rate, bands):
+    waveform = torch.cat([0.1 * torch.randn(1, rate // 2) + 0.05, torch.zeros(1, rate // 4)], 1)
+    expected = torchaudio.compliance.kaldi.fbank(32768 * waveform, sample_frequency=rate, num_mel_bins=bands or 23)
+    preset = MelFrontEnd.preset("kaldi", rate, bands=bands)
+    assert_close(preset(waveform).log_mel[0], expected, atol=2e-3, rtol=0)
+    assert_close(MelFrontEnd(**preset.settings())(waveform), preset(waveform))
+
+
+def test_digital_silence_is_no_noise_under_the_kaldi_preset():
+    front_end = MelFrontEnd.preset("kaldi")
+    noise = 0.01 * torch.randn(1, 16000)
+    alone, padded = (QuietFramesNoise()(front_end(x).log_mel) for x in (noise, torch.cat([noise, 0 * noise], 1)))
+    assert_close(padded.means, alone.means, atol=1.0, rtol=0)
 
 
 def test_empty_bands_are_refused():

@@ -6,6 +6,10 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
+from torch_robust._utils.transforms import transformed
+
+_MOST_CHANNELS = 16
+
 
 def integer(name: str, value: int, minimum: int = 1, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or not minimum <= value <= maximum:
@@ -66,10 +70,10 @@ def features(name: str, tensor: Tensor, bands: int | None = None) -> None:
             "give one utterance a batch axis with [None]"
         )
     if bands is not None and tensor.shape[-1] != bands:
-        raise ValueError(
-            f"{name} has {tensor.shape[-1]} bands but the model has {bands}; "
-            "use the front end that the model was built for"
-        )
+        mend = "use the front end that the model was built for"
+        if tensor.shape[1] == bands:
+            mend = "if its shape is (batch, bands, time), swap the last two axes with .mT"
+        raise ValueError(f"{name} has {tensor.shape[-1]} bands but the model has {bands}; {mend}")
 
 
 def waveform(tensor: Tensor) -> None:
@@ -83,10 +87,21 @@ def waveform(tensor: Tensor) -> None:
             f"waveform must have shape (batch, samples), got {tuple(tensor.shape)}; "
             "give one recording a batch axis with [None], and mix or pick channels first"
         )
+    rows, columns = tensor.shape
+    if rows >= 128 and 0 < columns <= _MOST_CHANNELS and rows >= 32 * columns:
+        raise ValueError(
+            f"waveform must have shape (batch, samples), but {(rows, columns)} looks like (samples, channels), "
+            "as soundfile returns it; transpose it with .T, or mix the channels with .mean(1)[None]"
+        )
 
 
 def holds(condition: Tensor, message: str, values: Tensor | None = None) -> None:
     """Check without making the host wait: on a GPU, a failure is a device-side assertion."""
+    if transformed():  # An assertion has no rule for vmap, so all of its items are checked at once.
+        if torch.compiler.is_compiling():
+            return
+        condition = torch.func.debug_unwrap(condition)
+        values = None
     try:
         torch._assert_async(condition.all(), message)
     except RuntimeError:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_robust._utils.transforms import transformed
+
 CHUNK_ELEMENTS = 1 << 19  # A few intermediates of this size stay in a CPU's cache.
 ACCELERATOR_CHUNK_FACTOR = 32  # Accelerators need larger pieces to hide their launch cost.
 
@@ -26,7 +28,7 @@ def in_chunks(
     if inputs[0].shape[dim] <= size:
         return function(*inputs)
     run = function
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() and not transformed():  # torch.func cannot recompute.
         run = functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
     pieces = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
     results = [run(*piece) for piece in pieces]

@@ -58,6 +58,11 @@ def add_noise(speech: Tensor, noise: Tensor, snr: float, sample_rate: int) -> Te
         >>> round((noisy - speech).square().mean().item(), 4)
         0.01
     """
+    if speech.dim() != 1 or noise.shape[-1:] != speech.shape:
+        raise ValueError(
+            "speech and noise must be (samples,) and equally long, "
+            f"got {tuple(speech.shape)} and {tuple(noise.shape)}; mix or pick channels first"
+        )
     wanted = active_power(speech, sample_rate) * 10 ** (-snr / 10)
     return speech + noise * math.sqrt(wanted / max(float(noise.square().mean()), 1e-20))
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.environment.likelihood import interaction
@@ -40,7 +41,7 @@ class _Linearised(NamedTuple):
     """The Cholesky factor of its own covariance."""
 
 
-class CepstralAlgonquin(nn.Module):
+class CepstralAlgonquin(Float32Module):
     """Full-matrix Algonquin on truncated cepstra (Kristjansson 2002, appendix D.3).
 
     Input and output are log mel, the output smoothed. Matrices make a component costly, so each frame iterates only

@@ -1,9 +1,10 @@
 """A direct estimate of an utterance's channel from its long-term spectrum."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.layer import AlgonquinLayer
@@ -33,7 +34,7 @@ def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_varian
     return (gain + (difference - gain) @ smoother) * valid[:, :1, None]
 
 
-class ChannelMatched(nn.Module):
+class ChannelMatched(Float32Module):
     """Algonquin (Kristjansson 2002) under each utterance's estimated level and channel.
 
     Only the noise is removed from the answer. The estimate, from the long-term spectrum, is this library's own.

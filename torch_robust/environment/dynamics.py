@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
@@ -32,7 +33,7 @@ def context_priors(log_evidence: Tensor, initial: Tensor, transitions: Tensor, v
     return normalized(torch.stack(past, 1) * torch.stack(future[::-1], 1))
 
 
-class DynamicAlgonquin(nn.Module):
+class DynamicAlgonquin(Float32Module):
     """Algonquin (Kristjansson 2002) whose component weights at each frame come from the frames around it.
 
     It keeps time x K scores, and runs the kernel twice.

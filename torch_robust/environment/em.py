@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.channel import channel_covariance, estimate_channel
@@ -47,7 +48,7 @@ def _maximize(mixture: Mixture, counts: Tensor, sums: SourceEvidence, floor: flo
     return Mixture(weights / weights.sum(-1, keepdim=True), means, variances.clamp_min(floor))
 
 
-class EnvEM(nn.Module):
+class EnvEM(Float32Module):
     """Generalised EM for each utterance's noise and channel mixtures (Kristjansson et al. 2001).
 
     It is unrolled and differentiable. The paper's update moves a channel mean by its variance times the gradient,

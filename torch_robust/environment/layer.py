@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust.environment.inference import AlgonquinPosterior, algonquin
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.kernels.runtime.dispatch import BACKENDS
@@ -14,7 +15,7 @@ from torch_robust.mixtures.gaussian import GaussianMixture, diagonal_prior, posi
 from torch_robust.mixtures.values import Mixture
 
 
-class AlgonquinLayer(nn.Module):
+class AlgonquinLayer(Float32Module):
     """Noisy log mel features to the posterior of clean speech (Kristjansson 2002, chapter 8).
 
     The prior, the likelihood's variances and the temperature are parameters; freeze any of them with

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.noise import quiet_frames
@@ -34,7 +35,7 @@ def speech_level(noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
     return masked(level[:, 0, 0], valid[:, 0])
 
 
-class SpeechLevel(nn.Module):
+class SpeechLevel(Float32Module):
     """How far each utterance lies above the level of the training speech, in nats of power.
 
     Example:
@@ -69,7 +70,7 @@ class SpeechLevel(nn.Module):
         return speech_level(noisy, lengths) - self.reference
 
 
-class LevelMatched(nn.Module):
+class LevelMatched(Float32Module):
     """Run a cleaner at the level that it was trained for, and answer at the caller's level.
 
     Args:
@@ -92,6 +93,7 @@ class LevelMatched(nn.Module):
         self.cleaner = cleaner
         self.level = SpeechLevel() if level is None else level
 
+    @unrounded
     def fit_clean(self, speech: CleanSpeech) -> None:
         """In an experiment: take the reference level, then fit the cleaner to speech brought to it."""
         self.level.fit(speech.utterances)

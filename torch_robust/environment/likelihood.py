@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.precision import widened
 from torch_robust.mixtures.gaussian import positive
 
@@ -38,7 +39,7 @@ def interaction(
     return Interaction(mean, variance, share)
 
 
-class InteractionLikelihood(nn.Module):
+class InteractionLikelihood(Float32Module):
     """A Gaussian about ``logaddexp(speech + channel, noise)`` with learnable variances (Kristjansson 2002, 5.3).
 
     Args:

@@ -3,18 +3,21 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, neighbours, prepare, ranks, time_mean
 from torch_robust._utils.precision import full_precision
-from torch_robust.features.mel import POWER_FLOOR
+from torch_robust.features.mel import KALDI_FLOOR, POWER_FLOOR
 from torch_robust.mixtures.values import Mixture, single
 
 
 def sounding(noisy: Tensor, valid: Tensor) -> Tensor:
     """Frames that are not digital silence, which says nothing about the noise."""
-    return valid & (noisy.amax(-1) > math.log(POWER_FLOOR) + 1)
+    loudest = noisy.amax(-1)
+    at_kaldi_floor = (loudest == noisy.amin(-1)) & ((loudest - math.log(KALDI_FLOOR)).abs() < 0.1)
+    return valid & (loudest > math.log(POWER_FLOOR) + 1) & ~at_kaldi_floor
 
 
 def audible(noisy: Tensor, valid: Tensor) -> Tensor:
@@ -54,7 +57,7 @@ def noise_from_frames(noisy: Tensor, chosen: Tensor, *, variance_floor: float = 
     return single(mean, time_mean((noisy - mean).square(), chosen) + variance_floor)
 
 
-class FrameNoise(nn.Module):
+class FrameNoise(Float32Module):
     """Base of the estimators that fit one Gaussian to frames which they take for noise.
 
     Args:

@@ -1,16 +1,17 @@
 """A learnt noise estimator."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust.environment.noise import audible, noise_from_frames, quiet_frames
 from torch_robust.mixtures.values import Mixture
 
 
-class NoiseNetwork(nn.Module):
+class NoiseNetwork(Float32Module):
     """Predicts a noise mixture for every frame; train it through ``AlgonquinLayer``.
 
     It sees the spectrum only relative to the utterance's own quiet frames and average, so a gain

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.layer import AlgonquinLayer
@@ -30,7 +31,7 @@ class TrackedPosterior(NamedTuple):
     state: TrackerState
 
 
-class OnlineNoiseTracker(nn.Module):
+class OnlineNoiseTracker(Float32Module):
     """Algonquin with one noise Gaussian that follows the recording.
 
     It makes the update (11) of Kristjansson et al. (2001) after each block of frames, and forgets the past.

@@ -1,10 +1,11 @@
 """Cleaning of short-time spectra: a network proposes priors, and Algonquin infers the speech in each band."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.history import History
+from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.environment.cells import infer_speech, proposed_priors
@@ -19,7 +20,7 @@ CONTEXT_SECONDS = 4
 _TOP_BANDS = 8  # Those of the last kilohertz, whose mean gain serves above 8 kHz.
 
 
-class SpectralCleaner(nn.Module):
+class SpectralCleaner(Float32Module):
     """The posterior of the speech's log power in each band, relative to the observed one.
 
     Args:
@@ -59,6 +60,7 @@ class SpectralCleaner(nn.Module):
             by_bin = torch.cat([by_bin, top.expand(-1, -1, beyond)], -1)
         return stft.synthesise(spectra * by_bin[:, :, None])
 
+    @narrowed
     def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:
         """``(batch, samples)`` at any rate, cleaned. One that is shorter than a window comes back as it is."""
         checks.waveform(waveform)

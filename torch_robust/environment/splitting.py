@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust.mixtures.values import Mixture
 
 
@@ -21,7 +22,7 @@ def split_mixture(mixture: Mixture, parts: int, share: float = 0.5) -> Mixture:
     return Mixture(weights / parts, means + offsets * (share * variances).sqrt(), (1 - share) * variances)
 
 
-class SplitNoise(nn.Module):
+class SplitNoise(Float32Module):
     """A noise estimator that splits another's Gaussians into levels (Kristjansson 2002, 8.4).
 
     Args:

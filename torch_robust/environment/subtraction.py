@@ -1,9 +1,10 @@
 """Spectral subtraction on mel bands (Boll 1979), the simplest baseline."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, neighbours, prepare
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
 
@@ -28,7 +29,7 @@ def spectral_subtraction(
     return Estimate(masked(noisy + gain.log() / exponent, valid), torch.zeros_like(noisy))
 
 
-class SpectralSubtraction(nn.Module):
+class SpectralSubtraction(Float32Module):
     """Subtract the expected noise from each band (Boll 1979).
 
     Args:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, safe_log
 from torch_robust.environment.likelihood import interaction
@@ -78,7 +79,7 @@ def feature_vts(
     return Estimate(masked(noisy - offset, valid), masked(variance, valid))
 
 
-class FeatureVTS(nn.Module):
+class FeatureVTS(Float32Module):
     """Vector Taylor series on features (Kristjansson 2002, 7.2.1).
 
     It is Algonquin's closest baseline: its expansion point does not follow the observation.

@@ -96,10 +96,11 @@ class Model:
         raise ValueError(f"{self.folder} holds only oracle methods, which cannot run on plain recordings")
 
     def require_front_end(self, front_end: MelFrontEnd) -> None:
-        for key, value in front_end.settings().items():
-            if (stored := self.front_end.settings()[key]) != value:
+        stored = {"convention": self.front_end.convention} | self.front_end.settings()
+        for key, value in ({"convention": front_end.convention} | front_end.settings()).items():
+            if stored[key] != value:
                 raise ValueError(
-                    f"{self.folder} was trained with front-end {key}={stored}, but the config has {value}; "
+                    f"{self.folder} was trained with front-end {key}={stored[key]}, but the config has {value}; "
                     "choose the experiment that it was trained with, or train a new model"
                 )
 

@@ -1,24 +1,16 @@
-"""The ``train`` and ``evaluate`` commands, under Hydra and, if it started them, torchrun."""
+"""The ``train`` and ``evaluate`` commands."""
 
-import contextlib
-import dataclasses
 import math
-import os
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from unittest import mock
 
-import hydra
 import torch
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
 
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Utterance, words_of
-from torch_robust.experiments.config import CONFIG_DIR, as_json, resolve
+from torch_robust.experiments.config import as_json
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition, conditions_of
 from torch_robust.experiments.feeding.material import front_end_of, load_corpus
@@ -95,43 +87,3 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
         _illustrate(model, systems, utterances, conditions, folder / "pictures")
         say(f"Results are in {folder}, the model in {model.folder}")
     return results
-
-
-@contextlib.contextmanager
-def _process_group() -> Iterator[None]:
-    started = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if started:
-        if torch.cuda.is_available():
-            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-        torch.distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
-    try:
-        yield
-    finally:
-        if started:
-            torch.distributed.destroy_process_group()
-
-
-def under_hydra(command: Callable[[Config, Sequence[str]], object], arguments: Sequence[str]) -> None:
-    """Run a command once, or once for each job of a ``--multirun``. The first error is raised when all have run."""
-    errors = []
-
-    @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
-    def job(composed: DictConfig) -> None:
-        try:
-            settings = HydraConfig.get()
-            config = resolve(composed)
-            if settings.mode == hydra.types.RunMode.MULTIRUN:
-                config = dataclasses.replace(config, output_dir=Path(settings.runtime.output_dir))
-            command(config, list(settings.overrides.task))
-        except Exception as error:  # Passing it through Hydra would add a line to the message.
-            errors.append(error)
-
-    # Hydra reads sys.argv, and without this variable it prints errors itself, over several lines.
-    with (
-        mock.patch.object(sys, "argv", ["torch-robust", *arguments]),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        _process_group(),
-    ):
-        job()
-    if errors:
-        raise errors[0]

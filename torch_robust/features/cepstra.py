@@ -1,10 +1,11 @@
 """Cepstra, time derivatives and mean normalisation: the linear maps between log mel and a recogniser."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torchaudio.functional import create_dct
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import masked, neighbours, prepare, time_mean
 from torch_robust._utils.precision import full_precision
 
@@ -59,7 +60,7 @@ def mean_normalize(features: Tensor, lengths: Tensor | None = None) -> Tensor:
     return masked(features - time_mean(features, valid), valid)
 
 
-class RecognizerFeatures(nn.Module):
+class RecognizerFeatures(Float32Module):
     """Log mel to what a recogniser models: ``[static, deltas, accelerations]``.
 
     Args:
@@ -103,6 +104,7 @@ class RecognizerFeatures(nn.Module):
         static = log_mel @ self.transform.to(log_mel.dtype)
         return self.with_derivatives(mean_normalize(static, lengths) if self.normalize else static, lengths)
 
+    @narrowed
     def with_derivatives(self, static: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``(batch, time, C)`` static features followed by their derivatives."""
         parts = [static]
@@ -111,6 +113,7 @@ class RecognizerFeatures(nn.Module):
         return torch.cat(parts, -1)
 
     @full_precision
+    @narrowed
     def variance(self, log_mel_variance: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Variance of the output when the input's cells are independent.
 

@@ -1,18 +1,22 @@
 """Log mel power spectra."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 from torchaudio.compliance.kaldi import get_mel_banks
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
 
 POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence reaches it.
+
+KALDI_FLOOR = torch.finfo(torch.float32).eps
+_INT16_SCALE = 32768.0
 
 
 class Features(NamedTuple):
@@ -50,8 +54,12 @@ def log_mel(
     hop: int,
     preemphasis: float = 0.97,
     lengths: Tensor | None = None,
+    floor: float | None = None,
 ) -> Features:
-    """Log mel power of ``(batch, samples)`` under ``(bins, bands)`` filters. Only whole frames count."""
+    """Log mel power of ``(batch, samples)`` under ``(bins, bands)`` filters. Only whole frames count.
+
+    The power is cut off at ``floor``; without one, ``POWER_FLOOR`` is added to it.
+    """
     checks.waveform(waveform)
     valid = valid_steps(waveform, lengths)
     width = window.shape[0]
@@ -67,11 +75,15 @@ def log_mel(
 
     (power,) = in_chunks(mel_power, waveform.unfold(1, width, hop), cost=waveform.shape[0] * size, dim=1)
     frame_lengths = ((valid.sum(1) - width) // hop + 1).clamp_min(0)
-    return Features(masked((power + POWER_FLOOR).log(), valid_steps(power, frame_lengths)), frame_lengths)
+    power = power + POWER_FLOOR if floor is None else power.clamp_min(floor)
+    return Features(masked(power.log(), valid_steps(power, frame_lengths)), frame_lengths)
 
 
-class MelFrontEnd(nn.Module):
-    """Waveform to log mel power, as Kaldi computes it with a Hamming window and no dither.
+class MelFrontEnd(Float32Module):
+    """Waveform to log mel power.
+
+    The steps are Kaldi's, but not its defaults: Kaldi gives these values plus 20.79 nats, for its 16-bit scale, when it
+    is told to use a Hamming window, a lower edge of 64 Hz and no dither. ``preset`` gives Kaldi's own.
 
     Args:
         sample_rate: In Hz.
@@ -79,6 +91,7 @@ class MelFrontEnd(nn.Module):
         window_seconds, hop_seconds: Frame length and step.
         low_hz, high_hz: Edges of the filterbank; by default it ends at the Nyquist frequency.
         preemphasis: First-order coefficient; 0 switches it off.
+        convention: The window, scale and floor. "native", or those of a ``preset``.
 
     Example:
         >>> MelFrontEnd(16000)(0.1 * torch.randn(4, 16000)).log_mel.shape
@@ -88,6 +101,7 @@ class MelFrontEnd(nn.Module):
     window: Tensor
     filters: Tensor
     centres_hz: Tensor
+    convention = "native"
 
     def __init__(
         self,
@@ -99,6 +113,7 @@ class MelFrontEnd(nn.Module):
         low_hz: float = 64.0,
         high_hz: float | None = None,
         preemphasis: float = 0.97,
+        convention: str = "native",
     ) -> None:
         super().__init__()
         self.sample_rate = checks.integer("sample_rate", sample_rate, 1000, 384000)
@@ -111,6 +126,7 @@ class MelFrontEnd(nn.Module):
         self.window_seconds = checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
         self.hop_seconds = checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
         self.preemphasis = checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
+        self.convention = checks.choice("convention", convention, ("native", "kaldi"))
         self.width = int(window_seconds * sample_rate + 1e-6)
         self.hop = int(hop_seconds * sample_rate + 1e-6)
 
@@ -123,12 +139,36 @@ class MelFrontEnd(nn.Module):
             )
         self.register_buffer("filters", pad(filters, (0, 1)).T.contiguous(), persistent=False)
         self.register_buffer("centres_hz", centres.flatten(), persistent=False)
-        self.register_buffer("window", torch.hamming_window(self.width, periodic=False), persistent=False)
+        window = torch.hamming_window(self.width, periodic=False)
+        if convention == "kaldi":
+            window = torch.hann_window(self.width, periodic=False) ** 0.85  # Povey's.
+        self.register_buffer("window", window, persistent=False)
 
-    def settings(self) -> dict[str, float]:
+    @staticmethod
+    def preset(name: str, sample_rate: int = 16000, *, bands: int | None = None) -> "MelFrontEnd":
+        """A front end whose features equal another toolkit's.
+
+        Args:
+            name: "kaldi" equals ``torchaudio.compliance.kaldi.fbank`` at its defaults, given 16-bit samples as Kaldi
+                reads them: the waveform times 32768.
+            sample_rate: In Hz. The waveform keeps its full scale of 1.
+            bands: The toolkit's default, 23, unless given.
+
+        Returns:
+            The module.
+
+        Example:
+            >>> MelFrontEnd.preset("kaldi", bands=80)(0.1 * torch.randn(1, 16000)).log_mel.shape
+            torch.Size([1, 98, 80])
+        """
+        checks.choice("name", name, ("kaldi",))
+        return MelFrontEnd(sample_rate, bands=23 if bands is None else bands, low_hz=20.0, convention=name)
+
+    def settings(self) -> dict[str, Any]:
         """The arguments that rebuild this front end."""
         names = "sample_rate", "bands", "window_seconds", "hop_seconds", "low_hz", "high_hz", "preemphasis"
-        return {name: getattr(self, name) for name in names}
+        settings = {name: getattr(self, name) for name in names}
+        return settings if self.convention == "native" else settings | {"convention": self.convention}
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, bands={self.bands}"
@@ -143,4 +183,11 @@ class MelFrontEnd(nn.Module):
         Returns:
             ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
         """
-        return log_mel(waveform, self.window, self.filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths)
+        filters = self.filters
+        floor = None
+        if self.convention == "kaldi":
+            filters = filters * _INT16_SCALE**2
+            floor = KALDI_FLOOR
+        return log_mel(
+            waveform, self.window, filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths, floor=floor
+        )

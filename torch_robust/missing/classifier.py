@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare, ranks, time_mean, valid_steps
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.features.mel import POWER_FLOOR, MelFrontEnd, frame_spectra
@@ -38,7 +39,7 @@ def _periodicity(power: Tensor, sample_rate: int) -> tuple[Tensor, Tensor, Tenso
     return place + shortest, peak, peak.clamp_min(0.01).log() - rival.clamp_min(0.01).log()
 
 
-class MaskClassifier(nn.Module):
+class MaskClassifier(Float32Module):
     """For each band, and for voiced and unvoiced frames apart, a mixture for reliable and one for unreliable cells.
 
     After Raj, Seltzer and Stern (2004), the features are the harmonic-to-inharmonic energy, the autocorrelation peak
@@ -80,6 +81,7 @@ class MaskClassifier(nn.Module):
         self.register_buffer("means", torch.linspace(-1, 1, math.prod(shape) * FEATURES).view(*shape, FEATURES))
         self.register_buffer("variances", torch.ones(*shape, FEATURES))
 
+    @unrounded
     @full_precision
     def describe(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Features ``(batch, time, bands, 6)``, whether each frame is voiced, and whether it is valid."""

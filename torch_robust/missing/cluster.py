@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, solve_bounded
@@ -60,7 +61,7 @@ def cluster_reconstruction(
     return Estimate(masked(mean.view_as(noisy), valid), masked(variance.view_as(noisy), valid))
 
 
-class ClusterReconstruction(nn.Module):
+class ClusterReconstruction(Float32Module):
     """Fill unreliable cells with the posterior average of each cluster's bounded MAP estimate.
 
     The method is section 5.2 of Raj, Seltzer and Stern (2004). Reliable cells come back unchanged, with variance

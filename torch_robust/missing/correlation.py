@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.missing.bounded import blend, checked_mask, solve_bounded
@@ -83,7 +84,7 @@ def correlation_reconstruction(
     return Estimate(masked(estimate.mean, valid), masked(estimate.variance, valid))
 
 
-class CorrelationReconstruction(nn.Module):
+class CorrelationReconstruction(Float32Module):
     """Fill unreliable cells from reliable ones nearby in time and frequency, under one stationary Gaussian process.
 
     The method is section 5.1 of Raj, Seltzer and Stern (2004). Reliable cells come back unchanged, with variance

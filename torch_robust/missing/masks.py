@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
 
@@ -36,7 +37,7 @@ def _decide(margin: Tensor, softness: float, valid: Tensor) -> Tensor:
     return masked(mask, valid)
 
 
-class NoiseMask(nn.Module):
+class NoiseMask(Float32Module):
     """Reliable where the observation, less the expected noise, stands ``threshold_db`` above that noise.
 
     Args:
@@ -76,7 +77,7 @@ class NoiseMask(nn.Module):
         return _decide(noisy - level, self.softness, valid)
 
 
-class PosteriorMask(nn.Module):
+class PosteriorMask(Float32Module):
     """Reliable where the posterior of Algonquin (Kristjansson 2002) puts the speech ``threshold_db`` above the noise.
 
     Args:
@@ -114,7 +115,7 @@ class PosteriorMask(nn.Module):
         return _decide(snr - self.threshold_db * NATS_PER_DB, self.softness, valid)
 
 
-class MaskedCleaner(nn.Module):
+class MaskedCleaner(Float32Module):
     """A mask estimator and a reconstruction as one cleaner, for ``RobustFrontEnd``.
 
     Args:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks, processes
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.mixtures import em
@@ -48,7 +49,7 @@ def mixture_log_likelihood(
     return masked(result.view_as(valid), valid).to(features.dtype)
 
 
-class GaussianMixture(nn.Module):
+class GaussianMixture(Float32Module):
     """A learnable mixture, fitted by streaming EM (Dempster, Laird and Rubin 1977) or by gradient.
 
     Args:

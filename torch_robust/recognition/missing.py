@@ -3,9 +3,10 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, safe_log
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, log_ndtr
@@ -20,7 +21,7 @@ def _log_joint(frames: Tensor, mask: Tensor, states: Mixture) -> Tensor:
     return evidence.unflatten(1, states.weights.shape) + safe_log(states.weights)
 
 
-class MarginalScores(nn.Module):
+class MarginalScores(Float32Module):
     """Bounded marginalisation: unreliable cells are integrated up to their observation.
 
     This is equation 7 of Raj, Seltzer and Stern (2004).

@@ -1,15 +1,16 @@
 """A small hybrid acoustic model."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust.mixtures.values import Estimate
 
 
-class AcousticNetwork(nn.Module):
+class AcousticNetwork(Float32Module):
     """Log posteriors of HMM states from noisy features and, optionally, a cleaner's mean and variance.
 
     Args:

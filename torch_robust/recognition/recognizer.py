@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare
 from torch_robust.features.cepstra import RecognizerFeatures
 from torch_robust.mixtures.values import Mixture
@@ -15,7 +16,7 @@ from torch_robust.recognition.training import train_recognizer
 from torch_robust.recognition.words import WordModels, Words
 
 
-class Recognizer(nn.Module):
+class Recognizer(Float32Module):
     """Whole-word HMMs with diagonal Gaussian mixtures (Rabiner and Juang 1993).
 
     ``train_recognizer`` fits it from transcripts. ``forward`` gives state scores and ``words.decode`` takes any, so
@@ -92,6 +93,7 @@ class Recognizer(nn.Module):
         scores = state_scores(self.features(log_mel, lengths), self.mixtures(log_mel.dtype))
         return masked(scores, valid)
 
+    @unrounded
     def transcribe(self, log_mel: Tensor, lengths: Tensor | None = None) -> list[Words]:
         """The best words for each utterance of ``(batch, time, bands)`` log mel."""
         words, _ = self.words.decode(self(log_mel, lengths), lengths)

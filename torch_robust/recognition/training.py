@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks, processes
+from torch_robust._utils.modules import unrounded
 from torch_robust._utils.padding import pad
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
@@ -120,6 +121,7 @@ def _first_batches(
     return batches
 
 
+@unrounded
 @torch.no_grad()
 def train_recognizer(
     recognizer: "Recognizer",

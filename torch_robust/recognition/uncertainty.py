@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import safe_log
 from torch_robust.environment.inference import infer
@@ -40,7 +41,7 @@ def _marginal_scores(
     return masked(total.log() + peak[:, :, 0, :, 0], inference.valid)
 
 
-class SoftScores(nn.Module):
+class SoftScores(Float32Module):
     """Soft information (Kristjansson 2002, chapter 10): log p(noisy | state), by Algonquin on each state's Gaussians.
 
     It differs from log q(state | noisy) / p(state) by a constant for each frame, which no decoder sees.
@@ -95,7 +96,7 @@ class SoftScores(nn.Module):
         )
 
 
-class UncertainScores(nn.Module):
+class UncertainScores(Float32Module):
     """Scores of a cleaner's mean, with its variance carried through the DCT and deltas and added to each Gaussian's.
 
     This is the uncertainty decoding of Kristjansson (2002, chapter 10).

@@ -7,6 +7,7 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare, time_mean
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.level import SpeechLevel
@@ -65,7 +66,7 @@ def _statistics(features: Tensor, on_path: Tensor, weights: Tensor, adapted: _Ad
     return _Statistics(counts, residual[:, 0], scatter)
 
 
-class ModelVTS(nn.Module):
+class ModelVTS(Float32Module):
     """State scores from static and dynamic means and variances that are adapted to the noise and channel.
 
     The adaptation is that of Acero et al. (2000). ``estimate`` starts from the noise frames and the speech level,
@@ -120,6 +121,7 @@ class ModelVTS(nn.Module):
     def _by_order(self, features: Tensor) -> Tensor:
         return features.unflatten(-1, (self.recognizer.features.derivatives + 1, -1))
 
+    @unrounded
     def first_guess(self, noisy: Tensor, lengths: Tensor | None = None) -> Environment:
         """The noise of the chosen frames, and a flat channel at the speech's level."""
         noisy, valid = prepare("noisy", noisy, lengths)
@@ -182,6 +184,7 @@ class ModelVTS(nn.Module):
         states = Mixture(weights, by_state(adapted.means), by_state(adapted.variances))
         return masked(state_scores(self.recognizer.features(noisy, lengths), states), valid)
 
+    @unrounded
     @full_precision
     def reestimate(self, noisy: Tensor, states: Tensor, environment: Environment) -> Environment:
         """Raise the likelihood of ``(batch, time)`` decoded states, which are -1 in the padding."""
@@ -234,6 +237,7 @@ class ModelVTS(nn.Module):
         growth = 1 + slope * old / (curvature * old.square() + self.noise_prior_frames)
         return old * growth.clamp(0.3, 3)
 
+    @unrounded
     @torch.no_grad()
     def estimate(self, noisy: Tensor, lengths: Tensor | None = None) -> Environment:
         """The environment after all passes. It decodes, so unlike ``forward`` it waits for the device."""

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import pad
 from torch_robust.kernels.chain.layout import Graph
 from torch_robust.kernels.chain.op import viterbi
@@ -34,7 +35,7 @@ def _nodes(chains: tuple[_Chain, ...]) -> Tensor:
     return torch.tensor(rows, device="cpu")
 
 
-class WordModels(nn.Module):
+class WordModels(Float32Module):
     """The left-to-right HMMs (Rabiner and Juang 1993) of a small vocabulary and of silence, whose states come first.
 
     Args:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import choose, masked, stack_fields
 from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import FullScorer
@@ -111,7 +112,7 @@ def _check_streams(name: str, speakers: Tensor, batch: int) -> None:
         raise ValueError(f"{name} must have one entry for each of {batch} streams, got shape {tuple(speakers.shape)}")
 
 
-class AdaptiveStereoMapper(nn.Module):
+class AdaptiveStereoMapper(Float32Module):
     """Adapts to each utterance before mapping it (Maymon et al. 2013). Every item of a batch is a stream of its own.
 
     Args:

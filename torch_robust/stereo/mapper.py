@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, neighbours, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import FullScorer
@@ -129,7 +130,7 @@ class _JointFrames:
             yield torch.cat(waiting)
 
 
-class StereoMapper(nn.Module):
+class StereoMapper(Float32Module):
     """Maps noisy features to clean ones (Maymon et al. 2013). It stays positive definite under gradient steps.
 
     Args:

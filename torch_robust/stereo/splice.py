@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -45,7 +46,7 @@ def splice(
     return Estimate(masked(noisy + correction, valid), masked(variance, valid))
 
 
-class Splice(nn.Module):
+class Splice(Float32Module):
     """The simple stereo baseline (Droppo, Acero and Deng 2001): one correction for each region of the noisy features.
 
     Args:

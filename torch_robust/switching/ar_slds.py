@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import choose, masked, stack_fields
 from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust.kernels.segment.gain import adapt_gain
@@ -70,7 +71,7 @@ def _merged(routes: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, T
     return after.flatten(1, 2), within + between
 
 
-class ARSLDS(nn.Module):
+class ARSLDS(Float32Module):
     """Classifies and cleans noisy waveforms with a SAR-HMM that was trained on clean ones (Mesot and Barber 2007).
 
     On the CPU a compiled kernel runs unless gradients are wanted, so score under ``torch.no_grad()``.
@@ -91,6 +92,8 @@ class ARSLDS(nn.Module):
         >>> cleaned.waveform.shape, cleaned.states.shape
         (torch.Size([1, 400]), torch.Size([1, 8]))
     """
+
+    _float32_fields = "log_likelihood", "noise_variance"
 
     def __init__(
         self,
@@ -198,6 +201,7 @@ class ARSLDS(nn.Module):
         posterior, _ = self._score(samples, counts, noise)
         return posterior
 
+    @narrowed
     @full_precision
     def reconstruct(
         self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import pad
 from torch_robust._utils.precision import safe_log
 from torch_robust.kernels.segment.gain import GAIN_FLOOR
@@ -68,7 +69,7 @@ def _fit_predictors(products: Tensor, probs: Tensor, gains: Tensor) -> Tensor:
     return torch.linalg.solve(past + 1e-6 * identity_like(past), sums[:, 1:, 0])
 
 
-class SARHMM(nn.Module):
+class SARHMM(Float32Module):
     """One left-to-right HMM for each word, whose states are autoregressive processes of the raw waveform.
 
     This is the switching autoregressive HMM in section II of Mesot and Barber (2007).
@@ -89,6 +90,7 @@ class SARHMM(nn.Module):
     """
 
     allowed: Tensor
+    _float32_fields = ("log_likelihood",)
 
     def __init__(self, words: int, *, states: int = 10, order: int = 10, segment: int = 140, skips: int = 1) -> None:
         super().__init__()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.precision import safe_log, widened
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
 from torch_robust.switching.params import SwitchingParams, checked_params
@@ -12,7 +13,7 @@ from torch_robust.switching.smoother import METHODS, SwitchingPosterior, slds_sm
 _FLOOR = 1e-12
 
 
-class SwitchingLDS(nn.Module):
+class SwitchingLDS(Float32Module):
     """A learnable switching linear dynamical system (Mesot and Barber 2007).
 
     Probabilities are stored as logits and covariances as square roots, so they stay valid under any
@@ -32,6 +33,7 @@ class SwitchingLDS(nn.Module):
     """
 
     allowed: Tensor
+    _float32_fields = ("log_likelihood",)
 
     def __init__(self, params: SwitchingParams, *, method: str = "ec", gaussians: int = 1) -> None:
         super().__init__()

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.padding import stack_fields
+from torch_robust._utils.transforms import transformed
 
 Arguments = TypeVar("Arguments", bound=tuple)
 Outputs = TypeVar("Outputs", bound=tuple)
@@ -62,6 +64,7 @@ class Op(Generic[Arguments, Outputs]):
         fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in get_type_hints(self.arguments).items()]
         schema = ", ".join([*fields, "str backend"])
         self.forward_op = _register(name, schema, self.outputs, self._forward, self._forward_shapes)
+        torch.library.register_vmap(self.forward_op, self._one_by_one)
         if gradients is not None:
             schema += ", Tensor[] outputs, Tensor[] d_outputs"
             self.backward_op = _register(f"{name}_backward", schema, gradients, self._backward, self._backward_shapes)
@@ -69,6 +72,8 @@ class Op(Generic[Arguments, Outputs]):
 
     def __call__(self, arguments: Arguments, backend: str = "auto") -> Outputs:
         plain = self._wants_reference(backend, arguments[0]) and not self.opaque
+        if transformed() and not self.opaque:  # torch.func differentiates every backward pass, and no kernel can.
+            plain = True
         if plain or (self.gradients is None and _needs_gradient(arguments)):
             return self.reference(arguments)
         results = self.forward_op(*arguments, backend)
@@ -123,6 +128,17 @@ class Op(Generic[Arguments, Outputs]):
     def _forward_shapes(self, *flat: Any) -> Any:
         *values, _backend = flat
         return _returned(self.allocate(self.arguments(*values)))
+
+    def _one_by_one(self, info: Any, axes: Sequence[int | None], *flat: Any) -> tuple[Any, int]:
+        """Under ``vmap``."""
+        results = []
+        for index in range(info.batch_size):
+            item = [
+                value if axis is None else value.select(axis, index) for value, axis in zip(flat, axes, strict=True)
+            ]
+            result = self.forward_op(*item)
+            results.append([result] if isinstance(result, Tensor) else result)
+        return _returned(tuple(stack_fields(results))), 0
 
     def _zero_gradients(self, arguments: Arguments) -> Any:
         inputs = [getattr(arguments, field) for field in self.gradients._fields]

@@ -1,0 +1,86 @@
+"""Running a command under Hydra and, if it started the process, torchrun."""
+
+import argparse
+import contextlib
+import dataclasses
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torch_robust._utils.console import complain
+from torch_robust.experiments.config import CONFIG_DIR, resolve
+from torch_robust.experiments.schema import Config
+
+Command = Callable[[Config, Sequence[str]], object]
+
+
+@contextlib.contextmanager
+def _process_group() -> Iterator[None]:
+    started = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if started:
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+        torch.distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+    try:
+        yield
+    finally:
+        if started:
+            torch.distributed.destroy_process_group()
+
+
+def _help_as_text() -> contextlib.AbstractContextManager[object]:
+    """Hydra 1.3 gives argparse one help text as a lazy object, which Python 3.14 refuses."""
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def add_with_text(parser: argparse.ArgumentParser, *names: str, **settings: Any) -> argparse.Action:
+        if not isinstance(settings.get("help"), str | None):
+            settings["help"] = "Install or uninstall shell completion"
+        return add_argument(parser, *names, **settings)
+
+    return mock.patch.object(argparse.ArgumentParser, "add_argument", add_with_text)
+
+
+def _sweep_job(command: Command, composed: DictConfig) -> None:
+    """It may run in another process, from which only an exception gets back. Hydra raises just the first."""
+    settings = HydraConfig.get()
+    try:
+        config = dataclasses.replace(resolve(composed), output_dir=Path(settings.runtime.output_dir))
+        command(config, list(settings.overrides.task))
+    except Exception as error:
+        complain(f"job {settings.job.num}", error)
+        raise
+
+
+def under_hydra(command: Command, arguments: Sequence[str]) -> None:
+    """Run a command once, or once for each job of a ``--multirun``. If any fails, this raises."""
+    errors = []
+
+    @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
+    def job(composed: DictConfig) -> None:
+        settings = HydraConfig.get()
+        if settings.mode == RunMode.MULTIRUN:
+            return _sweep_job(command, composed)
+        try:
+            command(resolve(composed), list(settings.overrides.task))
+        except Exception as error:  # Passing it through Hydra would add a line to the message.
+            errors.append(error)
+
+    # Hydra reads sys.argv, and without this variable it prints errors itself, over several lines.
+    with (
+        mock.patch.object(sys, "argv", ["torch-robust", *arguments]),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        _help_as_text(),
+        _process_group(),
+    ):
+        job()
+    if errors:
+        raise errors[0]
