@@ -28,6 +28,7 @@ VARIANTS = {
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
     "padding with NUL": CLEAN.replace("two", "two\0\0").encode(),
     "quotes": CLEAN.replace("one two", '"one  two"').encode(),
+    "quoted TSV": '"path"\t"sentence"\t"client_id"\n"audio/a é.wav"\t"one two"\t"ann"\nb.wav\t007\tbo'.encode(),
     "total row": f"{CLEAN}Total,2,\n".encode(),
     "subtotals": CLEAN.replace("\nb.wav", "\nann Total,1,\n,Grand Total:,2\nb.wav").encode(),
     "dates": CLEAN.replace("speaker", "speaker,timestamp").replace("ann", "ann,2024-01-02 10:00").encode(),

@@ -26,12 +26,12 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     raise ValueError(f"{path}: no header row with path and text in its first {_HEADER_WITHIN} lines")
 
 
-def _escape_bare_quotes(text: str, header: list[str]) -> str:
+def _escape_bare_quotes(text: str, header: str) -> str:
     """Many TSV writers escape nothing, so a quote that does not enclose its whole cell belongs to the text.
 
     In Common Voice even one that does is text, unless doubled quotes inside show that the cell was escaped.
     """
-    quoted = _ESCAPED if {"client_id", "sentence"} <= set(header) else _QUOTED
+    quoted = _ESCAPED if {"client_id", "sentence"} <= set(header.split("\t")) else _QUOTED
 
     def escaped(cell: re.Match[str]) -> str:
         return cell[0] if cell["bare"] is None else '"' + cell["bare"].replace('"', '""') + '"'
@@ -45,7 +45,7 @@ def delimited_rows(path: Path, text: str) -> Iterator[Row]:
     header_line, delimiter, header = _find_header(path, lines)
     body = "\n".join(lines[header_line:])
     if delimiter == "\t":
-        body = _escape_bare_quotes(body, header)
+        body = _escape_bare_quotes(body, lines[header_line - 1])
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
     named = max(place for place, name in enumerate(header) if name.strip()) + 1
     while True:
