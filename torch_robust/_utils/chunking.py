@@ -2,15 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_robust._utils.products import with_full_products
 from torch_robust._utils.transforms import transformed
 
 CHUNK_ELEMENTS = 1 << 19  # A few intermediates of this size stay in a CPU's cache.
 ACCELERATOR_CHUNK_FACTOR = 32  # Accelerators need larger pieces to hide their launch cost.
+
+
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function's intermediates are made anew in the backward pass, instead of being kept."""
+    if not torch.is_grad_enabled() or transformed():  # torch.func cannot recompute.
+        return function
+    return functools.partial(checkpoint, with_full_products(function), use_reentrant=False, preserve_rng_state=False)
 
 
 def in_chunks(
@@ -27,9 +36,7 @@ def in_chunks(
     size = max(1, budget // max(1, cost))
     if inputs[0].shape[dim] <= size:
         return function(*inputs)
-    run = function
-    if torch.is_grad_enabled() and not transformed():  # torch.func cannot recompute.
-        run = functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    run = recomputed(function)
     pieces = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
     results = [run(*piece) for piece in pieces]
     return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))

@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils.precision import Function
+from torch_robust._utils.products import Function
 
 _HALF = torch.float16, torch.bfloat16
 

@@ -1,18 +1,32 @@
 """Keeping sensitive arithmetic finite, and in float32 or better."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from torch_robust._utils.products import Function, with_full_products
 
 
 def widened(tensor: Tensor) -> Tensor:
     """Half precision becomes float32; float64 stays."""
     return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widest(tensor: Tensor) -> Tensor:
+    """Float64 where the device has it, for arithmetic that float32 serves less well."""
+    return tensor.double() if has_float64(tensor.device) else tensor.float()
+
+
+def require_float64(user: str, device: torch.device) -> None:
+    """For arithmetic that float32 cannot serve."""
+    if not has_float64(device):
+        raise ValueError(f'{user} needs float64, which {device.type} lacks; run it on the CPU, after .to("cpu")')
 
 
 def safe_log(probabilities: Tensor) -> Tensor:
@@ -26,7 +40,8 @@ def floored_softmax(logits: Tensor) -> Tensor:
 
 
 def full_precision(function: Function) -> Function:
-    """Run with autocast off: log-likelihoods do not survive half-precision matrix products."""
+    """Run without autocast or TF32: log-likelihoods do not survive rounded matrix products."""
+    function = with_full_products(function)
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:

@@ -11,6 +11,8 @@ from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.kernels.markov.layout import Arguments
+from torch_robust.kernels.markov.op import forward_backward
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.values import Mixture
 
@@ -18,19 +20,12 @@ from torch_robust.mixtures.values import Mixture
 @full_precision
 def context_priors(log_evidence: Tensor, initial: Tensor, transitions: Tensor, valid: Tensor) -> Tensor:
     """p(state | all other frames) by forward-backward, for ``(batch, time, K)`` log evidence."""
-    evidence = (log_evidence - log_evidence.detach().amax(-1, keepdim=True)).clamp_min(-40).exp()
-    frames = torch.where(valid[..., None], evidence, 1.0).unbind(1)
-
-    def normalized(weights: Tensor) -> Tensor:
-        return weights / weights.sum(-1, keepdim=True)
-
-    # p(state | earlier frames), and p(later frames | state) up to a factor.
-    past = [initial.expand_as(frames[0])]
-    future = [torch.ones_like(frames[0])]
-    for earlier, later in zip(frames[:-1], reversed(frames[1:]), strict=True):
-        past.append(normalized(past[-1] * earlier) @ transitions)
-        future.append(normalized(future[-1] * later) @ transitions.T)
-    return normalized(torch.stack(past, 1) * torch.stack(future[::-1], 1))
+    evidence = (log_evidence - log_evidence.detach().amax(-1, keepdim=True)).clamp_min(-40)
+    start = safe_log(initial).expand(len(evidence), -1)
+    messages = forward_backward(
+        Arguments(evidence, start, safe_log(transitions)[None], valid.sum(1)), torch.zeros_like(start)
+    )
+    return (messages.past + messages.future).softmax(-1)
 
 
 class DynamicAlgonquin(Float32Module):

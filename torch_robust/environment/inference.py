@@ -125,6 +125,38 @@ def _evidence(pull: Tensor, square: Tensor, information: Tensor, exponent: float
     return SourceEvidence(_scaled(pull, exponent), _scaled(square, exponent**2), _scaled(information, exponent**2))
 
 
+class ScaledModel(NamedTuple):
+    """As the op takes it. An exponent is a change of units: log powers are scaled going in, and results coming out."""
+
+    log_weights: Tensor
+    speech: Tensor
+    likelihood: Tensor
+    coolness: Tensor
+
+
+def scaled_model(
+    like: Tensor,
+    speech: Mixture,
+    error_variance: Tensor | float,
+    phase_variance: Tensor | float,
+    temperature: Tensor | float,
+    exponent: float,
+) -> ScaledModel:
+    """Check the prior and the settings against the ``(batch, time, bands)`` features ``like``."""
+    bands = like.shape[-1]
+    checks.number("exponent", exponent, above=0)
+    error = _setting("error_variance", error_variance, like, bands, above=0)
+    phase = _setting("phase_variance", phase_variance, like, bands, minimum=0)
+    coolness = _setting("temperature", temperature, like, 1, above=0)[0].reciprocal()
+    speech = checked("speech", speech, like, shared=True)
+    return ScaledModel(
+        log_weights=safe_log(speech.weights)[None],
+        speech=torch.stack([speech.means * exponent, speech.variances * exponent**2]),
+        likelihood=torch.stack([error, phase]) * exponent**2,
+        coolness=coolness,
+    )
+
+
 @full_precision
 def infer(
     noisy: Tensor,
@@ -149,24 +181,18 @@ def infer(
     batch, time, bands = noisy.shape
     checks.integer("iterations", iterations)
     checks.number("damping", damping, minimum=0, below=1)
-    checks.number("exponent", exponent, above=0)
-    error = _setting("error_variance", error_variance, noisy, bands, above=0)
-    phase = _setting("phase_variance", phase_variance, noisy, bands, minimum=0)
-    coolness = _setting("temperature", temperature, noisy, 1, above=0)[0].reciprocal()
-    speech = checked("speech", speech, noisy, shared=True)
+    log_weights, prior, likelihood, coolness = scaled_model(
+        noisy, speech, error_variance, phase_variance, temperature, exponent
+    )
     if channel is None:
         channel = Mixture(noisy.new_ones(1), noisy.new_zeros(1, bands), noisy.new_zeros(1, bands))
     noise = over_frames("noise", noise, noisy, valid)
     channel = over_frames("channel", channel, noisy, valid)
     noise, channel = _paired(noise, channel)
     shape = batch, time, noise.weights.shape[2]
-    components = speech.weights.shape[0]
+    components = log_weights.shape[1]
 
-    # An exponent is a change of units: scale the log powers going in, and the results coming out.
     frames = _frames(noisy, noise, channel, exponent)
-    prior = torch.stack([speech.means * exponent, speech.variances * exponent**2])
-    likelihood = torch.stack([error, phase]) * exponent**2
-    log_weights = safe_log(speech.weights)[None]
     if speech_weights is not None:
         log_weights = safe_log(speech_weights)[:, :, None].expand(*shape, -1).flatten(0, 2)
     model = frames, log_weights, prior, likelihood, coolness

@@ -1,5 +1,6 @@
 """Causal noise tracking by online EM."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,9 +10,13 @@ from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import prepare
 from torch_robust._utils.precision import full_precision
+from torch_robust.environment.inference import scaled_model
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.environment.noise import sounding
-from torch_robust.mixtures.values import Mixture, collapse, per_utterance, single
+from torch_robust.kernels.algonquin.layout import Moments
+from torch_robust.kernels.tracker.layout import Arguments, State
+from torch_robust.kernels.tracker.op import track
+from torch_robust.mixtures.values import Mixture, collapse, per_utterance
 
 
 class TrackerState(NamedTuple):
@@ -29,6 +34,11 @@ class TrackedPosterior(NamedTuple):
     """``(batch, time, bands)`` clean speech; likewise the variance."""
     variance: Tensor
     state: TrackerState
+
+
+def _in_units(state: State, scale: float) -> State:
+    square = scale**2
+    return State(state.mean * scale, state.variance * square, state.frames, state.first * scale, state.second * square)
 
 
 class OnlineNoiseTracker(Float32Module):
@@ -68,14 +78,29 @@ class OnlineNoiseTracker(Float32Module):
         self.block = checks.integer("block", block)
         self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
 
-    def _update(self, state: TrackerState) -> TrackerState:
-        count, first, second = state.pending.split(1, 1)
-        rate = 1 - self.forgetting**count
-        # (11) on this block's moments, blended with the old Gaussian's.
-        move = rate * first / count.clamp_min(1)
-        variance = (1 - rate) * state.variance + rate * second / count.clamp_min(1) - move.square()
-        variance = torch.where(count > 0, variance.clamp_min(self.variance_floor), state.variance)
-        return TrackerState(state.mean + move, variance, torch.zeros_like(state.pending), 0)
+    def _arguments(self, noisy: Tensor, valid: Tensor, state: TrackerState) -> Arguments:
+        layer = self.layer
+        likelihood = layer.likelihood
+        exponent = likelihood.exponent
+        variances = likelihood.error_variance, likelihood.phase_variance
+        model = scaled_model(noisy, layer.speech.mixture(), *variances, layer.temperature, exponent)
+        frames, first, second = state.pending.unbind(1)
+        start = _in_units(State(state.mean[:, 0], state.variance[:, 0], frames, first, second), exponent)
+        listed = layer.shortlist is not None and layer.shortlist < layer.speech.components
+        return Arguments(
+            noisy=noisy * exponent,
+            state=torch.stack(start).to(noisy.dtype),
+            **model._asdict(),
+            valid=valid,
+            counted=sounding(noisy, valid),
+            iterations=layer.iterations,
+            step=1.0 - layer.damping,
+            shortlist=(layer.shortlist or 0) if listed else 0,
+            position=state.position,
+            block=self.block,
+            log_forgetting=math.log(self.forgetting),
+            floor=self.variance_floor * exponent**2,
+        )
 
     @full_precision
     def forward(
@@ -98,26 +123,22 @@ class OnlineNoiseTracker(Float32Module):
             The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``, and the new ``state``.
         """
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
+        batch, time, bands = noisy.shape
         if state is None:
             if noise is None:
                 raise ValueError("give a noise mixture to start from, or the state of the last call")
             mean, variance = collapse(*per_utterance("noise", noise, noisy, valid))
-            nothing_pending = noisy.new_zeros(noisy.shape[0], 3, noisy.shape[2])
-            state = TrackerState(mean[:, None], variance[:, None], nothing_pending, 0)
-        means = []
-        variances = []
-        start = 0
-        while start < noisy.shape[1]:
-            end = min(noisy.shape[1], start + self.block - state.position)
-            present = valid[:, start:end]
-            posterior = self.layer(noisy[:, start:end], single(state.mean, state.variance), lengths=present.sum(1))
-            offset = posterior.noise_mean - state.mean
-            moments = torch.stack([torch.ones_like(offset), offset, offset.square() + posterior.noise_variance], 2)
-            pending = state.pending + (moments * sounding(noisy[:, start:end], present)[..., None, None]).sum(1)
-            state = TrackerState(state.mean, state.variance, pending, state.position + end - start)
-            if state.position == self.block:
-                state = self._update(state)
-            means.append(posterior.mean)
-            variances.append(posterior.variance)
-            start = end
-        return TrackedPosterior(torch.cat(means, 1), torch.cat(variances, 1), state)
+            state = TrackerState(mean[:, None], variance[:, None], noisy.new_zeros(batch, 3, bands), 0)
+        if state.pending.shape != (batch, 3, bands) or not 0 <= state.position < self.block:
+            raise ValueError(
+                f"the state is that of {len(state.pending)} utterances at frame {state.position} of a block, "
+                f"but there are {batch}, in blocks of {self.block}; pass the state of the last call on these streams"
+            )
+        outputs = track(self._arguments(noisy, valid, state), self.layer.backend)
+
+        scale = 1 / self.layer.likelihood.exponent
+        moments = Moments(*outputs.moments)
+        last = _in_units(State(*outputs.states[-1]), scale)
+        pending = torch.stack([last.frames, last.first, last.second], 1)
+        state = TrackerState(last.mean[:, None], last.variance[:, None], pending, (state.position + time) % self.block)
+        return TrackedPosterior(moments.speech_mean * scale, moments.speech_variance.clamp_min(0) * scale**2, state)

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import pad
-from torch_robust._utils.precision import safe_log
+from torch_robust._utils.precision import require_float64, safe_log
 from torch_robust.kernels.segment.gain import GAIN_FLOOR
+from torch_robust.kernels.slds.layout import IMPOSSIBLE
 from torch_robust.mixtures.densities import LOG_2PI
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.switching.segments import forward_backward, lag_products, segmented
-from torch_robust.switching.smoother import IMPOSSIBLE
 
 
 class WordPosterior(NamedTuple):
@@ -25,12 +25,12 @@ class WordPosterior(NamedTuple):
 
 
 def residual_gains(products: Tensor, counts: Tensor, coefficients: Tensor) -> Tensor:
-    """Equation 4: the mean squared prediction error ``(batch, segments, W, S)`` of ``(W, S, R)`` predictors."""
+    """Equation 4: the mean squared error ``(batch, segments, W, S)`` of ``([batch,] W, S, R)`` predictors."""
     filters = nn.functional.pad(-coefficients.double(), (1, 0), value=1.0)
     outer = filters[..., :, None] * filters[..., None, :]
-    energy = products.flatten(2) @ outer.flatten(2).flatten(0, 1).T
+    energy = products.flatten(2) @ outer.flatten(-2).flatten(-3, -2).mT
     gains = (energy / counts.clamp_min(1)[..., None]).clamp_min(GAIN_FLOOR)
-    return gains.unflatten(2, coefficients.shape[:2])
+    return gains.unflatten(2, coefficients.shape[-3:-1])
 
 
 def _evidence(gains: Tensor, counts: Tensor) -> Tensor:
@@ -121,6 +121,7 @@ class SARHMM(Float32Module):
         Returns:
             ``log_likelihood``, ``(batch, words)``, and ``state_probs``, ``(batch, segments, words, states)``.
         """
+        require_float64("SARHMM", self.coefficients.device)  # Before the transitions are widened.
         return sar_hmm(waveform, self.coefficients, self.log_transitions(), segment=self.segment, lengths=lengths)
 
     @torch.no_grad()

@@ -5,14 +5,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import choose, masked, valid_steps
-from torch_robust._utils.precision import widened
-from torch_robust.switching.smoother import IMPOSSIBLE
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import require_float64, widened
+from torch_robust.kernels.markov import op as markov
+from torch_robust.kernels.markov.layout import Arguments
+from torch_robust.kernels.slds.layout import IMPOSSIBLE
 
 
 def segmented(waveform: Tensor, lengths: Tensor | None, segment: int) -> tuple[Tensor, Tensor]:
     """``(batch, segments, segment)`` samples with zero padding, and the count of real ones in each segment."""
     checks.waveform(waveform)
+    require_float64("a model of raw waveforms", waveform.device)
     valid = valid_steps(waveform, lengths)
     extra = max(segment - waveform.shape[1], -waveform.shape[1] % segment)
     samples = pad(masked(widened(waveform), valid), (0, extra)).unflatten(1, (-1, segment))
@@ -41,18 +44,17 @@ def endpoints(like: Tensor) -> tuple[Tensor, Tensor]:
 def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
     """Log-likelihoods ``(batch, W)`` and state posteriors for ``(batch, segments, W, S)`` log evidence.
 
-    ``log_transitions`` is ``(W, S, S)``, and ``present`` marks the segments that are not padding.
+    ``log_transitions`` is ``([batch,] W, S, S)``, and ``present`` marks the segments that are not padding.
     """
+    batch, _, words, _ = evidence.shape
     start, end = endpoints(evidence)
-    steps = evidence.unbind(1)
-    past = [start + steps[0]]
-    for index in range(1, len(steps)):
-        advanced = (past[-1][..., None] + log_transitions).logsumexp(-2) + steps[index]
-        past.append(choose(present[:, index], advanced, past[-1]))
-    future = [end.expand_as(steps[0])]
-    for index in reversed(range(1, len(steps))):
-        retreated = (log_transitions + (future[-1] + steps[index])[..., None, :]).logsumexp(-1)
-        future.append(choose(present[:, index], retreated, future[-1]))
-    probs = (torch.stack(past, 1) + torch.stack(future[::-1], 1)).softmax(-1)
-    log_likelihood = (past[-1] + end).logsumexp(-1)
-    return masked(log_likelihood, present[:, 0]), masked(probs, present)
+    sequences = evidence.transpose(1, 2).flatten(0, 1)
+    chains = Arguments(
+        evidence=sequences,
+        initial=start.expand(batch * words, -1),
+        transitions=log_transitions.flatten(0, -3),
+        lengths=present.sum(1)[:, None].expand(-1, words).flatten(),
+    )
+    past, future, log_likelihood = markov.forward_backward(chains, end.expand(batch * words, -1))
+    probs = (past + sequences + future).softmax(-1).unflatten(0, (batch, words)).transpose(1, 2)
+    return log_likelihood.view(batch, words), masked(probs, present)

@@ -1,7 +1,4 @@
-"""The Gaussian-sum filter and the Expectation Correction smoother (Mesot and Barber 2007, section III-B).
-
-A belief holds I Gaussians for each switch state, with leading axes ``(batch, S, I)``.
-"""
+"""Inference in a switching linear dynamical system (Mesot and Barber 2007, section III-B)."""
 
 from typing import NamedTuple
 
@@ -9,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import choose, masked, prepare, stack_fields
-from torch_robust._utils.precision import full_precision, safe_log
-from torch_robust.switching.gaussians import Gaussians, condition, predict, reduce
+from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, safe_log, widest
+from torch_robust.kernels.slds import op, reference
+from torch_robust.kernels.slds.gaussians import Gaussians, merge
+from torch_robust.kernels.slds.layout import IMPOSSIBLE, FilterArguments, Smoothed, SmootherArguments
+from torch_robust.mixtures.linalg import symmetric
 from torch_robust.switching.params import SwitchingParams, checked_params
 
 METHODS = "ec", "gpb", "filter"
-IMPOSSIBLE = -1e12  # Finite, so that a state which nothing can enter still has moments and gradients.
 
 
 class SwitchingPosterior(NamedTuple):
@@ -34,84 +33,41 @@ def log_probability(probs: Tensor) -> Tensor:
     return torch.where(probs > 0, safe_log(probs), IMPOSSIBLE)
 
 
-def _with_noise_floor(params: SwitchingParams) -> SwitchingParams:
-    """Exact observations leave singular beliefs, whose densities EC could not compare. One common floor mends that."""
+def _arguments(observations: Tensor, lengths: Tensor, params: SwitchingParams) -> FilterArguments:
+    # The matrices are small, so float64 costs little, and stiff systems lose definiteness without it.
+    observations = widest(observations)
+    params = SwitchingParams._make(part.to(observations.dtype) for part in params)
+    # Exact observations leave singular beliefs, whose densities EC could not compare. One common floor mends that.
     spread = params.emissions @ params.dynamics_covariances @ params.emissions.mT + params.emission_covariances
     floor = 1e-13 * spread.detach().diagonal(dim1=1, dim2=2).amax(0)
-    return params._replace(emission_covariances=params.emission_covariances + torch.diag(floor))
+    return FilterArguments(
+        observations=observations,
+        lengths=lengths,
+        log_initial=log_probability(params.initial_probs),
+        log_transitions=log_probability(params.transition_probs),
+        initial_means=params.initial_means,
+        initial_covariances=symmetric(params.initial_covariances),
+        dynamics=params.dynamics,
+        dynamics_covariances=symmetric(params.dynamics_covariances),
+        emissions=params.emissions,
+        emission_covariances=symmetric(params.emission_covariances) + torch.diag(floor),
+    )
 
 
-def _filter(
-    observations: Tensor, valid: Tensor, params: SwitchingParams, gaussians: int
-) -> tuple[list[Gaussians], Tensor]:
-    """The filtered belief and the log evidence of each step."""
-    dynamics = params.dynamics[:, None]
-    innovation = params.dynamics_covariances[:, None]
-    emissions = params.emissions[:, None]
-    noise = params.emission_covariances[:, None]
-    log_transitions = log_probability(params.transition_probs).T[..., None]
+def infer(arguments: FilterArguments, method: str, gaussians: int, backend: str = "auto") -> tuple[Smoothed, Tensor]:
+    """Each state's belief at each step, and each step's log evidence."""
+    if gaussians > 1:
+        beliefs, evidence = reference.filtered_beliefs(arguments, gaussians)
+        if method != "filter":
+            beliefs = reference.smoothed_beliefs(beliefs, arguments, method == "ec", gaussians)
+        return reference.collapsed(beliefs, arguments.lengths), evidence
 
-    log_prior = log_probability(params.initial_probs)[:, None]
-    means = params.initial_means[:, None, :, None]
-    covariances = params.initial_covariances[:, None].expand(len(observations), -1, -1, -1, -1)
-    beliefs = []
-    evidence = []
-    for observation, present in zip(observations[:, :, None, None, :, None].unbind(1), valid.unbind(1), strict=True):
-        # (10) to (13): a Kalman update for every pair of old Gaussian and new state, then a collapse.
-        updated = condition(means, covariances, observation, emissions, noise)
-        joint = log_prior + updated.log_weights
-        evidence.append(joint.logsumexp((1, 2)))
-        belief = reduce(updated._replace(log_weights=joint - evidence[-1][:, None, None]), gaussians)
-        beliefs.append(belief)
-        # Every Gaussian now, under every state next: (batch, next S, S I).
-        log_prior = (belief.log_weights[:, None] + log_transitions).flatten(2)
-        # Padding carries nothing on, or unstable dynamics would overflow there.
-        means = masked(belief.means.flatten(1, 2)[:, None], present)
-        covariances = masked(belief.covariances.flatten(1, 2)[:, None], present)
-        means, covariances = predict(means, covariances, dynamics, innovation)
-    return beliefs, torch.stack(evidence, 1)
-
-
-def _correct(filtered: Gaussians, later: Gaussians, params: SwitchingParams, method: str, gaussians: int) -> Gaussians:
-    """One backward step. Axes run (batch, S, I, next S, J)."""
-    now = Gaussians._make(part[:, :, :, None, None] for part in filtered)
-    later = Gaussians._make(part[:, None, None] for part in later)
-    dynamics = params.dynamics[:, None]
-    innovation = params.dynamics_covariances[:, None]
-    # (14) to (16): a Rauch-Tung-Striebel step for every pair, weighted by p(s_t | s_t+1, all observations).
-    smoothed = condition(now.means, now.covariances, later.means, dynamics, innovation, later.covariances)
-    logits = now.log_weights + log_probability(params.transition_probs)[:, None, :, None]
-    if method == "ec":  # Kim's smoother stops at the transition. EC also asks how well the smoothed mean is predicted.
-        logits = logits + smoothed.log_weights
-    log_weights = logits.flatten(1, 2).log_softmax(1).view_as(logits) + later.log_weights
-    pairs = Gaussians._make(part.flatten(2, 4) for part in smoothed._replace(log_weights=log_weights))
-    mixture = reduce(pairs, gaussians)
-    total = mixture.log_weights.logsumexp((1, 2), keepdim=True)
-    return mixture._replace(log_weights=mixture.log_weights - total)
-
-
-def _widen(belief: Gaussians, count: int) -> Gaussians:
-    """The same belief with ``count`` Gaussians a state, the new ones impossible."""
-    extra = count - belief.log_weights.shape[2]
-
-    def repeated(part: Tensor) -> Tensor:
-        return torch.cat([part] + [part[:, :, :1]] * extra, 2)
-
-    log_weights = torch.nn.functional.pad(belief.log_weights, (0, extra), value=IMPOSSIBLE)
-    return Gaussians(log_weights, repeated(belief.means), repeated(belief.covariances))
-
-
-def _smooth(
-    filtered: list[Gaussians], valid: Tensor, params: SwitchingParams, method: str, gaussians: int
-) -> list[Gaussians]:
-    beliefs = list(filtered)
-    for step in reversed(range(len(beliefs) - 1)):
-        corrected = _correct(filtered[step], beliefs[step + 1], params, method, gaussians)
-        # An utterance's last step keeps its filtered belief.
-        kept = _widen(filtered[step], corrected.log_weights.shape[2])
-        pairs = zip(corrected, kept, strict=True)
-        beliefs[step] = Gaussians._make(choose(valid[:, step + 1], new, old) for new, old in pairs)
-    return beliefs
+    log_weights, means, covariances, evidence = op.filter_states(arguments, backend)
+    if method == "filter":
+        return Smoothed(log_weights, means, covariances), evidence
+    model = arguments.log_transitions, arguments.dynamics, arguments.dynamics_covariances
+    filtered = SmootherArguments(log_weights, means, covariances, arguments.lengths, *model, method == "ec")
+    return op.smooth_states(filtered, backend), evidence
 
 
 @full_precision
@@ -130,7 +86,8 @@ def slds_smooth(
         params: The system.
         lengths: ``(batch,)`` steps, or None.
         method: "ec" for Expectation Correction, "gpb" for the smoother of Kim (1994), "filter" for no backward pass.
-        gaussians: Kept for each state at each step. With S to the power time - 1 the filter is exact.
+        gaussians: Kept for each state at each step. With S to the power time - 1 the filter is exact. Compiled
+            kernels serve one Gaussian, with H and V up to 8.
 
     Returns:
         ``log_likelihood``, ``(batch,)``; ``switch_probs``, ``(batch, time, S)``; and the hidden vector's ``means``,
@@ -151,20 +108,12 @@ def slds_smooth(
         raise ValueError(
             f"observations have size {observations.shape[2]}, but emissions {tuple(params.emissions.shape)} expect V"
         )
-    # The matrices are small, so float64 costs little, and stiff systems lose definiteness without it.
+    states, evidence = infer(_arguments(observations, valid.sum(1), params), method, gaussians)
+    overall = merge(Gaussians(states.log_weights, states.means[..., None], states.covariances))
     dtype = observations.dtype
-    inner = dtype if observations.device.type == "mps" else torch.float64
-    params = _with_noise_floor(SwitchingParams(*(part.to(inner) for part in params)))
-    beliefs, evidence = _filter(observations.to(inner), valid, params, gaussians)
-    if method != "filter":
-        beliefs = _smooth(beliefs, valid, params, method, gaussians)
-
-    collapsed = stack_fields([reduce(belief, 1) for belief in beliefs], 1)
-    states = Gaussians._make(part[:, :, :, 0] for part in collapsed)
-    overall = reduce(states, 1)
     return SwitchingPosterior(
-        log_likelihood=masked(evidence, valid).sum(1).to(dtype),
+        log_likelihood=evidence.sum(1).to(dtype),
         switch_probs=masked(states.log_weights.softmax(-1), valid).to(dtype),
-        means=masked(overall.means[:, :, 0, :, 0], valid).to(dtype),
-        covariances=masked(overall.covariances[:, :, 0], valid).to(dtype),
+        means=overall.means[:, :, 0, :, 0].to(dtype),
+        covariances=overall.covariances[:, :, 0].to(dtype),
     )

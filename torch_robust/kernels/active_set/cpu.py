@@ -46,11 +46,13 @@ def _search(rows: Array, arguments: Any, pinned: Array) -> None:
         fewest = size + 1
         patience = PATIENCE
         for _ in range(100 * size):
+            # The mode given the pinned cells P is C[:, P] f, with the force f = C[P, P]⁻¹ offsets[P].
             count = 0
             for cell in range(size):
                 members[count] = cell
                 count += pinned[row, cell]
             _solve(covariance, offsets[row], members, count, factor, force)
+            # A bound may only push down, and a free cell must stay below its bound.
             place = mistakes = last = 0
             for cell in range(size):
                 if pinned[row, cell]:
@@ -66,6 +68,7 @@ def _search(rows: Array, arguments: Any, pinned: Array) -> None:
                     last = cell
             if mistakes == 0:
                 break
+            # Exchange all the wrong cells while that helps, and then only the last.
             patience = PATIENCE if mistakes < fewest else patience - 1
             fewest = min(fewest, mistakes)
             for cell in range(size):
@@ -76,4 +79,5 @@ def search(arguments: Arguments, outputs: Outputs) -> None:
     pinned = outputs.pinned.copy_(first_guess(arguments)).numpy()
     arrays = as_arrays(arguments)
     rows, size = pinned.shape
-    share(lambda part: _search(part, arrays, pinned), np.arange(rows), 4 * size**2)
+    cost = 4 * size**2  # A few rounds over the covariance.
+    share(lambda part: _search(part, arrays, pinned), np.arange(rows), cost)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 PATIENCE = 3  # Exchanges of whole blocks that may fail to help before single cells are exchanged.
 TOLERANCE = 1e-10
+MOST_CELLS = 128  # That the CUDA kernel holds in registers.
 
 
 class Arguments(NamedTuple):

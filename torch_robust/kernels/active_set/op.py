@@ -3,7 +3,7 @@
 import torch
 
 from torch_robust.kernels.active_set import reference
-from torch_robust.kernels.active_set.layout import Arguments, Outputs
+from torch_robust.kernels.active_set.layout import MOST_CELLS, Arguments, Outputs
 from torch_robust.kernels.runtime.dispatch import Op
 
 
@@ -12,5 +12,10 @@ def _zero_outputs(arguments: Arguments) -> Outputs:
 
 
 search = Op(
-    "active_set", reference.search, _zero_outputs, devices=["cpu"], dtypes=[torch.float32, torch.float64], opaque=True
+    "active_set_search",
+    reference.search,
+    _zero_outputs,
+    dtypes=[torch.float32, torch.float64],
+    fits=lambda arguments: arguments.offsets.is_cpu or arguments.offsets.shape[1] <= MOST_CELLS,
+    opaque=True,
 )

@@ -6,11 +6,15 @@ at the exact solution.
 
 import torch
 
+from torch_robust._utils.precision import has_float64
 from torch_robust.kernels.active_set.layout import PATIENCE, TOLERANCE, Arguments, Outputs, first_guess
 from torch_robust.mixtures.linalg import pinned_factor
 
 
 def search(arguments: Arguments) -> Outputs:
+    device = arguments.offsets.device
+    if device.type != "cpu" and not has_float64(device):
+        return Outputs(search(Arguments._make(part.cpu() for part in arguments)).pinned.to(device))
     offsets = arguments.offsets.double()
     covariances = arguments.covariances.double()
     variances = covariances.diagonal(dim1=1, dim2=2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 STAY, ADVANCE, ENTER = range(3)  # How a path reaches a node.
+MOST_NODES = 4096  # That the CUDA kernel holds in registers.
 
 
 class Graph(NamedTuple):

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.kernels.chain import reference
-from torch_robust.kernels.chain.layout import Arguments, Graph, Path
+from torch_robust.kernels.chain.layout import MOST_NODES, Arguments, Graph, Path
 from torch_robust.kernels.runtime.dispatch import Op
 
 
@@ -20,7 +20,12 @@ def _zero_path(arguments: Arguments) -> Path:
     )
 
 
-search = Op("viterbi", reference.search, _zero_path, devices=["cpu"])
+search = Op(
+    "viterbi",
+    reference.search,
+    _zero_path,
+    fits=lambda arguments: arguments.scores.is_cpu or arguments.state.shape[1] <= MOST_NODES,
+)
 
 
 @torch.no_grad()

@@ -1,9 +1,9 @@
 """The one way from a call to a back end: a torch custom op that retreats to its reference when a kernel fails."""
 
+import contextlib
 import importlib
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, get_type_hints
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.padding import stack_fields
+from torch_robust._utils.precision import full_precision
 from torch_robust._utils.transforms import transformed
 
 Arguments = TypeVar("Arguments", bound=tuple)
@@ -26,7 +27,7 @@ _broken: set[str] = set()
 class Op(Generic[Arguments, Outputs]):
     """A function from one named tuple to another, with a plain reference and compiled kernels.
 
-    The kernels lie beside the reference, in ``cpu.py`` and ``cuda.py``, under its name. They fill zeroed tensors:
+    The kernels lie beside the reference, in ``cpu.py`` and ``cuda.py``, and bear its name. They fill zeroed tensors:
 
         def NAME(arguments, outputs) -> None
         def NAME_backward(arguments, outputs, d_outputs, gradients) -> None
@@ -35,9 +36,10 @@ class Op(Generic[Arguments, Outputs]):
         name: Under ``torch.ops.torch_robust``.
         reference: Takes the arguments and returns the outputs, in plain torch on any device.
         allocate: Zeroed outputs for some arguments. It is also how ``torch.compile`` learns their shapes.
-        gradients: The named tuple that the backward kernels fill, whose fields name arguments. Without it, a call
-            that needs gradients goes to the reference.
-        devices, dtypes: Where kernels exist, judged by the first argument.
+        gradients: The named tuple that the backward kernels fill, whose fields name arguments. Without it, the op's
+            answer must be discrete, and its arguments detached.
+        dtypes: Those of the first argument for which kernels exist.
+        fits: Whether the kernels can take arguments of this size.
         opaque: Run even the reference inside the op, because it loops on values, which no compiler can trace.
     """
 
@@ -48,16 +50,16 @@ class Op(Generic[Arguments, Outputs]):
         allocate: Callable[[Arguments], Outputs],
         *,
         gradients: Any = None,
-        devices: Sequence[str] = ("cpu", "cuda"),
         dtypes: Sequence[torch.dtype] = (torch.float32,),
+        fits: Callable[[Arguments], bool] = lambda arguments: True,
         opaque: bool = False,
     ) -> None:
         self.name = name
         self.reference = reference
         self.allocate = allocate
         self.gradients = gradients
-        self.devices = tuple(devices)
         self.dtypes = tuple(dtypes)
+        self.fits = fits
         self.opaque = opaque
         self.arguments, self.outputs = get_type_hints(reference).values()
 
@@ -71,51 +73,53 @@ class Op(Generic[Arguments, Outputs]):
             torch.library.register_autograd(self.forward_op, self._differentiate, setup_context=self._save)
 
     def __call__(self, arguments: Arguments, backend: str = "auto") -> Outputs:
-        plain = self._wants_reference(backend, arguments[0]) and not self.opaque
-        if transformed() and not self.opaque:  # torch.func differentiates every backward pass, and no kernel can.
+        plain = not self._has_kernel(backend, arguments)
+        if transformed():  # torch.func differentiates every backward pass, and no kernel can.
             plain = True
-        if plain or (self.gradients is None and _needs_gradient(arguments)):
+        elif not plain and not torch.compiler.is_compiling() and not arguments[0].is_meta:
+            plain = self._kernels(backend, arguments) is None
+        if plain and not self.opaque:
             return self.reference(arguments)
         results = self.forward_op(*arguments, backend)
         return self.outputs(results) if isinstance(results, Tensor) else self.outputs(*results)
 
-    def _wants_reference(self, backend: str, like: Tensor) -> bool:
-        """Whether plain torch serves this request. A kernel that cannot serve it is refused."""
+    def _has_kernel(self, backend: str, arguments: Arguments) -> bool:
+        """Whether one is written for this request. A kernel that is named and cannot serve it is refused."""
         checks.choice("backend", backend, BACKENDS)
-        fits = like.dtype in self.dtypes and like.device.type in self.devices
+        like = arguments[0]
+        serves = like.dtype in self.dtypes and like.device.type in ("cpu", "cuda", "meta") and self.fits(arguments)
         if backend in ("auto", "torch"):
-            return backend == "torch" or not fits
-        if not fits or (backend == "numba" and like.device.type != "cpu"):
+            return serves and backend == "auto"
+        if not serves or (backend == "numba" and like.device.type != "cpu"):
+            dtypes = " or ".join(str(dtype).removeprefix("torch.") for dtype in self.dtypes)
             place = "the CPU" if backend == "numba" else "CUDA"
             raise ValueError(
-                f'backend="{backend}" needs float32 on {place}, got {like.dtype} on {like.device}; use backend="auto"'
+                f'backend="{backend}" needs {dtypes} on {place}, in sizes that its kernel takes; '
+                f'got {like.dtype} on {like.device}; use backend="auto"'
             )
-        return False
+        return True
+
+    def _module_name(self, backend: str, arguments: Arguments) -> str:
+        package = self.reference.__module__.rpartition(".")[0]
+        return f"{package}.{arguments[0].device.type if backend == 'auto' else _FILES[backend]}"
+
+    def _kernels(self, backend: str, arguments: Arguments) -> Any:
+        """The module that holds them, or None if it cannot be loaded or has failed before."""
+        name = self._module_name(backend, arguments)
+        if backend == "auto" and name in _broken:
+            return None
+        with _retreating(name, backend):
+            return importlib.import_module(name)
+        return None
 
     def _launch(self, function: str, backend: str, arguments: Arguments, *tensors: tuple) -> bool:
-        """Run a kernel, and tell whether it ran. Under "auto", a failure warns once."""
-        like = arguments[0]
-        if self._wants_reference(backend, like):
+        """Run a kernel, and tell whether it ran."""
+        if not self._has_kernel(backend, arguments) or (kernels := self._kernels(backend, arguments)) is None:
             return False
-        package = self.reference.__module__.rpartition(".")[0]
-        module = f"{package}.{like.device.type if backend == 'auto' else _FILES[backend]}"
-        if backend == "auto" and module in _broken:
-            return False
-        try:
-            getattr(importlib.import_module(module), function)(arguments, *tensors)
-        except (MemoryError, torch.OutOfMemoryError):
-            raise  # The kernel is sound, and the reference would need more memory still.
-        except Exception as error:
-            if backend != "auto":
-                raise
-            _broken.add(module)
-            warnings.warn(
-                f"the kernel in {module} failed ({type(error).__name__}: {error}); using the slower torch reference",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return False
-        return True
+        with _retreating(kernels.__name__, backend), torch.no_grad():
+            getattr(kernels, function)(arguments, *tensors)
+            return True
+        return False
 
     def _forward(self, *flat: Any) -> Any:
         *values, backend = flat
@@ -150,8 +154,8 @@ class Op(Generic[Arguments, Outputs]):
         gradients = self._zero_gradients(arguments)
         function = f"{self.reference.__name__}_backward"
         if not self._launch(function, backend, arguments, self.outputs(*outputs), self.outputs(*d_outputs), gradients):
-            with ThreadPoolExecutor(1) as thread:  # Autograd is switched off for the thread that runs an op.
-                gradients = thread.submit(self._reference_gradients, arguments, d_outputs, False).result()
+            with _autograd_inside_op():
+                gradients = self._reference_gradients(arguments, d_outputs, False)
         return _returned(gradients)
 
     def _backward_shapes(self, *flat: Any) -> Any:
@@ -166,15 +170,23 @@ class Op(Generic[Arguments, Outputs]):
                 # A view makes the gradient partial even when one input was computed from another.
                 connected = create_graph and tensor.requires_grad
                 inputs[field] = tensor.view_as(tensor) if connected else tensor.detach().requires_grad_()
-            outputs = self.reference(arguments._replace(**inputs))
-            return torch.autograd.grad(outputs, list(inputs.values()), d_outputs, create_graph=create_graph)
+            outputs = full_precision(self.reference)(arguments._replace(**inputs))
+            used = [index for index, output in enumerate(outputs) if output.requires_grad]
+            return torch.autograd.grad(
+                [outputs[index] for index in used],
+                list(inputs.values()),
+                [d_outputs[index] for index in used],
+                create_graph=create_graph,
+                materialize_grads=True,
+            )
 
-    def _save(self, ctx: Any, inputs: tuple, output: tuple) -> None:
+    def _save(self, ctx: Any, inputs: tuple, output: Any) -> None:
         *values, ctx.backend = inputs
         named = self.arguments(*values)._asdict()
         ctx.settings = {field: value for field, value in named.items() if not isinstance(value, Tensor)}
         ctx.tensor_fields = [field for field in named if field not in ctx.settings]
-        ctx.save_for_backward(*(named[field] for field in ctx.tensor_fields), *output)
+        outputs = [output] if isinstance(output, Tensor) else output
+        ctx.save_for_backward(*(named[field] for field in ctx.tensor_fields), *outputs)
 
     def _differentiate(self, ctx: Any, *d_outputs: Tensor) -> tuple[Tensor | None, ...]:
         saved = list(ctx.saved_tensors)
@@ -184,12 +196,37 @@ class Op(Generic[Arguments, Outputs]):
             gradients = self._reference_gradients(arguments, d_outputs, True)
         else:
             gradients = self.backward_op(*arguments, ctx.backend, saved, d_outputs)
+        gradients = [gradients] if isinstance(gradients, Tensor) else gradients
         by_field = dict(zip(self.gradients._fields, gradients, strict=True))
         return tuple(by_field.get(field) for field in (*self.arguments._fields, "backend"))
 
 
-def _needs_gradient(arguments: tuple) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in arguments)
+@contextlib.contextmanager
+def _retreating(module: str, backend: str) -> Iterator[None]:
+    """Under "auto", a failure warns, and the module is not tried again."""
+    try:
+        yield
+    except (MemoryError, torch.OutOfMemoryError):
+        raise  # The kernel is sound, and the reference would need more memory still.
+    except Exception as error:
+        if backend != "auto":
+            raise
+        _broken.add(module)
+        warnings.warn(
+            f"the kernel in {module} failed ({type(error).__name__}: {error}); using the slower torch reference",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+@contextlib.contextmanager
+def _autograd_inside_op() -> Iterator[None]:
+    """torch switches autograd off within an op. Another thread would have it, but would wait for this one's device."""
+    keys = torch._C.DispatchKey
+    with contextlib.ExitStack() as stack:
+        for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        yield
 
 
 def _returned(results: tuple) -> Any:

@@ -1,232 +1,125 @@
-"""The segment filter on the CPU. Lanes run over states, words and noise levels.
+"""The segment filter on the CPU: SIMD lanes forward, and the tiled kernel backward."""
 
-With companion dynamics and one observed number, a step costs O(H²) and inverts nothing.
-"""
-
-import math
+import functools
 from typing import Any
 
 import numpy as np
+import torch
 
+from torch_robust.kernels.runtime import tiles_cpu
 from torch_robust.kernels.runtime.arrays import as_arrays
-from torch_robust.kernels.runtime.lanes import (
-    WIDTH,
-    Array,
-    Vector,
-    aligned,
-    inline,
-    kernel,
-    load,
-    log_of_parts,
-    maximum,
-    splat,
-    split_exponent,
-    store,
-)  # fmt: skip
+from torch_robust.kernels.runtime.lanes import WIDTH, Array, inline, kernel
 from torch_robust.kernels.runtime.threads import share
-from torch_robust.kernels.segment import gain
-from torch_robust.kernels.segment.layout import EXPECTED, FOUND, NOISE, SPEECH, Arguments, Outputs
+from torch_robust.kernels.segment import launch
+from torch_robust.kernels.segment.cpu_lanes import (
+    EVIDENCE,
+    GAIN,
+    NOISE_EXPECTED,
+    NOISE_FOUND,
+    NOISE_VARIANCE,
+    filter_block,
+    workspace,
+)
+from torch_robust.kernels.segment.layout import EXPECTED, FOUND, Arguments, Outputs
+from torch_robust.kernels.slds.layout import IMPOSSIBLE
 
-adapt_gain = inline(gain.adapt_gain)
-GAIN_FLOOR = gain.GAIN_FLOOR
-LOG_2PI = math.log(2 * math.pi)
-
-
-@inline
-def _dot(matrix: Array, row: int, vector: Array, start: int, stop: int) -> Vector:
-    result = splat(0.0, matrix)
-    for column in range(start, stop):
-        result += load(matrix, (row, column)) * load(vector, column)
-    return result
-
-
-@inline
-def _filter(
-    samples: Array,
-    count: int,
-    order: int,
-    c: Array,
-    start: Array,
-    q: Vector,
-    r: Vector,
-    work: Array,
-    trace: Array,
-) -> tuple[Vector, Array]:
-    """Return the log evidence and the last state. A state has the covariance in rows 0 to H - 1 and the mean in row H.
-
-    ``trace[t]`` gets the Kalman gain and the predicted covariance with the speech in rows 0 and 1, and
-    in their last column the innovation over its variance and the predicted speech.
-    """
-    size = len(c)
-    old = work[0]
-    new = work[1]
-    side = work[2]
-    old[: size + 1, :size] = start
-    distance = splat(0.0, c)
-    product = splat(1.0, c)
-    exponents = splat(0.0, c)
-    for t in range(count):
-        # Prediction shifts each block down. Only the rows of the two newest samples are new.
-        speech = noise = speech_speech = speech_noise = noise_noise = splat(0.0, c)
-        for i in range(size):
-            with_speech = _dot(old, i, c, 0, order)
-            with_noise = _dot(old, i, c, order, size)
-            store(side, (0, i + 1), with_speech)
-            store(side, (1, i + 1), with_noise)
-            if i < order:
-                speech += load(c, i) * load(old, (size, i))
-                speech_speech += load(c, i) * with_speech
-                speech_noise += load(c, i) * with_noise
-            else:
-                noise += load(c, i) * load(old, (size, i))
-                noise_noise += load(c, i) * with_noise
-        store(side, (0, 0), speech_speech + q)
-        store(side, (0, order), speech_noise)
-        store(side, (1, 0), speech_noise)
-        store(side, (1, order), noise_noise + r)
-        # Rounding must not take the variance below that of this step's own innovations.
-        variance = maximum(0.0, speech_speech + 2.0 * speech_noise + noise_noise) + q + r
-        precision = 1.0 / variance
-        innovation = samples[t] - speech - noise
-        distance += innovation * innovation * precision
-        product, exponent = split_exponent(product * variance)
-        exponents += exponent
-        store(trace, (t, 0, size), innovation * precision)
-        store(trace, (t, 1, size), speech)
-        store(trace, (t, 0, size + 1), precision)
-
-        for i in range(size):
-            store(side, (2, i), load(side, (0, i)) + load(side, (1, i)))
-            k = load(side, (2, i)) * precision
-            store(trace, (t, 0, i), k)
-            store(trace, (t, 1, i), load(side, (0, i)))
-            predicted = speech if i == 0 else noise if i == order else load(old, (size, i - 1))
-            store(new, (size, i), predicted + k * innovation)
-            for j in range(i + 1):
-                if j == 0 or j == order:
-                    before = load(side, (1 if j else 0, i))
-                else:
-                    before = load(side, (1, j)) if i == order else load(old, (i - 1, j - 1))
-                after = before - k * load(side, (2, j))
-                store(new, (i, j), after)
-                store(new, (j, i), after)
-        old, new = new, old
-    return -0.5 * (distance + log_of_parts(product, exponents) + count * LOG_2PI), old
+filter_segments_backward = functools.partial(launch.filter_segments_backward, tiles_cpu)
 
 
 @inline
-def _smooth(
-    count: int, order: int, c: Array, work: Array, trace: Array, speech: Array
-) -> tuple[Vector, Vector, Vector, Vector]:
-    """The disturbance smoother: sums of r² and N for the speech, then for the noise.
-
-    N is in rows 0 to H - 1, and r in row H + 1.
-    """
-    size = len(c)
-    old = work[3]
-    new = work[4]
-    side = work[2]
-    old[:] = 0.0
-    new[:] = 0.0
-    found = expected = noise_found = noise_expected = splat(0.0, c)
-    for t in range(count - 1, -1, -1):
-        # Back through the dynamics. Index H is a row and column of zeros: what follows a block's oldest sample.
-        along = splat(0.0, c)
-        for i in range(size):
-            head = 0 if i < order else order
-            after = size if i + 1 == order else i + 1
-            weight = load(c, i)
-            store(new, (size + 1, i), weight * load(old, (size + 1, head)) + load(old, (size + 1, after)))
-            along += load(new, (size + 1, i)) * load(trace, (t, 0, i))
-            to_speech = weight * load(old, (head, 0)) + load(old, (after, 0))
-            to_noise = weight * load(old, (head, order)) + load(old, (after, order))
-            for j in range(i + 1):
-                following = size if j + 1 == order else j + 1
-                value = weight * load(old, (head, following)) + load(old, (after, following))
-                value += load(c, j) * (to_speech if j < order else to_noise)
-                store(new, (i, j), value)
-                store(new, (j, i), value)
-        # Back through the observation, which touches only the two newest samples.
-        middle = load(trace, (t, 0, size + 1))
-        gains = trace[t, 0]
-        for i in range(size):
-            store(side, (0, i), _dot(new, i, gains, 0, size))
-            middle += load(side, (0, i)) * load(gains, i)
-        for head in (0, order):
-            store(new, (size + 1, head), load(new, (size + 1, head)) + load(trace, (t, 0, size)) - along)
+def _merge(weights: Array, ends: Array, log_transitions: Array, priors: Array, starts: Array) -> None:
+    """One model's states after a switch. A state has its covariance in rows 0 to H - 1, and its mean in row H."""
+    states, _, size = ends.shape
+    starts[:] = 0.0
+    shares = np.zeros(states)
+    for new in range(states):
+        for old in range(states):
+            shares[old] = weights[old] + log_transitions[old, new]
+        peak = shares.max()
+        for old in range(states):
+            shares[old] = np.exp(shares[old] - peak)
+        mass = shares.sum()
+        priors[new] = peak + np.log(mass)
+        for old in range(states):
+            shares[old] /= mass
             for i in range(size):
-                store(new, (head, i), load(new, (head, i)) - load(side, (0, i)))
-                store(new, (i, head), load(new, (i, head)) - load(side, (0, i)))
-            for other in (0, order):
-                store(new, (head, other), load(new, (head, other)) + middle)
-        found += load(new, (size + 1, 0)) * load(new, (size + 1, 0))
-        noise_found += load(new, (size + 1, order)) * load(new, (size + 1, order))
-        expected += load(new, (0, 0))
-        noise_expected += load(new, (order, order))
-        store(speech, t, load(trace, (t, 1, size)) + _dot(new, size + 1, trace[t, 1], 0, size))
-        old, new = new, old
-    return found, expected, noise_found, noise_expected
+                starts[new, size, i] += shares[old] * ends[old, size, i]
+        for old in range(states):
+            if shares[old] > 1e-18:
+                for i in range(size):
+                    offset = ends[old, size, i] - starts[new, size, i]
+                    for j in range(size):
+                        between = offset * (ends[old, size, j] - starts[new, size, j])
+                        starts[new, i, j] += shares[old] * (ends[old, i, j] + between)
+
+
+@inline
+def _filter_segment(place: Any, starts: Array, ends: Array, arguments: Any, outputs: Any, space: Any) -> None:
+    """All states of some models, a block of lanes at a time."""
+    item, segment, first_model = place
+    predictors, start, numbers, _, _ = space
+    models, states, _, size = starts.shape
+    settings = arguments.order, arguments.iterations, arguments.accelerate, arguments.statistics
+    for first in range(0, models * states, WIDTH):
+        for lane in range(WIDTH):
+            own, state = divmod(min(first + lane, models * states - 1), states)
+            numbers[GAIN, lane] = arguments.gains[item, segment, first_model + own, state]
+            numbers[NOISE_VARIANCE, lane] = arguments.noise_variance[item, first_model + own]
+            for j in range(size):
+                predictors[j, lane] = arguments.coefficients[item, first_model + own, state, j]
+                for i in range(size + 1):
+                    start[i, j, lane] = starts[own, state, i, j]
+        last = filter_block(arguments.samples[item, segment], arguments.counts[item, segment], settings, space)
+        for lane in range(min(WIDTH, models * states - first)):
+            own, state = divmod(first + lane, states)
+            index = item, segment, first_model + own, state
+            outputs.evidence[index] = numbers[EVIDENCE, lane]
+            outputs.gains[index] = numbers[GAIN, lane]
+            if arguments.statistics:
+                outputs.noise_sums[index][FOUND] = numbers[NOISE_FOUND, lane]
+                outputs.noise_sums[index][EXPECTED] = numbers[NOISE_EXPECTED, lane]
+            if arguments.keep_starts:
+                for i in range(size):
+                    outputs.means[index][i] = starts[own, state, size, i]
+                    for j in range(size):
+                        outputs.covariances[index][i, j] = starts[own, state, i, j]
+            for i in range(size + 1):
+                for j in range(size):
+                    ends[own, state, i, j] = last[i, j, lane]
 
 
 @kernel
-def _run(tasks: Array, arguments: Any, outputs: Any) -> None:
-    """A task is one recording under one block of lanes."""
-    samples, counts, coefficients, means, covariances, variances, order, iterations, accelerate, statistics = arguments
-    evidence, end_means, end_covariances, noise_sums, cleaned = outputs
-    _, lanes, size = coefficients.shape
-    blocks = -(-lanes // WIDTH)
-    segment = samples.shape[1]
-    c = aligned((size, WIDTH), means)
-    start = aligned((size + 1, size, WIDTH), means)
-    lane_variances = aligned((2, WIDTH), means)
-    lane_evidence = aligned((1, WIDTH), means)
-    lane_sums = aligned((2, WIDTH), means)
-    work = aligned((5, size + 2, size + 1, WIDTH), means)
-    trace = aligned((segment, 2, size + 2, WIDTH), means)
-    speech = aligned((segment, WIDTH), means)
+def _run(tasks: Array, group: int, arguments: Any, outputs: Any) -> None:
+    """A task is one recording under a group of models."""
+    _, models, states, size = arguments.coefficients.shape
+    groups = -(-models // group)
+    space = workspace(size, arguments.samples.shape[2], arguments.samples)
+    weights = np.zeros(states)
     for task in tasks:
-        item = task // blocks
-        first = task % blocks * WIDTH
-        for lane in range(WIDTH):
-            source = min(first + lane, lanes - 1)
-            lane_variances[SPEECH, lane] = variances[item, source, SPEECH]
-            lane_variances[NOISE, lane] = variances[item, source, NOISE]
-            for i in range(size):
-                c[i, lane] = coefficients[item, source, i]
-                start[size, i, lane] = means[item, source, i]
-                for j in range(size):
-                    start[i, j, lane] = covariances[item, source, i, j]
-
-        q = load(lane_variances, SPEECH)
-        r = load(lane_variances, NOISE)
-        count = counts[item]
-        state = work[0]
-        for remaining in range(iterations, -1, -1):
-            total, state = _filter(samples[item], count, order, c, start, q, r, work, trace)
-            store(lane_evidence, 0, total)
-            if remaining or statistics:
-                found, expected, noise_found, noise_expected = _smooth(count, order, c, work, trace, speech)
-                q = maximum(GAIN_FLOOR, adapt_gain(q, found, expected, count, accelerate))
-                store(lane_sums, FOUND, noise_found)
-                store(lane_sums, EXPECTED, noise_expected)
-
-        for lane in range(min(WIDTH, lanes - first)):
-            evidence[item, first + lane] = lane_evidence[0, lane]
-            for i in range(size):
-                end_means[item, first + lane, i] = state[size, i, lane]
-                for j in range(size):
-                    end_covariances[item, first + lane, i, j] = state[i, j, lane]
-            if statistics:
-                noise_sums[item, first + lane, FOUND] = lane_sums[FOUND, lane]
-                noise_sums[item, first + lane, EXPECTED] = lane_sums[EXPECTED, lane]
-                for t in range(count):
-                    cleaned[item, first + lane, t] = speech[t, lane]
+        item = task // groups
+        first_model = task % groups * group
+        count = min(group, models - first_model)
+        starts = np.zeros((count, states, size + 1, size), arguments.samples.dtype)
+        ends = np.zeros_like(starts)
+        priors = np.full((count, states), IMPOSSIBLE)
+        priors[:, 0] = 0.0
+        for segment in range(np.count_nonzero(arguments.counts[item])):
+            _filter_segment((item, segment, first_model), starts, ends, arguments, outputs, space)
+            for own in range(count):
+                model = first_model + own
+                for state in range(states):
+                    if arguments.keep_starts:
+                        outputs.log_priors[item, segment, model, state] = priors[own, state]
+                    weights[state] = priors[own, state] + outputs.evidence[item, segment, model, state]
+                _merge(weights, ends[own], arguments.log_transitions[item, model], priors[own], starts[own])
 
 
-def filter_segment(arguments: Arguments, outputs: Outputs) -> None:
+def filter_segments(arguments: Arguments, outputs: Outputs) -> None:
     arrays = as_arrays(arguments)
     results = as_arrays(outputs)
-    _, lanes, size = arguments.coefficients.shape
-    blocks = -(-lanes // WIDTH)
-    tasks = np.flatnonzero(np.repeat(arrays.counts > 0, blocks))
-    share(lambda part: _run(part, arrays, results), tasks, WIDTH * arguments.samples.shape[1] * size)
+    batch, models, states, size = arguments.coefficients.shape
+    # Groups are as large as the threads allow, since each one's last block of lanes is partly empty.
+    groups = min(models, -(-torch.get_num_threads() // batch))
+    group = -(-models // groups)
+    tasks = np.arange(batch * -(-models // group))
+    share(lambda part: _run(part, group, arrays, results), tasks, arguments.samples[0].numel() * group * states * size)

@@ -1,11 +1,11 @@
-"""The update of an innovation variance, as plain arithmetic that torch and Numba both run."""
+"""The update of an innovation variance, as plain arithmetic that torch, Numba and Triton all run."""
 
-from typing import Any
+from torch_robust.kernels.runtime.tiled import Tile
 
 GAIN_FLOOR = 1e-12
 
 
-def adapt_gain(gain: Any, found: Any, expected: Any, count: Any, accelerate: bool) -> Any:
+def adapt_gain(gain: "Tile", found: "Tile", expected: "Tile", count: "Tile", accelerate: "Tile") -> "Tile":
     """Equation 13 of Mesot and Barber (2007), from a disturbance smoother's sums of r² and of N.
 
     EM crawls when the signal is far below the noise. The accelerated step has the same fixed points.
@@ -13,3 +13,15 @@ def adapt_gain(gain: Any, found: Any, expected: Any, count: Any, accelerate: boo
     if accelerate:
         return gain * (found + 1e-20) / (expected + 1e-20)
     return gain + gain * gain * (found - expected) / (count + 1e-20)
+
+
+def adapt_gain_adjoint(
+    gain: "Tile", found: "Tile", expected: "Tile", count: "Tile", accelerate: "Tile", d_next: "Tile"
+) -> "Tile":
+    """The gradients in ``gain``, ``found`` and ``expected``."""
+    if accelerate:
+        ratio = (found + 1e-20) / (expected + 1e-20)
+        d_found = d_next * gain / (expected + 1e-20)
+        return d_next * ratio, d_found, -d_found * ratio
+    d_found = d_next * gain * gain / (count + 1e-20)
+    return d_next * (1.0 + 2.0 * gain * (found - expected) / (count + 1e-20)), d_found, -d_found

@@ -1,111 +1,59 @@
-"""The segment filter in plain torch: any device, differentiable, and with no loop over samples.
-
-By (10) and (11) of Mesot and Barber (2007), a segment's samples are linear in the starting state and the innovations.
-So the whole segment is one Gaussian.
-"""
-
-import functools
-import math
+"""The segment filter in plain torch, as a loop over segments. Gaussians merge only at their boundaries."""
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils.chunking import in_chunks
-from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
-from torch_robust.kernels.segment.layout import NOISE, SPEECH, Arguments, Outputs
-from torch_robust.mixtures.linalg import half_log_determinant, identity_like, pinned_factor
+from torch_robust._utils.padding import masked, stack_fields
+from torch_robust._utils.precision import floored_softmax
+from torch_robust.kernels.segment.dense import Segments, filter_each
+from torch_robust.kernels.segment.layout import Arguments, Outputs
+from torch_robust.kernels.slds.layout import IMPOSSIBLE
 
 
-def companion(coefficients: Tensor, order: int) -> Tensor:
-    """The dynamics ``(N, H, H)`` of two autoregressive blocks, of ``order`` and of H - ``order`` samples."""
-    index = torch.arange(coefficients.shape[1], device=coefficients.device)
-    is_head = ((index == 0) | (index == order))[:, None]
-    same_block = (index[:, None] < order) == (index < order)
-    shift_down = (index[:, None] == index + 1).to(coefficients.dtype)
-    return torch.where(is_head, coefficients[:, None] * same_block, shift_down)
+def _merged(routes: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Each state's moments, from those of the states that lead to it by ``(B, M, to, from)`` log ``routes``."""
+    shares = floored_softmax(routes).to(means.dtype)
+    merged = shares @ means
+    offsets = means[:, :, None] - merged[:, :, :, None]
+    within = (shares @ covariances.flatten(-2)).view_as(covariances)
+    between = (offsets * shares[..., None]).mT @ offsets
+    return merged, within + between
 
 
-def _powers(dynamics: Tensor, highest: int) -> Tensor:
-    """``(N, highest + 1, H, H)``, from the identity on, by doubling."""
-    powers = torch.stack([identity_like(dynamics).expand_as(dynamics), dynamics], 1)
-    while powers.shape[1] <= highest:
-        powers = torch.cat([powers, powers[:, 1:] @ powers[:, -1:]], 1)
-    return powers[:, : highest + 1]
+def filter_segments(arguments: Arguments) -> Outputs:
+    batch, models, states, size = arguments.coefficients.shape
+    shape = batch, models, states
+    is_first = torch.arange(states, device=arguments.counts.device) == 0
+    log_prior = torch.where(is_first, 0.0, arguments.log_transitions.new_full(shape, IMPOSSIBLE))
+    means = arguments.samples.new_zeros(*shape, size)
+    covariances = arguments.samples.new_zeros(*shape, size, size)
+    noise_variance = arguments.noise_variance[..., None].expand(shape)
+    steps = []
+    segments = zip(arguments.samples.unbind(1), arguments.counts.unbind(1), arguments.gains.unbind(1), strict=True)
+    for samples, counts, gains in segments:
+        lanes = Segments(
+            samples=samples[:, None, None].expand(*shape, -1),
+            counts=counts[:, None, None].expand(shape),
+            coefficients=arguments.coefficients,
+            means=means,
+            covariances=covariances,
+            variances=torch.stack([gains, noise_variance], -1),
+        )
+        filtered = filter_each(lanes, arguments.order, arguments.iterations, arguments.accelerate)
+        noise_sums = filtered.noise_sums * arguments.statistics
+        starts = log_prior, means, covariances
+        kept = starts if arguments.keep_starts else [part[..., :0] for part in starts]
+        steps.append([masked(part, counts > 0) for part in (filtered.evidence, filtered.gains, noise_sums, *kept)])
 
+        routes = ((log_prior + filtered.evidence)[..., None] + arguments.log_transitions).mT
+        log_prior = routes.logsumexp(-1)
+        # Nothing is carried into the padding, where an unstable predictor would overflow.
+        whole = counts == samples.shape[1]
+        means, covariances = _merged(routes, masked(filtered.means, whole), masked(filtered.covariances, whole))
 
-def _filter_lanes(
-    settings: Arguments,
-    y: Tensor,
-    count: Tensor,
-    predictors: Tensor,
-    mean: Tensor,
-    covariance: Tensor,
-    variance: Tensor,
-) -> tuple[Tensor, ...]:
-    """The outputs for N lanes, each with samples of its own."""
-    order = settings.order
-    mean = mean.double()[..., None]
-    covariance = covariance.double()
-    variance = variance.double()
-    steps = torch.arange(y.shape[1], device=y.device)
-    lags = steps[:, None] - steps
-    valid = steps < count[:, None]
-
-    # How the last state, each sample of speech and each observation answer to the starting state.
-    powers = _powers(companion(predictors.double(), order), len(steps))
-    last = powers[:, -1]
-    speech_rows = powers[:, 1:, 0]
-    rows = speech_rows + powers[:, 1:, order]
-    from_start = rows @ covariance @ rows.mT
-    residual = (y[..., None] - rows @ mean) * valid[..., None]
-
-    # How the state, and then each observation, answers to one innovation of the speech or of the noise.
-    impulses = torch.stack([powers[:, :-1, :, 0], powers[:, :-1, :, order]], 1)
-    heard = impulses[..., 0] + impulses[..., order]
-    responses = heard[:, :, lags.clamp_min(0)] * (lags >= 0) * valid[:, None, :, None]
-    spreads = responses @ responses.mT
-    endings = impulses.flip(2).mT
-
-    for remaining in reversed(range(settings.iterations + 1)):
-        factor = pinned_factor(from_start + (variance[..., None, None] * spreads).sum(1), valid)
-        pull = torch.cholesky_solve(residual, factor)
-        pulls = responses.mT @ pull[:, None]
-        found = pulls.square().sum((2, 3))
-        expected = (torch.cholesky_inverse(factor)[:, None] * spreads).sum((2, 3))
-        if remaining:
-            gain = adapt_gain(variance[:, SPEECH], found[:, SPEECH], expected[:, SPEECH], count, settings.accelerate)
-            variance = torch.stack([gain.clamp_min(GAIN_FLOOR), variance[:, NOISE]], 1)
-    evidence = -0.5 * ((residual * pull).sum((1, 2)) + count * math.log(2 * math.pi)) - half_log_determinant(factor)
-
-    # Condition the last state and the speech on the observations.
-    scaled = variance[..., None, None] * endings
-    cross = (last @ covariance @ rows.mT + (scaled @ responses.mT).sum(1)) * valid[:, None]
-    whitened = torch.linalg.solve_triangular(factor, cross.mT, upper=False)
-    end_mean = last @ mean + cross @ pull
-    end_covariance = last @ covariance @ last.mT + (scaled @ endings.mT).sum(1) - whitened.mT @ whitened
-    start = mean + covariance @ rows.mT @ pull
-    speech = speech_rows @ start + variance[:, SPEECH, None, None] * responses[:, SPEECH] @ pulls[:, SPEECH]
-    speech = speech[..., 0] * valid
-    outputs = Outputs(
-        evidence=evidence,
-        means=end_mean[..., 0],
-        covariances=end_covariance,
-        noise_sums=torch.stack([found[:, NOISE], expected[:, NOISE]], 1),
-        speech=speech if settings.statistics else speech[:, :0],
+    outputs = Outputs._make(stack_fields(steps, 1))
+    if arguments.keep_starts:
+        return outputs
+    return outputs._replace(
+        log_priors=log_prior[:, None][:, :0], means=means[:, None][:, :0], covariances=covariances[:, None][:, :0]
     )
-    return tuple(output.to(y.dtype) for output in outputs)
-
-
-def filter_segment(arguments: Arguments) -> Outputs:
-    batch, lanes, _ = arguments.coefficients.shape
-    outputs = in_chunks(
-        functools.partial(_filter_lanes, arguments),
-        arguments.samples.repeat_interleave(lanes, 0),
-        arguments.counts.repeat_interleave(lanes, 0),
-        arguments.coefficients.flatten(0, 1),
-        arguments.means.flatten(0, 1),
-        arguments.covariances.flatten(0, 1),
-        arguments.variances.flatten(0, 1),
-        cost=arguments.samples.shape[1] ** 2,
-    )
-    return Outputs(*(output.unflatten(0, (batch, lanes)) for output in outputs))

@@ -1,0 +1,1 @@
+"""Forward-backward in a Markov chain with any transitions."""

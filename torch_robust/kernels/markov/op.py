@@ -1,0 +1,51 @@
+"""The op, and forward-backward as two calls of it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_robust._utils.padding import masked
+from torch_robust.kernels.markov import reference
+from torch_robust.kernels.markov.layout import MOST_STATES, Arguments, Gradients, Outputs
+from torch_robust.kernels.runtime.dispatch import Op
+
+
+def _zero_outputs(arguments: Arguments) -> Outputs:
+    return Outputs(arguments.evidence.new_zeros(arguments.evidence.shape))
+
+
+predict = Op(
+    "markov",
+    reference.predict,
+    _zero_outputs,
+    gradients=Gradients,
+    dtypes=[torch.float32, torch.float64],
+    fits=lambda arguments: arguments.evidence.is_cpu or arguments.evidence.shape[2] <= MOST_STATES,
+)
+
+
+class Messages(NamedTuple):
+    past: Tensor
+    """``(N, T, S)``: log p(state | earlier steps)."""
+    future: Tensor
+    """``(N, T, S)``: log p(later steps | state), up to a constant for each step."""
+    log_likelihood: Tensor
+    """``(N,)``."""
+
+
+def forward_backward(arguments: Arguments, final: Tensor, backend: str = "auto") -> Messages:
+    """``final`` has the ``(N, S)`` log weights of ending in each state. Padding is ignored, and comes back zero."""
+    steps = torch.arange(arguments.evidence.shape[1], device=final.device)
+    steps_left = arguments.lengths[:, None] - 1 - steps
+    valid = steps_left >= 0
+    evidence = masked(arguments.evidence, valid)
+
+    def reverse(sequences: Tensor) -> Tensor:
+        return sequences.gather(1, torch.where(valid, steps_left, steps)[..., None].expand_as(sequences))
+
+    past = predict(arguments._replace(evidence=evidence), backend).predicted
+    backwards = Arguments(reverse(evidence), final, arguments.transitions.mT, arguments.lengths)
+    future = reverse(predict(backwards, backend).predicted)
+    ending = masked(final[:, None].expand_as(past), steps_left == 0)
+    return Messages(past, future, masked((past + evidence + ending).logsumexp(-1), valid).sum(1))

@@ -1,0 +1,1 @@
+"""The Gaussian-sum filter and the Expectation Correction smoother of a switching linear dynamical system."""
