@@ -7,7 +7,7 @@ LEVELS = [
     {"features", "mixtures", "kernels"},
     FAMILIES,
     {"data", "recognition", "frontend", "streaming", "functional"},
-    {"experiments", "enhancement"},
+    {"experiments", "enhancement", "checking"},
     {"cli"},
 ]
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}

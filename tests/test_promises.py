@@ -82,10 +82,8 @@ CASES = {
     "AlgonquinLayer reference": Case(lambda: layer(backend="torch", damping=0.3), clean),
     "AlgonquinLayer shortlist": Case(lambda: layer(shortlist=3), clean),
     "EnvEM": Case(lambda: tr.EnvEM(layer(), iterations=1, learn_channel=True), lambda *a: clean(*a)[:3]),
-    "OnlineNoiseTracker": Case(
-        lambda: env.OnlineNoiseTracker(layer(), block=5), lambda *a: clean(*a)[:2], compiles=False
-    ),
-    "DynamicAlgonquin": Case(lambda: env.DynamicAlgonquin(layer()), clean, compiles=False),
+    "OnlineNoiseTracker": Case(lambda: env.OnlineNoiseTracker(layer(), block=5), lambda *a: clean(*a)[:2]),
+    "DynamicAlgonquin": Case(lambda: env.DynamicAlgonquin(layer()), clean),
     "CepstralAlgonquin": Case(lambda: env.CepstralAlgonquin(BANDS, components=5, cepstra=4, shortlist=3), clean),
     "FeatureVTS": Case(lambda: env.FeatureVTS(prior()), clean),
     "SpectralSubtraction": Case(lambda: env.SpectralSubtraction(reach=1), clean),
@@ -118,7 +116,8 @@ CASES = {
         lambda: stereo.AdaptiveStereoMapper(tr.StereoMapper(3, BANDS)), lambda *a: clean(*a)[:2]
     ),
     "Splice": Case(lambda: stereo.Splice(3, BANDS), clean),
-    "SwitchingLDS": Case(
+    "SwitchingLDS": Case(lambda: tr.SwitchingLDS(switching_params(2, 3, 3, torch.float32)), size=(FRAMES, 3)),
+    "SwitchingLDS mixture": Case(
         lambda: tr.SwitchingLDS(switching_params(2, 3, BANDS, torch.float32), gaussians=2), compiles=False
     ),
     "SARHMM": Case(sar_hmm, size=(90,), compiles=False),
@@ -268,6 +267,7 @@ def test_precisions(name):
 
 
 @every
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake tensors ask for a CUDA driver")
 @torch.no_grad()
 def test_stays_on_its_device_and_never_waits_for_it(name):
     """Fake tensors hold no values, so a host round trip raises, as does mixing devices."""

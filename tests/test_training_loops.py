@@ -36,7 +36,7 @@ def test_a_cast_module_rounds_only_its_results(name, dtype):
     nn.Sequential(module).to(dtype)
     with default_dtype(dtype):
         results = outputs(name, module, x, lengths)
-    wide = WHOLE_UTTERANCES.get(name, 0)
+    wide = WHOLE_UTTERANCES.get(name.split()[0], 0)
     assert [part.dtype for part in results] == [torch.float32] * wide + [dtype] * (len(results) - wide)
     assert_same(results, expected, 2 * torch.finfo(dtype).eps)
     loss(results).backward()

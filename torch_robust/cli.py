@@ -49,7 +49,9 @@ def _parser() -> argparse.ArgumentParser:
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
     enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
-    for command in (transcribe, enhance):
+
+    check = commands.add_parser("check", help="run every kernel against its reference, with times")
+    for command in (transcribe, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
     return parser
 
@@ -61,7 +63,12 @@ def _run(arguments: list[str]) -> int:
         launching.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
         return 0
     options = vars(_parser().parse_args(arguments))
-    if options.pop("command") == "transcribe":
+    command = options.pop("command")
+    if command == "check":
+        from torch_robust.checking import check_kernels
+
+        return check_kernels(**options)
+    if command == "transcribe":
         from torch_robust.experiments.transcription import transcribe_files
 
         return transcribe_files(**options)

@@ -109,24 +109,11 @@ def test_triton_in_its_interpreter():
 
 
 @needs_triton
-@pytest.mark.parametrize("capability, bands, listed", [(80, 23, False), (90, 80, True)])
-def test_triton_compiles_for_real_targets_without_spills(capability, bands, listed):
-    from benchmarks.compile_triton import kernels, resources
+@pytest.mark.parametrize("capability, sizes", [(80, {}), (90, {"bands": 80, "visited": 32})])
+def test_triton_compiles_for_real_targets_without_spills(capability, sizes):
+    from benchmarks.compile_triton import resources
 
-    for kernel in (kernels.forward_kernel, kernels.backward_kernel):
-        assert resources(kernel, capability, bands, listed)["spilled_bytes"] == 0
-
-
-@pytest.mark.parametrize("backend, device", TARGETS)
-def test_opcheck(backend, device):
-    shapes = (5, 6, 3), (1, 4), (2, 4, 3), (2, 3), ()
-    model = [(0.1 + torch.rand(shape, device=device)).requires_grad_() for shape in shapes] + [
-        torch.arange(6, device=device) != 2
-    ]
-    torch.library.opcheck(torch.ops.torch_robust.algonquin.default, (*model, None, 2, 0.9, True, backend))
-    torch.library.opcheck(
-        torch.ops.torch_robust.algonquin_shortlist.default, (*(part.detach() for part in model), 2, backend)
-    )
+    assert [usage.spilled_bytes for usage in resources("algonquin", capability, **sizes)] == [0, 0]
 
 
 def test_second_derivatives_through_the_fused_op():

@@ -9,9 +9,7 @@ from torch.testing import assert_close
 
 from torch_robust import SwitchingParams
 from torch_robust.functional import slds_smooth
-from torch_robust.kernels.segment.layout import Arguments
-from torch_robust.kernels.segment.op import filter_segment
-from torch_robust.kernels.segment.reference import companion
+from torch_robust.kernels.segment.dense import Segments, companion, filter_each
 from torch_robust.switching import ARSLDS, SARHMM, NoiseProcess
 
 POLES = torch.tensor([[[1.7, -0.95], [0.6, -0.95]], [[-0.4, -0.95], [1.3, -0.95]]])
@@ -32,57 +30,33 @@ def model():
     return module
 
 
-def segment_inputs(lanes=35, size=5, samples=12):
-    roots = 0.3 * torch.randn(2, lanes, size, size).double()
-    coefficients, means, variances = (torch.rand(2, lanes, width).double() for width in (size, size, 2))
-    return (
-        torch.randn(2, samples).double(),
-        torch.tensor([samples, 7]),
-        coefficients - 0.5,
-        means,
-        roots @ roots.mT,
-        variances + 0.1,
-    )
+def one_segment(samples):
+    roots = 0.3 * torch.randn(1, 5, 5).double()
+    coefficients, means, variances = (torch.rand(1, width).double() for width in (5, 5, 2))
+    signal = torch.randn(1, samples).double()
+    return Segments(signal, torch.tensor([samples]), coefficients - 0.5, means, roots @ roots.mT, variances + 0.1)
 
 
-@pytest.mark.parametrize("accelerate", [True, False])
-def test_the_kernel_matches_the_torch_path(accelerate):
-    inputs = segment_inputs()
-    arguments = Arguments(*inputs, order=3, iterations=2, accelerate=accelerate, statistics=True)
-    results = filter_segment(arguments, "numba")
-    expected = filter_segment(arguments, "torch")
-    for index, (value, reference) in enumerate(zip(results, expected, strict=True)):
-        items = 1 if index in (1, 2) else 2  # The end state matters only after a whole segment.
-        assert_close(value[:items], reference[:items], atol=1e-6, rtol=1e-6)
-
-
-def test_the_kernel_matches_the_general_smoother():
-    samples, _, coefficients, means, covariances, variances = inputs = segment_inputs(lanes=1)
-    dynamics, heads = companion(coefficients[0], 3), torch.eye(5).double()[[0, 3]]
-    innovation, one = ((heads.T * variances[0]) @ heads)[None], torch.ones(1).double()
-    start = (dynamics @ means[0, ..., None])[..., 0], dynamics @ covariances[0] @ dynamics.mT + innovation
+def test_a_segment_matches_the_general_smoother():
+    samples, _, coefficients, means, covariances, variances = segment = one_segment(12)
+    dynamics, heads = companion(coefficients, 3), torch.eye(5).double()[[0, 3]]
+    innovation, one = ((heads.T * variances) @ heads)[None], torch.ones(1).double()
+    start = (dynamics @ means[..., None])[..., 0], dynamics @ covariances @ dynamics.mT + innovation
     general = slds_smooth(
-        samples[:1, :, None],
+        samples[..., None],
         SwitchingParams(one, one[None], *start, dynamics, innovation, heads.sum(0)[None, None], 0 * one[None, None]),
     )
-    evidence, mean, covariance, _, speech = (
-        part[0, 0] for part in filter_segment(Arguments(*inputs, 3, 0, True, True))
-    )
-    expected = (
-        general.log_likelihood[0],
-        general.means[0, -1],
-        general.covariances[0, -1],
-        general.means[0, :, 0],
-    )
-    assert_close((evidence, mean, covariance, speech), expected, atol=1e-5, rtol=0)
+    found = filter_each(segment, 3)
+    expected = general.log_likelihood, general.means[:, -1], general.covariances[:, -1], general.means[..., 0]
+    assert_close((found.evidence, found.means, found.covariances, found.speech), expected, atol=1e-5, rtol=0)
 
 
 def test_gain_em_climbs_to_the_maximum():
-    *inputs, variances = segment_inputs(lanes=1, samples=60)
+    segment = one_segment(60)
 
     def evidence(iterations, accelerate, gain=0.1):
-        start = torch.tensor([gain, 0.3]).double().expand_as(variances)
-        return float(filter_segment(Arguments(*inputs, start, 3, iterations, accelerate, False)).evidence[0, 0])
+        start = segment._replace(variances=torch.tensor([[gain, 0.3]]).double())
+        return float(filter_each(start, 3, iterations, accelerate).evidence)
 
     best = -scipy.optimize.minimize_scalar(lambda gain: -evidence(0, False, gain), bounds=(1e-3, 10)).fun
     climb = [evidence(count, False) for count in range(6)]
@@ -115,7 +89,7 @@ def test_sar_hmm_em_rises_and_recovers_the_poles():
     assert_close(learner.coefficients[0], POLES[0], atol=0.03, rtol=0)
 
 
-@pytest.mark.parametrize("gradients", [False, True], ids=["kernel", "torch"])
+@pytest.mark.parametrize("gradients", [False, True])
 def test_without_noise_it_is_the_sar_hmm(model, gradients):
     waveform, silent = say(1, 110)[None], NoiseProcess(torch.zeros(1, 1), torch.zeros(1))
     with torch.set_grad_enabled(gradients):

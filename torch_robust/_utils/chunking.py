@@ -12,7 +12,7 @@ from torch_robust._utils.products import with_full_products
 from torch_robust._utils.transforms import transformed
 
 CHUNK_ELEMENTS = 1 << 19  # A few intermediates of this size stay in a CPU's cache.
-ACCELERATOR_CHUNK_FACTOR = 32  # Accelerators need larger pieces to hide their launch cost.
+ACCELERATOR_CHUNK_FACTOR = 96  # Accelerators need larger pieces, here of 200 MB, to hide their launch cost.
 
 
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,11 +32,12 @@ def in_chunks(
     """
     if torch.compiler.is_compiling():  # A Python loop would recompile for every length.
         return function(*inputs)
-    budget = CHUNK_ELEMENTS * (1 if inputs[0].device.type == "cpu" else ACCELERATOR_CHUNK_FACTOR)
+    budget = CHUNK_ELEMENTS * (1 if inputs[0].is_cpu else ACCELERATOR_CHUNK_FACTOR)
     size = max(1, budget // max(1, cost))
     if inputs[0].shape[dim] <= size:
         return function(*inputs)
-    run = recomputed(function)
-    pieces = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
-    results = [run(*piece) for piece in pieces]
+    *pieces, last = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
+    results = [recomputed(function)(*piece) for piece in pieces]
+    # An accelerator is spared the last slice's second run, for no more memory than a single slice takes.
+    results.append(recomputed(function)(*last) if inputs[0].is_cpu else function(*last))
     return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))

@@ -1,15 +1,28 @@
 """The device that a command runs on."""
 
+import warnings
+
 import torch
 
 
-def choose_device(name: object) -> str:
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
+def _failure(name: str) -> Exception | None:
+    """A GPU can be listed and still fail, as one does that is too old for this build of torch."""
     try:
-        torch.zeros(1, device=torch.device(str(name))).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(
-            f"device must be auto, cpu or a device that this machine has, such as cuda; got {name!r}"
-        ) from None
+        ones = torch.ones(2, 2, device=torch.device(name))
+        (ones @ ones).sum().item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        return error
+    return None
+
+
+def choose_device(name: object) -> str:
+    """``auto`` is CUDA if it works, and else the CPU. It is never Apple's MPS, where some modules cannot run."""
+    if name == "auto":
+        if not torch.cuda.is_available():
+            return "cpu"
+        if error := _failure("cuda"):
+            warnings.warn(f"CUDA does not work ({str(error).splitlines()[0]}); using the CPU", stacklevel=2)
+        return "cpu" if error else "cuda"
+    if _failure(str(name)):
+        raise ValueError(f"device must be auto, cpu or a device that this machine has, such as cuda; got {name!r}")
     return str(name)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked
-from torch_robust._utils.precision import full_precision, widened
+from torch_robust._utils.precision import full_precision, widened, widest
 from torch_robust.kernels.active_set.layout import Arguments
 from torch_robust.kernels.active_set.op import search
 from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
@@ -74,12 +74,12 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
     size = mean.shape[0]
     # The caller's matrix may be too ill-conditioned for float32, or indefinite by the rounding of its own precision.
     rounding = 2 * torch.finfo(covariance.dtype).eps * torch.diag(covariance.detach().diagonal())
-    covariance = symmetric(covariance.double())
+    covariance = symmetric(widest(covariance))
     indefinite = torch.linalg.cholesky_ex(covariance.detach()).info > 0
     covariances = definite(covariance + rounding * indefinite)[None]
 
     def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
-        return (solve_bounded(rows.double(), fixed, ~fixed, mean.double(), covariances).to(rows.dtype),)
+        return (solve_bounded(widest(rows), fixed, ~fixed, widest(mean), covariances).to(rows.dtype),)
 
     (solved,) = in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)
     return solved.view_as(observed)

@@ -9,7 +9,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
-from torch_robust._utils.precision import full_precision
+from torch_robust._utils.precision import full_precision, require_float64
 from torch_robust.missing.bounded import blend, checked_mask, solve_bounded
 from torch_robust.mixtures.linalg import identity_like, pinned_factor
 from torch_robust.mixtures.values import Estimate
@@ -121,6 +121,7 @@ class CorrelationReconstruction(Float32Module):
     @torch.no_grad()
     def fit(self, utterances: Sequence[Tensor]) -> "CorrelationReconstruction":
         """Measure the mean and the covariances over lags in clean ``(time, bands)`` log mel. Returns the module."""
+        require_float64("fitting the covariances", self.mean.device)
         count = sum(map(len, utterances))
         if not count:
             raise ValueError("there are no frames to fit the covariances to")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._utils.precision import safe_log
+from torch_robust._utils.precision import safe_log, widest
 from torch_robust.mixtures.linalg import half_log_determinant, invert_lower, safe_cholesky
 from torch_robust.mixtures.values import FullMixture, Mixture
 
@@ -49,10 +49,10 @@ class FullScorer(NamedTuple):
     @staticmethod
     def of(mixture: FullMixture) -> "FullScorer":
         weights, means, covariances = mixture
-        factors = safe_cholesky(covariances.double())
+        factors = safe_cholesky(widest(covariances))
         whiten = invert_lower(factors)
         centre = means.detach().mean(0)
-        offsets = -(whiten @ (means - centre).double()[..., None])[..., 0]
+        offsets = -(whiten @ widest(means - centre)[..., None])[..., 0]
         constant = safe_log(weights) - half_log_determinant(factors) - 0.5 * means.shape[1] * LOG_2PI
         return FullScorer(
             centre, whiten.to(means.dtype).contiguous(), offsets.to(means.dtype), constant.to(means.dtype)

@@ -10,7 +10,8 @@ from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
-from torch_robust._utils.precision import full_precision, safe_log, widened
+from torch_robust._utils.precision import full_precision, require_float64, safe_log, widened, widest
+from torch_robust._utils.products import with_full_products
 from torch_robust.mixtures import em
 from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
@@ -39,7 +40,7 @@ def mixture_log_likelihood(
     else:
         # Float64, because the expanded square cancels for narrow components far from the others.
         parts = checked("mixture", mixture, features, shared=True)
-        scorer = DiagonalScorer.of(Mixture(*(part.double() for part in parts)))
+        scorer = DiagonalScorer.of(Mixture(*(widest(part) for part in parts)))
         cost = 2 * len(mixture.means)
 
     def log_density(frames: Tensor) -> tuple[Tensor]:
@@ -95,7 +96,7 @@ class GaussianMixture(Float32Module):
         weights, means, variances = self.mixture()
         if self.covariance == "diagonal":
             return FullMixture(weights, means, torch.diag_embed(variances))
-        roots = self.spread.double().tril()  # Autocast leaves float64 alone.
+        roots = widest(self.spread).tril()  # Autocast leaves float64 alone.
         covariances = roots @ roots.mT + self.variance_floor * identity_like(roots)
         return FullMixture(weights, means, covariances.to(means.dtype))
 
@@ -112,7 +113,7 @@ class GaussianMixture(Float32Module):
                 f"{tuple(weights.shape)}, means {tuple(means.shape)} and (co)variances {tuple(spreads.shape)}"
             )
         if self.covariance == "full":
-            covariances = (spreads if spreads.dim() == 3 else torch.diag_embed(spreads)).double()
+            covariances = widest(spreads if spreads.dim() == 3 else torch.diag_embed(spreads))
             excess = covariances - self.variance_floor * identity_like(covariances)
             if torch.linalg.cholesky_ex(excess).info.any():
                 values, vectors = torch.linalg.eigh(excess)
@@ -147,6 +148,7 @@ class GaussianMixture(Float32Module):
                     raise ValueError("frames hold NaN or infinity; leave out padding and floor powers before the log")
                 yield part.detach().to(self.means.device, widened(self.means).dtype)
 
+    @with_full_products
     def initialize(self, frames: Frames, *, seed: int = 0) -> "GaussianMixture":
         """Place the components by k-means++ on a seeded sample of the frames, and return the module."""
         generator = torch.Generator().manual_seed(checks.integer("seed", seed, 0))
@@ -179,6 +181,7 @@ class GaussianMixture(Float32Module):
         Returns:
             The mean log-likelihood before each iteration, ``(iterations,)``.
         """
+        require_float64("fitting a mixture", self.means.device)
         checks.integer("iterations", iterations)
         checks.number("shrinkage", shrinkage, minimum=0)
         if isinstance(frames, Iterator):

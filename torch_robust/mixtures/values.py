@@ -100,7 +100,8 @@ def checked(name: str, mixture: Mixture, like: Tensor, *, shared: bool = False) 
         or variances.shape != means.shape
         or weights.shape != means.shape[:-1]
         or means.shape[-1] != like.shape[-1]
-        or any(given != 1 and given != wanted for given, wanted in zip(leading, like.shape, strict=False))
+        or (len(leading) > 0 and leading[0] != 1 and leading[0] != like.shape[0])
+        or (len(leading) > 1 and leading[1] != 1 and leading[1] != like.shape[1])
     ):
         batch, time, bands = like.shape
         others = "" if shared else f", ({batch}, K, {bands}) or ({batch}, {time}, K, {bands})"

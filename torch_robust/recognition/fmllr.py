@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
+from torch_robust._utils.precision import require_float64
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer
@@ -55,6 +56,7 @@ def estimate_fmllr(
         >>> bias.round()
         tensor([-3., -3.])
     """
+    require_float64("estimate_fmllr", features.device)
     checks.integer("iterations", iterations)
     checks.number("prior_frames", prior_frames, above=0)
     if features.shape != (*states.shape, recognizer.features.size):

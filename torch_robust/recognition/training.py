@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_robust._utils import checks, processes
 from torch_robust._utils.modules import unrounded
 from torch_robust._utils.padding import pad
+from torch_robust._utils.precision import full_precision, require_float64
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.scores import gaussian_posteriors, state_scores
@@ -122,6 +123,7 @@ def _first_batches(
 
 
 @unrounded
+@full_precision
 @torch.no_grad()
 def train_recognizer(
     recognizer: "Recognizer",
@@ -151,6 +153,7 @@ def train_recognizer(
         >>> recognizer.transcribe(high[None])
         [('high',)]
     """
+    require_float64("train_recognizer", recognizer.means.device)
     checks.integer("iterations", iterations)
     if not utterances or len(utterances) != len(transcripts):
         raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")

@@ -14,7 +14,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import choose, masked, stack_fields
-from torch_robust._utils.precision import floored_softmax, full_precision
+from torch_robust._utils.precision import floored_softmax, full_precision, require_float64
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.values import FullMixture, Mixture
 from torch_robust.stereo.mapper import Regression, StereoMapper, factorize, regress
@@ -167,6 +167,7 @@ class AdaptiveStereoMapper(Float32Module):
             The clean ``mean`` and ``variance``, each ``(batch, time, clean_size)``, and the new ``state``.
         """
         frames, valid = self.mapper.stack(noisy, lengths)
+        require_float64("AdaptiveStereoMapper", frames.device)
         batch = frames.shape[0]
         if speakers is not None:
             _check_streams("speakers", speakers, batch)

@@ -10,7 +10,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, neighbours, prepare
-from torch_robust._utils.precision import floored_softmax, full_precision
+from torch_robust._utils.precision import floored_softmax, full_precision, widest
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import safe_cholesky
@@ -39,13 +39,13 @@ def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regress
         )
     clean_means, noisy_means = means.split([clean_size, noisy_size], 1)
     # With the noisy side first, the factor holds the conditional covariance as a square: never negative.
-    factor = safe_cholesky(covariances.double().roll((noisy_size, noisy_size), (1, 2)))
+    factor = safe_cholesky(widest(covariances).roll((noisy_size, noisy_size), (1, 2)))
     noisy_root = factor[:, :noisy_size, :noisy_size]
     cross = factor[:, noisy_size:, :noisy_size]
     clean_root = factor[:, noisy_size:, noisy_size:]
     # (8): E[x | y, k] = μ_x + Σ_xy Σ_yy⁻¹ (y - μ_y).
     slopes = torch.linalg.solve_triangular(noisy_root, cross, upper=False, left=False)
-    intercepts = clean_means - (slopes @ noisy_means[..., None].double())[..., 0]
+    intercepts = clean_means - (slopes @ widest(noisy_means[..., None]))[..., 0]
     # (16): Σ_x|y = Σ_xx - Σ_xy Σ_yy⁻¹ Σ_yx.
     residual = clean_root @ clean_root.mT
     regression = Regression(slopes.to(means.dtype), intercepts.to(means.dtype), residual.to(means.dtype))

@@ -109,6 +109,7 @@ class SARHMM(Float32Module):
 
     def log_transitions(self) -> Tensor:
         """``(words, states, states)`` in float64, from row to column."""
+        require_float64("SARHMM", self.transition_logits.device)
         return self.transition_logits.double().masked_fill(~self.allowed, IMPOSSIBLE).log_softmax(-1)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> WordPosterior:
@@ -121,7 +122,6 @@ class SARHMM(Float32Module):
         Returns:
             ``log_likelihood``, ``(batch, words)``, and ``state_probs``, ``(batch, segments, words, states)``.
         """
-        require_float64("SARHMM", self.coefficients.device)  # Before the transitions are widened.
         return sar_hmm(waveform, self.coefficients, self.log_transitions(), segment=self.segment, lengths=lengths)
 
     @torch.no_grad()

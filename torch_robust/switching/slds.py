@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.precision import safe_log, widened
+from torch_robust._utils.precision import safe_log, widened, widest
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
 from torch_robust.switching.params import SwitchingParams, checked_params
 from torch_robust.switching.smoother import METHODS, SwitchingPosterior, slds_smooth
@@ -47,12 +47,12 @@ class SwitchingLDS(Float32Module):
         self.dynamics = nn.Parameter(params.dynamics)
         self.emissions = nn.Parameter(params.emissions)
         covariances = params.initial_covariances, params.dynamics_covariances, params.emission_covariances
-        self.roots = nn.ParameterList(safe_cholesky(part.double()).to(part.dtype) for part in covariances)
+        self.roots = nn.ParameterList(safe_cholesky(widest(part)).to(part.dtype) for part in covariances)
 
     def params(self) -> SwitchingParams:
         """The parameters as a differentiable value."""
         probs = widened(self.logits).masked_fill(~self.allowed, -torch.inf).softmax(-1)
-        roots = (root.double().tril() for root in self.roots)  # Autocast leaves float64 alone.
+        roots = (widest(root).tril() for root in self.roots)  # Autocast leaves float64 alone.
         initial, innovation, noise = ((root @ root.mT + _FLOOR * identity_like(root)).to(probs.dtype) for root in roots)
         return SwitchingParams(
             probs[0], probs[1:], self.initial_means, initial, self.dynamics, innovation, self.emissions, noise

@@ -10,6 +10,7 @@ import torch
 
 from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
+from torch_robust._utils.precision import has_float64
 from torch_robust.data.corpora import Corpus, words_of
 from torch_robust.experiments.building import build, pinned
 from torch_robust.experiments.feeding.batches import Batches
@@ -81,6 +82,8 @@ def _stored_methods(model: Model) -> dict[str, Method]:
 
 def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
     """Fit every chosen method that ``output_dir`` does not already hold with the same data and settings."""
+    if not has_float64(torch.device(config.device)):
+        raise ValueError(f"fitting needs float64, which {config.device} lacks; use device=cpu")
     folder = config.output_dir / "model"
     model = Model(front_end_of(config), vocabulary_of(corpus), _provenance(config, corpus), folder=folder)
     systems = build_systems(config, model)

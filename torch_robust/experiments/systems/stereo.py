@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.padding import pad
+from torch_robust._utils.products import with_full_products
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.feeding.noisy_sets import noisy_copies
 from torch_robust.experiments.fitting.fitter import Fitter
@@ -90,6 +91,7 @@ class StereoSystem(System):
         whole = features.shape[-1] == self.recognizer.features.size
         return features if whole else self.recognizer.features.with_derivatives(features, lengths)
 
+    @with_full_products
     def scores(self, batch: Batch) -> Tensor:
         features = self.mapped(batch)
         states = self.recognizer.mixtures()

@@ -66,7 +66,7 @@ def search(arguments: Arguments, outputs: Outputs) -> None:
     pinned = outputs.pinned.copy_(first_guess(arguments))
     problems, size = pinned.shape
     block = max(8, triton.next_power_of_2(size))
-    warps = min(16, max(1, block**2 // 512))
+    warps = min(16, max(1, block**2 // 128))
     with torch.cuda.device_of(pinned):
         search_kernel[(problems,)](
             pointers(arguments), pinned, size, len(arguments.covariances), block, num_warps=warps
