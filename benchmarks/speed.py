@@ -18,13 +18,13 @@ import torch
 from measure import best, peak_megabytes, race, seconds
 from sklearn import mixture
 from speed_algonquin import algonquin, scaling
+from speed_switching import ar_slds, slds
 
-from torch_robust import GaussianMixture, StereoMapper, SwitchingParams, functional
-from torch_robust.data import demo, demo_takes
+from torch_robust import GaussianMixture, StereoMapper
+from torch_robust.data import demo
 from torch_robust.environment import QuietFramesNoise
 from torch_robust.features import MelFrontEnd
 from torch_robust.missing import ClusterReconstruction, CorrelationReconstruction, NoiseMask
-from torch_robust.switching import ARSLDS, SARHMM
 
 
 def em_race(components: int, size: int, count: int, covariance: str, iterations: int, device: str) -> None:
@@ -85,36 +85,6 @@ def cleaners(device: str) -> None:
         print(f"{name}: {speed:.0f} x real time; {short:.0f} MB for 20 s, {long:.0f} MB for 200 s")
 
 
-def switching(device: str) -> None:
-    takes = [item.waveform for item in demo_takes(8000).train if item.words == ("seven",)]
-    waveform = (torch.cat(takes)[None, :7000] + 0.016 * torch.randn(7000)).to(device)
-    model = SARHMM(1).to(device)
-    model.fit_word(0, takes)
-    # The general code gets the same predictors and one fixed gain, so it has less to do.
-    identity = torch.eye(10, device=device).expand(10, -1, -1)
-    first = identity[:, :1]
-    small = 2.5e-4
-    general = SwitchingParams(
-        initial_probs=first[0, 0],
-        transition_probs=model.log_transitions()[0].exp().float(),
-        initial_means=0 * identity[0],
-        initial_covariances=small * identity,
-        dynamics=torch.cat([model.coefficients[0, :, None], identity[:, :-1]], 1),
-        dynamics_covariances=small * first.mT @ first,
-        emissions=first,
-        emission_covariances=small * identity[:, :1, :1],
-    )
-    slow = seconds(lambda: functional.slds_smooth(waveform[..., None], general))
-    for steps in (1, 4):
-        scorer = ARSLDS(model, noise_grid=[1.3], gain_iterations=steps)
-        taken = best(lambda s=scorer: s(waveform), 7)
-        used = peak_megabytes(lambda s=scorer: s(waveform), device)
-        print(
-            f"AR-SLDS, 7000 samples, one word, {steps} gain steps: {1000 * taken:.0f} ms, {used:.1f} MB, "
-            f"{slow / taken:.0f} x the general smoother"
-        )
-
-
 def training(device: str) -> None:
     from torch_robust.experiments import config, model
     from torch_robust.experiments.feeding import material
@@ -155,7 +125,7 @@ def enhance(device: str) -> None:
 
 
 # enhance goes first, while this process is small: a child's peak memory counts that of its parent.
-PARTS = {part.__name__: part for part in (enhance, algonquin, scaling, mixtures, cleaners, switching, training)}
+PARTS = {part.__name__: part for part in (enhance, algonquin, scaling, mixtures, cleaners, slds, ar_slds, training)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -28,7 +28,7 @@ def number(
     maximum: float | None = None,
 ) -> float:
     valid = (
-        isinstance(value, int | float)
+        isinstance(value, (int, float))  # The compiler of torch 2.9 cannot trace a union.
         and not isinstance(value, bool)
         and -math.inf < value < math.inf
         and (above is None or value > above)

@@ -158,6 +158,7 @@ class GaussianMixture(Float32Module):
         return self.assign(em.initial_mixture(sample, self.components, self.variance_floor, generator))
 
     @torch.no_grad()
+    @with_full_products
     def fit(
         self,
         frames: Frames,
