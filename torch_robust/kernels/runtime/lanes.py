@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
-WIDTH = 32  # Two AVX-512 registers of float32: independent chains that hide each other's latency.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+# Two registers of float32 are independent chains that hide each other's latency. Four would spill under AVX2.
+WIDTH = 32 if "+avx512f" in _FEATURES else 16
 
 Vector = Any  # Exists only inside compiled code.
 Array = Any
@@ -32,6 +35,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     return njit(function, nogil=True, error_model="numpy", forceinline=True)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """For a function that allocates nothing. Without reference counts a view of an array costs nothing either."""
+    return njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Lanes(types.Type):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from torch import Tensor
 
-from torch_robust.kernels.runtime.lanes import inline, intrinsic, kernel
+from torch_robust.kernels.runtime.lanes import inline, intrinsic, kernel, subroutine
 from torch_robust.kernels.runtime.threads import share
 from torch_robust.kernels.runtime.tile_type import TileType, address, broadcast, picked
 from torch_robust.kernels.runtime.tiled import Tile, translated
@@ -212,7 +212,7 @@ def _translated(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def _helper(function: Callable[..., Any]) -> Any:
-    return njit(_translated(function), error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return subroutine(_translated(function))
 
 
 @functools.cache

@@ -57,7 +57,7 @@ def _merge(weights: Array, ends: Array, log_transitions: Array, priors: Array, s
 def _filter_segment(place: Any, starts: Array, ends: Array, arguments: Any, outputs: Any, space: Any) -> None:
     """All states of some models, a block of lanes at a time."""
     item, segment, first_model = place
-    predictors, start, numbers, _, _ = space
+    predictors, start, last, numbers, _, _, _ = space
     models, states, _, size = starts.shape
     settings = arguments.order, arguments.iterations, arguments.accelerate, arguments.statistics
     for first in range(0, models * states, WIDTH):
@@ -69,7 +69,7 @@ def _filter_segment(place: Any, starts: Array, ends: Array, arguments: Any, outp
                 predictors[j, lane] = arguments.coefficients[item, first_model + own, state, j]
                 for i in range(size + 1):
                     start[i, j, lane] = starts[own, state, i, j]
-        last = filter_block(arguments.samples[item, segment], arguments.counts[item, segment], settings, space)
+        filter_block(arguments.samples[item, segment], arguments.counts[item, segment], settings, space)
         for lane in range(min(WIDTH, models * states - first)):
             own, state = divmod(first + lane, states)
             index = item, segment, first_model + own, state

@@ -1,6 +1,7 @@
 """One segment of the filter on the CPU. Lanes run over states, words and noise levels.
 
-With companion dynamics and one observed number, a step costs O(H²) and inverts nothing.
+With companion dynamics and one observed number, a step costs O(H²) and inverts nothing. Its one symmetric matrix is
+kept below the diagonal only, and is updated in place, so that it stays in the nearest cache.
 """
 
 import math
@@ -10,6 +11,7 @@ from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
     Vector,
+    accumulate,
     aligned,
     inline,
     load,
@@ -18,6 +20,7 @@ from torch_robust.kernels.runtime.lanes import (
     splat,
     split_exponent,
     store,
+    subroutine,
 )
 from torch_robust.kernels.segment import gain
 
@@ -25,60 +28,77 @@ adapt_gain = inline(gain.adapt_gain)
 GAIN_FLOOR = gain.GAIN_FLOOR
 LOG_2PI = math.log(2 * math.pi)
 
-GAIN, NOISE_VARIANCE, EVIDENCE, NOISE_FOUND, NOISE_EXPECTED = range(5)  # A lane's numbers.
+# A lane's numbers.
+GAIN, NOISE_VARIANCE, EVIDENCE, SPEECH_FOUND, SPEECH_EXPECTED, NOISE_FOUND, NOISE_EXPECTED = range(7)
+OF_SPEECH, OF_NOISE, OF_SUM, STATE = range(4)  # Rows of `side`.
 
 
 @inline
-def _dot(matrix: Array, row: int, vector: Array, start: int, stop: int) -> Vector:
-    result = splat(0.0, matrix)
-    for column in range(start, stop):
-        result += load(matrix, (row, column)) * load(vector, column)
+def _add_row(row: Array, vector: Array, weight: Vector, sums: Array, start: int, stop: int) -> Vector:
+    """For a symmetric matrix times a vector: return part of a row's product, and add its mirror image's to ``sums``."""
+    result = splat(0.0, row)
+    for j in range(start, stop):
+        entry = load(row, j)
+        result += entry * load(vector, j)
+        accumulate(sums, j, entry * weight)
     return result
 
 
 @inline
-def _filter(
-    samples: Array,
-    count: int,
-    order: int,
-    c: Array,
-    start: Array,
-    q: Vector,
-    r: Vector,
-    work: Array,
-    trace: Array,
-) -> tuple[Vector, Array]:
-    """Return the log evidence and the last state. A state has the covariance in rows 0 to H - 1 and the mean in row H.
+def _predicted_rows(matrix: Array, c: Array, order: int, side: Array) -> None:
+    """P c for the speech's predictor and for the noise's, one place down. P starts at row and column 1."""
+    size = len(c)
+    of_speech = side[OF_SPEECH, 1:]
+    of_noise = side[OF_NOISE, 1:]
+    for i in range(order):
+        row = matrix[i + 1, 1:]
+        store(of_speech, i, _add_row(row, c, load(c, i), of_speech, 0, i) + load(row, i) * load(c, i))
+        store(of_noise, i, 0.0)
+    for i in range(order, size):
+        row = matrix[i + 1, 1:]
+        store(of_speech, i, _add_row(row, c, load(c, i), of_noise, 0, order))
+        store(of_noise, i, _add_row(row, c, load(c, i), of_noise, order, i) + load(row, i) * load(c, i))
+
+
+@subroutine
+def _filter(samples: Array, count: int, order: int, space: Any) -> None:
+    """Leave the log evidence among the lanes' numbers, and the last state in ``end``.
 
     ``trace[t]`` gets the Kalman gain, then the innovation over its variance, then one over that variance.
     """
+    c, start, end, numbers, matrix, side, trace = space
     size = len(c)
-    old = work[0]
-    new = work[1]
-    side = work[2]
-    old[: size + 1, :size] = start
+    q = load(numbers, GAIN)
+    r = load(numbers, NOISE_VARIANCE)
+    for i in range(size):
+        store(side, (STATE, i + 1), load(start, (size, i)))
+        for j in range(i + 1):
+            store(matrix, (i + 1, j + 1), load(start, (i, j)))
     distance = splat(0.0, c)
     product = splat(1.0, c)
     exponents = splat(0.0, c)
     for t in range(count):
-        # Prediction shifts each block down. Only the rows of the two newest samples are new.
+        # Prediction shifts each block down, which is where it is stored. Only the two newest samples' rows are new.
+        _predicted_rows(matrix, c, order, side)
         speech = noise = speech_speech = speech_noise = noise_noise = splat(0.0, c)
+        for i in range(order):
+            speech += load(c, i) * load(side, (STATE, i + 1))
+            speech_speech += load(c, i) * load(side, (OF_SPEECH, i + 1))
+        for i in range(order, size):
+            noise += load(c, i) * load(side, (STATE, i + 1))
+            speech_noise += load(c, i) * load(side, (OF_SPEECH, i + 1))
+            noise_noise += load(c, i) * load(side, (OF_NOISE, i + 1))
+        store(side, (STATE, 0), speech)
+        store(side, (STATE, order), noise)
+        store(side, (OF_SPEECH, 0), speech_speech + q)
+        store(side, (OF_SPEECH, order), speech_noise)
+        store(side, (OF_NOISE, 0), speech_noise)
+        store(side, (OF_NOISE, order), noise_noise + r)
         for i in range(size):
-            with_speech = _dot(old, i, c, 0, order)
-            with_noise = _dot(old, i, c, order, size)
-            store(side, (0, i + 1), with_speech)
-            store(side, (1, i + 1), with_noise)
-            if i < order:
-                speech += load(c, i) * load(old, (size, i))
-                speech_speech += load(c, i) * with_speech
-                speech_noise += load(c, i) * with_noise
-            else:
-                noise += load(c, i) * load(old, (size, i))
-                noise_noise += load(c, i) * with_noise
-        store(side, (0, 0), speech_speech + q)
-        store(side, (0, order), speech_noise)
-        store(side, (1, 0), speech_noise)
-        store(side, (1, order), noise_noise + r)
+            store(matrix, (i, 0), load(side, (OF_SPEECH, i)))
+            store(matrix, (max(i, order), min(i, order)), load(side, (OF_NOISE, i)))
+            store(side, (OF_SUM, i), load(side, (OF_SPEECH, i)) + load(side, (OF_NOISE, i)))
+
         # Rounding must not take the variance below that of this step's own innovations.
         variance = maximum(0.0, speech_speech + 2.0 * speech_noise + noise_noise) + q + r
         precision = 1.0 / variance
@@ -88,103 +108,108 @@ def _filter(
         exponents += exponent
         store(trace, (t, size), innovation * precision)
         store(trace, (t, size + 1), precision)
-
-        for i in range(size):
-            store(side, (2, i), load(side, (0, i)) + load(side, (1, i)))
-            k = load(side, (2, i)) * precision
+        for i in range(size - 1, -1, -1):
+            k = load(side, (OF_SUM, i)) * precision
             store(trace, (t, i), k)
-            predicted = speech if i == 0 else noise if i == order else load(old, (size, i - 1))
-            store(new, (size, i), predicted + k * innovation)
+            store(side, (STATE, i + 1), load(side, (STATE, i)) + k * innovation)
             for j in range(i + 1):
-                if j == 0 or j == order:
-                    before = load(side, (1 if j else 0, i))
-                else:
-                    before = load(side, (1, j)) if i == order else load(old, (i - 1, j - 1))
-                after = before - k * load(side, (2, j))
-                store(new, (i, j), after)
-                store(new, (j, i), after)
-        old, new = new, old
-    return -0.5 * (distance + log_of_parts(product, exponents) + count * LOG_2PI), old
+                store(matrix, (i + 1, j + 1), load(matrix, (i, j)) - k * load(side, (OF_SUM, j)))
+
+    store(numbers, EVIDENCE, -0.5 * (distance + log_of_parts(product, exponents) + count * LOG_2PI))
+    for i in range(size):
+        store(end, (size, i), load(side, (STATE, i + 1)))
+        for j in range(size):
+            store(end, (i, j), load(matrix, (max(i, j) + 1, min(i, j) + 1)))
 
 
-@inline
-def _smooth(count: int, order: int, c: Array, work: Array, trace: Array) -> tuple[Vector, Vector, Vector, Vector]:
-    """The disturbance smoother: sums of r² and N for the speech, then for the noise.
+@subroutine
+def _smooth(count: int, order: int, space: Any) -> None:
+    """The disturbance smoother. It leaves the sums of r² and N for the speech and the noise among the lanes' numbers.
 
-    N is in rows 0 to H - 1, and r in row H + 1.
+    N is ``matrix`` and r is the ``STATE`` row. Their index H stays zero: it is what follows a block's oldest sample.
     """
+    c, _, _, numbers, matrix, side, trace = space
     size = len(c)
-    old = work[3]
-    new = work[4]
-    side = work[2]
-    old[:] = 0.0
-    new[:] = 0.0
+    matrix[:] = 0.0
+    side[:] = 0.0
     found = expected = noise_found = noise_expected = splat(0.0, c)
     for t in range(count - 1, -1, -1):
-        # Back through the dynamics. Index H is a row and column of zeros: what follows a block's oldest sample.
+        # Back through the dynamics. The two newest samples' rows are set aside, and the rest shifts up.
+        for i in range(size):
+            store(side, (OF_SPEECH, i), load(matrix, (i, 0)))
+            store(side, (OF_NOISE, i), load(matrix, (max(i, order), min(i, order))))
+        for i in range(size):
+            store(matrix, (max(i, order), min(i, order)), 0.0)
+        gains = trace[t]
+        sums = side[OF_SUM]
+        heads = load(side, (OF_SPEECH, 0)), load(side, (OF_SPEECH, order)), load(side, (OF_NOISE, order))
+        pulls = load(side, (STATE, 0)), load(side, (STATE, order))
+        for row in (OF_SPEECH, OF_NOISE, STATE):
+            store(side, (row, order), 0.0)
         along = splat(0.0, c)
         for i in range(size):
-            head = 0 if i < order else order
-            after = size if i + 1 == order else i + 1
+            block = OF_SPEECH if i < order else OF_NOISE
             weight = load(c, i)
-            store(new, (size + 1, i), weight * load(old, (size + 1, head)) + load(old, (size + 1, after)))
-            along += load(new, (size + 1, i)) * load(trace, (t, i))
-            to_speech = weight * load(old, (head, 0)) + load(old, (after, 0))
-            to_noise = weight * load(old, (head, order)) + load(old, (after, order))
-            for j in range(i + 1):
-                following = size if j + 1 == order else j + 1
-                value = weight * load(old, (head, following)) + load(old, (after, following))
-                value += load(c, j) * (to_speech if j < order else to_noise)
-                store(new, (i, j), value)
-                store(new, (j, i), value)
+            store(side, (STATE, i), weight * pulls[block] + load(side, (STATE, i + 1)))
+            along += load(side, (STATE, i)) * load(gains, i)
+            to_speech = weight * heads[block] + load(side, (OF_SPEECH, i + 1))
+            to_noise = weight * heads[block + 1] + load(side, (OF_NOISE, i + 1))
+            for j in range(min(i + 1, order)):
+                shifted = load(matrix, (i + 1, j + 1)) + weight * load(side, (block, j + 1))
+                store(matrix, (i, j), shifted + load(c, j) * to_speech)
+            for j in range(order, i + 1):
+                shifted = load(matrix, (i + 1, j + 1)) + weight * load(side, (block, j + 1))
+                store(matrix, (i, j), shifted + load(c, j) * to_noise)
+            k = load(gains, i)
+            store(sums, i, _add_row(matrix[i], gains, k, sums, 0, i) + load(matrix, (i, i)) * k)
+
         # Back through the observation, which touches only the two newest samples.
         middle = load(trace, (t, size + 1))
-        gains = trace[t]
         for i in range(size):
-            store(side, (0, i), _dot(new, i, gains, 0, size))
-            middle += load(side, (0, i)) * load(gains, i)
+            middle += load(sums, i) * load(gains, i)
+            accumulate(matrix, (i, 0), 0.0 - load(sums, i))
+            accumulate(matrix, (max(i, order), min(i, order)), 0.0 - load(sums, i))
+        accumulate(matrix, (order, 0), middle)
         for head in (0, order):
-            store(new, (size + 1, head), load(new, (size + 1, head)) + load(trace, (t, size)) - along)
-            for i in range(size):
-                store(new, (head, i), load(new, (head, i)) - load(side, (0, i)))
-                store(new, (i, head), load(new, (i, head)) - load(side, (0, i)))
-            for other in (0, order):
-                store(new, (head, other), load(new, (head, other)) + middle)
-        found += load(new, (size + 1, 0)) * load(new, (size + 1, 0))
-        noise_found += load(new, (size + 1, order)) * load(new, (size + 1, order))
-        expected += load(new, (0, 0))
-        noise_expected += load(new, (order, order))
-        old, new = new, old
-    return found, expected, noise_found, noise_expected
+            accumulate(matrix, (head, head), middle - load(sums, head))
+            accumulate(side, (STATE, head), load(trace, (t, size)) - along)
+        found += load(side, (STATE, 0)) * load(side, (STATE, 0))
+        noise_found += load(side, (STATE, order)) * load(side, (STATE, order))
+        expected += load(matrix, (0, 0))
+        noise_expected += load(matrix, (order, order))
+    store(numbers, SPEECH_FOUND, found)
+    store(numbers, SPEECH_EXPECTED, expected)
+    store(numbers, NOISE_FOUND, noise_found)
+    store(numbers, NOISE_EXPECTED, noise_expected)
 
 
 @inline
 def workspace(size: int, segment: int, like: Array) -> Any:
-    """Predictors, starting state, a few numbers for each lane, the filter's matrices, and its trace."""
+    """Predictors, first and last state, a few numbers for each lane, a matrix with some rows beside it, and a trace.
+
+    A state has its covariance in rows 0 to H - 1, and its mean in row H.
+    """
     return (
         aligned((size, WIDTH), like),
         aligned((size + 1, size, WIDTH), like),
-        aligned((5, WIDTH), like),
-        aligned((5, size + 2, size + 1, WIDTH), like),
+        aligned((size + 1, size, WIDTH), like),
+        aligned((7, WIDTH), like),
+        aligned((size + 1, size + 1, WIDTH), like),
+        aligned((4, size + 1, WIDTH), like),
         aligned((segment, size + 2, WIDTH), like),
     )
 
 
 @inline
-def filter_block(samples: Array, count: int, settings: Any, space: Any) -> Array:
-    """Adapt the gains of one block of lanes. Their results replace their numbers, and their last state is returned."""
+def filter_block(samples: Array, count: int, settings: Any, space: Any) -> None:
+    """Adapt the gains of one block of lanes. Their results replace their numbers and their last state."""
     order, iterations, accelerate, statistics = settings
-    c, start, numbers, work, trace = space
-    q = load(numbers, GAIN)
-    r = load(numbers, NOISE_VARIANCE)
-    state = work[0]
+    _, _, _, numbers, _, _, _ = space
     for remaining in range(iterations, -1, -1):
-        total, state = _filter(samples, count, order, c, start, q, r, work, trace)
-        store(numbers, EVIDENCE, total)
-        store(numbers, GAIN, q)
+        _filter(samples, count, order, space)
         if remaining or statistics:
-            found, expected, noise_found, noise_expected = _smooth(count, order, c, work, trace)
-            q = maximum(GAIN_FLOOR, adapt_gain(q, found, expected, count, accelerate))
-            store(numbers, NOISE_FOUND, noise_found)
-            store(numbers, NOISE_EXPECTED, noise_expected)
-    return state
+            _smooth(count, order, space)
+        if remaining:
+            found = load(numbers, SPEECH_FOUND)
+            adapted = adapt_gain(load(numbers, GAIN), found, load(numbers, SPEECH_EXPECTED), count, accelerate)
+            store(numbers, GAIN, maximum(GAIN_FLOOR, adapted))
