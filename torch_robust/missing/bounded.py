@@ -9,24 +9,59 @@ from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision, widened, widest
+from torch_robust._utils.transforms import transformed
 from torch_robust.kernels.active_set.layout import Arguments
 from torch_robust.kernels.active_set.op import search
-from torch_robust.mixtures.linalg import definite, pinned_factor, require_covariances, symmetric
+from torch_robust.mixtures.linalg import definite, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
 
 
-def solve_bounded(observed: Tensor, fixed: Tensor, bounded: Tensor, mean: Tensor, covariances: Tensor) -> Tensor:
+def trusted_factor(covariances: Tensor, trust: Tensor) -> Tensor:
+    """Cholesky factors of the covariance of ``trust x + e``, where independent errors e keep each cell's variance.
+
+    A cell of trust t is thus seen through a measurement that has the correlation t with it.
+    """
+    errors = (1 - trust.square()) * covariances.diagonal(dim1=-2, dim2=-1)
+    seen = covariances * (trust[..., :, None] * trust[..., None, :])
+    return torch.linalg.cholesky_ex(seen + torch.diag_embed(errors)).L
+
+
+def _is_known_to_be_hard(trust: Tensor) -> bool:
+    """Only the CPU can look at values for free."""
+    visible = trust.is_cpu and not torch.compiler.is_compiling() and not transformed()
+    return visible and bool(((trust == 0) | (trust == 1)).all())
+
+
+def _on_their_bound(offsets: Tensor, trust: Tensor, bounded: Tensor, covariances: Tensor) -> Tensor:
+    """The cells that equal their observation at the mode. The partly trusted ones are folded into the prior first."""
+    if _is_known_to_be_hard(trust):
+        fixed = trust == 1
+        return search(Arguments(offsets, fixed, bounded & ~fixed, covariances)).pinned
+    offsets = widest(offsets)
+    covariances = widest(covariances)
+    fixed = 1 - widest(trust) < torch.finfo(offsets.dtype).eps ** 0.5
+    partly = torch.where(fixed, 0.0, widest(trust))
+    seen = torch.cat([covariances.expand(len(offsets), -1, -1), offsets[..., None]], -1) * partly[..., None]
+    whitened = torch.linalg.solve_triangular(trusted_factor(covariances, partly), seen, upper=False)
+    explained = whitened[..., :-1].mT @ whitened
+    problem = Arguments(offsets - explained[..., -1], fixed, bounded & ~fixed, covariances - explained[..., :-1])
+    return search(problem).pinned
+
+
+def solve_bounded(observed: Tensor, trust: Tensor, bounded: Tensor, mean: Tensor, covariances: Tensor) -> Tensor:
     """The mode of ``(R, D)`` problems with ``(1 or R, D, D)`` definite covariances; see ``kernels.active_set``.
 
-    Once the cells on their bound are known, the mode is a Gaussian conditional mean. Differentiating
-    that gives the exact gradient at the solution, with no iterations to unroll.
+    A cell is drawn to its observation as far as it is trusted; see ``trusted_factor``. Once the cells on their bound
+    are known, the mode is a Gaussian conditional mean. Differentiating that gives the exact gradient at the solution,
+    with no iterations to unroll.
     """
     offsets = observed - mean
-    pinned = search(Arguments(offsets.detach(), fixed, bounded, covariances.detach())).pinned
-    # The conditional mean given the pinned cells p: μ + Θ[:, p] Θ[p, p]⁻¹ (y - μ)[p].
-    pinned_offsets = torch.where(pinned, offsets, 0.0)[..., None]
-    force = torch.cholesky_solve(pinned_offsets, pinned_factor(covariances, pinned))
-    free = mean + (covariances * force.mT).sum(-1)
+    trust = trust.to(offsets.dtype)
+    pinned = _on_their_bound(offsets.detach(), trust.detach(), bounded, covariances.detach())
+    # The conditional mean given the seen cells p: μ + Θ[:, p] Θ[p, p]⁻¹ (y - μ)[p].
+    trust = torch.where(pinned, 1.0, trust)
+    force = torch.cholesky_solve((trust * offsets)[..., None], trusted_factor(covariances, trust))
+    free = mean + (covariances * (trust[..., None] * force).mT).sum(-1)
     return torch.where(pinned | (bounded & (free > observed)), observed, free)
 
 

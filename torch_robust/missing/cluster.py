@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
@@ -16,6 +17,17 @@ from torch_robust.mixtures import em
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import definite
 from torch_robust.mixtures.values import Estimate, FullMixture, checked_full
+
+_FADING_NATS = 0.5
+
+
+def _shares(margins: Tensor, mask: Tensor) -> Tensor:
+    """How much ``(N, M)`` clusters count that beat the first one left out by these margins, under an ``(N, D)`` mask.
+
+    Under a boolean mask they count in full. Under a soft one each fades before it is replaced, or the estimate jumps.
+    """
+    widths = _FADING_NATS * (4 * mask * (1 - mask)).mean(1, keepdim=True)
+    return (1 + (margins - widths) / widths.clamp_min(1e-6)).clamp(0, 1)
 
 
 @full_precision
@@ -42,14 +54,17 @@ def cluster_reconstruction(
         probs = floored_softmax(logits)
 
         # The bounded MAP estimate under each of the most probable clusters.
-        best = logits.topk(count).indices
+        ranked, best = pad(logits, (0, 1), value=-1e30).topk(count + 1)
+        best = best[:, :-1]
         rows = frames.repeat_interleave(count, 0)
-        fixed = (mask > 0.5).repeat_interleave(count, 0)
-        solved = solve_bounded(rows, fixed, ~fixed, means[best.flatten()], covariances[best.flatten()])
+        trust = mask.repeat_interleave(count, 0)
+        bounded = torch.ones_like(trust, dtype=torch.bool)
+        solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
         # Without its correlations a cluster's estimate is its mean, cut off at the observation.
         estimates = means.minimum(frames[:, None])
         places = best[..., None].expand(-1, -1, means.shape[1])
-        solved = torch.where(fixed.view_as(places), estimates.gather(1, places), solved.view_as(places))
+        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)
+        solved = torch.lerp(estimates.gather(1, places), solved.view_as(places), shares[..., None])
         estimates = estimates.scatter(1, places, solved)
 
         # (26): X_u = Σ_k P(k | Y) X_u^k.

@@ -10,11 +10,13 @@ from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, require_float64
-from torch_robust.missing.bounded import blend, checked_mask, solve_bounded
-from torch_robust.mixtures.linalg import identity_like, pinned_factor
+from torch_robust.missing.bounded import blend, checked_mask, solve_bounded, trusted_factor
+from torch_robust.mixtures.linalg import identity_like
 from torch_robust.mixtures.values import Estimate
 
 _FLOOR = 1e-2
+_FADING_CORRELATION = 0.05
+_NEARLY_BOOLEAN = 0.1
 
 
 def window_covariance(lagged: Tensor) -> Tensor:
@@ -24,6 +26,21 @@ def window_covariance(lagged: Tensor) -> Tensor:
     all_lags = torch.cat([lagged[1:].flip(0).mT, lagged])
     blocks = all_lags[steps - steps[:, None] + span - 1]
     return blocks.transpose(1, 2).reshape(span * bands, span * bands)
+
+
+def _presence(mask: Tensor) -> Tensor:
+    """How far a cell counts as reliable when neighbours are chosen: not at all near 0, and in full from a half."""
+    return ((mask - _NEARLY_BOOLEAN) / (0.5 - _NEARLY_BOOLEAN)).clamp(0, 1)
+
+
+def _shares(margins: Tensor, mask: Tensor) -> Tensor:
+    """How much ``(N, M)`` neighbours count that beat the first one left out by these margins.
+
+    A nearly boolean ``(N, D)`` mask chooses as a boolean one does, ties included. Under any other, a neighbour fades
+    before it is replaced, or the estimate jumps.
+    """
+    softness = (mask.minimum(1 - mask).amax(1, keepdim=True) / _NEARLY_BOOLEAN).clamp_max(1)
+    return torch.lerp((margins >= 0).to(mask.dtype), (margins / _FADING_CORRELATION).clamp(0, 1), softness)
 
 
 @full_precision
@@ -58,26 +75,27 @@ def correlation_reconstruction(
     def reconstruct(offsets: Tensor, trusted: Tensor) -> tuple[Tensor, ...]:
         offsets = offsets.flatten(2).flatten(0, 1)
         trusted = trusted.flatten(2).flatten(0, 1)
-        missing = ~trusted[:, own]
+        missing = _presence(1 - trusted[:, own])
 
         # The neighbourhood: the reliable cells that covary most with some unreliable one.
-        closeness = (missing[..., None] * relative).amax(1) * trusted
+        closeness = (missing[..., None] * relative).amax(1) * _presence(trusted)
         closeness, picked = closeness.sort(dim=1, descending=True, stable=True)
+        bar = nn.functional.pad(closeness[:, neighbours:], (0, 1))[:, :1].clamp_min(threshold)
+        shares = _shares(closeness[:, :neighbours] - bar, trusted)
         cells = torch.cat([own.expand_as(missing), picked[:, :neighbours]], 1)
-        fixed = torch.cat([~missing, closeness[:, :neighbours] >= threshold], 1)
-        bounded = torch.cat([missing, torch.zeros_like(fixed[:, bands:])], 1)
+        trust = trusted.gather(1, cells) * torch.cat([torch.ones_like(missing), shares], 1)
+        bounded = (torch.arange(cells.shape[1], device=cells.device) < bands).expand_as(cells)
 
         local = covariance[cells[:, :, None], cells[:, None]]
-        solved = solve_bounded(offsets.gather(1, cells), fixed, bounded, offsets.new_zeros(()), local)
-        solved = torch.where(missing, solved[:, :bands], 0.0)
+        solved = solve_bounded(offsets.gather(1, cells), trust, bounded, offsets.new_zeros(()), local)[:, :bands]
 
         # The conditional variance: Θ_uu - Θ_un Θ_nn⁻¹ Θ_nu.
-        cross = local[:, :, :bands] * fixed[..., None]
-        explained = torch.linalg.solve_triangular(pinned_factor(local, fixed), cross, upper=False)
-        variance = (covariance.diagonal()[own] - explained.square().sum(1) * missing).clamp_min(0)
+        cross = local[:, :, :bands] * trust[..., None]
+        explained = torch.linalg.solve_triangular(trusted_factor(local, trust), cross, upper=False)
+        variance = (covariance.diagonal()[own] - explained.square().sum(1)).clamp_min(0)
         return solved.unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
 
-    reliable = (mask > 0.5) & valid[..., None]
+    reliable = masked(mask, valid)
     cost = batch * max(relative.numel(), (bands + neighbours) ** 2)
     solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows(reliable), cost=cost, dim=1)
     estimate = blend(noisy, mask, mean + solved, variance)
