@@ -15,9 +15,10 @@ from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import masked
 from torch_robust._utils.precision import full_precision
 from torch_robust.kernels.segment.dense import Segments, filter_each
-from torch_robust.kernels.segment.gain import adapt_gain
-from torch_robust.kernels.segment.layout import Arguments
+from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
+from torch_robust.kernels.segment.layout import Arguments, Outputs
 from torch_robust.kernels.segment.op import filter_segments
+from torch_robust.switching.correction import correct
 from torch_robust.switching.noise_process import NoiseProcess, checked_noise, guess_noise
 from torch_robust.switching.sar_hmm import SARHMM, residual_gains
 from torch_robust.switching.segments import forward_backward, lag_products, segmented
@@ -39,12 +40,40 @@ class Reconstruction(NamedTuple):
     """``(batch, segments)``; -1 in the padding."""
 
 
+class SmoothedWaveform(NamedTuple):
+    waveform: Tensor
+    """``(batch, samples)``: the clean speech under the best word and states, given all samples."""
+    word: Tensor
+    """``(batch,)``."""
+    state_probs: Tensor
+    """``(batch, segments, states)``, of that word."""
+
+
 def _first_gains(samples: Tensor, counts: Tensor, speech: Tensor, noise: NoiseProcess) -> Tensor:
     """The SAR-HMM's gains less what white noise would add to them: exact without noise, a fair start with it."""
     products = lag_products(samples, counts, speech.shape[-1])
     gains = residual_gains(products, counts, speech)
     added = (noise.variance[..., None] * (1 + speech.square().sum(-1)))[:, None]
     return (gains - added).maximum(0.02 * gains).to(samples.dtype)
+
+
+def _lanes(arguments: Arguments, result: Outputs) -> Segments:
+    """Every segment in every state of one model, with the start and the gain that the filter gave it."""
+    gains = masked(result.gains[:, :, 0], arguments.counts > 0, 1.0)
+    return Segments(
+        samples=arguments.samples[:, :, None].expand(*gains.shape, -1),
+        counts=arguments.counts[..., None].expand_as(gains),
+        coefficients=arguments.coefficients.expand(*gains.shape, -1),
+        means=result.means[:, :, 0],
+        covariances=result.covariances[:, :, 0],
+        variances=torch.stack([gains, arguments.noise_variance[..., None].expand_as(gains)], -1),
+    )
+
+
+def _in_states(by_state: Tensor, states: Tensor) -> Tensor:
+    """``(batch, segments, S, ...)`` at the ``(batch, segments)`` states."""
+    items = torch.arange(states.shape[0], device=states.device)[:, None]
+    return by_state[items, torch.arange(states.shape[1], device=states.device), states]
 
 
 class ARSLDS(Float32Module):
@@ -158,34 +187,51 @@ class ARSLDS(Float32Module):
         posterior, _ = self._score(samples, counts, noise)
         return posterior
 
+    def _filter_best_word(
+        self, waveform: Tensor, lengths: Tensor | None, noise: NoiseProcess | None
+    ) -> tuple[Tensor, Arguments, Outputs]:
+        samples, counts = segmented(waveform, lengths, self.model.segment)
+        posterior, colour = self._score(samples, counts, noise)
+        word = posterior.log_likelihood.argmax(1, keepdim=True)
+        speech = self.model.coefficients.to(samples.dtype)[word]
+        noise = NoiseProcess(colour, posterior.noise_variance.gather(1, word))
+        arguments = self._arguments(samples, counts, speech, self.model.log_transitions()[word], noise)
+        return word[:, 0], arguments, filter_segments(arguments._replace(keep_starts=True))
+
     @narrowed
     @full_precision
     def reconstruct(
         self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None
     ) -> Reconstruction:
-        """The cleaned waveform and its segmentation, under the most likely word."""
-        samples, counts = segmented(waveform, lengths, self.model.segment)
-        posterior, colour = self._score(samples, counts, noise)
-        word = posterior.log_likelihood.argmax(1, keepdim=True)
-        speech = self.model.coefficients.to(samples.dtype)[word]
-        log_transitions = self.model.log_transitions()[word]
-        noise = NoiseProcess(colour, posterior.noise_variance.gather(1, word))
-        arguments = self._arguments(samples, counts, speech, log_transitions, noise)
-        result = filter_segments(arguments._replace(keep_starts=True))
-        _, probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)
-        states = probs[:, :, 0].argmax(-1)
+        """The cleaned waveform and its segmentation, under the most likely word. The arguments are ``forward``'s.
 
-        # Given its start and its gain, each segment is smoothed on its own.
-        items = torch.arange(len(samples), device=samples.device)[:, None]
-        chosen = items, torch.arange(samples.shape[1], device=samples.device), 0, states
-        gains = masked(result.gains[chosen], counts > 0, 1.0)
-        segments = Segments(
-            samples=samples,
-            counts=counts,
-            coefficients=arguments.coefficients[items, 0, states],
-            means=result.means[chosen],
-            covariances=result.covariances[chosen],
-            variances=torch.stack([gains, noise.variance.expand_as(gains)], -1),
+        Later segments inform the choice of states, as in the smoother of Kim (1994), but not the waveform within them.
+        """
+        word, arguments, result = self._filter_best_word(waveform, lengths, noise)
+        present = arguments.counts > 0
+        _, probs = forward_backward(result.evidence.double(), arguments.log_transitions, present)
+        states = probs[:, :, 0].argmax(-1)
+        chosen = Segments._make(_in_states(part, states) for part in _lanes(arguments, result))
+        cleaned = filter_each(chosen, arguments.order).speech.flatten(1)
+        return Reconstruction(cleaned[:, : waveform.shape[1]], word, torch.where(present, states, -1))
+
+    @narrowed
+    @full_precision
+    def smooth(
+        self, waveform: Tensor, lengths: Tensor | None = None, noise: NoiseProcess | None = None
+    ) -> SmoothedWaveform:
+        """The cleaned waveform and the state posteriors by Expectation Correction. The arguments are ``forward``'s.
+
+        It solves every segment in every state, and takes a Python step for each: ``reconstruct`` is much faster.
+        """
+        word, arguments, result = self._filter_best_word(waveform, lengths, noise)
+        lanes = Segments._make(
+            part.double() if part.is_floating_point() else part for part in _lanes(arguments, result)
         )
-        cleaned = filter_each(segments, arguments.order).speech.flatten(1)
-        return Reconstruction(cleaned[:, : waveform.shape[1]], word[:, 0], torch.where(counts > 0, states, -1))
+        filtered = filter_each(lanes, arguments.order)
+        log_weights = (result.log_priors + result.evidence)[:, :, 0]
+        # The second term covers the rounding of the filter's results where there is no noise.
+        scale = arguments.noise_variance[:, 0] + 1e-4 * arguments.samples.square().amax((1, 2)) + GAIN_FLOOR
+        probs, speech = correct(filtered, log_weights, arguments.log_transitions[:, 0], arguments.counts > 0, scale)
+        cleaned = _in_states(speech, probs.argmax(-1)).flatten(1)[:, : waveform.shape[1]]
+        return SmoothedWaveform(cleaned.to(arguments.samples.dtype), word, probs.to(arguments.samples.dtype))

@@ -40,7 +40,13 @@ class Filtered(NamedTuple):
     """``(H,)``: the hidden state after a whole segment."""
     covariances: Tensor
     speech: Tensor
-    """``(K,)``: its mean, given the samples up to the segment's end."""
+    """``(K,)``: its mean, given the samples up to the segment's end; likewise the fields below."""
+    start_means: Tensor
+    """``(H,)``: the hidden state before the segment."""
+    start_links: Tensor
+    """``(H, H)``: its covariance with the state after the segment."""
+    speech_links: Tensor
+    """``(K, H)``: that of the speech."""
 
 
 def companion(coefficients: Tensor, order: int) -> Tensor:
@@ -114,6 +120,12 @@ def _filter_lanes(
     start = mean + covariance @ rows.mT @ pull
     speech = speech_rows @ start + variance[:, SPEECH, None, None] * responses[:, SPEECH] @ pulls[:, SPEECH]
     speech = speech[..., 0] * valid
+
+    # By the same steps, what the observations leave of their covariances with the last state.
+    to_last = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+    start_links = covariance @ (last.mT - rows.mT @ to_last)
+    innovation_links = variance[:, SPEECH, None, None] * (endings[:, SPEECH].mT - responses[:, SPEECH].mT @ to_last)
+    speech_links = (speech_rows @ start_links + responses[:, SPEECH] @ innovation_links) * valid[..., None]
     outputs = Filtered(
         evidence=evidence,
         gains=variance[:, SPEECH],
@@ -121,6 +133,9 @@ def _filter_lanes(
         covariances=end_covariance,
         noise_sums=torch.stack([found[:, NOISE], expected[:, NOISE]], 1),
         speech=speech,
+        start_means=start[..., 0],
+        start_links=start_links,
+        speech_links=speech_links,
     )
     return tuple(output.to(y.dtype) for output in outputs)
 
