@@ -184,6 +184,7 @@ def run(entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arg
     size = like.shape[-1]
     cells = size**2 * like.element_size() // 4 * (size // 2 if size <= 8 else 1)  # Small ones are also multiplied.
     lanes = min(triton.next_power_of_2(lanes), max(1, _MOST_CELLS // cells))
+    lanes = max(lanes, 2)  # With one, Triton's compiler fails on the tiles of a single cell.
     warps = min(8, max(1, lanes * cells // _CELLS_PER_WARP))
     with torch.cuda.device_of(like):
         # With one stage, Triton moves no load ahead of the store that it depends on.
