@@ -49,6 +49,8 @@ def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
     if backend is None:
         yield Row(name, "", "torch", "", "", "", "FALLBACK: this device has no kernels")
         return
+    if backend == "triton" and not example.on_cuda:
+        return
     torch.manual_seed(0)
     arguments = example.arguments()
     try:

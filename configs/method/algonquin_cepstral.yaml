@@ -9,7 +9,7 @@ algonquin_cepstral:
   cleaner:
     _target_: torch_robust.environment.CepstralAlgonquin
     components: ${prior.components}
-    shortlist: 4
+    shortlist: null
     iterations: 2
     noise_correlation: 0.2
     error_variance: 0.05

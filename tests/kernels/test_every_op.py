@@ -26,6 +26,7 @@ SMALL = {
     "algonquin": [{"rows": 35, "components": 9, "bands": 3}, {"rows": 1, "components": 1, "bands": 1}],
     "algonquin_shortlist": [{"rows": 3}],
     "noise_tracker": [{"time": 5, "block": 3, "components": 20}, {"time": 1, "block": 1, "components": 1, "bands": 1}],
+    "cepstral_algonquin": [{"time": 3}, {"iterations": 1}, {"time": 1, "components": 1, "size": 1}],
     "viterbi": [{"time": 19}, {"time": 2}, {"time": 1, "chains": 1}],
     "markov": [{"time": 4}, {"time": 5, "states": 3, "dtype": torch.float64}, {"time": 1, "states": 1}],
     "active_set_search": [{"problems": 5}, {"problems": 1, "cells": 1}],
@@ -38,6 +39,7 @@ SMALL = {
     "slds_smoother": [{"time": 3}, {"time": 2, "states": 5, "hidden": 7, "correct": False}, {"time": 1, "states": 1}],
 }
 CASES = [(name, sizes) for name, options in SMALL.items() for sizes in options]
+ON_CUDA = [name for name, example in EXAMPLES.items() if example.on_cuda]
 
 
 def assert_agree(name, arguments, backend, device="cpu"):
@@ -56,6 +58,8 @@ def test_every_op_has_an_example():
 @pytest.mark.parametrize(("backend", "device"), TARGETS)
 @pytest.mark.parametrize(("name", "sizes"), CASES)
 def test_values_and_gradients_match_the_reference(name, sizes, backend, device):
+    if backend == "triton" and name not in ON_CUDA:
+        pytest.skip("has a CPU kernel only")
     assert_agree(name, EXAMPLES[name].arguments(**sizes), backend, device)
 
 
@@ -96,11 +100,11 @@ def test_values_and_gradients_of_two_programs_meet_only_if_order_is_free(ordered
 @needs_triton
 def test_triton_in_its_interpreter():
     arguments = "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "values_and_gradients"
-    assert f"{len(CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
+    assert f"{sum(name in ON_CUDA for name, _ in CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
 
 
 @needs_triton
-@every
+@pytest.mark.parametrize("name", ON_CUDA)
 @pytest.mark.parametrize(("capability", "case"), [(80, 0), (90, -1)])
 def test_triton_compiles_for_real_targets(name, capability, case):
     from benchmarks.compile_triton import resources
@@ -138,7 +142,7 @@ def test_without_its_compiler_no_op_is_entered(monkeypatch):
 def test_the_check_command_passes_and_names_what_does_not(monkeypatch, capsys):
     assert main(["check", "--device", "cpu"]) == 0
     table = capsys.readouterr().out
-    assert table.count("| numba ") == 15 and f"torch {torch.__version__.split('+')[0]}" in table
+    assert table.count("| numba ") == 16 and f"torch {torch.__version__.split('+')[0]}" in table
 
     def slightly_wrong(arguments, outputs, d_outputs, gradients):
         right(arguments, outputs, d_outputs, gradients)

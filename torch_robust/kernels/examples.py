@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_robust.features.cepstra import dct_matrix
 from torch_robust.kernels.active_set import layout as active_set
 from torch_robust.kernels.active_set import op as active_set_op
 from torch_robust.kernels.algonquin import layout as algonquin
 from torch_robust.kernels.algonquin import op as algonquin_op
+from torch_robust.kernels.cepstral import layout as cepstral
+from torch_robust.kernels.cepstral import op as cepstral_op
 from torch_robust.kernels.chain import layout as chain
 from torch_robust.kernels.chain import op as chain_op
 from torch_robust.kernels.markov import layout as markov
@@ -28,6 +31,9 @@ class Example(NamedTuple):
     arguments: Callable[..., tuple]
     """Draws them on the CPU. Its keywords are sizes and settings."""
     differentiable: bool = True
+    """Whether it has a backward kernel."""
+    on_cuda: bool = True
+    """Whether it has kernels there."""
 
 
 def _covariances(*shape: int) -> Tensor:
@@ -88,6 +94,24 @@ def _tracker(time: int = 23, components: int = 37, bands: int = 23, block: int =
         block=block,
         log_forgetting=-0.1,
         floor=0.6,
+    )
+
+
+def _cepstral(time: int = 11, components: int = 37, size: int = 13, iterations: int = 3) -> cepstral.Arguments:
+    return cepstral.Arguments(
+        noisy=2 * torch.randn(3, time, size),
+        valid=torch.arange(time) < _lengths(time)[:, None],
+        noise_mean=2 * torch.randn(3, size),
+        noise_covariance=_covariances(3, size).float(),
+        log_weights=torch.randn(components).log_softmax(-1),
+        means=2 * torch.randn(components, size),
+        variances=0.3 + torch.rand(components, size),
+        dct=dct_matrix(23, size),
+        shortlist=components,
+        iterations=iterations,
+        error_variance=0.05,
+        temperature=3.0,
+        exponent=0.75,
     )
 
 
@@ -178,6 +202,7 @@ EXAMPLES = {
     "algonquin": Example(algonquin_op.infer, _algonquin),
     "algonquin_shortlist": Example(_sorted_shortlist, _candidates, differentiable=False),
     "noise_tracker": Example(tracker_op.track, _tracker),
+    "cepstral_algonquin": Example(cepstral_op.clean, _cepstral, differentiable=False, on_cuda=False),
     "viterbi": Example(chain_op.search, _viterbi, differentiable=False),
     "markov": Example(markov_op.predict, _markov),
     "active_set_search": Example(active_set_op.search, _active_set, differentiable=False),

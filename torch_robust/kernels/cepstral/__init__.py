@@ -1,0 +1,1 @@
+"""Algonquin with full matrices, for a prior that is diagonal in cepstra."""
