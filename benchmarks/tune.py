@@ -6,6 +6,7 @@ Each trial also gets its own best insertion penalty. A change must gain 0.15 poi
 """
 
 import argparse
+import math
 from pathlib import Path
 
 import torch
@@ -16,16 +17,21 @@ from torch_robust.experiments.feeding.material import Material, front_end_of, lo
 from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Model
+from torch_robust.experiments.schema import Config
 from torch_robust.experiments.systems.base import System
 
 MARGIN = 0.15
 _prepared: dict[str, tuple[Fitter, Model]] = {}
 
 
+def configured(method: str, overrides: list[str]) -> Config:
+    return compose(["experiment=digits", "data.tuning_repeats=2", f"method={method}", *overrides])
+
+
 @torch.no_grad()
 def trained(method: str, overrides: list[str]) -> tuple[System, Fitter, float]:
     """The system with its best penalty, its data, and its dev accuracy."""
-    config = compose(["experiment=digits", "data.tuning_repeats=1", f"method={method}", *overrides])
+    config = configured(method, overrides)
     key = repr((config.data, config.front_end))
     if key not in _prepared:
         corpus = load_corpus(config)
@@ -42,9 +48,14 @@ def search(name: str, grid: dict) -> None:
     method = grid.pop("method", name)
     fixed = grid.pop("with", [])
     chosen = {}
+    tried = []
 
     def score(settings: dict) -> float:
         overrides = [f"++{f'method.{method}' if key[0] == '.' else ''}{key}={value}" for key, value in settings.items()]
+        config = configured(method, [*fixed, *overrides])
+        if config in tried:
+            return -math.inf
+        tried.append(config)
         system, _, accuracy = trained(method, [*fixed, *overrides])
         penalty = 0.0 if system.words is None else float(system.words.insertion_penalty)
         print(f"{name} {accuracy:.2f} penalty {penalty:g} {list(settings.items())[-1:]}", flush=True)

@@ -1,4 +1,4 @@
-# Searches for tune.py: other values to try for the settings that matter, starting from the shipped ones.
+# Searches for tune.py: values to try for the settings that matter, starting from the shipped ones.
 cmn:
   .recognizer.variance_floor: [0.3, 0.8]
   .recognizer.silence_floor: [0.8, 1.5]
@@ -17,19 +17,33 @@ spectral_subtraction:
   .cleaner.oversubtraction: [0.6, 1]
   .cleaner.exponent: [0.5]
   .cleaner.reach: [0, 1]
+# The sides of the thesis's comparisons all search the temperature, the exponent and the error variance.
 vts0: &vts
-  .cleaner.temperature: [2, 4, 8]
-  .cleaner.exponent: [0.5, 1]
-  .cleaner.error_variance: [0.05, 0.3]
+  .cleaner.temperature: [1, 2, 4, 8, 16]
+  .cleaner.exponent: [0.5, 0.75, 1]
+  .cleaner.error_variance: [0.05, 0.3, 1, 3]
 vts1: *vts
+vts1_thesis: *vts
 algonquin_first:
-  .cleaner.temperature: [4, 8]
-  .cleaner.likelihood.exponent: [0.5, 1]
-  .cleaner.likelihood.error_variance: [0.3]
+  <<: &layer
+    .cleaner.temperature: [1, 2, 4]
+    .cleaner.likelihood.exponent: [0.5, 0.75, 1]
+    .cleaner.likelihood.error_variance: [0.01, 0.05, 0.3]
+  .cleaner.iterations: [1, 2, 4]
+algonquin_split2: &split
+  <<: *layer
+  .noise_estimator.share: [0.2, 0.5, 0.8]
+algonquin_split4: *split
 envem:
-  .cleaner.iterations: [2]
-  .cleaner.variance_floor: [0.3]
-  .cleaner.layer.temperature: [2]
+  .cleaner.layer.temperature: [1, 2, 4]
+  .cleaner.layer.likelihood.exponent: [0.5, 0.75, 1]
+  .cleaner.layer.likelihood.error_variance: [0.01, 0.05, 0.3]
+  .cleaner.iterations: [2, 4, 8]
+algonquin_cepstral:
+  .cleaner.temperature: [1, 2, 4]
+  .cleaner.exponent: [0.5, 0.75, 1]
+  .cleaner.error_variance: [0.01, 0.05, 0.3]
+  .cleaner.noise_correlation: [0, 0.2, 0.5]
 envem_channel:
   with: [data.tuning.handset=true]
   .cleaner.channel_prior_variance: [0.2]
@@ -37,9 +51,6 @@ algonquin_online:
   .cleaner.forgetting: [0.95, 0.995]
 algonquin_dynamic:
   .cleaner.layer.temperature: [3]
-algonquin_cepstral:
-  .cleaner.temperature: [1]
-  .cleaner.noise_correlation: [0.5]
 algonquin_uncertain:
   .uncertainty: [0.5]
 log_mel_point:
@@ -81,3 +92,12 @@ isolated_algonquin:
   .cleaner.temperature: [4]
   .noise_estimator.share: [0.05]
   .recognizer.variance_floor: [0.4]
+sar_hmm:
+  with: [experiment=digits_slds, "data.tuning.noises=[]"]
+  .model.states: [10, 16, 24, 32]
+  .model.segment: [70, 80, 100, 140]
+  .model.order: [8, 10, 14]
+ar_slds:
+  with: [experiment=digits_slds]
+  .model.gain_iterations: [2, 4]
+  .model.noise_grid: [[1.0], [1.3], [1.6]]

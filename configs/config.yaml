@@ -38,6 +38,7 @@ penalties: [-16, -8, 0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180, 250]
 split: test
 sets: [A]
 snrs: [20, 15, 10, 5, 0, -5]
+stretches: 1  # of each noise, that every utterance is heard in
 comparisons: [[algonquin, cmn], [model_vts, cmn]]
 summary_only: false
 

@@ -82,3 +82,8 @@ def test_a_method_can_be_added_as_described(tmp_path, monkeypatch):
 def test_the_example_learns():
     losses = [float(line.split()[-1]) for line in python(ROOT / "examples/train_ctc.py", 31).splitlines()]
     assert losses[-1] < 0.2 * losses[0]
+
+
+def test_the_mask_example_learns():
+    errors = dict(line.split(": ") for line in python(ROOT / "examples/train_mask.py", 30).splitlines())
+    assert float(errors["network, trained"]) < 0.7 * float(errors["network, untrained"])

@@ -90,6 +90,7 @@ CASES = {
     "LevelMatched": Case(lambda: env.LevelMatched(layer()), clean),
     "ChannelMatched": Case(lambda: env.ChannelMatched(layer()), clean),
     "SpeechLevel": Case(env.SpeechLevel),
+    "SpeechSpectrum": Case(lambda: env.SpeechSpectrum(BANDS)),
     "FirstFramesNoise": Case(lambda: env.FirstFramesNoise(frames=8)),
     "BothEndsNoise": Case(lambda: env.BothEndsNoise(frames=2)),
     "QuietFramesNoise": Case(lambda: env.QuietFramesNoise(reach=1)),

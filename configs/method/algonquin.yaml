@@ -1,4 +1,4 @@
-# Algonquin at the recording's own level, then mean normalisation.
+# Algonquin at the recording's own level and channel, then mean normalisation.
 # family: environment
 defaults:
   - parts/recognizer@algonquin.recognizer
@@ -9,4 +9,5 @@ algonquin:
   noise_estimator: ${noise_estimator}
   cleaner:
     _target_: torch_robust.environment.LevelMatched
+    level: {_target_: torch_robust.environment.SpeechSpectrum, prior_variance: 2.0}
     cleaner: {likelihood: {error_variance: 0.01}}

@@ -9,4 +9,5 @@ algonquin_shortlist:
   noise_estimator: ${noise_estimator}
   cleaner:
     _target_: torch_robust.environment.LevelMatched
+    level: {_target_: torch_robust.environment.SpeechSpectrum, prior_variance: 2.0}
     cleaner: {likelihood: {error_variance: 0.01}, shortlist: 32}

@@ -9,6 +9,6 @@ envem:
   noise_estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20, variance_floor: 0.05}
   cleaner:
     _target_: torch_robust.EnvEM
-    iterations: 1
-    layer: {temperature: 3.0, likelihood: {exponent: 1.0}}
-    variance_floor: 0.01
+    iterations: 4
+    variance_floor: 0.05
+    layer: {likelihood: {error_variance: 0.01}}

@@ -5,7 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_robust.data import add_noise, an4, demo, digits
+from torch_robust.data import add_noise, an4, an4_digits, demo, digits
+from torch_robust.data.corpora import DIGITS, words_of
 from torch_robust.data.mixing import handset
 from torch_robust.data.noises import SYNTHETIC, load_noises, seeded, varied_noise
 
@@ -47,3 +48,9 @@ def test_an4_speakers_are_apart(recordings):
     corpus = an4(16000)
     speakers = [{item.speaker for item in part} for part in corpus]
     assert len(corpus.test) == 130 and sum(map(len, speakers)) == len(set.union(*speakers)) == 84
+
+
+def test_an4_digits_are_digits_of_other_speakers(recordings):
+    train, dev, test = an4_digits(8000)
+    assert not train and set(words_of(dev + test)) == set(DIGITS)
+    assert len(words_of(test)) == 612 and not {item.speaker for item in dev} & {item.speaker for item in test}

@@ -17,20 +17,21 @@ def test_spectral_subtraction_in_powers():
     assert_close(cleaned.mean.exp(), torch.tensor([[[7.0, 1.0, 0.2]]]))
 
 
-@pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.parametrize(("order", "point_noise"), [(0, False), (1, False), (1, True)])
 @pytest.mark.parametrize("per_frame", [False, True])
-def test_feature_vts_is_equation_7_6(order, per_frame):
+def test_feature_vts_is_equation_7_6(order, point_noise, per_frame):
     speech, noise, noisy = mixture(4, 3), mixture(1, 3), torch.randn(1, 5, 3)
     offsets = (1 + (noise.means - speech.means).exp()).log()
     slope = (-offsets).exp()
-    variances = slope**2 * speech.variances + (1 - slope) ** 2 * noise.variances if order else speech.variances
+    from_noise = 0 if point_noise else (1 - slope) ** 2 * noise.variances
+    variances = slope**2 * speech.variances + from_noise if order else speech.variances
     log_joint = (
         Normal(speech.means + offsets, (variances + 0.05).sqrt()).log_prob(noisy[:, :, None]).sum(-1)
         + speech.weights.log()
     )
     given = Mixture(*(part.expand(1, 5, *part.shape) for part in noise)) if per_frame else noise
     assert_close(
-        FeatureVTS(speech, order=order)(noisy, given).mean,
+        FeatureVTS(speech, order=order, point_noise=point_noise)(noisy, given).mean,
         noisy - log_joint.softmax(-1) @ offsets,
         atol=1e-4,
         rtol=0,

@@ -6,9 +6,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import mixture, sample
-from torch_robust import AlgonquinLayer, EnvEM, InteractionLikelihood, Mixture
+from tests.helpers import mixture, noisy_digits, sample
+from torch_robust import AlgonquinLayer, EnvEM, GaussianMixture, InteractionLikelihood, MelFrontEnd, Mixture
 from torch_robust import environment as env
+from torch_robust._utils.fitting import CleanSpeech
 from torch_robust.environment.dynamics import context_priors
 from torch_robust.mixtures.values import single
 
@@ -123,6 +124,29 @@ def test_matched_cleaners_answer_at_the_callers_level(layer, wrapper):
     noisy, estimator = observe(layer, sample(flat(-1.0, 0.2), 100)), env.FirstFramesNoise()
     plain, quiet = (wrapper(layer)(noisy + gain, estimator(noisy + gain)) for gain in (0.0, -4.6))
     assert_close((quiet.mean + 4.6, quiet.variance), tuple(plain), atol=5e-3, rtol=0)
+
+
+def test_the_speechs_spectrum_shows_its_channel_and_not_the_noise():
+    mel, (noisy, speech) = MelFrontEnd(8000), noisy_digits(8000, snr=15)
+    clean, noise = (mel(part[None]).log_mel for part in (speech, noisy - speech))
+    channel = 3 + torch.linspace(-2, 2, mel.bands)
+    spectrum = env.SpeechSpectrum(mel.bands, prior_variance=50).fit(clean)
+    assert_close(spectrum(clean + channel)[0], channel, atol=0.3, rtol=0)
+    assert_close(spectrum(torch.logaddexp(clean, noise) + channel)[0], channel, atol=0.8, rtol=0)
+
+
+def test_a_cleaner_behind_the_spectrum_hardly_feels_a_channel():
+    mel, (noisy, speech) = MelFrontEnd(8000), noisy_digits(8000, seconds=8)
+    clean, noisy = (mel(part[None]).log_mel for part in (speech, noisy))
+    channel = torch.linspace(-3, 3, mel.bands)
+
+    def change(level):
+        cleaner = env.LevelMatched(AlgonquinLayer(GaussianMixture(16, mel.bands)), level)
+        CleanSpeech(list(clean), [[]]).fit(cleaner)
+        plain, tilted = (cleaner(heard, env.QuietFramesNoise()(heard)).mean for heard in (noisy, noisy + channel))
+        return (tilted - channel - plain).square().mean()
+
+    assert change(env.SpeechSpectrum(mel.bands)) < 0.3 * change(env.SpeechLevel())
 
 
 @pytest.mark.parametrize("learner", [EnvEM, env.OnlineNoiseTracker])

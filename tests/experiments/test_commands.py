@@ -1,6 +1,7 @@
 """train, evaluate and transcribe, as a user calls them."""
 
 import argparse
+import collections
 import csv
 import json
 import os
@@ -10,7 +11,7 @@ import soundfile
 import torch
 
 from torch_robust.cli import main
-from torch_robust.data import add_noise, demo
+from torch_robust.data import add_noise, demo, demo_takes
 from torch_robust.experiments.scoring.report import as_text
 
 SMALL = "device=cpu", "recognizer.gaussians=1", "prior.components=8", "snrs=[10]"
@@ -42,6 +43,20 @@ def test_a_stored_model_gives_the_same_results(demo_run, tmp_path, capsys):
         ("prior.components=4", "cannot change the stored method"),
     ]:
         assert main([*arguments, override]) == 1 and message in capsys.readouterr().err
+
+
+def test_another_corpus_is_scored_in_several_stretches_of_noise(demo_run, tmp_path):
+    arguments = [f"model_dir={demo_run}", f"output_dir={tmp_path}", "snrs=[0]", "method=cmn", "stretches=3"]
+    assert main(["evaluate", *arguments, "+data.scored_corpus={_target_: torch_robust.data.demo_takes}"]) == 0
+    with (tmp_path / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["condition"] != "clean"]
+    heard = collections.defaultdict(list)
+    for row in rows:
+        heard[row["condition"], row["utterance"]].append(row["hypothesis"])
+    assert {name for _, name in heard} == {take.id for take in demo_takes(8000).test}
+    assert {len(words) for words in heard.values()} == {3} and any(len(set(words)) > 1 for words in heard.values())
+    expected = 100 * (1 - sum(int(row["errors"]) for row in rows) / len(rows))
+    assert results(tmp_path)["methods"]["cmn"]["accuracy"]["A"]["value"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", [[], ["--method", "algonquin"]])

@@ -220,3 +220,21 @@ def an4(sample_rate: int) -> Corpus:
     root = sources.locate("an4")
     train, dev = hold_out(_an4_part(root, "train", sample_rate), 9)
     return Corpus(train, dev, _an4_part(root, "test", sample_rate))
+
+
+def an4_digits(sample_rate: int) -> Corpus:
+    """The utterances of CMU AN4 that hold only the words of ``digits``: other speakers, through another microphone.
+
+    Args:
+        sample_rate: To resample to.
+
+    Returns:
+        Every third speaker as dev, and the others as test. There is no training part.
+
+    Example:
+        >>> len(an4_digits(8000).train)  # Needs the recordings.
+        0
+    """
+    utterances = itertools.chain.from_iterable(an4(sample_rate))
+    test, dev = hold_out([item for item in utterances if set(item.words) <= set(DIGITS)], 3)
+    return Corpus([], dev, test)

@@ -6,7 +6,7 @@ from torch_robust.environment.dynamics import DynamicAlgonquin
 from torch_robust.environment.em import EnvEM
 from torch_robust.environment.inference import AlgonquinPosterior
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.environment.level import LevelMatched, SpeechLevel
+from torch_robust.environment.level import LevelMatched, SpeechLevel, SpeechSpectrum
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.environment.noise import BothEndsNoise, FirstFramesNoise, QuietFramesNoise
 from torch_robust.environment.noise_network import NoiseNetwork
@@ -32,5 +32,6 @@ __all__ = [
     "QuietFramesNoise",
     "SpectralSubtraction",
     "SpeechLevel",
+    "SpeechSpectrum",
     "SplitNoise",
 ]

@@ -8,15 +8,8 @@ from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.environment.level import band_levels, magnitudes_above_noise
+from torch_robust.environment.level import band_levels, magnitudes_above_noise, smooth_channel
 from torch_robust.mixtures.values import Estimate, Mixture, single
-
-
-def channel_covariance(like: Tensor, variance: float) -> Tensor:
-    """A channel's covariance over bands: any gain, a smooth shape, and a little roughness."""
-    place = torch.linspace(0, 1, like.shape[-1], dtype=like.dtype, device=like.device)
-    shape = (-((place[:, None] - place) / 0.3).square() / 2).exp()
-    return 25 + variance * (shape + 0.05 * torch.diag(torch.ones_like(place)))
 
 
 @full_precision
@@ -27,11 +20,7 @@ def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_varian
     top = logs.detach().amax()
     expected = band_levels((logs - top).clamp_min(-30).exp()[None], speech.weights[None]) + 2 * top
     difference = band_levels(magnitudes, valid) + peak - expected
-    gain = difference.mean(-1, keepdim=True)
-    prior = channel_covariance(noisy, prior_variance)
-    # One utterance's long-term spectrum also reflects its words, so its shape is only a rough measurement.
-    smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result
-    return (gain + (difference - gain) @ smoother) * valid[:, :1, None]
+    return smooth_channel(difference, prior_variance) * valid[:, :1, None]
 
 
 class ChannelMatched(Float32Module):

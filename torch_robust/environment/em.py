@@ -9,9 +9,10 @@ from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision
-from torch_robust.environment.channel import channel_covariance, estimate_channel
+from torch_robust.environment.channel import estimate_channel
 from torch_robust.environment.inference import SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
+from torch_robust.environment.level import channel_covariance
 from torch_robust.environment.noise import audible
 from torch_robust.mixtures.values import Mixture, per_utterance, single
 

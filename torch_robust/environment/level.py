@@ -1,10 +1,11 @@
-"""The recording's level: log mel priors are not scale-free, and recordings differ by tens of decibels."""
+"""The recording's level, overall or in each band: log mel priors are not scale-free, and recordings differ widely."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare, time_mean
@@ -24,6 +25,22 @@ def magnitudes_above_noise(noisy: Tensor, valid: Tensor) -> tuple[Tensor, Tensor
 def band_levels(magnitudes: Tensor, weights: Tensor) -> Tensor:
     """Log power of each band, ``(batch, 1, bands)``. Frames count by their loudness, so pauses do not."""
     return 2 * time_mean(magnitudes, weights * magnitudes.mean(-1)).clamp_min(1e-15).log()
+
+
+def channel_covariance(like: Tensor, variance: float) -> Tensor:
+    """A channel's covariance over bands: any gain, a smooth shape, and a little roughness."""
+    place = torch.linspace(0, 1, like.shape[-1], dtype=like.dtype, device=like.device)
+    shape = (-((place[:, None] - place) / 0.3).square() / 2).exp()
+    return 25 + variance * (shape + 0.05 * torch.diag(torch.ones_like(place)))
+
+
+def smooth_channel(difference: Tensor, prior_variance: float) -> Tensor:
+    """The likeliest channel, given the ``(..., bands)`` difference of a long-term spectrum from the expected one."""
+    gain = difference.mean(-1, keepdim=True)
+    prior = channel_covariance(difference, prior_variance)
+    # One utterance's long-term spectrum also reflects its words, so its shape is only a rough measurement.
+    smoother = torch.linalg.solve_ex(prior + 8 * torch.diag(torch.ones_like(prior[0])), prior).result
+    return gain + (difference - gain) @ smoother
 
 
 @full_precision
@@ -70,12 +87,61 @@ class SpeechLevel(Float32Module):
         return speech_level(noisy, lengths) - self.reference
 
 
+class SpeechSpectrum(Float32Module):
+    """Like ``SpeechLevel``, but a smooth curve over the bands, so that it also follows the microphone.
+
+    Args:
+        bands: Of the log mel input.
+        prior_variance: How far, in squared nats, the curve's shape is expected to stray.
+
+    Example:
+        >>> clean = torch.randn(1, 100, 23)
+        >>> levels = SpeechSpectrum(23).fit(clean)(clean + torch.linspace(0, 4, 23))
+        >>> levels[0, ::11].round()
+        tensor([1., 2., 3.])
+    """
+
+    reference: Tensor
+
+    def __init__(self, bands: int, *, prior_variance: float = 2.0) -> None:
+        super().__init__()
+        self.prior_variance = checks.number("prior_variance", prior_variance, above=0)
+        self.register_buffer("reference", torch.zeros(checks.integer("bands", bands)))
+
+    def _measure(self, noisy: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        noisy, valid = prepare("noisy", noisy, lengths, len(self.reference))
+        magnitudes, peak = magnitudes_above_noise(noisy, valid)
+        return (band_levels(magnitudes, valid) + peak)[:, 0], valid[:, 0]
+
+    @torch.no_grad()
+    def fit(self, utterances: Iterable[Tensor]) -> "SpeechSpectrum":
+        """Take the reference from clean ``(time, bands)`` utterances, and return the module."""
+        spectra = [self._measure(utterance[None], None)[0] for utterance in utterances if len(utterance)]
+        self.reference.copy_(torch.cat(spectra).mean(0))
+        return self
+
+    @full_precision
+    def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Measure a batch.
+
+        Args:
+            noisy: ``(batch, time, bands)`` log mel.
+            lengths: ``(batch,)`` frames, or None.
+
+        Returns:
+            ``(batch, bands)`` levels.
+        """
+        spectra, present = self._measure(noisy, lengths)
+        return masked(smooth_channel(spectra - self.reference, self.prior_variance), present)
+
+
 class LevelMatched(Float32Module):
     """Run a cleaner at the level that it was trained for, and answer at the caller's level.
 
     Args:
         cleaner: Called as ``cleaner(noisy, noise, lengths=...)``.
-        level: Fitted to the cleaner's training speech; ``SpeechLevel()`` unless given.
+        level: Fitted to the cleaner's training speech; ``SpeechLevel()`` unless given. With ``SpeechSpectrum``, the
+            cleaner also meets one channel, in training and in use.
 
     Example:
         >>> from torch_robust import AlgonquinLayer, GaussianMixture
@@ -88,7 +154,7 @@ class LevelMatched(Float32Module):
         True
     """
 
-    def __init__(self, cleaner: nn.Module, level: SpeechLevel | None = None) -> None:
+    def __init__(self, cleaner: nn.Module, level: SpeechLevel | SpeechSpectrum | None = None) -> None:
         super().__init__()
         self.cleaner = cleaner
         self.level = SpeechLevel() if level is None else level
@@ -112,9 +178,9 @@ class LevelMatched(Float32Module):
             The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``.
         """
         noisy, valid = prepare("noisy", noisy, lengths)
-        gain = self.level(noisy, lengths)[:, None, None]
+        gain = self.level(noisy, lengths).reshape(noisy.shape[0], 1, -1)
         weights, means, variances = checked("noise", noise, noisy)
-        means = means - (gain[..., None] if means.dim() == 4 else gain)
+        means = means - (gain[:, None] if means.dim() == 4 else gain)
         noise = Mixture(weights.expand(means.shape[:-1]), means, variances.expand_as(means))
         estimate = self.cleaner(noisy - gain, noise, lengths=lengths)
         return Estimate(masked(estimate.mean + gain, valid), estimate.variance)

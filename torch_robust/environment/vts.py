@@ -33,6 +33,7 @@ def feature_vts(
     *,
     lengths: Tensor | None = None,
     order: int = 1,
+    point_noise: bool = False,
     error_variance: float = 0.05,
     temperature: float = 1.0,
     exponent: float = 1.0,
@@ -48,10 +49,12 @@ def feature_vts(
         # (7.7), (7.15): mu_y = mu_x + f(mu_x, mu_n).
         mean, _, share = interaction(speech.means, noise.means[..., None, :], exponent=exponent)
         offsets = (mean - speech.means).flatten(2, 3)
-        # (7.16) for order 0. For order 1, (7.17) and the noise's variance, which the thesis leaves out.
+        # (7.16) for order 0, and (7.17) for order 1. The noise's variance is in the footnote to that.
         variance = speech.variances.expand_as(mean)
         if order:
-            variance = share.square() * variance + (1 - share).square() * noise.variances[..., None, :]
+            variance = share.square() * variance
+        if order and not point_noise:
+            variance = variance + (1 - share).square() * noise.variances[..., None, :]
         mean = mean.flatten(2, 3)
         model = Mixture(torch.ones_like(mean[..., 0]), mean, variance.flatten(2, 3) + error_variance)
         log_prior = safe_log(noise.weights[..., None] * speech.weights).flatten(2, 3)[:, :, None]
@@ -87,6 +90,7 @@ class FeatureVTS(Float32Module):
     Args:
         speech: The diagonal prior of clean speech.
         order: 0 moves only the prior's means; 1 also adapts its variances.
+        point_noise: At order 1, leave out the noise's variance, as the thesis does in (7.17).
         error_variance, exponent: See ``InteractionLikelihood``.
         temperature: See ``functional.algonquin``.
 
@@ -99,11 +103,14 @@ class FeatureVTS(Float32Module):
         True
     """
 
+    point_noise = False  # For modules that were pickled without it.
+
     def __init__(
         self,
         speech: GaussianMixture | Mixture,
         *,
         order: int = 1,
+        point_noise: bool = False,
         error_variance: float = 0.05,
         temperature: float = 1.0,
         exponent: float = 1.0,
@@ -111,6 +118,7 @@ class FeatureVTS(Float32Module):
         super().__init__()
         self.speech = diagonal_prior(speech)
         self.order = checks.integer("order", order, 0, 1)
+        self.point_noise = checks.flag("point_noise", point_noise)
         self.error_variance = checks.number("error_variance", error_variance, above=0)
         self.temperature = checks.number("temperature", temperature, above=0)
         self.exponent = checks.number("exponent", exponent, above=0)
@@ -128,6 +136,6 @@ class FeatureVTS(Float32Module):
         """
         checks.features("noisy", noisy, self.speech.dimensions)
         return feature_vts(
-            noisy, self.speech.mixture(), noise, lengths=lengths, order=self.order,
+            noisy, self.speech.mixture(), noise, lengths=lengths, order=self.order, point_noise=self.point_noise,
             error_variance=self.error_variance, temperature=self.temperature, exponent=self.exponent,
         )  # fmt: skip

@@ -13,7 +13,7 @@ from torch_robust.data.corpora import Utterance, words_of
 from torch_robust.experiments.config import as_json
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition, conditions_of
-from torch_robust.experiments.feeding.material import front_end_of, load_corpus
+from torch_robust.experiments.feeding.material import front_end_of, load_corpus, scored_utterances
 from torch_robust.experiments.fitting import methods
 from torch_robust.experiments.fitting.small_front_end import train_small
 from torch_robust.experiments.fitting.spectral_front_end import train_spectral
@@ -74,8 +74,8 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
     stored = None if config.model_dir is None else decoding.stored_systems(config.model_dir, config, overrides)
     corpus = load_corpus(config)
     conditions = conditions_of(config)
+    utterances = scored_utterances(config, corpus)
     model, systems = stored or methods.train(config, corpus)
-    utterances = corpus.test if config.split == "test" else corpus.dev
     _describe(utterances, model)
     rows = decoding.decode(model, systems, utterances, conditions)
     results = summarize(config, model, systems, utterances, conditions, rows)

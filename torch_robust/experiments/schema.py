@@ -32,6 +32,7 @@ class Data:
     tuning_repeats: int
     sets: dict[str, NoiseSet]
     note: str = ""
+    scored_corpus: Node | None = None
 
     def __post_init__(self) -> None:
         checks.integer("tuning_repeats", self.tuning_repeats)
@@ -134,8 +135,10 @@ class Config:
     comparisons: list[list[str]]
     summary_only: bool
     pretraining: SmallRecipe | SpectralRecipe | None
+    stretches: int = 1
 
     def __post_init__(self) -> None:
+        checks.integer("stretches", self.stretches)
         checks.integer("seed", self.seed, 0)
         checks.choice("split", self.split, ("test", "dev"))
         for name in self.sets:

@@ -1,5 +1,5 @@
 _target_: torch_robust.switching.SARHMM
-states: 10
+states: 32
 order: 10
-segment: 140
-skips: 2
+segment: 80
+skips: 3

@@ -1,5 +1,7 @@
 """The conditions that speech is heard in: a noise, an SNR and a channel."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -31,6 +33,7 @@ class Condition(NamedTuple):
     snr: float | None
     recording: Tensor | None = None
     distortion: Distortion = Distortion()
+    stretches: int = 1
 
     @property
     def name(self) -> str:
@@ -54,6 +57,11 @@ class Condition(NamedTuple):
         gain = 10 ** (self.distortion.gain_db / 20)
         return utterance._replace(waveform=gain * noisy, paired=gain * speech)
 
+    def hear(self, utterances: Sequence[Utterance], sample_rate: int) -> list[Utterance]:
+        """All the utterances in one stretch of the noise each, then all in another, and so on."""
+        hearings = itertools.product(range(self.stretches), utterances)
+        return [self.apply(utterance, sample_rate, stretch) for stretch, utterance in hearings]
+
 
 def conditions_of(config: Config) -> list[Condition]:
     """Clean speech, then every noise and SNR of the chosen sets."""
@@ -61,5 +69,6 @@ def conditions_of(config: Config) -> list[Condition]:
     for name in config.sets:
         settings = config.data.sets[name]
         for noise, recording in load_noises(settings.noises, config.data.sample_rate, "test").items():
-            conditions += [Condition(name, noise, snr, recording, Distortion.of(settings)) for snr in config.snrs]
+            distortion = Distortion.of(settings)
+            conditions += [Condition(name, noise, snr, recording, distortion, config.stretches) for snr in config.snrs]
     return conditions

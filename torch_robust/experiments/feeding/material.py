@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_robust.data.corpora import Corpus
+from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.experiments.building import build, call
 from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Config, Node
 from torch_robust.features.mel import MelFrontEnd
 
 _MOST_CLIPS = 1000
@@ -21,12 +21,23 @@ def front_end_of(config: Config) -> MelFrontEnd:
     return call(MelFrontEnd, settings, "front_end", {}).to(config.device)
 
 
-def load_corpus(config: Config) -> Corpus:
-    corpus = build(config.data.corpus, "data.corpus", {"sample_rate": config.data.sample_rate})
-    for name, part in corpus._asdict().items():
-        if not any(utterance.words for utterance in part):
-            raise ValueError(f"the corpus has no {name} utterance with words; check data.corpus")
+def _checked_corpus(node: Node, path: str, sample_rate: int, parts: Sequence[str]) -> Corpus:
+    corpus = build(node, path, {"sample_rate": sample_rate})
+    for name in parts:
+        if not any(utterance.words for utterance in getattr(corpus, name)):
+            raise ValueError(f"the corpus has no {name} utterance with words; check {path}")
     return corpus
+
+
+def load_corpus(config: Config) -> Corpus:
+    return _checked_corpus(config.data.corpus, "data.corpus", config.data.sample_rate, Corpus._fields)
+
+
+def scored_utterances(config: Config, corpus: Corpus) -> list[Utterance]:
+    """The chosen split, of the corpus that was trained on unless the config names another."""
+    if (node := config.data.scored_corpus) is not None:
+        corpus = _checked_corpus(node, "data.scored_corpus", config.data.sample_rate, [config.split])
+    return getattr(corpus, config.split)
 
 
 class Material:

@@ -52,7 +52,7 @@ def write_results(
         table = csv.writer(file)
         table.writerow(["method", "condition", "utterance", "reference", "hypothesis", "errors"])
         for name, (condition, row) in itertools.product(results.methods, zip(conditions, rows, strict=True)):
-            for utterance, words in zip(utterances, row[name].hypotheses, strict=True):
+            for utterance, words in zip(itertools.cycle(utterances), row[name].hypotheses):
                 cells = name, condition.name, utterance.id, " ".join(utterance.words), " ".join(words)
                 errors = sum(word_errors(utterance.words, words))
                 table.writerow([as_text(cell) for cell in cells] + [errors])

@@ -1,5 +1,6 @@
 """Hypotheses as accuracies and comparisons. The fields here are the keys of ``results.json``."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -56,6 +57,7 @@ class Results:
     words: int
     methods: dict[str, MethodResult]
     comparisons: list[Comparison]
+    stretches: int = 1
 
 
 def averaged(snrs: Sequence[float]) -> list[float]:
@@ -75,9 +77,10 @@ def _groups(conditions: Sequence[Condition]) -> dict[str, list[int]]:
 
 
 def _errors(utterances: Sequence[Utterance], decoded: Decoded) -> np.ndarray:
-    """``(utterances, 3)``: substitutions, deletions and insertions."""
-    pairs = zip(utterances, decoded.hypotheses, strict=True)
-    return np.array([word_errors(utterance.words, hypothesis) for utterance, hypothesis in pairs])
+    """``(utterances, 3)``: substitutions, deletions and insertions, summed over the stretches of noise."""
+    pairs = zip(itertools.cycle(utterances), decoded.hypotheses)
+    errors = np.array([word_errors(utterance.words, hypothesis) for utterance, hypothesis in pairs])
+    return errors.reshape(-1, len(utterances), 3).sum(0)
 
 
 def _condition_result(errors: np.ndarray, words: int) -> ConditionResult:
@@ -95,6 +98,7 @@ def summarize(
 ) -> Results:
     words = np.array([len(utterance.words) for utterance in utterances])
     groups = _groups(conditions)
+    hearings = {key: sum(conditions[index].stretches for index in members) for key, members in groups.items()}
     methods = {}
     totals = {}
     for name, system in systems.items():
@@ -106,9 +110,9 @@ def summarize(
             dev_accuracy=model.methods[name].dev_accuracy,
             insertion_penalty=None if system.words is None else float(system.words.insertion_penalty),
             times_real_time=sum(part.audio_seconds for part in decoded) / sum(part.seconds for part in decoded),
-            accuracy={key: relative_cut(totals[name][key], words * len(members)) for key, members in groups.items()},
+            accuracy={key: relative_cut(totals[name][key], words * hearings[key]) for key in groups},
             conditions={
-                condition.name: _condition_result(counts, words.sum())
+                condition.name: _condition_result(counts, words.sum() * condition.stretches)
                 for condition, counts in zip(conditions, errors, strict=True)
             },
         )
@@ -131,4 +135,5 @@ def summarize(
         words=int(words.sum()),
         methods=methods,
         comparisons=comparisons,
+        stretches=config.stretches,
     )

@@ -1,5 +1,7 @@
 """Systems that map the recogniser's own features, and that adapt to a speaker."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.padding import pad
 from torch_robust._utils.products import with_full_products
 from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.noisy_sets import noisy_copies
+from torch_robust.experiments.feeding.noisy_sets import SNRS, noisy_copies
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.fmllr import estimate_fmllr
@@ -25,6 +27,7 @@ class StereoSystem(System):
         recognizer: Trained on the clean speech.
         mapper: Trained on pairs of the recogniser's features (Maymon et al. 2013).
         noisy_copies: Of the training speech, to make pairs from.
+        pair_snrs: In dB, that the pairs are mixed at. Null draws from clean speech and 20 to 0 dB.
         iterations: Of EM.
         fmllr_prior_frames: Unless null, also estimate an fMLLR transform for each speaker from a first decoding.
 
@@ -43,6 +46,7 @@ class StereoSystem(System):
         mapper: StereoMapper | AdaptiveStereoMapper | Splice | None = None,
         *,
         noisy_copies: int = 2,
+        pair_snrs: Sequence[float] | None = None,
         iterations: int = 10,
         fmllr_prior_frames: float | None = None,
     ) -> None:
@@ -50,6 +54,9 @@ class StereoSystem(System):
         self.recognizer = recognizer
         self.mapper = mapper
         self.noisy_copies = checks.integer("noisy_copies", noisy_copies)
+        if pair_snrs is not None and (not isinstance(pair_snrs, Sequence) or not pair_snrs):
+            raise ValueError(f"pair_snrs must be a list of at least one SNR, or null, got {pair_snrs!r}")
+        self.pair_snrs = SNRS if pair_snrs is None else [checks.number("each of pair_snrs", snr) for snr in pair_snrs]
         self.iterations = checks.integer("iterations", iterations)
         if fmllr_prior_frames is not None:
             fmllr_prior_frames = checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
@@ -65,7 +72,7 @@ class StereoSystem(System):
             return list(zip(batch.unpadded(clean), batch.unpadded(noisy), strict=True))
 
         material = fitter.material
-        pairs = Batches(noisy_copies(material, self.noisy_copies), material.front_end).map(sides)
+        pairs = Batches(noisy_copies(material, self.noisy_copies, self.pair_snrs), material.front_end).map(sides)
         clean, noisy = zip(*pairs, strict=True)
         mapper.fit_pairs(clean, noisy, iterations=self.iterations, seed=material.seed, shrinkage=10.0)
 
@@ -73,7 +80,7 @@ class StereoSystem(System):
         fitter.fit_to_clean(self.recognizer)
         mapper = self.mapper.mapper if isinstance(self.mapper, AdaptiveStereoMapper) else self.mapper
         if mapper is not None:
-            given = self.recognizer.features, self.noisy_copies, self.iterations
+            given = self.recognizer.features, self.noisy_copies, self.pair_snrs, self.iterations
             fitter.fit_once(mapper, lambda: self._fit_mapper(mapper, fitter), *given)
 
     def mapped(self, batch: Batch) -> Tensor:
