@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
-from torch.distributions import MultivariateNormal, Normal
+from torch.distributions import LogNormal, MultivariateNormal, Normal
 from torch.testing import assert_close
 
 from tests.helpers import mixture
-from torch_robust import Mixture
+from torch_robust import InteractionLikelihood, Mixture
 from torch_robust.environment import CepstralAlgonquin, FeatureVTS, SpectralSubtraction
 from torch_robust.mixtures.values import single
 
@@ -15,6 +15,20 @@ def test_spectral_subtraction_in_powers():
     noise = single(torch.full((1, 3), math.log(2.0)), torch.zeros(1, 3))
     cleaned = SpectralSubtraction(oversubtraction=1.5, floor=0.1)(torch.tensor([[[10.0, 4.0, 2.0]]]).log(), noise)
     assert_close(cleaned.mean.exp(), torch.tensor([[[7.0, 1.0, 0.2]]]))
+
+
+def test_spectral_subtraction_in_magnitudes_takes_off_the_expected_one():
+    magnitude = LogNormal(0.2 / 2, 0.8**0.5 / 2).mean
+    noise = single(torch.full((1, 2), 0.2), torch.full((1, 2), 0.8))
+    cleaned = SpectralSubtraction(exponent=0.5, floor=0.04)(torch.tensor([[[25.0, 1.0]]]).log(), noise)
+    assert_close(cleaned.mean.exp(), torch.tensor([[[(5 - magnitude) ** 2, 0.04]]]))
+
+
+def test_the_likelihood_is_equations_5_20_and_5_34():
+    noisy, speech, noise, channel = torch.randn(4, 7)
+    variance = 0.05 + 0.3 / ((noise - speech - channel) / 2).cosh().square()
+    expected = Normal(((speech + channel).exp() + noise.exp()).log(), variance.sqrt()).log_prob(noisy)
+    assert_close(InteractionLikelihood(phase_variance=0.3)(noisy, speech, noise, channel), expected)
 
 
 @pytest.mark.parametrize(("order", "point_noise"), [(0, False), (1, False), (1, True)])
@@ -26,16 +40,14 @@ def test_feature_vts_is_equation_7_6(order, point_noise, per_frame):
     from_noise = 0 if point_noise else (1 - slope) ** 2 * noise.variances
     variances = slope**2 * speech.variances + from_noise if order else speech.variances
     log_joint = (
-        Normal(speech.means + offsets, (variances + 0.05).sqrt()).log_prob(noisy[:, :, None]).sum(-1)
+        Normal(speech.means + offsets, (variances + 0.05).sqrt()).log_prob(noisy[:, :, None]).sum(-1) / 3
         + speech.weights.log()
     )
     given = Mixture(*(part.expand(1, 5, *part.shape) for part in noise)) if per_frame else noise
-    assert_close(
-        FeatureVTS(speech, order=order, point_noise=point_noise)(noisy, given).mean,
-        noisy - log_joint.softmax(-1) @ offsets,
-        atol=1e-4,
-        rtol=0,
-    )
+    probs = log_joint.softmax(-1)
+    spread = (probs[..., None] * (offsets - (probs @ offsets)[:, :, None]).square()).sum(2)
+    found = FeatureVTS(speech, order=order, point_noise=point_noise, temperature=3.0)(noisy, given)
+    assert_close(tuple(found), (noisy - probs @ offsets, spread), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("iterations", [1, 3])

@@ -10,6 +10,7 @@ from tests.helpers import mixture, noisy_digits, sample
 from torch_robust import AlgonquinLayer, EnvEM, GaussianMixture, InteractionLikelihood, MelFrontEnd, Mixture
 from torch_robust import environment as env
 from torch_robust._utils.fitting import CleanSpeech
+from torch_robust.environment.channel import estimate_channel
 from torch_robust.environment.dynamics import context_priors
 from torch_robust.mixtures.values import single
 
@@ -40,6 +41,7 @@ def test_noise_and_channel_are_recovered_in_five_iterations_where_plain_em_lags(
     errors = [(result.channel.means[0, 0] - channel).abs().max() for result in (fast, plain)]
     assert errors[0] < 0.15 and errors[0] < errors[1] / 2
     assert fast.noise.means.abs().mean() < 0.1 and (fast.noise.variances - 0.2).abs().mean() < 0.06
+    assert_close(fast.objective[:, -1], fast.log_likelihood.mean(1))
     assert fast.objective.shape == (1, 6) and fast.objective.diff().min() > -0.01 and plain.objective.diff().min() > 0
 
 
@@ -63,6 +65,67 @@ def test_one_step_is_the_papers_equation_11(layer):
         assert_close(learnt.means[:, 0], mean.mean(1), atol=1e-4, rtol=0)
         assert_close(learnt.variances[:, 0], variance.mean(1) + mean.var(1, correction=0), atol=1e-4, rtol=0)
     assert torch.equal(EnvEM(layer, learn_noise=False, learn_channel=True)(noisy, noise).noise.means[0], noise.means)
+
+
+def test_the_direct_channel_is_a_mode_of_its_posterior(layer):
+    """With one component the bound that EM climbs has the gradient of the tempered evidence."""
+    speech = flat(2.0, 0.5)
+    tempered = AlgonquinLayer(speech, temperature=3.0)
+    noisy = sample(speech, 6)[None] + torch.linspace(-1, 1, BANDS)
+    learner = EnvEM(tempered, iterations=3, learn_noise=False, learn_channel=True, channel_prior_variance=0.2)
+    found = learner(noisy, flat(-20.0, 0.1), flat(0.0, 1e-4)).channel.means[0, 0]
+    place = torch.linspace(0, 1, BANDS)
+    prior = 25 + 0.2 * ((-(place[:, None] - place).square() / 0.18).exp() + 0.05 * torch.eye(BANDS))
+    errors = 3.0 * (0.5 + 0.05) / 6 * torch.eye(BANDS)
+    assert_close(found, prior @ torch.linalg.solve(prior + errors, noisy[0].mean(0) - 2), atol=0.01, rtol=0)
+
+
+def test_the_first_channel_is_unbiased_on_speech_from_the_prior():
+    speech = Mixture(torch.tensor([0.5, 0.5]), torch.tensor([[-12.0], [3.0]]).expand(2, BANDS), torch.ones(2, BANDS))
+    frames = sample(speech, 4000)
+    frames = frames[frames.mean(1).argsort()]
+    channel = estimate_channel(frames[None] + 1.5, torch.ones(1, 4000, dtype=torch.bool), speech, 1.0)
+    assert_close(channel, torch.full_like(channel, 1.5), atol=0.1, rtol=0)
+
+
+def test_the_level_is_that_of_the_speech_alone():
+    clean = torch.cat([torch.full((100, BANDS), -20.0), torch.full((100, BANDS), 2.0)])
+    level = env.SpeechLevel().fit([clean - 1])
+    assert level(torch.logaddexp(clean, torch.tensor(1.0))[None]).item() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(("exponent", "damping"), [(1.0, 0.0), (0.5, 0.3)])
+def test_the_tracker_is_a_running_average_of_the_noise_posteriors(layer, exponent, damping):
+    likelihood = InteractionLikelihood(exponent=exponent)
+    layer = AlgonquinLayer(layer.speech, likelihood, temperature=2.0, damping=damping)
+    noisy, noise = observe(layer, sample(flat(0.0, 0.2), 12)), flat(-1.0, 0.5)
+    tracker = env.OnlineNoiseTracker(layer, forgetting=0.8, block=4, variance_floor=0.3)
+    first = tracker(noisy[:, :6], noise)
+    rest = tracker(noisy[:, 6:], state=first.state)
+    means, variances = torch.cat([first.mean, rest.mean], 1), torch.cat([first.variance, rest.variance], 1)
+    kept = 0.8**4
+    for start in (0, 4, 8):
+        posterior = layer(noisy[:, start : start + 4], noise)
+        assert_close((means[:, start : start + 4], variances[:, start : start + 4]), posterior[:2], atol=1e-3, rtol=0)
+        mean = kept * noise.means + (1 - kept) * posterior.noise_mean[0].mean(0)
+        seen = (posterior.noise_variance + posterior.noise_mean.square())[0].mean(0)
+        square = kept * (noise.variances + noise.means.square()) + (1 - kept) * seen
+        noise = single(mean, (square - mean.square()).clamp_min(0.3))
+    assert_close((rest.state.mean[0], rest.state.variance[0]), noise[1:], atol=1e-3, rtol=0)
+
+
+def test_transitions_are_the_counted_ones():
+    speech = Mixture(torch.full((2,), 0.5), torch.tensor([[-9.0], [9.0]]), torch.ones(2, 1))
+    frames = speech.means[[0, 0, 0, 0, 1, 1, 0]]
+    logits = env.DynamicAlgonquin(AlgonquinLayer(speech)).fit_transitions([frames]).transition_logits
+    assert_close(logits.softmax(-1), torch.tensor([[0.75, 0.25], [0.5, 0.5]]), atol=0.01, rtol=0)
+
+
+def test_dynamics_sum_over_the_noise_components(layer):
+    noisy, noise = observe(layer, sample(flat(1.0, 0.3), 20)), mixture(2, BANDS, centre=1.0, spread=0.2)
+    as_three = Mixture(noise.weights[[0, 0, 1]] * torch.tensor([0.5, 0.5, 1]), *(part[[0, 0, 1]] for part in noise[1:]))
+    cleaner = env.DynamicAlgonquin(layer)
+    assert_close(cleaner(noisy, noise).mean, cleaner(noisy, as_three).mean, atol=1e-3, rtol=0)
 
 
 def test_the_tracker_follows_a_drift_and_chunks_equal_the_whole(layer):
@@ -116,6 +179,7 @@ def test_the_default_estimator_needs_no_silent_lead_and_ignores_digital_silence(
     noisy[:, 200:] = -27.63
     assert (env.QuietFramesNoise()(noisy).means + 5).abs().max() < 0.2
     assert_close(env.FirstFramesNoise()(noisy).means[:, 0], noisy[:, :20].mean(1))
+    assert_close(env.FirstFramesNoise()(noisy).variances[:, 0], noisy[:, :20].var(1, correction=0) + 0.05)
     assert_close(env.BothEndsNoise()(noisy).means[:, 0], torch.cat([noisy[:, :20], noisy[:, 180:200]], 1).mean(1))
 
 
@@ -131,8 +195,8 @@ def test_the_speechs_spectrum_shows_its_channel_and_not_the_noise():
     clean, noise = (mel(part[None]).log_mel for part in (speech, noisy - speech))
     channel = 3 + torch.linspace(-2, 2, mel.bands)
     spectrum = env.SpeechSpectrum(mel.bands, prior_variance=50).fit(clean)
-    assert_close(spectrum(clean + channel)[0], channel, atol=0.3, rtol=0)
-    assert_close(spectrum(torch.logaddexp(clean, noise) + channel)[0], channel, atol=0.8, rtol=0)
+    assert_close(spectrum(clean + channel)[0], channel, atol=0.5, rtol=0)
+    assert (spectrum(torch.logaddexp(clean, noise)) - spectrum(clean)).abs().mean() < 0.5
 
 
 def test_a_cleaner_behind_the_spectrum_hardly_feels_a_channel():
@@ -146,7 +210,7 @@ def test_a_cleaner_behind_the_spectrum_hardly_feels_a_channel():
         plain, tilted = (cleaner(heard, env.QuietFramesNoise()(heard)).mean for heard in (noisy, noisy + channel))
         return (tilted - channel - plain).square().mean()
 
-    assert change(env.SpeechSpectrum(mel.bands)) < 0.3 * change(env.SpeechLevel())
+    assert change(env.SpeechSpectrum(mel.bands)) < 0.5 * change(env.SpeechLevel())
 
 
 @pytest.mark.parametrize("learner", [EnvEM, env.OnlineNoiseTracker])

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import scipy.optimize
 import scipy.signal
@@ -8,19 +10,19 @@ from torch.distributions import Normal
 from torch.testing import assert_close
 
 from tests.helpers import covariances, full_mixture
-from torch_robust import MelFrontEnd
+from torch_robust import AlgonquinLayer, Mixture
 from torch_robust.functional import bounded_map
 from torch_robust.kernels.active_set.layout import Arguments
 from torch_robust.kernels.active_set.op import search
 from torch_robust.missing import (
     ClusterReconstruction,
     CorrelationReconstruction,
-    MaskClassifier,
     NoiseMask,
+    PosteriorMask,
     oracle_mask,
 )
-from torch_robust.missing.bounded import log_ndtr
-from torch_robust.mixtures.values import single
+from torch_robust.missing.bounded import blend, log_ndtr
+from torch_robust.mixtures.values import collapse, single
 
 
 def by_scipy(observed, reliable, mean, covariance):
@@ -81,6 +83,26 @@ def test_cluster_reconstruction_is_equations_21_to_26():
     assert_close(module(y[None, None], mask[None, None]).mean[0, 0], probs @ estimates, atol=1e-6, rtol=0)
 
 
+def test_clusters_beyond_the_shortlist_give_their_bounded_means():
+    clusters, y, mask = full_mixture(4, 5), torch.randn(5).double(), torch.tensor([True, False, False, True, False])
+    module = ClusterReconstruction(5, clusters=4, shortlist=1, temperature=20.0).double()
+    module.clusters.assign(clusters)
+    cells = Normal(clusters.means, clusters.covariances.diagonal(dim1=1, dim2=2).sqrt())
+    evidence = torch.where(mask, cells.log_prob(y), torch.special.log_ndtr((y - cells.mean) / cells.stddev)).sum(1)
+    probs = (clusters.weights.log() + evidence / 20).softmax(0)
+    estimates = torch.where(mask, y, clusters.means.minimum(y))
+    estimates[probs.argmax()] = by_scipy(y, mask, *(part[probs.argmax()] for part in clusters[1:]))
+    variance = ~mask * (probs @ (cells.variance + (estimates - probs @ estimates).square()))
+    found = module(y[None, None], mask[None, None])
+    assert_close((found.mean[0, 0], found.variance[0, 0]), (probs @ estimates, variance), atol=1e-4, rtol=0)
+
+
+def test_a_soft_mask_blends_as_a_mixture_does():
+    noisy, mask, mean, variance = torch.tensor([3.0, 0.25, 1.0, 0.5])
+    both = Mixture(torch.stack([mask, 1 - mask]), torch.stack([noisy, mean])[:, None], torch.tensor([[0], [variance]]))
+    assert_close(torch.stack(blend(noisy, mask, mean, variance)), torch.cat(collapse(*both)))
+
+
 def smooth_speech(frames):
     """A first-order process whose bands share most of their drive, one of them a frame late."""
     drive = torch.randn(frames + 1, 1).double()
@@ -103,6 +125,20 @@ def test_correlation_reconstruction_conditions_on_the_window():
         atol=5e-3,
         rtol=0,
     )
+
+
+def test_the_neighbour_is_the_reliable_cell_that_correlates_most():
+    """The bands have unlike means and scales, so that covariance would choose another."""
+    speech = smooth_speech(20000) * torch.tensor([1.0, 20.0, 3.0, 0.5]) + torch.tensor([5.0, -3.0, 0.0, 9.0])
+    module = CorrelationReconstruction(4, reach=1, neighbours=1, threshold=0.01).double().fit([speech])
+    windows = speech.unfold(0, 3, 1).mT.flatten(1)
+    observed, reliable = windows[5].clone(), torch.arange(12) != 7
+    observed[7] = 100
+    correlations = windows.T.corrcoef()[7].index_fill(0, torch.arange(4, 8), -1)
+    used = [4, 5, 6, int(correlations.argmax()), 7]
+    covariance = windows[:, used].T.cov() + 0.01 * torch.eye(5)
+    expected = by_scipy(observed[used], reliable[used], windows.mean(0)[used], covariance)[-1]
+    assert_close(module(observed.view(1, 3, 4), reliable.view(1, 3, 4)).mean[0, 1, 3], expected, atol=1e-2, rtol=0)
 
 
 @pytest.fixture(
@@ -144,14 +180,14 @@ def test_mask_thresholds_are_in_decibels():
     assert NoiseMask(threshold_db=3)(torch.logaddexp(speech, noise), single(noise, noise)).tolist() == [[[0, 1]]]
 
 
-def test_the_classifier_learns_the_oracle_mask():
-    front_end, time = MelFrontEnd(8000, bands=6), torch.arange(8000) / 8000
-    waveforms, masks = [], []
-    for pitch in torch.linspace(90, 240, 12):
-        harmonics = (2 * torch.pi * pitch * torch.arange(1, 16)[:, None] * time).sin() * torch.rand(15, 1)
-        speech, noise = harmonics.sum(0) * (9 * time).sin().clamp_min(0), 0.5 * torch.randn(8000)
-        waveforms.append(speech + noise)
-        masks.append(oracle_mask(front_end(speech[None])[0], front_end(noise[None])[0])[0])
-    classifier = MaskClassifier(8000, 6, components=2).fit_masks(waveforms[::2], masks[::2])
-    truth = torch.stack(masks[1::2])
-    assert (classifier(0.01 * torch.stack(waveforms[1::2])) != truth).float().mean() < 0.3 * truth.float().mean()
+def test_a_soft_noise_mask_is_a_logistic_curve_above_the_noises_spread():
+    noise = single(torch.tensor([[1.0]]), torch.tensor([[0.25]]))
+    noisy = 1 + 1.5 * 0.5 + math.log(2) + torch.tensor([[[0.0], [2.0]]])
+    assert_close(NoiseMask(deviations=1.5, softness=2.0)(noisy, noise).flatten(), torch.tensor([0.0, 1.0]).sigmoid())
+
+
+def test_the_posterior_mask_thresholds_the_inferred_snr():
+    speech = single(torch.tensor([[10**0.29, 10**0.31]]).log() + 1, torch.full((1, 2), 1e-4))
+    noise = single(torch.ones(1, 2), torch.full((1, 2), 1e-4))
+    masker = PosteriorMask(AlgonquinLayer(speech), threshold_db=3)
+    assert masker(torch.logaddexp(speech.means, noise.means)[None], noise).tolist() == [[[0, 1]]]

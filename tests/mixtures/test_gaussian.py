@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import full_mixture, sample
-from torch_robust import GaussianMixture
+from torch_robust import GaussianMixture, Mixture
 from torch_robust.mixtures.linalg import safe_cholesky
 
 kinds = pytest.mark.parametrize("covariance", ["diagonal", "full"])
@@ -103,3 +103,23 @@ def test_narrow_components_far_apart_keep_their_precision():
     assert_close(variances[means[:, 0].argmin()], frames[::2].var(0, correction=0), rtol=1e-2, atol=0)
     densities = torch.distributions.Normal(means, variances.sqrt()).log_prob(frames[:, None]).sum(-1)
     assert_close(module(frames[None])[0], (densities + module.logits.log_softmax(0)).logsumexp(-1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("covariance", ["diagonal", "full"])
+def test_shrinkage_pulls_each_covariance_towards_the_pooled_one(covariance):
+    groups = 50 + torch.randn(10, 2).double(), -50 + 3 * torch.randn(30, 2).double()
+    model = GaussianMixture(2, 2, covariance=covariance, variance_floor=1e-6).double()
+    model.assign(Mixture(torch.full((2,), 0.5), torch.tensor([[50.0, 50], [-50, -50]]), torch.ones(2, 2)))
+    before = model(torch.cat(groups)[None]).mean()
+    history = model.fit(torch.cat(groups), iterations=1, warm_start=True, shrinkage=7.0)
+    scatters = [len(group) * group.T.cov(correction=0) for group in groups]
+    expected = [(own + 7 * sum(scatters) / 40) / (len(group) + 7) for own, group in zip(scatters, groups, strict=True)]
+    assert_close(model.mixture().variances, torch.stack(expected).diagonal(dim1=1, dim2=2), atol=1e-4, rtol=0)
+    assert_close(history[0], before)
+
+
+def test_the_history_is_the_likelihood_of_overlapping_components():
+    frames = torch.randn(200, 2).double()
+    model = GaussianMixture(3, 2).double()
+    expected = model(frames[None]).mean()
+    assert_close(model.fit(frames, iterations=1, warm_start=True)[0], expected)

@@ -98,6 +98,37 @@ def test_a_very_strong_prior_changes_nothing(joint, mapper):
     assert_close(adaptive.adapted_joint(adaptive(torch.randn(1, 50, 3).double()).state), joint, atol=1e-6, rtol=0)
 
 
+def test_earlier_utterances_count_as_much_as_the_latest():
+    """With one component no frame's posterior can change, so two steps equal one over both utterances."""
+    adaptive = AdaptiveStereoMapper(StereoMapper(1, 3).double(), strength=10.0)
+    noisy = 2 + torch.randn(1, 50, 3).double()
+    first = adaptive(noisy, lengths=torch.tensor([20]))
+    assert_close(adaptive(noisy[:, 20:], state=first.state).state, adaptive(noisy).state)
+
+
+def test_the_temperature_flattens_the_components_posterior(joint):
+    mapper = StereoMapper(3, 2, noisy_size=3, temperature=4.0).double()
+    mapper.joint.assign(joint)
+    noisy = torch.randn(6, 3).double()
+    log_joint, clean, _ = conditionals(noisy, joint)
+    assert_close(mapper(noisy[None]).mean[0], ((log_joint / 4).softmax(1)[..., None] * clean).sum(1))
+
+
+def test_splice_gives_the_moments_of_its_weighted_corrections():
+    noisy = torch.randn(300, 2)
+    clean = 2 * noisy + torch.randn(300, 2)
+    splice = Splice(3, 2, temperature=2.0)
+    splice.fit_pairs([clean], [noisy], iterations=2)
+    weights, means, variances = splice.regions.mixture()
+    densities = torch.distributions.Normal(means, variances.sqrt()).log_prob(noisy[:, None]).sum(-1)
+    probs = ((densities + weights.log()) / 2).softmax(1)
+    # Frame j lends its correction to frame i by the chance that both come from one region.
+    lent = (probs / probs.sum(0)) @ probs.T
+    change = lent @ (clean - noisy)
+    expected = noisy + change, lent @ (clean - noisy).square() - change.square()
+    assert_close(tuple(part[0] for part in splice(noisy[None])), expected, atol=1e-3, rtol=0)
+
+
 def test_state_carries_on_until_the_speaker_changes(mapper):
     adaptive, first, second = AdaptiveStereoMapper(mapper, strength=3.0), *torch.randn(2, 2, 40, 3).double()
     state = adaptive(first + 2, speakers=torch.tensor([5, 6])).state

@@ -5,8 +5,11 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
+from tests.helpers import covariances
 from tests.switching.test_waveforms import POLES, say
+from torch_robust.kernels.segment.dense import Filtered
 from torch_robust.switching import ARSLDS, SARHMM, NoiseProcess
+from torch_robust.switching.correction import correct
 
 
 def process_covariance(predictors, variances):
@@ -80,3 +83,14 @@ def test_padding_changes_nothing_and_gradients_are_finite():
     assert not together.waveform[1, 67:].any() and not together.state_probs[1, 4:].any()
     (together.waveform.square().sum() + together.state_probs[..., 0].sum()).backward()
     assert noisy.grad.isfinite().all() and module.model.coefficients.grad.isfinite().all()
+
+
+def test_one_backward_step_is_equation_20():
+    means, spreads = torch.randn(1, 2, 3, 2).double(), covariances(1, 2, 3, 2)
+    log_weights, log_transitions = torch.randn(1, 2, 3).double(), torch.randn(1, 3, 3).double().log_softmax(-1)
+    nothing = dict.fromkeys(Filtered._fields, torch.zeros(1, 2, 3, 2, 2).double())
+    filtered = Filtered(**nothing | {"means": means, "covariances": spreads, "speech": means, "start_means": means + 1})
+    probs, _ = correct(filtered, log_weights, log_transitions, torch.ones(1, 2, dtype=torch.bool), torch.zeros(1))
+    # Every path ends in the last state.
+    fit = MultivariateNormal(means[0, 0], spreads[0, 0]).log_prob(means[0, 1, 2] + 1)
+    assert_close(probs[0, 0], (log_weights[0, 0] + log_transitions[0, :, 2] + fit).softmax(0))

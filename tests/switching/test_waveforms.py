@@ -11,6 +11,8 @@ from torch_robust import SwitchingParams
 from torch_robust.functional import slds_smooth
 from torch_robust.kernels.segment.dense import Segments, companion, filter_each
 from torch_robust.switching import ARSLDS, SARHMM, NoiseProcess
+from torch_robust.switching.noise_process import guess_noise
+from torch_robust.switching.segments import segmented
 
 POLES = torch.tensor([[[1.7, -0.95], [0.6, -0.95]], [[-0.4, -0.95], [1.3, -0.95]]])
 
@@ -170,3 +172,12 @@ def test_digital_silence_does_not_hide_the_noise(model):
     padded = torch.nn.functional.pad(noisy, (0, 240))
     module = ARSLDS(model, noise_grid=[1.0])
     assert_close(module(padded).noise_variance, module(noisy).noise_variance, rtol=0.2, atol=0)
+
+
+def test_the_first_guess_at_the_noise_is_a_low_quantile_of_least_squares_errors():
+    waveform = (torch.randn(20, 40) * torch.linspace(1, 3, 20)[:, None]).view(1, -1).double()
+    lagged = torch.nn.functional.pad(waveform[0], (3, 0)).unfold(0, 4, 1).view(20, 40, 4)
+    fits = torch.linalg.lstsq(lagged[..., :3], lagged[..., 3:]).solution
+    errors = (lagged[..., 3:] - lagged[..., :3] @ fits).square().sum((1, 2)) / (40 - 3)
+    guess = guess_noise(*segmented(waveform, None, 40), 3, 0)
+    assert_close(guess.variance[0], errors.sort().values[:4].mean())

@@ -67,7 +67,8 @@ def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, T
         pieces = zip(weights.split(counts.tolist()), powers.split(counts.tolist()), strict=True)
         if len(present):
             sums[present] += torch.stack([weight.T @ power for weight, power in pieces])
-        arrivals = used & (batch.states != batch.states.roll(1, 1))
+        earlier = torch.nn.functional.pad(batch.states[:, :-1], (1, 0), value=-1)
+        arrivals = used & (batch.states != earlier)
         visits += torch.bincount(batch.states[arrivals], minlength=size)
     processes.sum_in_place([sums, visits])
     return sums, visits
