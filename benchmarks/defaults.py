@@ -8,6 +8,7 @@ The modules that are not listed here have their defaults in their configs.
 import argparse
 import functools
 import inspect
+import json
 from collections.abc import Iterator
 
 import hydra
@@ -35,17 +36,17 @@ USERS = {
 }
 
 
-def removals(node: dict, path: str, name: str) -> Iterator[str]:
-    """Overrides that delete every setting in which the class ``name`` differs from its default."""
+def resets(node: dict, path: str, name: str) -> Iterator[str]:
+    """Overrides that give the class ``name`` its default wherever the config differs."""
     target = hydra.utils.get_object(node["_target_"])
     for key, parameter in inspect.signature(target).parameters.items():
         value = node.get(key, parameter.default)
         if isinstance(value, dict):
-            yield from removals(value, f"{path}.{key}", name)
+            yield from resets(value, f"{path}.{key}", name)
         elif target.__name__ == name and parameter.default is not parameter.empty:
             default = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
             if key in node and value != default:
-                yield f"~{path}.{key}"
+                yield f"{path}.{key}={json.dumps(default)}"
 
 
 @functools.cache
@@ -59,12 +60,12 @@ def compare(name: str) -> None:
     node = configured(method, list(shared)).method[method]
     # The estimator is a reference to a config of its own, so it is changed there.
     path = "noise_estimator" if name == "QuietFramesNoise" else f"method.{method}"
-    deleted = tuple(removals(node.get(path, node), path, name))
-    if not deleted:
+    changes = tuple(resets(node.get(path, node), path, name))
+    if not changes:
         print(f"{name} in {method}: the config has the defaults")
         return
-    keys = ", ".join(key.rpartition(".")[2] for key in deleted)
-    figures = f"config {accuracy(method, shared):.1f}, defaults {accuracy(method, shared + deleted):.1f}"
+    keys = ", ".join(change.partition("=")[0].rpartition(".")[2] for change in changes)
+    figures = f"config {accuracy(method, shared):.1f}, defaults {accuracy(method, shared + changes):.1f}"
     print(f"{name} in {method}: {figures} ({keys})", flush=True)
 
 

@@ -43,7 +43,7 @@ algonquin_cepstral:
   .cleaner.temperature: [1, 2, 4]
   .cleaner.exponent: [0.5, 0.75, 1]
   .cleaner.error_variance: [0.01, 0.05, 0.3]
-  .cleaner.noise_correlation: [0, 0.2, 0.5]
+  .cleaner.noise_correlation: [0, 0.2, 0.5, 0.7, 0.85]
 envem_channel:
   with: [data.tuning.handset=true]
   .cleaner.channel_prior_variance: [0.2]

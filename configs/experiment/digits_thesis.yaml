@@ -8,6 +8,7 @@ defaults:
       - spectral_subtraction
       - vts0
       - vts1
+      - vts1_thesis
       - algonquin
       - algonquin_first
       - algonquin_plain
@@ -25,12 +26,13 @@ defaults:
       - multi
       - multi_cleaned
 name: digits_thesis
-sets: [A, C]
+sets: [B]
+stretches: 2
 snrs: [20, 15, 10, 5, 0]
 summary_only: true
-data: {tuning_repeats: 1}
 comparisons:
   - [algonquin_first, spectral_subtraction]
+  - [algonquin_first, vts1_thesis]
   - [algonquin_first, vts1]
   - [vts1, vts0]
   - [algonquin_true_noise, algonquin_first]

@@ -11,7 +11,7 @@ algonquin_cepstral:
     components: ${prior.components}
     shortlist: null
     iterations: 2
-    noise_correlation: 0.2
+    noise_correlation: 0.5
     error_variance: 0.05
-    temperature: 2.0
+    temperature: 1.0
     exponent: 0.75

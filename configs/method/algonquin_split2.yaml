@@ -11,3 +11,4 @@ algonquin_split2:
     estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20}
     parts: 2
     share: 0.5
+  cleaner: {temperature: 4.0}

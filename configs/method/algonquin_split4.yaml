@@ -11,3 +11,4 @@ algonquin_split4:
     estimator: {_target_: torch_robust.environment.FirstFramesNoise, frames: 20}
     parts: 4
     share: 0.5
+  cleaner: {temperature: 4.0}

@@ -8,6 +8,6 @@ ar_slds_coloured:
   model:
     _target_: torch_robust.switching.ARSLDS
     noise_order: 4
-    noise_grid: [1.3]  # The first guess comes from the quietest segments, so it is too low.
+    noise_grid: [1.3]
     noise_iterations: 0
     gain_iterations: 4

@@ -29,7 +29,9 @@ class Recognizer(Float32Module):
         gaussians: In each state.
         variance_floor: As a share of the variance of all training frames.
         silence_floor: Silence's variances are at least this share of the speech states' average.
-            Broad silence absorbs leftover noise; set it to 0 when training on noisy speech.
+            Broad Gaussians let a recogniser of clean speech bear leftover noise, so with mean normalisation the two
+            are 0.8 and 1 unless given. Without it they are 0.01 and 0, which suits the scorers that model the
+            noise themselves. Give those values, too, when training on noisy speech.
 
     Example:
         >>> from torch_robust.features import RecognizerFeatures
@@ -50,13 +52,17 @@ class Recognizer(Float32Module):
         states: int = 10,
         silence_states: int = 3,
         gaussians: int = 3,
-        variance_floor: float = 0.01,
-        silence_floor: float = 0.0,
+        variance_floor: float | None = None,
+        silence_floor: float | None = None,
     ) -> None:
         super().__init__()
         self.features = features
         self.words = WordModels(vocabulary, states=states, silence_states=silence_states)
         self.gaussians = checks.integer("gaussians", gaussians)
+        if variance_floor is None:
+            variance_floor = 0.8 if features.normalize else 0.01
+        if silence_floor is None:
+            silence_floor = 1.0 if features.normalize else 0.0
         self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
         self.silence_floor = checks.number("silence_floor", silence_floor, minimum=0)
         shape = self.words.size, gaussians, features.size

@@ -130,7 +130,7 @@ class AdaptiveStereoMapper(Float32Module):
         80
     """
 
-    def __init__(self, mapper: StereoMapper, *, strength: float = 50.0, iterations: int = 1) -> None:
+    def __init__(self, mapper: StereoMapper, *, strength: float = 1000.0, iterations: int = 1) -> None:
         super().__init__()
         self.mapper = mapper
         self.strength = checks.number("strength", strength, minimum=0)

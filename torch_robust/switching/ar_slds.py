@@ -84,7 +84,8 @@ class ARSLDS(Float32Module):
     Args:
         model: The trained SAR-HMM, whose parameters are shared.
         noise_order: 0 for white noise; above it, the noise is an autoregressive process in the state.
-        noise_grid: Multiples of a first guess at the noise variance. Each word takes its best.
+        noise_grid: Multiples of a first guess at the noise variance. Each word takes its best. The guess comes from
+            the quietest segments, so it is too low; and small multiples win too often, as gains absorb the noise.
         noise_iterations: EM steps on each of those variances.
         gain_iterations: EM steps on the gain of each segment and state.
         accelerate: Use a faster step with EM's fixed points, for gains and noise alike.
@@ -105,9 +106,9 @@ class ARSLDS(Float32Module):
         model: SARHMM,
         *,
         noise_order: int = 0,
-        noise_grid: Sequence[float] = (1.0, 0.3, 0.001),
+        noise_grid: Sequence[float] = (1.3,),
         noise_iterations: int = 0,
-        gain_iterations: int = 2,
+        gain_iterations: int = 4,
         accelerate: bool = True,
     ) -> None:
         super().__init__()
