@@ -20,7 +20,9 @@ def test_spectral_subtraction_in_powers():
 def test_spectral_subtraction_in_magnitudes_takes_off_the_expected_one():
     magnitude = LogNormal(0.2 / 2, 0.8**0.5 / 2).mean
     noise = single(torch.full((1, 2), 0.2), torch.full((1, 2), 0.8))
-    cleaned = SpectralSubtraction(exponent=0.5, floor=0.04)(torch.tensor([[[25.0, 1.0]]]).log(), noise)
+    cleaned = SpectralSubtraction(oversubtraction=1, exponent=0.5, floor=0.04)(
+        torch.tensor([[[25.0, 1.0]]]).log(), noise
+    )
     assert_close(cleaned.mean.exp(), torch.tensor([[[(5 - magnitude) ** 2, 0.04]]]))
 
 

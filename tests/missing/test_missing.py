@@ -75,7 +75,7 @@ def test_cluster_reconstruction_is_equations_21_to_26():
         1 + torch.randn(5).double(),
         torch.tensor([True, False, False, True, False]),
     )
-    module = ClusterReconstruction(5, clusters=3, shortlist=3).double()
+    module = ClusterReconstruction(5, clusters=3, shortlist=3, temperature=1.0).double()
     module.clusters.assign(clusters)
     cells = Normal(clusters.means, clusters.covariances.diagonal(dim1=1, dim2=2).sqrt())
     probs = (clusters.weights.log() + torch.where(mask, cells.log_prob(y), cells.cdf(y).log()).sum(1)).softmax(0)

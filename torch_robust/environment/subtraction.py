@@ -41,12 +41,12 @@ class SpectralSubtraction(Float32Module):
     Example:
         >>> from torch_robust import Mixture
         >>> noise = Mixture(torch.ones(1), torch.tensor([[1.0]]).log(), torch.zeros(1, 1))
-        >>> SpectralSubtraction()(torch.tensor([[[4.0]]]).log(), noise).mean.exp().round()
+        >>> SpectralSubtraction(oversubtraction=1)(torch.tensor([[[4.0]]]).log(), noise).mean.exp().round()
         tensor([[[3.]]])
     """
 
     def __init__(
-        self, *, oversubtraction: float = 1.0, floor: float = 0.1, exponent: float = 1.0, reach: int = 0
+        self, *, oversubtraction: float = 1.6, floor: float = 0.3, exponent: float = 1.0, reach: int = 0
     ) -> None:
         super().__init__()
         self.oversubtraction = checks.number("oversubtraction", oversubtraction, minimum=0)

@@ -88,7 +88,7 @@ class ClusterReconstruction(Float32Module):
         bands: Of the log mel input.
         clusters: Full-covariance Gaussians.
         shortlist: The most probable clusters of a frame use their full covariance, the others their diagonal.
-        temperature: Divides the log evidence in the cluster posteriors, which ignore correlations.
+        temperature: Divides the log evidence in the cluster posteriors, which ignore correlations. The paper has 1.
 
     Example:
         >>> reconstruction = ClusterReconstruction(23, clusters=4).fit([torch.randn(500, 23)])
@@ -98,7 +98,7 @@ class ClusterReconstruction(Float32Module):
         True
     """
 
-    def __init__(self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 1.0) -> None:
+    def __init__(self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 4.0) -> None:
         super().__init__()
         self.clusters = GaussianMixture(clusters, bands, covariance="full", variance_floor=1e-2)
         self.shortlist = checks.integer("shortlist", shortlist)
