@@ -11,6 +11,7 @@ FAMILIES = {
     "missing": "[Missing features](missing.md)",
     "stereo": "[Stereo mapping](stereo.md)",
     "switching": "[Switching systems](switching.md), for isolated words",
+    "discriminative": "[Trained for a fixed recogniser](training.md#for-a-recogniser-that-stays-fixed)",
     "network": "[Networks](training.md)",
 }
 INTRODUCTION = """\

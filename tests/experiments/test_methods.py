@@ -47,7 +47,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):
     config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])
-    config.method.update(shrunk(config.method, SMALLER))
+    config.method.update(shrunk(config.method, SMALLER | {"steps": 5} if "discriminative" in name else SMALLER))
     model = Model(front_end_of(config), sorted(DIGITS), folder=tmp_path)
     system = training.build_systems(config, model)[name]
     material = fitters[system.isolated].material

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from tests.helpers import mixture
 from torch_robust import Mixture, functional
 from torch_robust._utils.padding import pad
+from torch_robust.environment import FirstFramesNoise
 from torch_robust.features import RecognizerFeatures
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures import Estimate
@@ -155,6 +156,53 @@ def test_model_vts_recovers_noise_and_channel():
         atol=0.06,
         rtol=0,
     )
+
+
+def test_learnt_changes_act_as_another_noise_for_each_state():
+    recognizer, noisy = random_recognizer(6, cepstra=4, derivatives=1), torch.randn(1, 5, 6)
+    environment = Environment(torch.randn(1, 4), torch.rand(1, 2, 4), torch.randn(1, 4))
+    scorer = ModelVTS(recognizer, learnable=True)
+    for parameter in scorer.parameters():
+        parameter.data.normal_()
+    variance = environment.noise_variance * scorer.log_noise_scales[7].view(2, 4).exp()
+    changed = Environment(environment.noise_mean + scorer.noise_shifts[7], variance, environment.channel)
+    assert_close(scorer(noisy, None, environment)[..., 7], ModelVTS(recognizer)(noisy, None, changed)[..., 7])
+
+
+def test_model_vts_reaches_the_mode_under_its_channel_prior():
+    """Far above the noise the model is linear, and the mode has a closed form."""
+    features = RecognizerFeatures(4, cepstra=None, derivatives=0, normalize=False)
+    recognizer = Recognizer(["a"], features, states=1, silence_states=1, gaussians=2)
+    noisy = torch.randn(1, 8, 4) + torch.tensor([3.0, 1, 0, 2])
+    start = Environment(torch.full((1, 4), -40.0), torch.ones(1, 1, 4), torch.zeros(1, 4))
+    scorer = ModelVTS(recognizer, steps=12, channel_prior_variance=0.1)
+    found = scorer.reestimate(noisy, torch.ones(1, 8, dtype=torch.int64), start).channel[0]
+    average = noisy[0].mean(0)
+    assert_close(found, average.mean() + 8 / (8 + 1 / 0.1) * (average - average.mean()), atol=1e-3, rtol=0)
+
+
+def test_model_vts_starts_from_the_chosen_frames_and_the_level():
+    recognizer, noisy = random_recognizer(6, cepstra=4, derivatives=1), torch.randn(1, 30, 6)
+    scorer = ModelVTS(recognizer, FirstFramesNoise(frames=10, variance_floor=0.2))
+    scorer.level.fit(noisy - 2)
+    guess, features = scorer.first_guess(noisy), recognizer.features(noisy)[0, :10]
+    assert_close(guess.noise_mean[0], features.mean(0)[:4])
+    assert_close(guess.noise_variance[0], features.var(0, correction=0).view(2, 4) + torch.tensor([[0.2], [0.02]]))
+    assert_close(recognizer.features.transform @ guess.channel[0], torch.full((6,), 2.0), atol=1e-3, rtol=0)
+
+
+def test_imputation_from_overlapping_gaussians():
+    recognizer, y, mask = random_recognizer(), torch.randn(4), torch.tensor([True, False, True, False])
+    recognizer.variances *= 30
+    cells = Normal(recognizer.means, recognizer.variances.sqrt())
+    probs = (torch.where(mask, cells.log_prob(y), cells.cdf(y).log()).sum(-1) + recognizer.weights.log()).softmax(-1)
+    filled = torch.where(mask, y, (probs[..., None] * recognizer.means).sum(1).minimum(y))
+    assert_close(
+        ImputedScores(recognizer)(y[None, None], mask[None, None])[0, 0], log_densities(recognizer, filled).diag()
+    )
+    bounded = torch.where(mask, y, (probs[..., None] * recognizer.means.minimum(y)).sum(1))
+    found = reconstruct_from_states(recognizer, y.expand(1, 10, 4), mask.expand(1, 10, 4), torch.arange(10)[None])
+    assert_close(found.mean[0], bounded)
 
 
 def test_marginalisation_and_imputation_follow_the_paper():

@@ -4,6 +4,7 @@ from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.missing import ImputedScores, MarginalScores, reconstruct_from_states
 from torch_robust.recognition.neural import AcousticNetwork
 from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
 from torch_robust.recognition.training import train_recognizer
 from torch_robust.recognition.uncertainty import SoftScores, UncertainScores
 from torch_robust.recognition.vts import ModelVTS
@@ -19,6 +20,8 @@ __all__ = [
     "UncertainScores",
     "WordModels",
     "estimate_fmllr",
+    "mmi_loss",
     "reconstruct_from_states",
     "train_recognizer",
+    "viterbi_loss",
 ]

@@ -14,6 +14,7 @@ from torch_robust.environment.level import SpeechLevel
 from torch_robust.environment.likelihood import interaction
 from torch_robust.environment.noise import FrameNoise, QuietFramesNoise, audible
 from torch_robust.mixtures.densities import DiagonalScorer
+from torch_robust.mixtures.gaussian import positive
 from torch_robust.mixtures.linalg import identity_like
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.recognizer import Recognizer
@@ -81,6 +82,8 @@ class ModelVTS(Float32Module):
         pass_penalty: The insertion penalty in those decodings.
         channel_prior_variance: Of each channel coefficient but the gain, which is free.
         noise_prior_frames: Frames by which each noise variance is held at its last value.
+        learnable: Give each state parameters that shift the noise's mean and scale its variance, to be trained by a
+            sequence loss. The recogniser stays as it is, and without noise they have no effect.
 
     Example:
         >>> from torch_robust.features import RecognizerFeatures
@@ -90,6 +93,8 @@ class ModelVTS(Float32Module):
         >>> scorer(noisy, environment=scorer.estimate(noisy)).shape
         torch.Size([1, 50, 13])
     """
+
+    learnable = False  # For modules that were pickled without it.
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class ModelVTS(Float32Module):
         pass_penalty: float = 20.0,
         channel_prior_variance: float = 0.1,
         noise_prior_frames: float = 5.0,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
         if recognizer.features.normalize:
@@ -117,6 +123,11 @@ class ModelVTS(Float32Module):
         self.pass_penalty = checks.number("pass_penalty", pass_penalty)
         self.channel_prior_variance = checks.number("channel_prior_variance", channel_prior_variance, above=0)
         self.noise_prior_frames = checks.number("noise_prior_frames", noise_prior_frames, above=0)
+        self.learnable = checks.flag("learnable", learnable)
+        if learnable:
+            states, _, size = recognizer.means.shape
+            self.noise_shifts = nn.Parameter(torch.zeros(states, recognizer.features.transform.shape[1]))
+            self.log_noise_scales = nn.Parameter(torch.zeros(states, size))
 
     def _by_order(self, features: Tensor) -> Tensor:
         return features.unflatten(-1, (self.recognizer.features.derivatives + 1, -1))
@@ -138,12 +149,19 @@ class ModelVTS(Float32Module):
             channel=self.level(noisy, lengths)[:, None] * flat,
         )
 
-    def _adapt(self, environment: Environment, means: Tensor, variances: Tensor) -> _Adapted:
-        """Adapt ``(batch or 1, order, C, M)`` Gaussians."""
+    def _adapt(self, environment: Environment, means: Tensor, variances: Tensor, learnt: bool = False) -> _Adapted:
+        """Adapt ``(batch or 1, order, C, M)`` Gaussians. They must be all of them if the ``learnt`` changes apply."""
+        noise_mean = environment.noise_mean[..., None]
+        noise_variance = environment.noise_variance[..., None]
+        if learnt:
+            gaussians = self.recognizer.gaussians
+            scales = self._by_order(positive(self.log_noise_scales)).permute(1, 2, 0)
+            noise_mean = noise_mean + self.noise_shifts.T.tile(gaussians).to(means.dtype)
+            noise_variance = noise_variance * scales.tile(gaussians).to(means.dtype)
         transform = self.recognizer.features.transform.to(means.dtype)
         bands = transform @ means
         channel = transform @ environment.channel[..., None]
-        noise = transform @ environment.noise_mean[..., None]
+        noise = transform @ noise_mean
         # μ_y = g(μ_x + h, μ_n) for the static features, and J μ_x for their derivatives.
         static, _, share = interaction(bands[:, 0] + channel, noise, exponent=self.exponent)
         noisy_means = transform.T @ torch.cat([static[:, None], share[:, None] * bands[:, 1:]], 1)
@@ -151,7 +169,6 @@ class ModelVTS(Float32Module):
         outer = (transform[:, :, None] * transform[:, None]).flatten(1).T
         to_speech = (outer @ share).unflatten(1, (means.shape[2], -1))
         # Σ_y = J Σ_x Jᵀ + (I - J) Σ_n (I - J)ᵀ. (I - J)² is J² off the diagonal, so the two share one sum.
-        noise_variance = environment.noise_variance[..., None]
         adapted = (1 - 2 * (transform.square().T @ share))[:, None] * noise_variance
         for column, source in zip(to_speech.square().unbind(1), (variances + noise_variance).unbind(2), strict=True):
             adapted = torch.addcmul(adapted, column[:, None], source[:, :, None])
@@ -176,7 +193,9 @@ class ModelVTS(Float32Module):
         noisy, valid = prepare("noisy", noisy, lengths)
         environment = self.first_guess(noisy, lengths) if environment is None else environment
         weights, means, variances = self.recognizer.mixtures(noisy.dtype)
-        adapted = self._adapt(environment, self._gaussians_last(means[None]), self._gaussians_last(variances[None]))
+        adapted = self._adapt(
+            environment, self._gaussians_last(means[None]), self._gaussians_last(variances[None]), self.learnable
+        )
 
         def by_state(moments: Tensor) -> Tensor:
             return rearrange(moments, "b o c (g s) -> b s g (o c)", s=len(weights))

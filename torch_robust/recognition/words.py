@@ -97,15 +97,22 @@ class WordModels(Float32Module):
     def _silences(self, junctions: int) -> list[_Chain]:
         return [_Chain(self.chain(SILENCE), place, place) for place in range(junctions)]
 
-    def transcript_graph(self, transcripts: Sequence[Sequence[str]]) -> Graph:
+    def transcript_graph(self, transcripts: Sequence[Sequence[str]], penalty: float = 0.0) -> Graph:
         """The given words in order, with optional silence around each."""
         networks = []
         for words in transcripts:
             spoken = [_Chain(self.chain(word), place, place + 1) for place, word in enumerate(self.indices(words))]
             networks.append(spoken + self._silences(len(words) + 1))
-        return self._graph(networks)
+        return self._graph(networks, penalty)
 
-    def _check(self, scores: Tensor) -> None:
+    def free_graph(self, penalty: float | None = None, isolated: bool = False) -> Graph:
+        """Any words in any order, or exactly one word, with optional silence around each."""
+        end = int(isolated)
+        network = self._silences(end + 1)
+        network += [_Chain(self.chain(word), 0, end) for word in range(len(self.vocabulary))]
+        return self._graph([network], float(self.insertion_penalty) if penalty is None else penalty)
+
+    def check_scores(self, scores: Tensor) -> None:
         if scores.dim() != 3 or scores.shape[-1] != self.size:
             raise ValueError(f"scores must have shape (batch, time, {self.size}), got {tuple(scores.shape)}")
 
@@ -122,11 +129,8 @@ class WordModels(Float32Module):
         ``penalty``, in nats a word, replaces the stored ``insertion_penalty``. ``isolated`` allows
         exactly one word. States are -1 in the padding and where an utterance is too short for any path.
         """
-        self._check(scores)
-        end = int(isolated)
-        network = self._silences(end + 1)
-        network += [_Chain(self.chain(word), 0, end) for word in range(len(self.vocabulary))]
-        graph = self._graph([network], float(self.insertion_penalty) if penalty is None else penalty)
+        self.check_scores(scores)
+        graph = self.free_graph(penalty, isolated)
         path = viterbi(scores, graph, lengths)
         states = torch.where(path.nodes >= 0, graph.state[0][path.nodes], -1)
         words: list[list[str]] = [[] for _ in scores]
@@ -137,7 +141,7 @@ class WordModels(Float32Module):
 
     def align(self, scores: Tensor, transcripts: Sequence[Sequence[str]], lengths: Tensor | None = None) -> Tensor:
         """The best states ``(batch, time)`` for known words; -1 as in ``decode``."""
-        self._check(scores)
+        self.check_scores(scores)
         if len(transcripts) != len(scores):
             raise ValueError(f"expected a transcript for each of {len(scores)} utterances, got {len(transcripts)}")
         graph = self.transcript_graph(transcripts)

@@ -25,6 +25,8 @@ def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optim
     trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
     hidden = [trained.pop(name) for name in list(trained) if _HIDDEN.search(name)]
     others = torch.optim.AdamW(trained.values(), weight_decay=0.0, betas=(0.9, 0.98))
+    if not hidden:
+        return [others]
     if schedule.optimizer == "adamw":
         return [others, torch.optim.AdamW(hidden, weight_decay=schedule.weight_decay)]
     dtype = torch.bfloat16 if schedule.autocast else None

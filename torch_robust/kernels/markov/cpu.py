@@ -14,6 +14,8 @@ from torch_robust.kernels.runtime.arrays import as_arrays
 from torch_robust.kernels.runtime.lanes import Array, inline, kernel
 from torch_robust.kernels.runtime.threads import share
 
+_BELOW_ROUNDING = -50.0  # In a sparse model nearly every route is, and needs no exponential.
+
 
 @inline
 def _filter(predicted: Array, evidence: Array, negligible: float, log_probs: Array, probs: Array) -> None:
@@ -49,7 +51,9 @@ def _log_sum(log_probs: Array, log_transitions: Array, target: int) -> float:
         peak = max(peak, log_probs[source] + log_transitions[source, target])
     mass = 0.0
     for source in range(len(log_probs)):
-        mass += np.exp(log_probs[source] + log_transitions[source, target] - peak)
+        route = log_probs[source] + log_transitions[source, target] - peak
+        if route > _BELOW_ROUNDING:
+            mass += np.exp(route)
     return peak + np.log(mass)
 
 
@@ -103,9 +107,10 @@ def _backward(items: Array, arguments: Any, reverse_chances: Array, limits: Any,
                 if following[target] < faint and d_following[target] != 0:
                     for source in range(size):
                         route = log_probs[source] + transitions[model, source, target] - following[target]
-                        flow = d_following[target] * np.exp(min(route, 0.0))
-                        d_joint[source] += flow
-                        d_transitions[model, source, target] += flow
+                        if route > _BELOW_ROUNDING:
+                            flow = d_following[target] * np.exp(min(route, 0.0))
+                            d_joint[source] += flow
+                            d_transitions[model, source, target] += flow
             for state in range(size):
                 d_following[state] = d_predicted[item, step, state] + d_joint[state]
         d_initial[item] = d_following

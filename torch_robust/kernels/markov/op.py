@@ -34,6 +34,17 @@ class Messages(NamedTuple):
     """``(N,)``."""
 
 
+def _total(past: Tensor, evidence: Tensor, final: Tensor, lengths: Tensor) -> Tensor:
+    steps_left = lengths[:, None] - 1 - torch.arange(past.shape[1], device=past.device)
+    ending = masked(final[:, None].expand_as(past), steps_left == 0)
+    return masked((past + evidence + ending).logsumexp(-1), steps_left >= 0).sum(1)
+
+
+def log_likelihood(arguments: Arguments, final: Tensor) -> Tensor:
+    """That of ``forward_backward``, from the forward recursion alone. The evidence must be finite in the padding."""
+    return _total(predict(arguments).predicted, arguments.evidence, final, arguments.lengths)
+
+
 def forward_backward(arguments: Arguments, final: Tensor, backend: str = "auto") -> Messages:
     """``final`` has the ``(N, S)`` log weights of ending in each state. Padding is ignored, and comes back zero."""
     steps = torch.arange(arguments.evidence.shape[1], device=final.device)
@@ -47,5 +58,4 @@ def forward_backward(arguments: Arguments, final: Tensor, backend: str = "auto")
     past = predict(arguments._replace(evidence=evidence), backend).predicted
     backwards = Arguments(reverse(evidence), final, arguments.transitions.mT, arguments.lengths)
     future = reverse(predict(backwards, backend).predicted)
-    ending = masked(final[:, None].expand_as(past), steps_left == 0)
-    return Messages(past, future, masked((past + evidence + ending).logsumexp(-1), valid).sum(1))
+    return Messages(past, future, _total(past, evidence, final, arguments.lengths))
