@@ -99,5 +99,3 @@ def deliver(window: Window, result: Sequence[Tensor], model: RobustFrontEnd) -> 
     if features:
         first, stop = (place * model.sample_rate // (writer.rate * model.front_end.hop) for place in (start, end))
         writer.add_features(*(part[:, first : None if last else stop] for part in features))
-    if last:
-        writer.finish()

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
@@ -18,6 +19,7 @@ from torch_robust.frontend import RobustFrontEnd, dry_share, load_front_end, nam
 
 DEFAULT_MODEL = "general"
 _BATCH_WINDOWS = 32
+_WRITING_THREADS = 8
 
 
 class _Batcher:
@@ -76,15 +78,35 @@ class _Batcher:
             if window.writer not in self.failed:
                 try:
                     cleaning.deliver(window, result, model)
-                    self.written += window.last
                 except Exception as error:
                     self._fail(window.writer.job, window.writer, error)
+        self._finish([window.writer for window in windows if window.last and window.writer not in self.failed])
+
+    def _finish(self, writers: Sequence[Writer]) -> None:
+        """Together, since each mostly waits for the disk. Matplotlib allows only one thread."""
+        with ThreadPoolExecutor(1 if self.plot else _WRITING_THREADS) as pool:
+            futures = [pool.submit(writer.finish) for writer in writers]
+        for writer, future in zip(writers, futures, strict=True):
+            try:
+                future.result()
+                self.written += 1
+            except Exception as error:
+                self._fail(writer.job, writer, error)
 
     def _fail(self, job: Job, writer: Writer | None, error: Exception) -> None:
         complain(job.source, error)
         if writer is not None:
             self.failed.add(writer)
             writer.close()
+
+
+def _likeness(job: Job) -> tuple[Path, str, int]:
+    """Files of one folder, format and size tend to share a rate and a length, so their batch needs little padding."""
+    try:
+        size = job.source.stat().st_size
+    except OSError:  # It is reported when the file is opened.
+        size = 0
+    return job.source.parent, job.source.suffix, size
 
 
 @torch.no_grad()
@@ -116,7 +138,7 @@ def enhance_files(
     for problem in problems:
         say(f"error: {problem}")
     batcher = _Batcher(model_for, dry, features, plot)
-    for job in progress(jobs, "Enhancing"):
+    for job in progress(sorted(jobs, key=_likeness), "Enhancing"):
         batcher.add_file(job)
     batcher.flush()
     say(f"Cleaned {batcher.written} of {len(jobs) + len(problems)} into {output}")
