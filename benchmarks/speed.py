@@ -17,7 +17,8 @@ import soundfile
 import torch
 from measure import best, peak_megabytes, race, seconds
 from sklearn import mixture
-from speed_algonquin import algonquin, scaling
+from speed_algonquin import algonquin, limit, scaling
+from speed_cold import cold
 from speed_switching import ar_slds, slds
 
 from torch_robust import GaussianMixture, StereoMapper
@@ -125,7 +126,10 @@ def enhance(device: str) -> None:
 
 
 # enhance goes first, while this process is small: a child's peak memory counts that of its parent.
-PARTS = {part.__name__: part for part in (enhance, algonquin, scaling, mixtures, cleaners, slds, ar_slds, training)}
+PARTS = {
+    part.__name__: part
+    for part in (enhance, algonquin, limit, scaling, mixtures, cleaners, slds, ar_slds, training, cold)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -20,6 +20,7 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *[("triton", "cuda")] * torch.cuda.is_available()]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 
+SPEECH_WEIGHTS = 9  # Where `everything` has their gradient.
 SCENES = {
     "shared noise": {},
     "per utterance": {"leading": (2,)},
@@ -78,18 +79,70 @@ def everything(
     return [part.cpu() for part in (*results, *torch.autograd.grad(results, leaves, weights, materialize_grads=True))]
 
 
-def assert_agree(results, expected):
+def assert_agree(results, expected, tolerance=1e-3):
     for index, (value, reference) in enumerate(zip(results, expected, strict=True)):
-        assert relative_error(value, reference) < 1e-3 or (value - reference).abs().max() < 1e-4, index
+        assert relative_error(value, reference) < tolerance or (value - reference).abs().max() < 1e-4, index
 
 
 @pytest.mark.parametrize("backend, device", TARGETS)
 @pytest.mark.parametrize("scene", SCENES)
 def test_values_and_gradients_match_the_reference(backend, device, scene):
-    assert_agree(
-        everything(backend, device, torch.float32, **SCENES[scene]),
-        everything("torch", "cpu", torch.float64, **SCENES[scene]),
+    results = everything(backend, device, torch.float32, **SCENES[scene])
+    expected = everything("torch", "cpu", torch.float64, **SCENES[scene])
+    # In this scene the log evidence is near -500, and one step of float32 there moves the weights' gradient by 1e-3.
+    tolerance = 3e-3 if scene == "80 bands, small variances" else 1e-3
+    assert_agree([results.pop(SPEECH_WEIGHTS)], [expected.pop(SPEECH_WEIGHTS)], tolerance)
+    assert_agree(results, expected)
+
+
+def test_a_kept_first_pass_changes_no_bit():
+    """The noise holds, changes in one field at a time, and comes back. Alone, a frame has no first pass to reuse."""
+    speech = mixture(37, 5)
+    noisy = torch.randn(1, 8, 5)
+    noise = Mixture(*(part.repeat(1, 8, 1, 1) if part.dim() == 2 else torch.ones(1, 8, 1) for part in mixture(1, 5)))
+    channel = Mixture(*(part.clone() for part in noise))
+    noise.variances[0, 2:, 0, 4] += 1
+    noise.means[0, 3:, 0, 0] += 1
+    channel.means[0, 4:, 0, 2] += 1
+    channel.variances[0, 5:7, 0, 1] += 1
+    together = algonquin(noisy, speech, noise, channel, backend="numba").mean
+    for frame in range(8):
+        sources = [Mixture(*(part[:, [frame]] for part in source)) for source in (noise, channel)]
+        assert torch.equal(algonquin(noisy[:, [frame]], speech, *sources, backend="numba").mean, together[:, [frame]])
+
+
+def test_components_without_weight_still_pass_on_the_gradient_of_their_scores():
+    speech = mixture(70, 23, spread=6.0)
+    speech.means.requires_grad_()
+    noise = mixture(1, 23)
+    noisy = torch.randn(1, 2, 23)
+    settings = {"iterations": 2, "error_variance": 0.05, "phase_variance": 0.0, "temperature": 1.0, "damping": 0.0}
+    gradients = []
+    for backend in ("numba", "torch"):
+        inference = infer(
+            noisy,
+            speech,
+            noise,
+            None,
+            lengths=None,
+            exponent=1.0,
+            shortlist=None,
+            backend=backend,
+            keep_scores=True,
+            **settings,
+        )
+        gradients += torch.autograd.grad(inference.log_joint.sum(), speech.means)
+    assert (inference.log_joint.softmax(-1) < 1e-12).float().mean() > 0.9
+    assert_agree(*zip(gradients))
+
+
+def test_compiling_is_announced_once(tmp_path):
+    program = (
+        "import logging, sys, torch; from torch_robust.recognition import WordModels;"
+        "logging.basicConfig(stream=sys.stdout); WordModels(['a']).decode(torch.zeros(1, 20, 13))"
     )
+    cold, warm = (python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert cold.count("Compiling the chain kernel") == 1 and not warm
 
 
 @needs_triton

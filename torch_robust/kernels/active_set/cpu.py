@@ -6,7 +6,8 @@ import numpy as np
 
 from torch_robust.kernels.active_set.layout import PATIENCE, TOLERANCE, Arguments, Outputs, first_guess
 from torch_robust.kernels.runtime.arrays import as_arrays
-from torch_robust.kernels.runtime.lanes import Array, inline, kernel
+from torch_robust.kernels.runtime.compiling import inline, kernel
+from torch_robust.kernels.runtime.lanes import Array
 from torch_robust.kernels.runtime.threads import share
 
 

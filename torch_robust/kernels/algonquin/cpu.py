@@ -1,16 +1,29 @@
 """The Algonquin op on the CPU. Lanes run over speech components, and a frame stays in cache."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from torch_robust.kernels.algonquin.cpu_backward import backward_rows
-from torch_robust.kernels.algonquin.cpu_forward import forward_rows
-from torch_robust.kernels.algonquin.cpu_shortlist import shortlist_rows
-from torch_robust.kernels.algonquin.layout import MEAN, Arguments, Candidates, Gradients, Outputs, Shortlist
+from torch_robust.kernels.algonquin.cpu_backward import backward_rows, backward_space
+from torch_robust.kernels.algonquin.cpu_forward import forward_rows, forward_space
+from torch_robust.kernels.algonquin.cpu_shortlist import shortlist_rows, shortlist_space
+from torch_robust.kernels.algonquin.layout import (
+    MEAN,
+    NOISE_MEAN,
+    Arguments,
+    Candidates,
+    Gradients,
+    Outputs,
+    Shortlist,
+    visited,
+)
 from torch_robust.kernels.runtime.arrays import as_arrays
+from torch_robust.kernels.runtime.lanes import WIDTH
 from torch_robust.kernels.runtime.threads import share
+
+_LONGEST_PERIOD = 16
 
 
 def _model(arguments: Arguments | Candidates) -> Any:
@@ -25,21 +38,58 @@ def _prepared(arguments: Arguments) -> Any:
     return arrays._replace(shortlist=shortlist, step=np.float32(arguments.step))
 
 
-def _over_rows(kernel: Any, arrays: Any, *others: Any) -> list[Any]:
-    return share(lambda rows: kernel(rows, arrays, *others), np.flatnonzero(arrays.valid), arrays.speech[MEAN].size)
+def _by_loudness(arrays: Any) -> np.ndarray:
+    """The components in an order that makes each block alike, so that whole blocks have no weight."""
+    return arrays.speech[MEAN].sum(1).argsort(kind="stable")
+
+
+def _by_environment(arrays: Any) -> np.ndarray:
+    """The valid rows. Those of several noise Gaussians alternate; brought together, they share a first pass."""
+    rows = np.flatnonzero(arrays.valid)
+    if len(rows) < 2:
+        return rows
+    environments = arrays.frames[NOISE_MEAN:, rows[0] : rows[0] + _LONGEST_PERIOD + 1]
+    period = 1 + (environments[:, 1:] == environments[:, :1]).all((0, 2)).argmax()
+    return rows if period == 1 else rows[(rows % period).argsort(kind="stable")]
+
+
+def _over_rows(task: Callable[[np.ndarray], Any], arrays: Any) -> list[Any]:
+    return share(task, _by_environment(arrays), arrays.speech[MEAN].size)
+
+
+def _sizes(arrays: Any, components: int) -> tuple[int, int]:
+    """Blocks and bands."""
+    return -(-components // WIDTH), arrays.frames.shape[2]
 
 
 def infer(arguments: Arguments, outputs: Outputs) -> None:
-    _over_rows(forward_rows, _prepared(arguments), as_arrays(outputs))
+    arrays = _prepared(arguments)
+    results = as_arrays(outputs)
+    order = _by_loudness(arrays)
+    sizes = _sizes(arrays, visited(arguments))
+    _over_rows(lambda rows: forward_rows(rows, arrays, results, order, forward_space(*sizes)), arrays)
 
 
 def infer_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
-    d_frames = gradients.frames.numpy()
-    by_thread = _over_rows(backward_rows, _prepared(arguments), as_arrays(outputs), as_arrays(d_outputs), d_frames)
-    shared = gradients.log_weights, gradients.speech, gradients.likelihood, gradients.coolness
+    arrays = _prepared(arguments)
+    results = as_arrays(outputs), as_arrays(d_outputs)
+    order = _by_loudness(arrays)
+    d_frames, *shared = gradients
+
+    def own_sums(rows: np.ndarray) -> list[np.ndarray]:
+        sums = [np.zeros(gradient.shape or 1) for gradient in shared]
+        space = backward_space(*_sizes(arrays, visited(arguments)), arguments.iterations)
+        backward_rows(rows, arrays, *results, (d_frames.numpy(), *sums), order, space)
+        return sums
+
+    by_thread = _over_rows(own_sums, arrays)
     for gradient, parts in zip(shared, zip(*by_thread, strict=True), strict=True):
-        gradient.copy_(torch.from_numpy(np.asarray(sum(parts))))
+        gradient.copy_(torch.from_numpy(sum(parts)).view_as(gradient))
 
 
 def select(candidates: Candidates, shortlist: Shortlist) -> None:
-    _over_rows(shortlist_rows, _model(candidates), shortlist.components.numpy())
+    arrays = _model(candidates)
+    chosen = shortlist.components.numpy()
+    order = np.arange(arrays.log_weights.shape[1])
+    sizes = *_sizes(arrays, len(order)), candidates.keep
+    _over_rows(lambda rows: shortlist_rows(rows, arrays, chosen, order, shortlist_space(*sizes)), arrays)

@@ -4,38 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from torch_robust.kernels.algonquin.cpu_blocks import (
-    ABSENT,
-    linearise,
-    load_prior,
-)
-from torch_robust.kernels.algonquin.layout import (
-    CHANNEL_VARIANCE,
-    MEAN,
-    NOISE_MEAN,
-    NOISY,
-    VARIANCE,
-)
+from torch_robust.kernels.algonquin.cpu_blocks import EXPECTED, PRECISION, log_determinant, open_block
+from torch_robust.kernels.algonquin.cpu_tables import OBSERVED, load_prior, load_row, shared_space
+from torch_robust.kernels.runtime.compiling import lean_kernel, subroutine
 from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
-    aligned,
-    inline,
-    kernel,
     largest,
     load,
-    log_of_parts,
     maximum,
     minimum,
     splat,
-    split_exponent,
     store,
     total,
+    vectors,
     where_greater,
 )
+from torch_robust.kernels.runtime.softmax import ABSENT
 
 
-@inline
+@subroutine
 def _pick_best(logits: Array, count: int, chosen: Array) -> None:
     """Indices of the ``count`` largest logits, by bisection on a threshold: no sort, few branches."""
     high = splat(-np.inf, logits)
@@ -57,55 +45,42 @@ def _pick_best(logits: Array, count: int, chosen: Array) -> None:
                 break
         else:
             lower = middle
-    flat = logits.reshape(-1)
     found = 0
-    for component in range(len(flat)):
+    for component in range(logits.size):
         chosen[found] = component
-        found += flat[component] > upper
-    for component in range(len(flat)):  # Ties at the threshold, or NaN.
+        found += logits[component // WIDTH, component % WIDTH] > upper
+    for component in range(logits.size):  # Ties at the threshold, or NaN.
         if found == count:
             break
         chosen[found] = component
-        found += not (flat[component] > upper or flat[component] < lower)
+        value = logits[component // WIDTH, component % WIDTH]
+        found += not (value > upper or value < lower)
 
 
-@kernel
-def shortlist_rows(rows: Array, candidates: Any, shortlist: Array) -> None:
-    frames, log_weights, speech, likelihood, coolness, _valid, keep = candidates
-    bands = frames.shape[2]
-    blocks = -(-log_weights.shape[1] // WIDTH)
-    table = aligned((blocks, bands, 2, WIDTH), frames)
-    noisy_model = aligned((blocks, bands, 2, WIDTH), frames)  # Each component's mean and precision of y.
-    log_prior = aligned((blocks, WIDTH), frames)
-    log_determinants = aligned((blocks, WIDTH), frames)
-    logits = aligned((blocks, WIDTH), frames)
-    unlisted = np.zeros((0, 0), np.int64)
+def shortlist_space(blocks: int, bands: int, keep: int) -> tuple[Array, ...]:
+    log_determinants = vectors(blocks)
+    logits = vectors(blocks)
     chosen = np.zeros(keep + 1, np.int64)
-    zero = splat(0.0, table)
-    previous = -1
-    for row in rows:
-        load_prior(table, log_prior, speech, log_weights, unlisted, row, previous < 0)
-        changed = previous < 0
-        for plane in range(NOISE_MEAN, CHANNEL_VARIANCE + 1):
-            for band in range(bands):
-                changed |= frames[plane, row, band] != frames[plane, max(previous, 0), band]
-        previous = row
-        for block in range(blocks):
-            if changed:  # The first pass depends on the environment alone, so its model is kept.
-                product = splat(1.0, table)
-                exponents = zero
-                for band in range(bands):
-                    _a, residual, variance, _v_u = linearise(frames, row, band, table, block, likelihood, zero)
-                    store(noisy_model, (block, band, MEAN), frames[NOISY, row, band] - residual)
-                    store(noisy_model, (block, band, VARIANCE), 1.0 / variance)
-                    product, exponent = split_exponent(product * variance)
-                    exponents += exponent
-                store(log_determinants, block, log_of_parts(product, exponents))
-            distance = load(log_determinants, block)
-            for band in range(bands):
-                residual = frames[NOISY, row, band] - load(noisy_model, (block, band, MEAN))
-                distance += residual * residual * load(noisy_model, (block, band, VARIANCE))
+    return *shared_space(blocks, bands), log_determinants, logits, chosen
+
+
+@lean_kernel
+def shortlist_rows(rows: Array, candidates: Any, shortlist: Array, order: Array, space: Any) -> None:
+    frames, log_weights, speech, likelihood, coolness, _valid, keep = candidates
+    given, table, log_prior, opening, scratch, log_determinants, logits, chosen = space
+    for index in range(len(rows)):
+        row = rows[index]
+        load_prior(table, log_prior, speech, log_weights, order, row, index == 0)
+        changed = load_row(given, frames, likelihood, row)
+        for block in range(len(table)):
+            if changed or index == 0:
+                open_block(given, table[block], np.float32(1.0), scratch, opening[block])
+                store(log_determinants, block, log_determinant(opening[block]))
+            distance = 0.0 - load(log_determinants, block)
+            for band in range(len(given)):
+                residual = given[band, OBSERVED] - load(opening, (block, EXPECTED, band))
+                distance += residual * residual * load(opening, (block, PRECISION, band))
             store(logits, block, load(log_prior, block) - 0.5 * distance * coolness)
         _pick_best(logits, keep, chosen)
         for slot in range(keep):
-            shortlist[row, slot] = min(chosen[slot], log_weights.shape[1] - 1)
+            shortlist[row, slot] = order[min(chosen[slot], len(order) - 1)]

@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 from torch.nn.functional import pad
 
-from torch_robust.kernels.algonquin.cpu_blocks import ABSENT, tempered_softmax
 from torch_robust.kernels.cepstral.layout import Arguments, Outputs
+from torch_robust.kernels.runtime import lanes
 from torch_robust.kernels.runtime.arrays import as_arrays
+from torch_robust.kernels.runtime.compiling import inline, lean_kernel, subroutine
 from torch_robust.kernels.runtime.lanes import (
     WIDTH,
     Array,
     Vector,
     accumulate,
-    aligned,
     exp_negative,
-    inline,
-    kernel,
     load,
     log1p_unit,
     log_of_parts,
     maximum,
-    minimum,
+    negative_magnitude,
     splat,
     split_exponent,
+    stay_apart,
     store,
     total,
     where_greater,
 )
+from torch_robust.kernels.runtime.softmax import ABSENT, tempered_softmax
 from torch_robust.kernels.runtime.threads import share
 
 JACOBIAN, FACTOR, PREDICTED = range(3)  # Planes of a model. The last uses only its first row.
@@ -54,9 +54,10 @@ def _project(vectors: Array, scalars: Array) -> Vector:
     return result
 
 
-@kernel
+@subroutine
 def _linearise(model: Array, prior: Any, noise: Any, basis: Any, settings: Any, vectors: Array, scratch: Array) -> None:
     """Fill ``model`` with J, with S as L D Lᵀ (1 / D on the diagonal), and with the mean of y under the prior."""
+    stay_apart()
     means, variances = prior
     noise_mean, noise_covariance = noise
     dct, transposed, outer_products = basis
@@ -68,7 +69,7 @@ def _linearise(model: Array, prior: Any, noise: Any, basis: Any, settings: Any, 
         for i in range(size):
             gap += (load(means, i) - noise_mean[i]) * dct[band, i]
         point = gap * exponent
-        ratio = exp_negative(minimum(0.0 - point, point), -20.0)
+        ratio = exp_negative(negative_magnitude(point), -20.0)
         a = where_greater(point, 0.0, 1.0, ratio) / (1.0 + ratio)
         store(vectors, (SHARE, band), a)
         store(vectors, (RISE, band), (maximum(0.0, point) + log1p_unit(ratio)) / exponent - a * shift)
@@ -145,20 +146,23 @@ def _add_covariance(
         accumulate(sums, (i, i), weight * load(variances, i))
 
 
-@kernel
-def _clean_rows(rows: Array, arguments: Any, basis: Any, means: Array, covariances: Array) -> None:
+def _workspace(blocks: int, size: int, bands: int) -> tuple[Array, ...]:
+    first, later = lanes.vectors(2, blocks, 3, size, size)
+    vectors = lanes.vectors(5, bands)
+    scratch = lanes.vectors(size + 2, size)
+    sums = lanes.vectors(size, size)
+    centres = lanes.vectors(blocks, size)
+    evidence, weights = lanes.vectors(2, blocks)
+    return first, later, vectors, scratch, sums, centres, evidence, weights
+
+
+@lean_kernel
+def _clean_rows(rows: Array, arguments: Any, basis: Any, means: Array, covariances: Array, space: Any) -> None:
+    first, later, vectors, scratch, sums, centres, evidence, weights = space
     noisy = arguments.noisy
     _, time, size = noisy.shape
     blocks = len(arguments.means)
-    first = aligned((blocks, 3, size, size, WIDTH), noisy)
-    later = aligned((blocks, 3, size, size, WIDTH), noisy)
     last = later if arguments.iterations > 1 else first
-    vectors = aligned((5, len(arguments.dct), WIDTH), noisy)
-    scratch = aligned((size + 2, size, WIDTH), noisy)
-    sums = aligned((size, size, WIDTH), noisy)
-    centres = aligned((blocks, size, WIDTH), noisy)
-    evidence = aligned((blocks, WIDTH), noisy)
-    weights = aligned((blocks, WIDTH), noisy)
     settings = arguments.error_variance, arguments.exponent
     previous = -1
     for row in rows:
@@ -166,7 +170,8 @@ def _clean_rows(rows: Array, arguments: Any, basis: Any, means: Array, covarianc
         noise = arguments.noise_mean[item], arguments.noise_covariance[item]
         for block in range(blocks):
             prior = arguments.means[block], arguments.variances[block]
-            vectors[SHIFT] = 0.0
+            for i in range(size):
+                store(vectors, (SHIFT, i), 0.0)
             for iteration in range(arguments.iterations):
                 model = later[block] if iteration else first[block]
                 if iteration or item != previous:  # The first pass does not depend on the frame.
@@ -209,7 +214,8 @@ def clean(arguments: Arguments, outputs: Outputs) -> None:
     covariances = means.new_zeros(*means.shape, size)
 
     def work(rows: np.ndarray) -> None:
-        _clean_rows(rows, arrays, basis, means.numpy(), covariances.numpy())
+        space = _workspace(len(arrays.means), size, len(arrays.dct))
+        _clean_rows(rows, arrays, basis, means.numpy(), covariances.numpy(), space)
 
     share(work, np.flatnonzero(arrays.valid), components * size**3)
     dct = arguments.dct.double()  # No precision setting rounds float64.

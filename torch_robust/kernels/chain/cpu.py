@@ -6,7 +6,8 @@ import numpy as np
 
 from torch_robust.kernels.chain.layout import ADVANCE, ENTER, STAY, Arguments, Path
 from torch_robust.kernels.runtime.arrays import as_arrays
-from torch_robust.kernels.runtime.lanes import Array, kernel
+from torch_robust.kernels.runtime.compiling import kernel
+from torch_robust.kernels.runtime.lanes import Array
 from torch_robust.kernels.runtime.threads import share
 
 

@@ -11,7 +11,8 @@ import torch
 
 from torch_robust.kernels.markov.layout import Arguments, Gradients, Outputs
 from torch_robust.kernels.runtime.arrays import as_arrays
-from torch_robust.kernels.runtime.lanes import Array, inline, kernel
+from torch_robust.kernels.runtime.compiling import inline, kernel
+from torch_robust.kernels.runtime.lanes import Array
 from torch_robust.kernels.runtime.threads import share
 
 _BELOW_ROUNDING = -50.0  # In a sparse model nearly every route is, and needs no exponential.

@@ -5,16 +5,20 @@ type is always ``WIDTH`` numbers wide, and LLVM splits it into whatever register
 Scalars that meet a vector take its precision, so a Python literal never promotes float32.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import models, overload, register_model
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
+
+from torch_robust.kernels.runtime.compiling import inline
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 # Two registers of float32 are independent chains that hide each other's latency. Four would spill under AVX2.
@@ -25,21 +29,15 @@ Array = Any
 intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context among a call's arguments.
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL. Numba caches beside the source, or else in the user's cache folder."""
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # Neither folder is writable.
-        return njit(function, nogil=True, error_model="numpy")
+@intrinsic
+def stay_apart(_: Any) -> Any:
+    """Forbid inlining the function that calls this, so that its loops have all the registers and compile once."""
 
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
 
-def inline(function: Callable[..., Any]) -> Any:
-    return njit(function, nogil=True, error_model="numpy", forceinline=True)
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """For a function that allocates nothing. Without reference counts a view of an array costs nothing either."""
-    return njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return types.none(), generate
 
 
 class Lanes(types.Type):
@@ -84,20 +82,24 @@ def _elementwise(emit: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:
+    """Typed and lowered directly: ``overload`` would compile a function for each pair of operand types."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        return _elementwise(emit, left, right)
+    class Typing(templates.AbstractTemplate):
+        def generic(self, operands: Any, keywords: Any) -> Any:
+            found = _elementwise(emit, *operands)
+            return found and found[0]
 
-    def implementation_for(left: Any, right: Any) -> Any:
-        if not isinstance(left, Lanes) and not isinstance(right, Lanes):
-            return None
-        return lambda left, right: apply(left, right)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, generate = _elementwise(emit, *signature.args)
+        return generate(context, builder, signature, values)
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True}, strict=False)(implementation_for)
+        templates.infer_global(symbol)(type(instruction, (Typing,), {}))
+        for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(symbol, *operands)(lower)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -116,15 +118,29 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     return _elementwise(emit, left, right, then, otherwise)
 
 
-@inline
-def maximum(left: Vector, right: Vector) -> Vector:
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
     """NaN in ``right`` comes through."""
-    return where_greater(left, right, left, right)
+    return _elementwise(_larger, left, right)
 
 
-@inline
-def minimum(left: Vector, right: Vector) -> Vector:
-    return where_greater(right, left, left, right)
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    return _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right)
+
+
+@intrinsic
+def negative_magnitude(_: Any, value: Any) -> Any:
+    """``-|value|`` of float32, in one instruction."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        return builder.bitcast(builder.or_(builder.bitcast(x, _INTEGERS), _constant(_INTEGERS, -(1 << 31))), x.type)
+
+    return _elementwise(emit, value)
 
 
 @intrinsic
@@ -173,15 +189,12 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, value), generate) if _addresses_a_vector(array, index) else None
 
 
-@inline
-def aligned(shape: Any, like: Array) -> Array:
-    """Zeros in the precision of ``like`` that start on a cache line, so that no register straddles two."""
-    size = 1
-    for axis in shape:
-        size *= axis
-    memory = np.zeros(size + WIDTH, like.dtype)
-    start = (-np.int64(memory.ctypes.data) % 64) // memory.itemsize
-    return memory[start : start + size].reshape(shape)
+def vectors(*shape: int, dtype: Any = np.float32) -> np.ndarray:
+    """Zero vectors for a kernel to work in. They start on a cache line, so that no register straddles two."""
+    size = math.prod(shape) * WIDTH
+    memory = np.zeros(size + WIDTH, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(*shape, WIDTH)
 
 
 @inline
@@ -209,7 +222,7 @@ def _define_reduction(combine: Callable[..., Any]) -> Any:
 
 
 total = _define_reduction(lambda builder, a, b: builder.fadd(a, b))
-largest = _define_reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+largest = _define_reduction(_larger)
 
 
 @intrinsic
@@ -247,7 +260,7 @@ _ROUNDER = 12582912.0  # 1.5 * 2**23: adding it leaves the nearest integer in a 
 
 # Minimax fits, by power of x: exp on [-ln 2 / 2, ln 2 / 2] and log1p on [0, 1].
 _EXP = 1.0, 0.999999707, 0.499991493, 0.166676365, 0.0418979651, 0.00829030823
-_LOG = 0.0, 0.999981138, -0.499471784, 0.328242197, -0.225897985, 0.134674483, -0.0551451552, 0.0107644995
+_LOG = 0.0, 0.999996424, -0.499874044, 0.331798249, -0.240730737, 0.167647813, -0.0953224365, 0.0360844828, -0.00645260241
 
 
 @inline
@@ -262,8 +275,9 @@ def exp_negative(x: Vector, lowest: float) -> Vector:
 
 @inline
 def log1p_unit(x: Vector) -> Vector:
-    """``log(1 + x)`` for x in [0, 1], to 3e-7."""
-    return x * (_LOG[1] + x * (_LOG[2] + x * (_LOG[3] + x * (_LOG[4] + x * (_LOG[5] + x * (_LOG[6] + x * _LOG[7]))))))
+    """``log(1 + x)`` for x in [0, 1], to 1e-7."""
+    tail = _LOG[5] + x * (_LOG[6] + x * (_LOG[7] + x * _LOG[8]))
+    return x * (_LOG[1] + x * (_LOG[2] + x * (_LOG[3] + x * (_LOG[4] + x * tail))))
 
 
 @inline

@@ -13,7 +13,8 @@ from llvmlite import ir
 from numba import types
 from torch import Tensor
 
-from torch_robust.kernels.runtime.lanes import inline, intrinsic, kernel, subroutine
+from torch_robust.kernels.runtime.compiling import inline, kernel, subroutine
+from torch_robust.kernels.runtime.lanes import intrinsic
 from torch_robust.kernels.runtime.threads import share
 from torch_robust.kernels.runtime.tile_type import TileType, address, broadcast, picked
 from torch_robust.kernels.runtime.tiled import Tile, translated

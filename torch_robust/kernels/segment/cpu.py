@@ -1,6 +1,7 @@
 """The segment filter on the CPU: SIMD lanes forward, and the tiled kernel backward."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 
 from torch_robust.kernels.runtime import tiles_cpu
 from torch_robust.kernels.runtime.arrays import as_arrays
-from torch_robust.kernels.runtime.lanes import WIDTH, Array, inline, kernel
+from torch_robust.kernels.runtime.compiling import inline, lean_kernel, subroutine
+from torch_robust.kernels.runtime.lanes import WIDTH, Array
 from torch_robust.kernels.runtime.threads import share
 from torch_robust.kernels.segment import launch
 from torch_robust.kernels.segment.cpu_lanes import (
@@ -26,31 +28,39 @@ from torch_robust.kernels.slds.layout import IMPOSSIBLE
 filter_segments_backward = functools.partial(launch.filter_segments_backward, tiles_cpu)
 
 
-@inline
-def _merge(weights: Array, ends: Array, log_transitions: Array, priors: Array, starts: Array) -> None:
-    """One model's states after a switch. A state has its covariance in rows 0 to H - 1, and its mean in row H."""
+@subroutine
+def _shares(weights: Array, log_transitions: Array, new: int, shares: Array) -> float:
+    """Fill ``shares`` with where the state ``new`` comes from, and return its log weight."""
+    peak = -math.inf
+    for old in range(len(shares)):
+        shares[old] = weights[old] + log_transitions[old, new]
+        peak = max(peak, shares[old])
+    mass = 0.0
+    for old in range(len(shares)):
+        shares[old] = math.exp(shares[old] - peak)
+        mass += shares[old]
+    for old in range(len(shares)):
+        shares[old] /= mass
+    return peak + math.log(mass)
+
+
+@subroutine
+def _merge(shares: Array, ends: Array, start: Array) -> None:
+    """One state after a switch. A state has its covariance in rows 0 to H - 1, and its mean in row H."""
     states, _, size = ends.shape
-    starts[:] = 0.0
-    shares = np.zeros(states)
-    for new in range(states):
-        for old in range(states):
-            shares[old] = weights[old] + log_transitions[old, new]
-        peak = shares.max()
-        for old in range(states):
-            shares[old] = np.exp(shares[old] - peak)
-        mass = shares.sum()
-        priors[new] = peak + np.log(mass)
-        for old in range(states):
-            shares[old] /= mass
+    for i in range(size + 1):
+        for j in range(size):
+            start[i, j] = 0.0
+    for old in range(states):
+        for i in range(size):
+            start[size, i] += shares[old] * ends[old, size, i]
+    for old in range(states):
+        if shares[old] > 1e-18:
             for i in range(size):
-                starts[new, size, i] += shares[old] * ends[old, size, i]
-        for old in range(states):
-            if shares[old] > 1e-18:
-                for i in range(size):
-                    offset = ends[old, size, i] - starts[new, size, i]
-                    for j in range(size):
-                        between = offset * (ends[old, size, j] - starts[new, size, j])
-                        starts[new, i, j] += shares[old] * (ends[old, i, j] + between)
+                offset = ends[old, size, i] - start[size, i]
+                for j in range(size):
+                    between = offset * (ends[old, size, j] - start[size, j])
+                    start[i, j] += shares[old] * (ends[old, i, j] + between)
 
 
 @inline
@@ -88,30 +98,33 @@ def _filter_segment(place: Any, starts: Array, ends: Array, arguments: Any, outp
                     ends[own, state, i, j] = last[i, j, lane]
 
 
-@kernel
-def _run(tasks: Array, group: int, arguments: Any, outputs: Any) -> None:
-    """A task is one recording under a group of models."""
-    _, models, states, size = arguments.coefficients.shape
-    groups = -(-models // group)
-    space = workspace(size, arguments.samples.shape[2], arguments.samples)
-    weights = np.zeros(states)
-    for task in tasks:
-        item = task // groups
-        first_model = task % groups * group
-        count = min(group, models - first_model)
-        starts = np.zeros((count, states, size + 1, size), arguments.samples.dtype)
-        ends = np.zeros_like(starts)
-        priors = np.full((count, states), IMPOSSIBLE)
-        priors[:, 0] = 0.0
-        for segment in range(np.count_nonzero(arguments.counts[item])):
-            _filter_segment((item, segment, first_model), starts, ends, arguments, outputs, space)
-            for own in range(count):
-                model = first_model + own
-                for state in range(states):
-                    if arguments.keep_starts:
-                        outputs.log_priors[item, segment, model, state] = priors[own, state]
-                    weights[state] = priors[own, state] + outputs.evidence[item, segment, model, state]
-                _merge(weights, ends[own], arguments.log_transitions[item, model], priors[own], starts[own])
+@lean_kernel
+def _run(item: int, first_model: int, arguments: Any, outputs: Any, beliefs: Any, space: Any) -> None:
+    """One recording under a group of models."""
+    starts, ends, priors, weights, shares = beliefs
+    models, states = priors.shape
+    for segment in range(arguments.counts.shape[1]):
+        if arguments.counts[item, segment] == 0:
+            break
+        _filter_segment((item, segment, first_model), starts, ends, arguments, outputs, space)
+        for own in range(models):
+            model = first_model + own
+            for state in range(states):
+                if arguments.keep_starts:
+                    outputs.log_priors[item, segment, model, state] = priors[own, state]
+                weights[state] = priors[own, state] + outputs.evidence[item, segment, model, state]
+            for state in range(states):
+                priors[own, state] = _shares(weights, arguments.log_transitions[item, model], state, shares)
+                _merge(shares, ends[own], starts[own, state])
+
+
+def _silence(models: int, states: int, size: int, dtype: Any) -> tuple[Array, ...]:
+    """The beliefs before a recording, with room for a switch."""
+    starts, ends = np.zeros((2, models, states, size + 1, size), dtype)
+    priors = np.full((models, states), IMPOSSIBLE)
+    priors[:, 0] = 0.0
+    weights, shares = np.zeros((2, states))
+    return starts, ends, priors, weights, shares
 
 
 def filter_segments(arguments: Arguments, outputs: Outputs) -> None:
@@ -121,5 +134,14 @@ def filter_segments(arguments: Arguments, outputs: Outputs) -> None:
     # Groups are as large as the threads allow, since each one's last block of lanes is partly empty.
     groups = min(models, -(-torch.get_num_threads() // batch))
     group = -(-models // groups)
-    tasks = np.arange(batch * -(-models // group))
-    share(lambda part: _run(part, group, arrays, results), tasks, arguments.samples[0].numel() * group * states * size)
+    groups = -(-models // group)
+    dtype = arrays.samples.dtype
+
+    def work(tasks: np.ndarray) -> None:
+        space = workspace(size, arguments.samples.shape[2], dtype)
+        for task in tasks.tolist():
+            item, index = divmod(task, groups)
+            beliefs = _silence(min(group, models - index * group), states, size, dtype)
+            _run(item, index * group, arrays, results, beliefs, space)
+
+    share(work, np.arange(batch * groups), arguments.samples[0].numel() * group * states * size)

@@ -7,20 +7,19 @@ kept below the diagonal only, and is updated in place, so that it stays in the n
 import math
 from typing import Any
 
+from torch_robust.kernels.runtime.compiling import inline, subroutine
 from torch_robust.kernels.runtime.lanes import (
-    WIDTH,
     Array,
     Vector,
     accumulate,
-    aligned,
-    inline,
     load,
     log_of_parts,
     maximum,
     splat,
     split_exponent,
+    stay_apart,
     store,
-    subroutine,
+    vectors,
 )
 from torch_robust.kernels.segment import gain
 
@@ -66,6 +65,7 @@ def _filter(samples: Array, count: int, order: int, space: Any) -> None:
 
     ``trace[t]`` gets the Kalman gain, then the innovation over its variance, then one over that variance.
     """
+    stay_apart()
     c, start, end, numbers, matrix, side, trace = space
     size = len(c)
     q = load(numbers, GAIN)
@@ -128,10 +128,14 @@ def _smooth(count: int, order: int, space: Any) -> None:
 
     N is ``matrix`` and r is the ``STATE`` row. Their index H stays zero: it is what follows a block's oldest sample.
     """
+    stay_apart()
     c, _, _, numbers, matrix, side, trace = space
     size = len(c)
-    matrix[:] = 0.0
-    side[:] = 0.0
+    for i in range(size + 1):
+        for j in range(size + 1):
+            store(matrix, (i, j), 0.0)
+        for row in range(len(side)):
+            store(side, (row, i), 0.0)
     found = expected = noise_found = noise_expected = splat(0.0, c)
     for t in range(count - 1, -1, -1):
         # Back through the dynamics. The two newest samples' rows are set aside, and the rest shifts up.
@@ -183,21 +187,13 @@ def _smooth(count: int, order: int, space: Any) -> None:
     store(numbers, NOISE_EXPECTED, noise_expected)
 
 
-@inline
-def workspace(size: int, segment: int, like: Array) -> Any:
+def workspace(size: int, segment: int, dtype: Any) -> tuple[Array, ...]:
     """Predictors, first and last state, a few numbers for each lane, a matrix with some rows beside it, and a trace.
 
     A state has its covariance in rows 0 to H - 1, and its mean in row H.
     """
-    return (
-        aligned((size, WIDTH), like),
-        aligned((size + 1, size, WIDTH), like),
-        aligned((size + 1, size, WIDTH), like),
-        aligned((7, WIDTH), like),
-        aligned((size + 1, size + 1, WIDTH), like),
-        aligned((4, size + 1, WIDTH), like),
-        aligned((segment, size + 2, WIDTH), like),
-    )
+    shapes = (size,), (size + 1, size), (size + 1, size), (7,), (size + 1, size + 1), (4, size + 1), (segment, size + 2)
+    return tuple(vectors(*shape, dtype=dtype) for shape in shapes)
 
 
 @inline
