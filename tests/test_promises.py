@@ -125,6 +125,7 @@ CASES = {
     "ARSLDS": Case(lambda: switching.ARSLDS(sar_hmm(), noise_order=1, noise_iterations=1), size=(90,), compiles=False),
     "Recognizer": Case(lambda: recognizer(cepstra=4)),
     "ModelVTS": Case(lambda: recognition.ModelVTS(recognizer(cepstra=4))),
+    "ModelVTS learnable": Case(lambda: recognition.ModelVTS(recognizer(cepstra=4), learnable=True)),
     "SoftScores": Case(lambda: recognition.SoftScores(log_mel_recognizer()), clean),
     "UncertainScores": Case(
         lambda: recognition.UncertainScores(recognizer(cepstra=4)), lambda m, x, n: m(Estimate(x, x.abs()), n)

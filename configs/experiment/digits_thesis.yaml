@@ -24,6 +24,7 @@ defaults:
       - log_mel_point
       - log_mel_soft
       - multi
+      - multi_first
       - multi_cleaned
 name: digits_thesis
 sets: [B]
@@ -45,5 +46,6 @@ comparisons:
   - [envem, algonquin_first]
   - [envem_channel, algonquin_plain]
   - [log_mel_soft, log_mel_point]
-  - [multi_cleaned, algonquin_first]
+  - [multi_first, algonquin_first]
+  - [multi_cleaned, algonquin]
   - [multi_cleaned, multi]

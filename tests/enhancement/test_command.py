@@ -199,3 +199,15 @@ def test_real_files_keep_their_rate_length_and_channels(recordings, tmp_path):
         before, after = soundfile.info(source), soundfile.info(tmp_path / f"{index}/{source.stem}.wav")
         assert (before.samplerate, before.frames, before.channels) == (after.samplerate, after.frames, after.channels)
     assert sources
+
+
+def test_files_are_whole_when_no_thread_can_start(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("torch_robust.enhancement.command.ThreadPoolExecutor.submit", refuse)
+    files = {"a": (8000, 8000), "b": (9000, 8000), "c": (20000, 16000)}
+    for name, (samples, rate) in files.items():
+        write(tmp_path / f"in/{name}.wav", 0.1 * torch.randn(samples), rate)
+    assert enhance(tmp_path / "in", "--output", tmp_path / "out") == 0
+    assert [len(read(tmp_path / f"out/{name}.wav")) for name in files] == [8000, 9000, 20000]

@@ -17,6 +17,9 @@ from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
+from torch_robust.experiments.systems import CleanedSystem, CombinedSystem
+from torch_robust.features import RecognizerFeatures
+from torch_robust.recognition import Recognizer
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
@@ -64,6 +67,16 @@ def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tm
     model.methods[name] = Method(pinned(config.method[name], stored_name), 0.0, system.state_dict())
     model.save()
     assert Model.load(tmp_path).system(name).transcribe(batches) == hypotheses
+
+
+@pytest.mark.parametrize(
+    ("vocabulary", "states", "message"), [(["b", "a"], 2, "same vocabulary"), (["a", "b"], 3, "same states")]
+)
+def test_systems_that_score_other_states_are_not_combined(vocabulary, states, message):
+    first = CleanedSystem(Recognizer(["a", "b"], RecognizerFeatures(23), states=2))
+    second = CleanedSystem(Recognizer(vocabulary, RecognizerFeatures(23), states=states))
+    with pytest.raises(ValueError, match=message):
+        CombinedSystem(first, second)
 
 
 def test_word_errors():

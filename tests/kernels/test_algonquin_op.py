@@ -14,6 +14,8 @@ from tests.helpers import ROOT, mixture, python, relative_error
 from torch_robust import Mixture
 from torch_robust.environment.inference import infer, summarize
 from torch_robust.functional import algonquin
+from torch_robust.kernels.algonquin.op import select
+from torch_robust.kernels.examples import EXAMPLES
 from torch_robust.kernels.runtime import dispatch
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
@@ -134,6 +136,21 @@ def test_components_without_weight_still_pass_on_the_gradient_of_their_scores():
         gradients += torch.autograd.grad(inference.log_joint.sum(), speech.means)
     assert (inference.log_joint.softmax(-1) < 1e-12).float().mean() > 0.9
     assert_agree(*zip(gradients))
+
+
+@pytest.mark.parametrize("keep", [1, 8])
+@pytest.mark.parametrize("bad", [[253], range(224, 240), range(0, 256, 3)])
+def test_a_nan_in_the_prior_reaches_the_result_through_a_shortlist(keep, bad):
+    speech = mixture(256, 23)
+    speech.means[list(bad), 0] = torch.nan
+    assert algonquin(torch.randn(1, 4, 23), speech, mixture(1, 23), shortlist=keep, backend="numba").mean.isnan().all()
+
+
+def test_a_shortlist_repeats_no_component_when_few_are_possible():
+    candidates = EXAMPLES["algonquin_shortlist"].arguments()._replace(keep=4)
+    candidates.log_weights[:, 2:] = -torch.inf
+    for chosen in select(candidates, "numba").components[candidates.valid].tolist():
+        assert len(set(chosen)) == 4 and {0, 1} < set(chosen)
 
 
 def test_compiling_is_announced_once(tmp_path):

@@ -75,6 +75,13 @@ def test_an_utterance_too_short_for_its_words_teaches_nothing(loss):
     assert losses[2] > 0 and scores.grad[2].any() and scores.grad.isfinite().all()
 
 
+@pytest.mark.parametrize("loss", [mmi_loss, viterbi_loss])
+def test_nan_scores_give_a_nan_loss(loss):
+    scores = torch.randn(2, 8, 5)
+    scores[0, 3] = math.nan
+    assert loss(scores, word_models(2).float(), [("a",), ("b",)]).isnan().tolist() == [True, False]
+
+
 def test_float32_holds_on_long_sharp_scores():
     models, transcript = WordModels(list("abcd"), states=8), [list("abdca")]
     scores = (30 * torch.randn(1, 600, models.size) - 80).requires_grad_()

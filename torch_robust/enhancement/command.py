@@ -1,5 +1,7 @@
 """The ``enhance`` command: files go through in batches, and none that fails stops the others."""
 
+import collections
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +22,14 @@ from torch_robust.frontend import RobustFrontEnd, dry_share, load_front_end, nam
 DEFAULT_MODEL = "general"
 _BATCH_WINDOWS = 32
 _WRITING_THREADS = 8
+
+
+def _failure_of(call: Callable[[], None]) -> Exception | None:
+    try:
+        call()
+    except Exception as error:
+        return error
+    return None
 
 
 class _Batcher:
@@ -58,8 +68,9 @@ class _Batcher:
         self.waiting.append(window)
 
     def flush(self) -> None:
-        self._clean(self.waiting)
-        self.waiting = []
+        windows = self.waiting
+        self.waiting = []  # First, so that no window is ever delivered twice.
+        self._clean(windows)
 
     def _clean(self, windows: Sequence[Window]) -> None:
         windows = [window for window in windows if window.writer not in self.failed]
@@ -84,14 +95,25 @@ class _Batcher:
 
     def _finish(self, writers: Sequence[Writer]) -> None:
         """Together, since each mostly waits for the disk. Matplotlib allows only one thread."""
-        with ThreadPoolExecutor(1 if self.plot else _WRITING_THREADS) as pool:
-            futures = [pool.submit(writer.finish) for writer in writers]
-        for writer, future in zip(writers, futures, strict=True):
-            try:
-                future.result()
-                self.written += 1
-            except Exception as error:
+        unfinished = collections.deque(writers)
+        outcomes: dict[Writer, Exception | None] = {}
+
+        def work() -> None:
+            with contextlib.suppress(IndexError):  # None is left.
+                while True:
+                    writer = unfinished.popleft()
+                    outcomes[writer] = _failure_of(writer.finish)
+
+        with ThreadPoolExecutor(_WRITING_THREADS) as pool:
+            with contextlib.suppress(RuntimeError):  # The system gives no more threads, so this one does the rest.
+                for _ in range(0 if self.plot else min(_WRITING_THREADS, len(writers) - 1)):
+                    pool.submit(work)
+            work()
+        for writer in writers:
+            if error := outcomes[writer]:
                 self._fail(writer.job, writer, error)
+            else:
+                self.written += 1
 
     def _fail(self, job: Job, writer: Writer | None, error: Exception) -> None:
         complain(job.source, error)

@@ -79,7 +79,9 @@ def _sequence_loss(
     counts = valid.sum(1)
     rivals = total(scores + boost * wrong.to(scores.dtype), models.free_graph(penalty), counts)
     truth = total(scores, models.transcript_graph(transcripts, penalty), counts)
-    return masked(rivals - truth, aligned[:, 0] >= 0)
+    losses = masked(rivals - truth, aligned[:, 0] >= 0)
+    # NaN fails the alignment too, and must not pass for a perfect score.
+    return losses.masked_fill(scores.isnan().flatten(1).any(1), math.nan)
 
 
 @full_precision
@@ -144,7 +146,7 @@ def viterbi_loss(
         scores, models, transcripts, lengths, boost, penalty, states: See ``mmi_loss``.
 
     Returns:
-        ``(batch,)`` losses in nats, zero where the transcript wins by the margin.
+        ``(batch,)`` losses in nats, zero where the true alignment beats every other path by that path's boost.
 
     Example:
         >>> from torch_robust.recognition import WordModels

@@ -121,7 +121,7 @@ class CombinedSystem(System):
     """Decodes a weighted mean of two systems' state scores, under the first one's transitions.
 
     Args:
-        first, second: With the same numbers of states.
+        first, second: With the same words and numbers of states.
         weight: Of the second.
 
     Example:
@@ -135,10 +135,12 @@ class CombinedSystem(System):
 
     def __init__(self, first: System, second: System, *, weight: float = 0.5) -> None:
         super().__init__()
-        ours = _recognizer_of("first", first).words.extra_repr()
-        theirs = _recognizer_of("second", second).words.extra_repr()
-        if ours != theirs:
-            raise ValueError(f"both systems need the same states, got ({ours}) and ({theirs})")
+        ours = _recognizer_of("first", first).words
+        theirs = _recognizer_of("second", second).words
+        if ours.vocabulary != theirs.vocabulary:
+            raise ValueError("both systems need the same vocabulary, in the same order")
+        if ours.extra_repr() != theirs.extra_repr():
+            raise ValueError(f"both systems need the same states, got {ours} and {theirs}")
         self.first = first
         self.second = second
         self.weight = checks.number("weight", weight, minimum=0, maximum=1)

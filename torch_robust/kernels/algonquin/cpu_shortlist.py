@@ -22,18 +22,25 @@ from torch_robust.kernels.runtime.lanes import (
 )
 from torch_robust.kernels.runtime.softmax import ABSENT
 
+_NAN, _ABOVE, _TIED, _BELOW = range(4)  # Where a logit stands to the threshold.
+
 
 @subroutine
 def _pick_best(logits: Array, count: int, chosen: Array) -> None:
-    """Indices of the ``count`` largest logits, by bisection on a threshold: no sort, few branches."""
+    """Indices of the ``count`` largest logits, by bisection on a threshold: no sort, few branches.
+
+    NaN counts as the largest, as in ``torch.topk``, so that it reaches the result.
+    """
     high = splat(-np.inf, logits)
     low = splat(np.inf, logits)
+    summed = splat(0.0, logits)
     for block in range(len(logits)):
         logit = load(logits, block)
-        high = maximum(high, logit)
+        high = maximum(logit, high)
         low = minimum(low, where_greater(logit, ABSENT / 2, logit, np.inf))
+        summed += logit
     upper = largest(high)
-    lower = -largest(0.0 - low) - np.float32(1.0)
+    lower = min(upper, -largest(0.0 - low)) - np.float32(1.0)
     for _ in range(40):
         middle = np.float32(0.5) * (upper + lower)
         above = splat(0.0, logits)
@@ -45,22 +52,21 @@ def _pick_best(logits: Array, count: int, chosen: Array) -> None:
                 break
         else:
             lower = middle
+
     found = 0
-    for component in range(logits.size):
-        chosen[found] = component
-        found += logits[component // WIDTH, component % WIDTH] > upper
-    for component in range(logits.size):  # Ties at the threshold, or NaN.
-        if found == count:
-            break
-        chosen[found] = component
-        value = logits[component // WIDTH, component % WIDTH]
-        found += not (value > upper or value < lower)
+    for rank in range(_NAN if np.isnan(total(summed)) else _ABOVE, _BELOW + 1):
+        for component in range(logits.size):
+            if found == count:
+                return
+            value = logits[component // WIDTH, component % WIDTH]
+            chosen[found] = component
+            found += rank == (value == value) + (value <= upper) + ((value < lower) & (value <= upper))
 
 
 def shortlist_space(blocks: int, bands: int, keep: int) -> tuple[Array, ...]:
     log_determinants = vectors(blocks)
     logits = vectors(blocks)
-    chosen = np.zeros(keep + 1, np.int64)
+    chosen = np.zeros(keep, np.int64)
     return *shared_space(blocks, bands), log_determinants, logits, chosen
 
 
