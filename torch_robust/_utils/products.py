@@ -30,7 +30,8 @@ _PRODUCTS = frozenset(
 
 
 def products_are_rounded() -> bool:
-    settings = torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision
+    on_cpu = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    settings = torch.backends.cuda.matmul.fp32_precision, on_cpu
     return "tf32" in settings or "bf16" in settings
 
 

@@ -52,6 +52,7 @@ def run_passes(example: Example, arguments: Any, backend: str, device: str) -> l
     return passes
 
 
+@torch.no_grad()
 def largest_error(results: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     """Relative to each tensor's largest value. Whole numbers must be equal, and NaN counts as infinitely wrong."""
     errors = [0.0]

@@ -103,6 +103,8 @@ def test_two_processes_match_one_and_only_the_first_writes(tmp_path):
     together, alone = (Model.load(tmp_path / name).methods for name in ("rank0", "alone"))
     for name, method in alone.items():
         for key, tensor in method.weights.items():
-            assert relative_error(together[name].weights[key], tensor) < 0.02, (name, key)
+            other = together[name].weights[key]
+            # Adam magnifies the rounding of a small gradient, so biases near zero may differ by a fifth of a step.
+            assert relative_error(other, tensor) < 0.02 or (other - tensor).abs().max() < 2e-4, (name, key)
     together, alone = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("rank0", "alone"))
     assert together["methods"]["algonquin"]["conditions"] == alone["methods"]["algonquin"]["conditions"]

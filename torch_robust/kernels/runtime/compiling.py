@@ -1,5 +1,6 @@
 """Compiling with Numba, and telling the user why the first call waits."""
 
+import functools
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from numba import njit
 from numba.core import event
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_jit: Any = functools.partial(njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class _Notice(event.Listener):
@@ -34,9 +35,9 @@ event.register("numba:compile", _notice)
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL. Numba caches beside the source, or else in the user's cache folder."""
     try:
-        compiled = njit(function, nogil=True, cache=True, **_OPTIONS, **options)
+        compiled = _jit(function, nogil=True, cache=True, **options)
     except RuntimeError:  # Neither folder is writable.
-        compiled = njit(function, nogil=True, **_OPTIONS, **options)
+        compiled = _jit(function, nogil=True, **options)
     _notice.ops[compiled] = function.__module__.rpartition(".")[0].rpartition(".")[2]
     return compiled
 
@@ -48,9 +49,9 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """For a function that only compiled code calls. A wrapper for Python would take longer to compile than it does."""
-    return njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _jit(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """For a function that allocates nothing. Without reference counts a view of an array costs nothing either."""
-    return njit(function, no_cpython_wrapper=True, forceinline=False, _nrt=False, **_OPTIONS)
+    return _jit(function, no_cpython_wrapper=True, forceinline=False, _nrt=False)

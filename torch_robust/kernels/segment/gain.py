@@ -10,9 +10,11 @@ def adapt_gain(gain: "Tile", found: "Tile", expected: "Tile", count: "Tile", acc
 
     EM crawls when the signal is far below the noise. The accelerated step has the same fixed points.
     """
-    if accelerate:
-        return gain * (found + 1e-20) / (expected + 1e-20)
-    return gain + gain * gain * (found - expected) / (count + 1e-20)
+    if accelerate:  # Triton 3.5 cannot compile an early return.
+        adapted = gain * (found + 1e-20) / (expected + 1e-20)
+    else:
+        adapted = gain + gain * gain * (found - expected) / (count + 1e-20)
+    return adapted
 
 
 def adapt_gain_adjoint(
@@ -22,6 +24,10 @@ def adapt_gain_adjoint(
     if accelerate:
         ratio = (found + 1e-20) / (expected + 1e-20)
         d_found = d_next * gain / (expected + 1e-20)
-        return d_next * ratio, d_found, -d_found * ratio
-    d_found = d_next * gain * gain / (count + 1e-20)
-    return d_next * (1.0 + 2.0 * gain * (found - expected) / (count + 1e-20)), d_found, -d_found
+        d_gain = d_next * ratio
+        d_expected = -d_found * ratio
+    else:
+        d_found = d_next * gain * gain / (count + 1e-20)
+        d_gain = d_next * (1.0 + 2.0 * gain * (found - expected) / (count + 1e-20))
+        d_expected = -d_found
+    return d_gain, d_found, d_expected

@@ -34,7 +34,7 @@ def accumulated(state: State, moments: Tensor, counted: Tensor) -> State:
     )
 
 
-def update_arguments(state: State, arguments: Arguments) -> tuple:
+def update_arguments(state: State, arguments: Arguments) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]:
     kept = (state.frames * arguments.log_forgetting).exp()
     return state.variance, state.frames, state.first, state.second, kept, arguments.floor
 
