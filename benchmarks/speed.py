@@ -125,10 +125,23 @@ def enhance(device: str) -> None:
     print(f"the command on an hour-long file: {taken:.0f} s with start-up, at most {peak:.0f} MB")
 
 
+def short_files(device: str) -> None:
+    speech = torch.cat([item.waveform for item in demo(16000).train])
+    lengths = torch.randint(8000, 64000, (1000,)).tolist()
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as output:
+        for index, length in enumerate(lengths):
+            start = int(torch.randint(len(speech) - length, ()))
+            noisy = speech[start : start + length] + 0.016 * torch.randn(length)
+            soundfile.write(Path(folder, f"{index}.wav"), noisy.numpy(), 16000)
+        command = [Path(sys.executable).with_name("torch-robust"), "enhance", folder, "--output", output]
+        taken = seconds(lambda: subprocess.run([*command, "--device", device], check=True, capture_output=True))
+    print(f"the command on 1,000 files, {sum(lengths) / 16000 / 60:.0f} minutes in all: {taken:.0f} s with start-up")
+
+
 # enhance goes first, while this process is small: a child's peak memory counts that of its parent.
 PARTS = {
     part.__name__: part
-    for part in (enhance, algonquin, limit, scaling, mixtures, cleaners, slds, ar_slds, training, cold)
+    for part in (enhance, short_files, algonquin, limit, scaling, mixtures, cleaners, slds, ar_slds, training, cold)
 }
 
 if __name__ == "__main__":

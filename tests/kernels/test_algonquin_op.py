@@ -168,6 +168,7 @@ def test_triton_in_its_interpreter():
         "-m",
         "pytest",
         "-q",
+        "--numprocesses=0",
         "-p",
         "no:cacheprovider",
         __file__,

@@ -99,7 +99,17 @@ def test_values_and_gradients_of_two_programs_meet_only_if_order_is_free(ordered
 
 @needs_triton
 def test_triton_in_its_interpreter():
-    arguments = "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "values_and_gradients"
+    arguments = (
+        "-m",
+        "pytest",
+        "-q",
+        "--numprocesses=0",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "values_and_gradients",
+    )
     assert f"{sum(name in ON_CUDA for name, _ in CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
 
 
