@@ -24,6 +24,7 @@ from torch_robust.kernels.runtime.lanes import WIDTH
 from torch_robust.kernels.runtime.threads import share
 
 _LONGEST_PERIOD = 16
+_PIECES = 8
 
 
 def _model(arguments: Arguments | Candidates) -> Any:
@@ -54,7 +55,9 @@ def _by_environment(arrays: Any) -> np.ndarray:
 
 
 def _over_rows(task: Callable[[np.ndarray], Any], arrays: Any) -> list[Any]:
-    return share(task, _by_environment(arrays), arrays.speech[MEAN].size)
+    # Each piece of a backward pass has its own gradient of the weights, which is large when each row has its own.
+    pieces = _PIECES if len(arrays.log_weights) == 1 else 1
+    return share(task, _by_environment(arrays), arrays.speech[MEAN].size, pieces)
 
 
 def _sizes(arrays: Any, components: int) -> tuple[int, int]:
