@@ -23,6 +23,7 @@ from torch_robust.recognition import Recognizer
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
+TRAINED_LONG = "algonquin_discriminative", "envem_discriminative", "model_vts_discriminative", "combined"
 
 
 def names(group):
@@ -50,7 +51,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):
     config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])
-    config.method.update(shrunk(config.method, SMALLER | {"steps": 5} if "discriminative" in name else SMALLER))
+    config.method.update(shrunk(config.method, SMALLER | {"steps": 5} if name in TRAINED_LONG else SMALLER))
     model = Model(front_end_of(config), sorted(DIGITS), folder=tmp_path)
     system = training.build_systems(config, model)[name]
     material = fitters[system.isolated].material
