@@ -26,6 +26,18 @@ _PUBLIC = (
     "experiments.systems",
 )
 
+# Settings that are newer than some stored models, with the values under which those compute what they always did.
+_LATER_SETTINGS = {
+    "ClusterReconstruction": {"continuous": False},
+    "CorrelationReconstruction": {"continuous": False},
+}
+
+
+def _migrated(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    return _LATER_SETTINGS.get(str(node.get("_target_")), {}) | {key: _migrated(value) for key, value in node.items()}
+
 
 @functools.cache
 def _storable() -> dict[str, type]:
@@ -84,7 +96,7 @@ class Model:
     def system(self, name: str) -> System:
         if name not in self.methods:
             raise ValueError(f"{self.folder} has no method {name!r}; it has {', '.join(self.methods)}")
-        system = build(self.methods[name].settings, f"the stored method {name}", self.known, _find_storable)
+        system = build(_migrated(self.methods[name].settings), f"the stored method {name}", self.known, _find_storable)
         storage.load_weights(system, self.methods[name].weights, self.folder)
         return system.to(self.front_end.window.device).eval()
 

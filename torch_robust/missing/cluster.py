@@ -39,6 +39,7 @@ def cluster_reconstruction(
     lengths: Tensor | None = None,
     shortlist: int = 4,
     temperature: float = 1.0,
+    continuous: bool = True,
 ) -> Estimate:
     """Equations 19 to 26; see ``ClusterReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, clusters.means.shape[-1])
@@ -57,14 +58,15 @@ def cluster_reconstruction(
         ranked, best = pad(logits, (0, 1), value=-1e30).topk(count + 1)
         best = best[:, :-1]
         rows = frames.repeat_interleave(count, 0)
-        trust = mask.repeat_interleave(count, 0)
+        cut = (mask > 0.5).to(mask.dtype)
+        trust = (mask if continuous else cut).repeat_interleave(count, 0)
         bounded = torch.ones_like(trust, dtype=torch.bool)
         solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
         # Without its correlations a cluster's estimate is its mean, cut off at the observation.
         estimates = means.minimum(frames[:, None])
         places = best[..., None].expand(-1, -1, means.shape[1])
-        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)
-        solved = torch.lerp(estimates.gather(1, places), solved.view_as(places), shares[..., None])
+        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None] if continuous else 1 - cut[:, None]
+        solved = torch.lerp(estimates.gather(1, places), solved.view_as(places), shares)
         estimates = estimates.scatter(1, places, solved)
 
         # (26): X_u = Σ_k P(k | Y) X_u^k.
@@ -89,6 +91,7 @@ class ClusterReconstruction(Float32Module):
         clusters: Full-covariance Gaussians.
         shortlist: The most probable clusters of a frame use their full covariance, the others their diagonal.
         temperature: Divides the log evidence in the cluster posteriors, which ignore correlations. The paper has 1.
+        continuous: In a soft mask. Without it, the MAP estimate takes each cell as reliable or not, by a cut at 0.5.
 
     Example:
         >>> reconstruction = ClusterReconstruction(23, clusters=4).fit([torch.randn(500, 23)])
@@ -98,8 +101,13 @@ class ClusterReconstruction(Float32Module):
         True
     """
 
-    def __init__(self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 4.0) -> None:
+    continuous = False  # For the modules that release 0.1 pickled.
+
+    def __init__(
+        self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 4.0, continuous: bool = True
+    ) -> None:
         super().__init__()
+        self.continuous = checks.flag("continuous", continuous)
         self.clusters = GaussianMixture(clusters, bands, covariance="full", variance_floor=1e-2)
         self.shortlist = checks.integer("shortlist", shortlist)
         self.temperature = checks.number("temperature", temperature, above=0)
@@ -129,5 +137,11 @@ class ClusterReconstruction(Float32Module):
         """
         clusters = self.clusters.full_mixture()
         return cluster_reconstruction(
-            noisy, mask, clusters, lengths=lengths, shortlist=self.shortlist, temperature=self.temperature
+            noisy,
+            mask,
+            clusters,
+            lengths=lengths,
+            shortlist=self.shortlist,
+            temperature=self.temperature,
+            continuous=self.continuous,
         )

@@ -53,6 +53,7 @@ def correlation_reconstruction(
     lengths: Tensor | None = None,
     neighbours: int = 16,
     threshold: float = 0.5,
+    continuous: bool = True,
 ) -> Estimate:
     """Equations 8 to 16; see ``CorrelationReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, mean.shape[0])
@@ -92,10 +93,13 @@ def correlation_reconstruction(
         # The conditional variance: Θ_uu - Θ_un Θ_nn⁻¹ Θ_nu.
         cross = local[:, :, :bands] * trust[..., None]
         explained = torch.linalg.solve_triangular(trusted_factor(local, trust), cross, upper=False)
+        if not continuous:  # A cell above the cut is blended with its prior.
+            solved = solved * missing
+            explained = explained * missing[:, None]
         variance = (covariance.diagonal()[own] - explained.square().sum(1)).clamp_min(0)
         return solved.unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
 
-    reliable = masked(mask, valid)
+    reliable = masked(mask if continuous else (mask > 0.5).to(mask.dtype), valid)
     cost = batch * max(relative.numel(), (bands + neighbours) ** 2)
     solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows(reliable), cost=cost, dim=1)
     estimate = blend(noisy, mask, mean + solved, variance)
@@ -114,6 +118,7 @@ class CorrelationReconstruction(Float32Module):
         reach: Frames either side in which neighbours are sought.
         neighbours: The most that are taken from other frames; the frame's own reliable cells always count.
         threshold: The relative covariance that a neighbour must have with some unreliable cell.
+        continuous: In a soft mask. Without it, the MAP estimate takes each cell as reliable or not, by a cut at 0.5.
 
     Example:
         >>> reconstruction = CorrelationReconstruction(23).fit([torch.randn(500, 23)])
@@ -125,9 +130,13 @@ class CorrelationReconstruction(Float32Module):
 
     mean: Tensor
     lagged: Tensor
+    continuous = False  # For the modules that release 0.1 pickled.
 
-    def __init__(self, bands: int, *, reach: int = 4, neighbours: int = 16, threshold: float = 0.5) -> None:
+    def __init__(
+        self, bands: int, *, reach: int = 4, neighbours: int = 16, threshold: float = 0.5, continuous: bool = True
+    ) -> None:
         super().__init__()
+        self.continuous = checks.flag("continuous", continuous)
         self.neighbours = checks.integer("neighbours", neighbours, 0)
         self.threshold = checks.number("threshold", threshold, above=0, maximum=1)
         checks.integer("bands", bands)
@@ -172,4 +181,5 @@ class CorrelationReconstruction(Float32Module):
             lengths=lengths,
             neighbours=self.neighbours,
             threshold=self.threshold,
+            continuous=self.continuous,
         )
