@@ -30,7 +30,9 @@ residual_variance = inline(cell.residual_variance)
 next_shift = inline(cell.next_shift)
 
 SHARE, PRECISION, PULL, SHIFT = range(4)  # Planes of a pass in `trace`, each (band, lane).
-EXPECTED, GAIN = PULL, SHIFT  # In `opening` these take their places, since the observation is not yet known.
+# In `opening` these take two of the places, since the observation is not yet known.
+EXPECTED = PULL
+GAIN = SHIFT
 POINT, RATIO = range(2)  # Planes of `scratch`.
 LOG_2PI = math.log(2 * math.pi)
 

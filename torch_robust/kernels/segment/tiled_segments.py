@@ -36,16 +36,18 @@ def _adapt(
     found = evidence
     expected = evidence
     for iteration in range(iterations + 1):
-        variances = gain, noise_variance, tiles.zero(gain) + (iteration < iterations)
+        adapting = tiles.zero(gain) + (iteration < iterations)
+        variances = gain, noise_variance, adapting
         end_mean, end_covariance, evidence, found, expected = filter_samples(
             (mean, covariance), samples, span, predictor, variances, (columns, matrices, 0, False), like
         )
         tiles.put(history, slot * (iterations + 1) + iteration, gain)
-        if iteration < iterations:
-            gain = adapt_gain(gain, found, expected, count, accelerate)
-            gain = tiles.where(gain < GAIN_FLOOR, GAIN_FLOOR, gain)
-        else:
+        if iteration == iterations:
             put(ends, slot, weight + evidence, end_mean, end_covariance)
+        # Outside the branch, where Triton 3.8 would give the gain two layouts and fail.
+        adapted = adapt_gain(gain, found, expected, count, accelerate)
+        adapted = tiles.where(adapted < GAIN_FLOOR, GAIN_FLOOR, adapted)
+        gain = tiles.where(adapting > 0, adapted, gain)
     return evidence, gain, found, expected
 
 
