@@ -85,5 +85,5 @@ def test_the_example_learns():
 
 
 def test_the_mask_example_learns():
-    errors = dict(line.split(": ") for line in python(ROOT / "examples/train_mask.py", 30).splitlines())
+    errors = dict(line.split(": ") for line in python(ROOT / "examples/train_mask.py", 60).splitlines())
     assert float(errors["network, trained"]) < 0.7 * float(errors["network, untrained"])

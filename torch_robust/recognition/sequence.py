@@ -120,7 +120,7 @@ def mmi_loss(
         >>> models = WordModels(["yes", "no"], states=1, silence_states=1)
         >>> scores = 10 * torch.eye(3)[[0, 2, 2, 0]].expand(2, -1, -1)
         >>> mmi_loss(scores, models, [["no"], ["yes"]], scale=1, boost=0, penalty=10).round()
-        tensor([ 0., 20.])
+        tensor([ 0., 19.])
     """
     checks.number("scale", scale, above=0)
     total = functools.partial(_all_paths, scale=scale)

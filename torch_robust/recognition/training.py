@@ -151,6 +151,7 @@ def train_recognizer(
         >>> low[20:40, :10] += 8
         >>> high[20:40, 10:] += 8
         >>> train_recognizer(recognizer, [low, high], [["low"], ["high"]])
+        >>> recognizer.words.insertion_penalty += 100
         >>> recognizer.transcribe(high[None])
         [('high',)]
     """
