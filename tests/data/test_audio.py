@@ -1,20 +1,23 @@
+import gc
 import io
 import math
+import os
 import socket
 import struct
 import tracemalloc
 import warnings
 
+import av
 import numpy as np
 import pytest
 import soundfile
 import torch
 from scipy.io import wavfile
 
-from tests.helpers import snr_db
+from tests.helpers import python, snr_db
 from tests.recordings import encode, sweep
 from torch_robust.data import read_audio
-from torch_robust.data.audio import AudioError, audio_files, open_audio
+from torch_robust.data.audio import AudioError, audio_files, ffmpeg, open_audio
 
 
 def tone(rate, seconds=0.5):
@@ -254,3 +257,34 @@ def test_real_files_agree_with_scipy(recordings):
         expected = samples.reshape(len(samples), -1).mean(1) / (2**31 if samples.dtype.kind == "i" else 1)
         assert np.allclose(read_audio(path, rate), expected, atol=1e-6)
     assert read_audio(recordings / "formats/lhotse/stereo.sph", 8000).any()
+
+
+@pytest.mark.parametrize("layout", ["mono", "stereo", "7.1"])
+@pytest.mark.parametrize("name", ["u8", "s16", "s16p", "s32", "s32p", "s64", "flt", "fltp", "dblp"])
+def test_frames_convert_as_in_ffmpeg(name, layout):
+    samples = np.random.default_rng(0).uniform(-1, 1, (1, 8 * 99)).astype(np.float32)
+    frame = av.AudioFrame.from_ndarray(samples, format="flt", layout=layout)
+    frame.sample_rate = 8000
+    (frame,) = av.AudioResampler(name).resample(frame)
+    (expected,) = av.AudioResampler("flt").resample(frame)
+    assert np.allclose(ffmpeg._samples(frame).ravel(), expected.to_ndarray()[0], atol=1e-7)
+    del expected
+    gc.collect()  # Or a later test's worker would meet the resamplers.
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_worker_can_be_forked_after_a_compressed_file_was_read(tmp_path):
+    (tmp_path / "a.mp3").write_bytes(encode(SWEEP, 16000, "mp3", "libmp3lame"))
+    (tmp_path / "a.m4a").write_bytes(encode(SWEEP, 16000, "ipod", "alac"))
+    program = """
+import gc, os, signal
+from torch_robust.data import read_audio
+gc.disable()
+read_audio("a.mp3", 16000), read_audio("a.m4a", 16000, end=1)
+if os.fork() == 0:
+    signal.alarm(30)
+    gc.collect()
+    os._exit(0)
+print(os.wait()[1])
+"""
+    assert python("-c", program, cwd=tmp_path).strip() == "0"

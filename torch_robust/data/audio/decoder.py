@@ -22,6 +22,8 @@ class Decoder(Protocol):
     channels: int
     deep: bool
     """Whether it has more than 16 bits."""
+    promised: int
+    """The length that the header gives, which may be wrong; 0 if it gives none."""
 
     def next_block(self) -> np.ndarray | None:
         """Some more float32 ``(samples, channels)``, or None at the end."""

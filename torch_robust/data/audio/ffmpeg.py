@@ -6,6 +6,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.audio.plane import AudioPlane
 
 from torch_robust.data.audio.decoder import DamageError, UnknownFormatError, Warn
 from torch_robust.data.audio.parts import TAGS, Part
@@ -17,6 +18,25 @@ _CONTAINERS = (
 _OPTIONS = {"format_whitelist": ",".join(_CONTAINERS.split()), "protocol_whitelist": "none"}
 _JITTER_SECONDS = 0.1
 _LONGEST_GAP_SECONDS = 3600
+_SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
+
+
+def _samples(frame: Any) -> np.ndarray:
+    """A frame as float32 ``(samples, channels)``.
+
+    PyAV's resampler would do this, but its threads live until a garbage collection, and one in a forked DataLoader
+    worker waits for them for ever.
+    """
+    dtype = np.dtype(_SAMPLE_TYPES[frame.format.packed.name])
+    channels = len(frame.layout.channels)
+    planes = channels if frame.format.is_planar else 1
+    count = frame.samples * channels // planes
+    columns = [np.frombuffer(AudioPlane(frame, index), dtype, count) for index in range(planes)]
+    samples = np.stack(columns, 1).reshape(-1, channels).astype(np.float32)
+    if dtype.kind == "f":
+        return samples
+    samples /= 2 ** (8 * dtype.itemsize - 1)
+    return samples - 1 if dtype.kind == "u" else samples
 
 
 class FfmpegDecoder:
@@ -43,12 +63,14 @@ class FfmpegDecoder:
         self.track = tracks[0]
         if self.track.codec_context is None:
             raise UnknownFormatError("there is no decoder for its sound")
+        self.track.codec_context.thread_count = 1  # Threads would hang a forked worker; see `_samples`.
         frames = self._frames()
         first = next(frames, None)
         if first is None:
             raise UnknownFormatError("none of its sound can be decoded")
         self.rate = first.sample_rate
         self.channels = len(first.layout.channels)
+        self.promised = (self.file.duration or 0) * self.rate // av.time_base
         lossless = self.track.codec_context.codec.lossless
         self.deep = lossless and first.format.bits > 16
         self.blocks = self._trimmed(self._blocks(itertools.chain([first], frames)))
@@ -80,7 +102,6 @@ class FfmpegDecoder:
 
     def _blocks(self, frames: Iterator[Any]) -> Iterator[np.ndarray]:
         """Gaps in the time stamps become silence, so that later words keep their times."""
-        to_float = av.AudioResampler("flt")
         due = None
         for frame in frames:
             if (frame.sample_rate, len(frame.layout.channels)) != (self.rate, self.channels):
@@ -88,9 +109,7 @@ class FfmpegDecoder:
             if due is not None and frame.time is not None and frame.time - due > _JITTER_SECONDS:
                 yield from self._silence(frame.time - due)
             due = None if frame.time is None else frame.time + frame.samples / self.rate
-            frame.pts = None
-            for converted in to_float.resample(frame):
-                yield converted.to_ndarray().reshape(-1, self.channels)
+            yield _samples(frame)
 
     def _promised(self) -> int:
         """The samples that MP4 or Matroska declares, or zero. The lengths of other formats are guesses."""

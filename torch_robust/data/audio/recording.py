@@ -110,6 +110,14 @@ class Recording:
         while self.position < end and self._fill():
             self._take(end - self.position)
 
+    def rough_seconds(self) -> float:
+        """Its length by the header, which is good enough to sort by. Without one, it is read to the end."""
+        if self._decoder.promised > 0 and not self._later_parts:
+            return self._decoder.promised / self.rate
+        while self._fill():
+            self._take(len(self._held))
+        return self.position / self.rate
+
     def close(self) -> None:
         self._decoder.close()
 
