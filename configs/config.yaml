@@ -14,6 +14,7 @@ output_dir: outputs/${name}
 model_dir: null
 seed: 0
 device: auto
+workers: 0  # processes that read and mix training batches ahead of their steps
 
 front_end:
   bands: null  # 23 below 16 kHz, else 40
@@ -41,6 +42,11 @@ snrs: [20, 15, 10, 5, 0, -5]
 stretches: 1  # of each noise, that every utterance is heard in
 comparisons: [[algonquin, cmn], [model_vts, cmn]]
 summary_only: false
+
+# The network of a ctc method first learns alone. From scratch in noise, it hardly finds its alignments.
+stages:
+  clean: {steps: 1200, learning_rate: 0.004, noise: none}
+  noisy: {steps: 2400, learning_rate: 0.004, noise: "${network.noise}"}
 
 pretraining: null  # set by the experiments general, live and pretrained
 

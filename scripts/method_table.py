@@ -13,6 +13,7 @@ FAMILIES = {
     "switching": "[Switching systems](switching.md), for isolated words",
     "discriminative": "[Trained for a fixed recogniser](training.md#for-a-recogniser-that-stays-fixed)",
     "network": "[Networks](training.md)",
+    "ctc": "[Networks that spell](sentences.md), with `experiment=librispeech_ctc`",
 }
 INTRODUCTION = """\
 # Methods

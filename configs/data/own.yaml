@@ -6,4 +6,5 @@ corpus:
   train: ???
   test: null  # a tenth of train, unless given
   dev: null   # likewise
+  lazy: false # leave the training audio on disk
 note: The column "clean" is the test data with no noise added; of pairs, it is the noisy side.

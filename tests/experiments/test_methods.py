@@ -47,7 +47,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
     assert {method for pair in config.comparisons for method in pair} <= set(names("method"))
 
 
-@pytest.mark.parametrize("name", names("method"))
+@pytest.mark.parametrize("name", [name for name in names("method") if not name.startswith("ctc")])
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):
     config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])

@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils.spool import Spool
+
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 
 
@@ -29,7 +31,7 @@ def _pieces(value: object) -> Iterator[bytes]:
         yield from _pieces([getattr(value, field.name) for field in dataclasses.fields(value)])
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, list | tuple | Spool):
         yield str(len(value)).encode()
         for item in value:
             yield from _pieces(item)

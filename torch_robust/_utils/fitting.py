@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 from torch_robust._utils.fingerprint import fingerprint
+from torch_robust._utils.spool import Spool
 
 
 class FitCache:
@@ -57,6 +58,13 @@ class CleanSpeech:
     def with_utterances(self, utterances: Sequence[Tensor]) -> "CleanSpeech":
         """The same speech in other features."""
         return dataclasses.replace(self, utterances=utterances)
+
+    def changed(self, change: Callable[[Tensor], Tensor]) -> "CleanSpeech":
+        """With each utterance put through ``change``. Features that were on disk stay there."""
+        changed = map(change, self.utterances)
+        if isinstance(self.utterances, Spool):
+            return self.with_utterances(Spool(changed, self.utterances.folder, self.utterances.device))
+        return self.with_utterances(list(changed))
 
     @functools.cached_property
     def _fingerprint(self) -> str:

@@ -4,6 +4,7 @@ from torch_robust.data.audio import read_audio
 from torch_robust.data.corpora import Corpus, Utterance, an4, an4_digits, demo, demo_takes, digits, isolated_digits
 from torch_robust.data.manifests import from_manifests, read_manifest
 from torch_robust.data.mixing import add_noise
+from torch_robust.data.read_speech import librispeech
 
 __all__ = [
     "Corpus",
@@ -16,6 +17,7 @@ __all__ = [
     "digits",
     "from_manifests",
     "isolated_digits",
+    "librispeech",
     "read_audio",
     "read_manifest",
 ]

@@ -110,6 +110,11 @@ COLLECTIONS = {
         "d64088557d481f538b8d368eae868feedb95ef5784f1e8025693c1ff9a9bedf3",
     ),
 }
+DEV_NOISES = {
+    "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),
+    "town": ("footsteps", "hum"),
+    "ambientsounds": ("stream",),
+}
 # Two clips of ESC-10 whose licence is in doubt.
 _UNUSED = "1-40730-A", "2-96460-A"
 
@@ -121,4 +126,12 @@ def files(name: str) -> list[Path]:
     found = [file for file in sources.kept_files(archive, folder) if file.stem not in _UNUSED]
     if not found:
         raise FileNotFoundError(f"{folder} holds no {archive.patterns[0]}; remove the folder to have it fetched again")
+    return found
+
+
+def dev_noise_files() -> list[Path]:
+    """The recordings that are held out of the training noise."""
+    found: list[Path] = []
+    for name, stems in DEV_NOISES.items():
+        found += [file for file in files(name) if file.stem in stems]
     return found

@@ -1,11 +1,11 @@
-"""Corpora as lists of utterances in memory."""
+"""Utterances, corpora, and the small corpora that are held in memory."""
 
 import csv
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -50,9 +50,18 @@ class Corpus(NamedTuple):
         ('train', 'dev', 'test')
     """
 
-    train: list[Utterance]
+    train: Sequence[Utterance]
+    """A list, unless the corpus is lazy: then each utterance is read from disk when it is asked for."""
     dev: list[Utterance]
     test: list[Utterance]
+
+
+class _Spoken(Protocol):
+    @property
+    def speaker(self) -> str: ...
+
+
+Spoken = TypeVar("Spoken", bound=_Spoken)
 
 
 def words_of(utterances: Iterable[Utterance]) -> list[str]:
@@ -114,13 +123,13 @@ def isolated_digits(sample_rate: int) -> Corpus:
         >>> len(isolated_digits(8000).test)  # Needs the recordings.
         300
     """
-    corpus = Corpus([], [], [])
+    parts: dict[str, list[Utterance]] = {name: [] for name in Corpus._fields}
     for path in sorted((sources.locate("fsdd") / "recordings").glob("[0-9]_*_*.wav")):
         digit, speaker, take = path.stem.split("_")
-        part = corpus.test if int(take) < 5 else corpus.dev if int(take) < 10 else corpus.train
+        part = "test" if int(take) < 5 else "dev" if int(take) < 10 else "train"
         utterance = Utterance(path.stem, read_audio(path, sample_rate), (DIGITS[int(digit)],), speaker)
-        part.append(_levelled(utterance, sample_rate))
-    return corpus
+        parts[part].append(_levelled(utterance, sample_rate))
+    return Corpus(**parts)
 
 
 def digits(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
@@ -181,11 +190,12 @@ def demo(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] =
     return _strings(demo_takes(sample_rate), sample_rate, seed, train_background)
 
 
-def hold_out(utterances: Sequence[Utterance], every: int) -> tuple[list[Utterance], list[Utterance]]:
+def hold_out(utterances: Sequence[Spoken], every: int) -> tuple[list[Spoken], list[Spoken]]:
     """Split off every so-manieth speaker, or utterance if there are too few speakers."""
     speakers = sorted({utterance.speaker for utterance in utterances})
     if len(speakers) >= every:
-        held = [utterance.speaker in speakers[every // 2 :: every] for utterance in utterances]
+        chosen = set(speakers[every // 2 :: every])
+        held = [utterance.speaker in chosen for utterance in utterances]
     else:
         held = [index % every == min(every // 2, len(utterances) - 1) for index in range(len(utterances))]
     pairs = list(zip(utterances, held, strict=True))

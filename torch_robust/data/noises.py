@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torch_robust.data import sources
+from torch_robust.data import collections, sources
 from torch_robust.data.audio import audio_files, read_audio
 from torch_robust.data.mixing import excerpt, pick, uniform
 
@@ -105,6 +105,22 @@ SYNTHETIC = {
     "tones": _tones,
 }
 RECORDED = "train", "extra", "test-a", "test-b"
+_HELD_OUT = "noise:dev"
+
+
+def _files_of(name: str) -> list[Path]:
+    if name == _HELD_OUT:
+        return collections.dev_noise_files()
+    if name.startswith("noise:") and name.removeprefix("noise:").split("/")[0] in RECORDED:
+        path = sources.locate("noise") / name.removeprefix("noise:")
+        path = path if path.is_dir() else path.with_suffix(".flac")
+    else:
+        path = Path(name).expanduser()
+    files = audio_files(path) if path.is_dir() else [path] if path.exists() else []
+    if not files:
+        known = ", ".join([*SYNTHETIC, *(f"noise:{folder}" for folder in RECORDED), _HELD_OUT])
+        raise ValueError(f"the noise {name!r} is neither audio on disk nor one of {known}")
+    return files
 
 
 def load_noises(names: Sequence[str], sample_rate: int, purpose: str) -> dict[str, Tensor]:
@@ -118,16 +134,7 @@ def load_noises(names: Sequence[str], sample_rate: int, purpose: str) -> dict[st
         if name in SYNTHETIC:
             noises[name] = SYNTHETIC[name](20 * sample_rate, sample_rate, seeded(name, purpose))
             continue
-        if name.startswith("noise:") and name.removeprefix("noise:").split("/")[0] in RECORDED:
-            path = sources.locate("noise") / name.removeprefix("noise:")
-            path = path if path.is_dir() else path.with_suffix(".flac")
-        else:
-            path = Path(name).expanduser()
-        files = audio_files(path) if path.is_dir() else [path] if path.exists() else []
-        if not files:
-            known = ", ".join([*SYNTHETIC, *(f"noise:{folder}" for folder in RECORDED)])
-            raise ValueError(f"the noise {name!r} is neither audio on disk nor one of {known}")
-        for file in files:
+        for file in _files_of(name):
             noise = read_audio(file, sample_rate)
             if not noise.any():
                 raise ValueError(f"the noise {file} is silent, so it cannot be mixed at an SNR")

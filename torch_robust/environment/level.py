@@ -163,8 +163,7 @@ class LevelMatched(Float32Module):
     def fit_clean(self, speech: CleanSpeech) -> None:
         """In an experiment: take the reference level, then fit the cleaner to speech brought to it."""
         self.level.fit(speech.utterances)
-        levelled = [frames - self.level(frames[None]) for frames in speech.utterances]
-        speech.with_utterances(levelled).fit(self.cleaner)
+        speech.changed(lambda frames: frames - self.level(frames[None])).fit(self.cleaner)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         """Clean a batch.

@@ -31,7 +31,7 @@ def _dataclass(kind: type, value: object, path: str) -> object:
     check_keys(path, given, fields)
     prefix = f"{path}." if path else ""
     for name, field in fields.items():
-        if name not in given and field.default is dataclasses.MISSING:
+        if name not in given and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"{prefix}{name} is missing; add +{prefix}{name}=VALUE")
     arguments = {name: parse(fields[name].type, item, prefix + name) for name, item in given.items()}
     try:

@@ -58,11 +58,12 @@ def _illustrate(
         system.illustrate(example, folder / f"{name}.png")
 
 
-def _describe(utterances: Sequence[Utterance], model: Model) -> None:
+def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[str, System]) -> None:
     words = words_of(utterances)
     known = set(model.vocabulary)
     say(f"Scoring {len(utterances)} utterances with {len(words)} words")
-    if unseen := [word for word in words if word not in known]:
+    unseen = [word for word in words if word not in known]
+    if unseen and not all(system.spells for system in systems.values()):
         examples = ", ".join(map(repr, sorted(set(unseen))[:5]))
         say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
 
@@ -76,7 +77,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
     conditions = conditions_of(config)
     utterances = scored_utterances(config, corpus)
     model, systems = stored or methods.train(config, corpus)
-    _describe(utterances, model)
+    _describe(utterances, model, systems)
     rows = decoding.decode(model, systems, utterances, conditions)
     results = summarize(config, model, systems, utterances, conditions, rows)
     if processes.rank() == 0:

@@ -1,11 +1,13 @@
 """The keys of the configs, as types. The files in ``configs`` give their defaults and say what they mean."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torch_robust._utils import checks
+
+NOISE_KINDS = "none", "recorded", "varied", "general"
 
 Node = dict[str, Any]
 """A ``_target_`` with its arguments. That class or function checks them when ``build`` calls it."""
@@ -86,6 +88,22 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """Training that comes before that of ``trainer``, and differs from it in these keys."""
+
+    steps: int
+    learning_rate: float
+    noise: str
+
+    def __post_init__(self) -> None:
+        self.schedule(Schedule())
+        checks.choice("noise", self.noise, NOISE_KINDS)
+
+    def schedule(self, trainer: Schedule) -> Schedule:
+        return replace(trainer, steps=self.steps, learning_rate=self.learning_rate)
+
+
+@dataclass(frozen=True)
 class SmallRecipe:
     """The ``pretraining`` keys of ``experiment=pretrained``."""
 
@@ -136,8 +154,11 @@ class Config:
     summary_only: bool
     pretraining: SmallRecipe | SpectralRecipe | None
     stretches: int = 1
+    workers: int = 0
+    stages: dict[str, Stage] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        checks.integer("workers", self.workers, 0)
         checks.integer("stretches", self.stretches)
         checks.integer("seed", self.seed, 0)
         checks.choice("split", self.split, ("test", "dev"))

@@ -12,6 +12,7 @@ from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, require_float64, safe_log, widened, widest
 from torch_robust._utils.products import with_full_products
+from torch_robust._utils.spool import FrameBlocks
 from torch_robust.mixtures import em
 from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
 from torch_robust.mixtures.linalg import identity_like, safe_cholesky
@@ -210,9 +211,8 @@ class GaussianMixture(Float32Module):
         """In an experiment: fit the clean frames, each process its share."""
 
         def fit() -> None:
-            frames = torch.cat(list(speech.utterances))
-            share = frames[processes.rank() :: processes.world_size()]
-            self.initialize(frames, seed=speech.seed)
+            share = FrameBlocks(speech.utterances, processes.rank(), processes.world_size())
+            self.initialize(FrameBlocks(speech.utterances), seed=speech.seed)
             self.fit(share, warm_start=True, distributed=True)
 
         speech.fit_once(self, fit)

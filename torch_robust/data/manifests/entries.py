@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -35,7 +36,8 @@ class Entry(_Fields):
 
 
 def _words(text: str) -> tuple[str, ...]:
-    return tuple(unicodedata.normalize("NFC", re.sub("[\u200b\0]", "", text)).split())
+    words = unicodedata.normalize("NFC", re.sub("[\u200b\0]", "", text)).split()
+    return tuple(sys.intern(word) for word in words)  # A large corpus repeats few words many times.
 
 
 def _locate(text: str, folders: Sequence[Path]) -> Path:

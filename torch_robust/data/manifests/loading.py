@@ -1,64 +1,27 @@
-"""The audio of manifests, as a corpus in memory."""
+"""Manifests as a corpus."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
-
-from torch import Tensor
-
-from torch_robust.data.audio import AudioError, open_audio
-from torch_robust.data.audio.reading import SpanReader
-from torch_robust.data.corpora import Corpus, Utterance, hold_out
-from torch_robust.data.manifests.entries import Entry
+from torch_robust._utils import checks
+from torch_robust.data.corpora import Corpus, hold_out
 from torch_robust.data.manifests.reading import read_manifest
+from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
+
+_LAZY_HELD_OUT = 100  # Utterances. Dev and test are in memory, so they must not grow with a lazy corpus.
 
 
-def _waveforms(entries: Sequence[Entry], paths: Sequence[Path | None], sample_rate: int) -> dict[int, Tensor]:
-    """By the entry's index, its span of its path, if it has one. Each file is decoded once."""
-    by_path = defaultdict(list)
-    for index, path in enumerate(paths):
-        if path is not None:
-            by_path[path].append(index)
-    waveforms = {}
-    for path, indices in by_path.items():
-        entry = entries[indices[0]]
-        try:
-            with open_audio(path) as recording:
-                reader = SpanReader(recording, sample_rate)
-                for index in sorted(indices, key=lambda index: entries[index].start):
-                    entry = entries[index]
-                    waveforms[index] = reader.read(entry.start, entry.end, entry.channel)
-        except AudioError as error:
-            raise ValueError(f"{entry.where}: {error}") from None
-    return waveforms
-
-
-def _utterances(entries: Sequence[Entry], sample_rate: int) -> list[Utterance]:
-    clean = _waveforms(entries, [entry.path for entry in entries], sample_rate)
-    noisy = _waveforms(entries, [entry.noisy for entry in entries], sample_rate)
-    utterances = []
-    for index, entry in enumerate(entries):
-        if index in noisy and len(noisy[index]) != len(clean[index]):
-            raise ValueError(
-                f"{entry.where}: the pair {entry.path} and {entry.noisy} differ in length, "
-                f"{len(clean[index])} against {len(noisy[index])} samples"
-            )
-        if not len(clean[index]):
-            raise ValueError(f"{entry.where}: {entry.path} holds no samples")
-        utterances.append(Utterance(entry.id, clean[index], entry.words, entry.speaker, noisy.get(index)))
-    return utterances
-
-
-def from_manifests(sample_rate: int, train: str, test: str | None = None, dev: str | None = None) -> Corpus:
+def from_manifests(
+    sample_rate: int, train: str, test: str | None = None, dev: str | None = None, *, lazy: bool = False
+) -> Corpus:
     """Load your own corpus.
 
     Args:
         sample_rate: To resample to.
         train, test, dev: As ``read_manifest`` takes them. A part that is not given is a tenth of the training data,
             by speaker if there are enough.
+        lazy: Leave the training audio on disk, and read each utterance when it is asked for. A part that is not
+            given then has at most about 100 utterances.
 
     Returns:
-        All of it in memory. Where a row has a ``noisy`` file, training has the pair, and dev and test the noisy side.
+        The corpus. Where a row has a ``noisy`` file, training has the pair, and dev and test the noisy side.
 
     Example:
         >>> import soundfile
@@ -68,11 +31,14 @@ def from_manifests(sample_rate: int, train: str, test: str | None = None, dev: s
         >>> from_manifests(16000, "list.csv", "list.csv", "list.csv").train[0].waveform.shape
         torch.Size([16000])
     """
+    checks.flag("lazy", lazy)
     paths = {"train": train, "test": test, "dev": dev}
     listed = {name: read_manifest(str(path)) for name, path in paths.items() if path is not None}
-    parts = {name: _utterances(entries, sample_rate) for name, entries in listed.items()}
+    scored = {}
     for name in ("test", "dev"):
-        if name not in parts:
-            parts["train"], parts[name] = hold_out(parts["train"], 10)
-        parts[name] = [utterance.swapped() for utterance in parts[name]]
-    return Corpus(**parts)
+        if name not in listed:
+            every = max(10, len(listed["train"]) // _LAZY_HELD_OUT) if lazy else 10
+            listed["train"], listed[name] = hold_out(listed["train"], every)
+        scored[name] = [utterance.swapped() for utterance in read_entries(listed[name], sample_rate)]
+    read = LazyUtterances if lazy else read_entries
+    return Corpus(read(listed["train"], sample_rate), **scored)

@@ -1,7 +1,7 @@
 """Utterances as padded batches."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_robust._utils.padding import pad
 from torch_robust.data.corpora import Utterance
+from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.features.mel import Features, MelFrontEnd
 
 Result = TypeVar("Result")
@@ -73,8 +74,9 @@ class Batches:
         self._made: dict[bool, list[tuple[list[int], Batch]]] = {}
 
     def _groups(self, by_speaker: bool) -> Iterator[list[int]]:
-        lengths = [len(utterance.waveform) for utterance in self.utterances]
-        speakers = [utterance.speaker for utterance in self.utterances]
+        outlines = outlines_of(self.utterances)
+        lengths = [outline.samples for outline in outlines]
+        speakers = [outline.speaker for outline in outlines]
         budget = (_SPEAKER_BATCH_SECONDS if by_speaker else _BATCH_SECONDS) * self.front_end.sample_rate
         group: list[int] = []
         longest = 0
@@ -89,14 +91,21 @@ class Batches:
         if group:
             yield group
 
-    def _batch(self, indices: Sequence[int]) -> Batch:
-        return Batch([self.utterances[index] for index in indices], self.front_end)
+    def _batches(self, by_speaker: bool) -> Iterable[tuple[list[int], Batch]]:
+        """They are kept with their features, unless the audio is to stay on disk."""
+        batches = (
+            (group, Batch([self.utterances[index] for index in group], self.front_end))
+            for group in self._groups(by_speaker)
+        )
+        if isinstance(self.utterances, LazyUtterances):
+            return batches
+        if by_speaker not in self._made:
+            self._made[by_speaker] = list(batches)
+        return self._made[by_speaker]
 
     def map(self, function: Callable[[Batch], Sequence[Result]], by_speaker: bool = False) -> list[Result]:
         """``function``'s result for each utterance, in the given order."""
-        if by_speaker not in self._made:
-            self._made[by_speaker] = [(group, self._batch(group)) for group in self._groups(by_speaker)]
         results: dict[int, Result] = {}
-        for group, batch in self._made[by_speaker]:
+        for group, batch in self._batches(by_speaker):
             results.update(zip(group, function(batch), strict=True))
         return [results[index] for index in range(len(results))]

@@ -5,15 +5,21 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_robust._utils.console import progress
+from torch_robust._utils.spool import Spool
 from torch_robust.data.corpora import Corpus, Utterance
+from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.data.noises import load_noises, seeded, varied_noise
+from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.building import build, call
-from torch_robust.experiments.feeding.batches import Batches
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.sounds import Sounds, noise_sounds
 from torch_robust.experiments.schema import Config, Node
 from torch_robust.features.mel import MelFrontEnd
 
 _MOST_CLIPS = 1000
 _CLIP_SECONDS = 4
+_TALKERS = 200  # Utterances that babble is made of.
 
 
 def front_end_of(config: Config) -> MelFrontEnd:
@@ -24,7 +30,7 @@ def front_end_of(config: Config) -> MelFrontEnd:
 def _checked_corpus(node: Node, path: str, sample_rate: int, parts: Sequence[str]) -> Corpus:
     corpus = build(node, path, {"sample_rate": sample_rate})
     for name in parts:
-        if not any(utterance.words for utterance in getattr(corpus, name)):
+        if not any(outline.words for outline in outlines_of(getattr(corpus, name))):
             raise ValueError(f"the corpus has no {name} utterance with words; check {path}")
     return corpus
 
@@ -46,11 +52,14 @@ class Material:
     def __init__(self, corpus: Corpus, front_end: MelFrontEnd, config: Config) -> None:
         self.train = corpus.train
         self.dev = corpus.dev
-        self.transcripts = [utterance.words for utterance in corpus.train]
+        self.outlines = outlines_of(corpus.train)
+        self.transcripts = [outline.words for outline in self.outlines]
         self.front_end = front_end
         self.sample_rate = front_end.sample_rate
         self.data = config.data
         self.seed = config.seed
+        self.workers = config.workers
+        self.output_dir = config.output_dir
 
     def noises(self, names: Sequence[str]) -> dict[str, Tensor]:
         return load_noises(names, self.sample_rate, "train")
@@ -66,6 +75,17 @@ class Material:
         return [varied_noise(recordings, length, self.sample_rate, generator) for _ in range(count)]
 
     @functools.cached_property
-    def clean(self) -> list[Tensor]:
-        """The ``(time, bands)`` log mel of each training utterance."""
-        return Batches(self.train, self.front_end).map(lambda batch: batch.unpadded(batch.features.log_mel))
+    def sounds(self) -> Sounds:
+        """The noise that the packaged front ends learnt from, with babble of the training speakers."""
+        if self.sample_rate != RATE:
+            raise ValueError(f'the noise "general" is for {RATE} Hz, not {self.sample_rate}; choose "varied"')
+        return noise_sounds([item.waveform for item in self.train[:: max(1, len(self.train) // _TALKERS)]])
+
+    @functools.cached_property
+    def clean(self) -> Sequence[Tensor]:
+        """The ``(time, bands)`` log mel of each training utterance. That of a lazy corpus is kept on disk."""
+        if not isinstance(self.train, LazyUtterances):
+            return Batches(self.train, self.front_end).map(lambda batch: batch.unpadded(batch.features.log_mel))
+        alone = (Batch([utterance], self.front_end) for utterance in progress(self.train, "Computing features"))
+        features = (batch.unpadded(batch.features.log_mel)[0] for batch in alone)
+        return Spool(features, self.output_dir, self.front_end.window.device)

@@ -33,7 +33,7 @@ class Sounds(NamedTuple):
     notes: list[Tensor]
     synthetic: list[Tensor]
     rooms: list[Tensor]
-    """Impulse responses from 3 ms after the direct sound."""
+    """Impulse responses from 3 ms after the direct sound. ``any_noise`` needs none."""
 
 
 def one_of(items: Sequence[Tensor], generator: Generator) -> Tensor:
@@ -94,16 +94,25 @@ def _clean_speech(collection: str) -> list[Tensor]:
     return [_trimmed(item, RATE // 6) for item in _read(collection) if _is_clean(item)]
 
 
-def training_sounds() -> Sounds:
+def noise_sounds(talkers: Sequence[Tensor]) -> Sounds:
+    """All that ``any_noise`` needs, with babble made of ``talkers``."""
     return Sounds(
-        speech=[_clean_speech(name) for name in _SPEECH],
-        speech_shares=list(_SPEECH.values()),
+        speech=[[_trimmed(item, RATE // 6) for item in talkers if item.std() > 0]],
+        speech_shares=[1.0],
         # The benchmark's few noises are the only streets and cafes, so they count thrice.
         ambience=_read(*_AMBIENCE) + 3 * list(load_noises(_BENCHMARK_NOISES, RATE, "train").values()),
         events=[_trimmed(item, RATE // 4) for item in _read("esc10")],
         music=_read("helland", "songs"),
         notes=[_trimmed(item, RATE // 10) for item in _read("sonic_pi")],
         synthetic=[_synthetic(index) for index in range(_SYNTHETIC_CLIPS)],
+        rooms=[],
+    )
+
+
+def training_sounds() -> Sounds:
+    return noise_sounds([])._replace(
+        speech=[_clean_speech(name) for name in _SPEECH],
+        speech_shares=list(_SPEECH.values()),
         rooms=[_reflections(item) for item in _read("rooms")],
     )
 

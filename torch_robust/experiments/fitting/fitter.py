@@ -57,5 +57,5 @@ class Fitter:
         Take it before fitting, whose rounding differs from machine to machine.
         """
         material = self.material
-        lengths = [len(utterance.waveform) for utterance in material.train]
+        lengths = [outline.samples for outline in material.outlines]
         return fingerprint(module, material.data, material.seed, material.transcripts, lengths)

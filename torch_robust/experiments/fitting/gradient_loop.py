@@ -17,7 +17,7 @@ from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.schema import Schedule
 
 _MAX_BAD_STEPS = 10
-_HIDDEN = re.compile(r"\.(taps|back|gather|scatter)\.(\d+\.)?weight$")
+_HIDDEN = re.compile(r"\.(taps|inner|back|gather|scatter)\.(\d+\.)?weight$")
 
 
 def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optimizer]:

@@ -11,7 +11,8 @@ import torch
 from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
 from torch_robust._utils.precision import has_float64
-from torch_robust.data.corpora import Corpus, words_of
+from torch_robust.data.corpora import Corpus
+from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.experiments.building import build, pinned
 from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.feeding.material import Material, front_end_of
@@ -22,7 +23,7 @@ from torch_robust.experiments.systems.base import System, dev_accuracies
 
 
 def vocabulary_of(corpus: Corpus) -> list[str]:
-    return sorted(set(words_of(corpus.train)))
+    return sorted(set().union(*(outline.words for outline in outlines_of(corpus.train))))
 
 
 def build_systems(config: Config, model: Model) -> dict[str, System]:
@@ -38,7 +39,7 @@ def build_systems(config: Config, model: Model) -> dict[str, System]:
 
 def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
     """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
-    penalties = penalties[:1] if system.isolated else penalties
+    penalties = penalties[:1] if system.isolated or system.spells else penalties
     accuracies = dev_accuracies(system, tuning, penalties)
     winners = (accuracies == accuracies.max()).nonzero()[:, 0]
     if system.words is not None:
@@ -49,7 +50,12 @@ def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) ->
 def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
     """All that decides the fitted weights, other than a method's own settings."""
     digest = hashlib.sha256()
-    for utterance in (*corpus.train, *corpus.dev):
+    in_memory = corpus.train
+    if isinstance(corpus.train, LazyUtterances):  # Reading it all would take longer than many a run.
+        in_memory = []
+        for outline in corpus.train.outlines:
+            digest.update(repr((outline.words, outline.samples)).encode())
+    for utterance in (*in_memory, *corpus.dev):
         for waveform in (utterance.waveform, utterance.paired):
             digest.update(repr(utterance.words).encode())
             digest.update(b"" if waveform is None else waveform.numpy().tobytes())

@@ -65,17 +65,13 @@ def train_small(config: Config, recipe: SmallRecipe) -> Path:
     identity = fitter.identity(module), recipe
 
     level = SpeechLevel().to(config.device).fit(material.clean)
-    levelled = [frames - level(frames[None]) for frames in material.clean]
-    fitter.speech.with_utterances(levelled).fit(module.cleaner)
-
-    def change(speech: Tensor, generator: torch.Generator) -> Tensor:
-        return _another_recording(speech, rate, generator)
+    fitter.speech.changed(lambda frames: frames - level(frames[None])).fit(module.cleaner)
 
     def dev_score() -> float:
         parts = processes.gather(fitter.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
         return -sum(sum(part) for part in parts) / sum(len(part) for part in parts)
 
-    batches = NoisyBatches(material, config.trainer.batch_size, "varied", recipe.snrs, change)
+    batches = NoisyBatches(material, config.trainer.batch_size, "varied", recipe.snrs, _another_recording)
     checkpoints = config.output_dir / "training" / str(rate)
     optimize(objective, lambda step: (batches(step),), dev_score, config.trainer, checkpoints, identity)
     record = {

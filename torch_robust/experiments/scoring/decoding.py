@@ -19,7 +19,7 @@ from torch_robust.experiments.schema import Config
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 
-_MODEL_KEYS = "method", "recognizer", "prior", "noise_estimator", "trainer", "network", "algonquin"
+_MODEL_KEYS = "method", "recognizer", "prior", "noise_estimator", "trainer", "stages", "network", "algonquin"
 
 
 class Decoded(NamedTuple):

@@ -1,4 +1,4 @@
-"""Word errors, accuracy, and bootstrap intervals over utterances."""
+"""Word and character errors, accuracy, and bootstrap intervals over utterances."""
 
 import functools
 from dataclasses import dataclass
@@ -19,6 +19,10 @@ class Interval:
     low: float
     high: float
 
+    def complement(self) -> "Interval":
+        """The error rate, of an accuracy."""
+        return Interval(100 - self.value, 100 - self.high, 100 - self.low)
+
     def __str__(self) -> str:
         return f"{self.value:.1f} ({self.low:.1f} to {self.high:.1f})"
 
@@ -30,6 +34,18 @@ def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
         return 0, 0, len(hypothesis) - len(reference)
     counts = jiwer.process_words(" ".join(reference), " ".join(hypothesis))
     return counts.substitutions, counts.deletions, counts.insertions
+
+
+def character_count(words: Words) -> int:
+    """The spaces between words count."""
+    return len(" ".join(words))
+
+
+def character_errors(reference: Words, hypothesis: Words) -> int:
+    if not reference:
+        return character_count(hypothesis)
+    counts = jiwer.process_characters(" ".join(reference), " ".join(hypothesis))
+    return counts.substitutions + counts.deletions + counts.insertions
 
 
 def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:

@@ -11,8 +11,17 @@ from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Config
 from torch_robust.experiments.scoring.decoding import Decoded, Rows
-from torch_robust.experiments.scoring.errors import Interval, relative_cut, word_errors
+from torch_robust.experiments.scoring.errors import (
+    Interval,
+    character_count,
+    character_errors,
+    relative_cut,
+    word_errors,
+)
 from torch_robust.experiments.systems.base import System
+
+Totals = dict[str, dict[str, np.ndarray]]
+"""By method and key of ``MethodResult.accuracy``, the errors in each utterance."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,8 @@ class MethodResult:
     accuracy: dict[str, Interval]
     """Of "clean", and for each set of "A", "A/babble" and "A/10 dB"."""
     conditions: dict[str, ConditionResult]
+    character_errors: dict[str, Interval] | None = None
+    """Rates with the keys of ``accuracy``, if any method of the run spells."""
 
     def label(self, name: str) -> str:
         return f"{name} (oracle)" if self.oracle else name
@@ -43,6 +54,7 @@ class Comparison:
     baseline: str
     set: str
     fewer_errors: Interval
+    fewer_character_errors: Interval | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,23 @@ def _errors(utterances: Sequence[Utterance], decoded: Decoded) -> np.ndarray:
     return errors.reshape(-1, len(utterances), 3).sum(0)
 
 
+def _character_errors(utterances: Sequence[Utterance], decoded: Decoded) -> np.ndarray:
+    """``(utterances,)``, summed over the stretches of noise."""
+    pairs = zip(itertools.cycle(utterances), decoded.hypotheses)
+    errors = np.array([character_errors(utterance.words, hypothesis) for utterance, hypothesis in pairs])
+    return errors.reshape(-1, len(utterances)).sum(0)
+
+
+def _comparisons(config: Config, words: Totals, characters: Totals) -> list[Comparison]:
+    comparisons = []
+    for (name, baseline), key in itertools.product(config.comparisons, config.sets):
+        if name in words and baseline in words:
+            by_word = relative_cut(words[name][key], words[baseline][key])
+            by_character = relative_cut(characters[name][key], characters[baseline][key]) if characters else None
+            comparisons.append(Comparison(name, baseline, key, by_word, by_character))
+    return comparisons
+
+
 def _condition_result(errors: np.ndarray, words: int) -> ConditionResult:
     substitutions, deletions, insertions = errors.sum(0).tolist()
     return ConditionResult(100 * (1 - float(errors.sum() / words)), substitutions, deletions, insertions)
@@ -98,13 +127,25 @@ def summarize(
 ) -> Results:
     words = np.array([len(utterance.words) for utterance in utterances])
     groups = _groups(conditions)
-    hearings = {key: sum(conditions[index].stretches for index in members) for key, members in groups.items()}
+    stretches = np.array([condition.stretches for condition in conditions])
+    hearings = {key: stretches[members].sum() for key, members in groups.items()}
+    characters = np.array([character_count(utterance.words) for utterance in utterances])
+    spelling = any(system.spells for system in systems.values())
     methods = {}
-    totals = {}
+    totals: Totals = {}
+    character_totals: Totals = {}
     for name, system in systems.items():
         decoded = [row[name] for row in rows]
         errors = np.stack([_errors(utterances, part) for part in decoded])
         totals[name] = {key: errors[members].sum((0, 2)) for key, members in groups.items()}
+        character_rates = None
+        if spelling:
+            misspelt = np.stack([_character_errors(utterances, part) for part in decoded])
+            character_totals[name] = {key: misspelt[members].sum(0) for key, members in groups.items()}
+            character_rates = {
+                key: relative_cut(counts, characters * hearings[key]).complement()
+                for key, counts in character_totals[name].items()
+            }
         methods[name] = MethodResult(
             oracle=system.oracle,
             dev_accuracy=model.methods[name].dev_accuracy,
@@ -115,15 +156,8 @@ def summarize(
                 condition.name: _condition_result(counts, words.sum() * condition.stretches)
                 for condition, counts in zip(conditions, errors, strict=True)
             },
+            character_errors=character_rates,
         )
-
-    comparisons = []
-    for name, baseline in config.comparisons:
-        if name in totals and baseline in totals:
-            for key in config.sets:
-                comparisons.append(
-                    Comparison(name, baseline, key, relative_cut(totals[name][key], totals[baseline][key]))
-                )
     return Results(
         name=config.name,
         split=config.split,
@@ -134,6 +168,6 @@ def summarize(
         utterances=len(utterances),
         words=int(words.sum()),
         methods=methods,
-        comparisons=comparisons,
+        comparisons=_comparisons(config, totals, character_totals),
         stretches=config.stretches,
     )

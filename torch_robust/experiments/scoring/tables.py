@@ -1,22 +1,20 @@
-"""Results as tables in the terminal."""
+"""Results as tables, and those in the terminal."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Table as RichTable
 
 from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.scoring.summary import Results, averaged
 
 
-def _table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, min_width=len(title))
-    for index, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if index else "left", no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
-    return table
+class Table(NamedTuple):
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
 
 
 def _span(results: Results) -> str:
@@ -25,7 +23,7 @@ def _span(results: Results) -> str:
     return f"{high:g} dB" if high == low else f"{high:g} to {low:g} dB"
 
 
-def _noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) -> Table:
+def noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) -> Table:
     method = results.methods[name]
     snrs = [f"{snr:g}" for snr in results.snrs]
     rows = []
@@ -36,25 +34,59 @@ def _noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) 
         cells = [f"{method.accuracy[f'{key}/{snr} dB'].value:.1f}" for snr in snrs]
         rows.append([f"{key} mean", *cells, str(method.accuracy[key])])
     last = _span(results) if len(snrs) > 1 else "with interval"
-    return _table(f"{method.label(name)}: word accuracy (%)", ["noise", *(f"{snr} dB" for snr in snrs), last], rows)
+    return Table(f"{method.label(name)}: word accuracy (%)", ["noise", *(f"{snr} dB" for snr in snrs), last], rows)
 
 
-def _summary(results: Results) -> Table:
+def _set_headings(results: Results) -> list[str]:
+    return [CLEAN] + [f"{key}, {_span(results)}" for key in results.sets]
+
+
+def _accuracies(results: Results) -> Table:
     rows = []
     for name, method in results.methods.items():
         cells = [str(method.accuracy[key]) for key in (CLEAN, *results.sets)]
         rows.append([method.label(name), *cells, f"{method.times_real_time:.0f}"])
-    sets = [f"{key}, {_span(results)}" for key in results.sets]
-    return _table("Word accuracy (%), with 95% intervals", ["method", CLEAN, *sets, "speed (x real time)"], rows)
+    headings = ["method", *_set_headings(results), "speed (x real time)"]
+    return Table("Word accuracy (%), with 95% intervals", headings, rows)
+
+
+def _character_errors(results: Results) -> Table:
+    rows = []
+    for name, method in results.methods.items():
+        if (rates := method.character_errors) is not None:
+            rows.append([method.label(name), *(str(rates[key]) for key in (CLEAN, *results.sets))])
+    return Table("Character errors (%), with 95% intervals", ["method", *_set_headings(results)], rows)
+
+
+def _comparisons(results: Results) -> Table:
+    headings = ["method", "baseline", "set", "fewer errors (%)"]
+    if any(pair.fewer_character_errors for pair in results.comparisons):
+        headings.append("fewer character errors (%)")
+    rows = []
+    for pair in results.comparisons:
+        cuts = filter(None, (pair.fewer_errors, pair.fewer_character_errors))
+        rows.append([pair.method, pair.baseline, pair.set, *map(str, cuts)])
+    return Table("Comparisons", headings, rows)
+
+
+def summary_tables(results: Results) -> list[Table]:
+    return [table for table in (_accuracies(results), _character_errors(results), _comparisons(results)) if table.rows]
+
+
+def _for_terminal(table: Table) -> RichTable:
+    title, headings, rows = table
+    shown = RichTable(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, min_width=len(title))
+    for index, heading in enumerate(headings):
+        shown.add_column(heading, justify="right" if index else "left", no_wrap=True)
+    for row in rows:
+        shown.add_row(*row)
+    return shown
 
 
 def print_results(results: Results, conditions: Sequence[Condition], summary_only: bool) -> None:
     tables = []
     if results.sets and not summary_only:
-        tables += [_noise_by_snr(results, name, conditions) for name in results.methods]
-    tables.append(_summary(results))
-    if results.comparisons:
-        rows = [[pair.method, pair.baseline, pair.set, str(pair.fewer_errors)] for pair in results.comparisons]
-        tables.append(_table("Comparisons", ["method", "baseline", "set", "fewer errors (%)"], rows))
+        tables += [noise_by_snr(results, name, conditions) for name in results.methods]
+    tables += summary_tables(results)
     console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
-    console.print(*tables, results.note)
+    console.print(*map(_for_terminal, tables), results.note)

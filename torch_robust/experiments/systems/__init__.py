@@ -4,6 +4,7 @@ Configs and stored models name these classes, so their names and arguments are p
 """
 
 from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.ctc import CTCSystem
 from torch_robust.experiments.systems.discriminative import CombinedSystem, DiscriminativeSystem
 from torch_robust.experiments.systems.environment import AdaptedSystem, CleanedSystem, SoftSystem
 from torch_robust.experiments.systems.missing import MissingFeatureSystem
@@ -13,6 +14,7 @@ from torch_robust.experiments.systems.waveform import WaveformSystem
 
 __all__ = [
     "AdaptedSystem",
+    "CTCSystem",
     "CleanedSystem",
     "CombinedSystem",
     "DiscriminativeSystem",

@@ -33,6 +33,8 @@ class System(nn.Module):
     """Whether a batch must be one speaker's utterances, in order."""
     isolated = False
     """Whether every utterance is one word."""
+    spells = False
+    """Whether it builds words from characters, and so can give words that it was never trained on."""
 
     @property
     def words(self) -> WordModels | None:

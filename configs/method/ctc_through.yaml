@@ -1,0 +1,7 @@
+# The front end learns too.
+# family: ctc
+defaults:
+  - parts/ctc_behind_general@ctc_through
+  - _self_
+ctc_through:
+  trainable: [network, spectra, features]

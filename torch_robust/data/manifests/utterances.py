@@ -1,0 +1,103 @@
+"""The audio of a manifest's entries, read all at once or when it is asked for."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, overload
+
+from torch import Tensor
+
+from torch_robust.data.audio import AudioError, open_audio
+from torch_robust.data.audio.reading import SpanReader
+from torch_robust.data.corpora import Utterance
+from torch_robust.data.manifests.entries import Entry
+
+
+@contextlib.contextmanager
+def _naming(entry: Entry) -> Iterator[None]:
+    try:
+        yield
+    except AudioError as error:
+        raise ValueError(f"{entry.where}: {error}") from None
+
+
+def _waveforms(entries: Sequence[Entry], paths: Sequence[Path | None], sample_rate: int) -> dict[int, Tensor]:
+    """By the entry's index, its span of its path, if it has one. Each file is decoded once."""
+    by_path = defaultdict(list)
+    for index, path in enumerate(paths):
+        if path is not None:
+            by_path[path].append(index)
+    waveforms = {}
+    for path, indices in by_path.items():
+        with _naming(entries[indices[0]]), open_audio(path) as recording:
+            reader = SpanReader(recording, sample_rate)
+            for index in sorted(indices, key=lambda index: entries[index].start):
+                entry = entries[index]
+                with _naming(entry):
+                    waveforms[index] = reader.read(entry.start, entry.end, entry.channel)
+    return waveforms
+
+
+def read_entries(entries: Sequence[Entry], sample_rate: int) -> list[Utterance]:
+    clean = _waveforms(entries, [entry.path for entry in entries], sample_rate)
+    noisy = _waveforms(entries, [entry.noisy for entry in entries], sample_rate)
+    utterances = []
+    for index, entry in enumerate(entries):
+        if index in noisy and len(noisy[index]) != len(clean[index]):
+            raise ValueError(
+                f"{entry.where}: the pair {entry.path} and {entry.noisy} differ in length, "
+                f"{len(clean[index])} against {len(noisy[index])} samples"
+            )
+        if not len(clean[index]):
+            raise ValueError(f"{entry.where}: {entry.path} holds no samples")
+        utterances.append(Utterance(entry.id, clean[index], entry.words, entry.speaker, noisy.get(index)))
+    return utterances
+
+
+class Outline(NamedTuple):
+    """What is known of an utterance without its audio."""
+
+    id: str
+    words: tuple[str, ...]
+    speaker: str
+    samples: int
+    """Of a lazy utterance, this is a header's word: fit to batch by, and for nothing else."""
+
+
+class LazyUtterances(Sequence[Utterance]):
+    """Holds no audio. Every file is opened once at the start, so that a missing one cannot stop a long run."""
+
+    def __init__(self, entries: Sequence[Entry], sample_rate: int) -> None:
+        self.entries = entries
+        self.sample_rate = sample_rate
+        self.outlines = []
+        seconds: dict[Path, float] = {}
+        for entry in entries:
+            for path in (entry.path, entry.noisy):
+                if path is not None and path not in seconds:
+                    with _naming(entry), open_audio(path) as recording:
+                        seconds[path] = recording.rough_seconds()
+            end = seconds[entry.path] if entry.end is None else entry.end
+            samples = round(max(end - entry.start, 0) * sample_rate)
+            self.outlines.append(Outline(entry.id, entry.words, entry.speaker, samples))
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @overload
+    def __getitem__(self, index: int) -> Utterance: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Utterance]: ...
+
+    def __getitem__(self, index: int | slice) -> Utterance | list[Utterance]:
+        if isinstance(index, slice):
+            return read_entries(self.entries[index], self.sample_rate)
+        return read_entries([self.entries[index]], self.sample_rate)[0]
+
+
+def outlines_of(utterances: Sequence[Utterance]) -> list[Outline]:
+    if isinstance(utterances, LazyUtterances):
+        return utterances.outlines
+    return [Outline(item.id, item.words, item.speaker, len(item.waveform)) for item in utterances]

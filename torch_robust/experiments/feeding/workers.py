@@ -1,0 +1,54 @@
+"""The data of later steps, made in other processes while the present one trains."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
+
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+Item = TypeVar("Item")
+
+
+class _Steps(Dataset[Item | Exception]):
+    def __init__(self, make: Callable[[int], Item]) -> None:
+        self.make = make
+
+    def __getitem__(self, step: int) -> Item | Exception:
+        try:
+            return self.make(step)
+        except (ValueError, OSError) as error:
+            return error  # The DataLoader would bury the message in a traceback.
+
+
+def _unchanged(item: Item) -> Item:
+    return item
+
+
+class Ahead(Generic[Item]):
+    """``make(step)``, which must be picklable and depend on the step alone. Steps that come in order do not wait."""
+
+    def __init__(self, make: Callable[[int], Item], workers: int) -> None:
+        self.make = make
+        self.workers = workers
+        self._next_step: int | None = None
+        self._items: Iterator[Item | Exception] = iter(())
+
+    def __call__(self, step: int) -> Item:
+        if not self.workers:
+            return self.make(step)
+        if step != self._next_step:
+            loader = DataLoader(
+                _Steps(self.make),
+                batch_size=None,
+                sampler=itertools.count(step),
+                num_workers=self.workers,
+                collate_fn=_unchanged,
+                generator=torch.Generator(),  # Leaves the global random sequence alone.
+            )
+            self._items = iter(loader)
+        self._next_step = step + 1
+        item = next(self._items)
+        if isinstance(item, Exception):
+            raise item
+        return item

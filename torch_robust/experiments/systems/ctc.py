@@ -1,0 +1,209 @@
+"""A network that spells, alone or behind a packaged front end."""
+
+import copy
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import ctc_loss
+
+from torch_robust._utils import checks, processes
+from torch_robust._utils.fingerprint import fingerprint
+from torch_robust._utils.padding import pad
+from torch_robust.data.noises import seeded
+from torch_robust.environment.mel_cleaner import MelCleaner, mel_views
+from torch_robust.environment.spectral import SpectralCleaner
+from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed, spec_augment
+from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.parsing import parse
+from torch_robust.experiments.schema import NOISE_KINDS, Schedule, Stage
+from torch_robust.experiments.scoring.errors import character_count, character_errors
+from torch_robust.experiments.systems.base import System
+from torch_robust.frontend import load_front_end, named_folder
+from torch_robust.recognition.conformer import Conformer
+from torch_robust.recognition.words import Words
+
+_PARTS = "network", "spectra", "features"
+
+
+class CTCSystem(System):
+    """A Conformer that learns characters by CTC (Graves et al. 2006), decoded greedily and with no language model.
+
+    Args:
+        vocabulary: The training words, whose characters it can spell.
+        bands: Of the log mel.
+        trainer: The keys of the ``trainer`` config.
+        width, layers: Of the network.
+        noise: In training: "none", "recorded", "varied" or "general".
+        stages: Training that comes first, for the network alone: each with its own ``steps``, ``learning_rate``
+            and ``noise``. Systems that agree in a stage share it.
+        cleaner: The ``architecture`` of a front end, as ``experiment=general`` gives it, or None for the network alone.
+        start_from: That front end's first weights: a packaged model's name or a model folder.
+        variance: Give the network the variance of the clean features too.
+        trainable: Which of the "network" and the front end's "spectra" and "features" learn after the stages.
+            With none of them there is no further training.
+
+    Example:
+        >>> CTCSystem(["to", "go"], 40, {"steps": 100}).alphabet
+        ' got'
+    """
+
+    spells = True
+
+    def __init__(
+        self,
+        vocabulary: Sequence[str],
+        bands: int,
+        trainer: Mapping[str, Any],
+        *,
+        width: int = 96,
+        layers: int = 4,
+        noise: str = "varied",
+        stages: Sequence[Mapping[str, Any]] = (),
+        cleaner: Mapping[str, Any] | None = None,
+        start_from: str | None = None,
+        variance: bool = False,
+        trainable: Sequence[str] = ("network",),
+    ) -> None:
+        super().__init__()
+        self.trainable = [checks.choice("each of trainable", part, _PARTS) for part in trainable]
+        if cleaner is None and (checks.flag("variance", variance) or start_from or set(trainable) - {"network"}):
+            raise ValueError("variance, start_from and a trainable front end all need a cleaner")
+        if not stages and "network" not in trainable:
+            raise ValueError('the network would never learn; give it stages, or make "network" trainable')
+        self.alphabet = "".join(sorted(set(" ".join(vocabulary)) | {" "}))
+        self.bands = bands
+        self.width = width
+        self.layers = layers
+        self.schedule = Schedule(**trainer)
+        self.noise = checks.choice("noise", noise, NOISE_KINDS)
+        self.stages: list[Stage] = parse(list[Stage], list(stages), "stages")
+        self.start_from = start_from
+        self.variance = variance
+        # Symbol 0 is the blank.
+        self.network = Conformer(bands, 1 + len(self.alphabet), width=width, layers=layers, variance=variance)
+        self.network.requires_grad_("network" in trainable)
+        self.front_end = None if cleaner is None else _FrontEnd(**cleaner)
+        if self.front_end is not None:
+            self.front_end.spectral.requires_grad_("spectra" in trainable)
+            self.front_end.cleaner.requires_grad_("features" in trainable)
+
+    def _log_probs(self, batch: Batch, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        log_mel, lengths = batch.features
+        variance = None
+        if self.front_end is not None:
+            log_mel, variance = self.front_end(batch)
+        return self.network(log_mel, lengths, variance if self.variance else None, hidden)
+
+    def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
+        log_probs, steps = self._log_probs(batch)
+        results = []
+        for symbols, count in zip(log_probs.argmax(-1).tolist(), steps.tolist(), strict=True):
+            text = "".join(self.alphabet[symbol - 1] for symbol, _ in itertools.groupby(symbols[:count]) if symbol)
+            results.append((tuple(text.split()),) * len(penalties))
+        return results
+
+    def forward(self, batch: Batch, hidden: Tensor, characters: float) -> Tensor:
+        """The training loss. An utterance that is too short for its text adds nothing.
+
+        Args:
+            batch: Noisy speech.
+            hidden: ``(batch, time, bands)``, true where the network may not look.
+            characters: What the sum over this process's utterances is divided by.
+
+        Returns:
+            A scalar.
+        """
+        log_probs, steps = self._log_probs(batch, hidden)
+        texts = [" ".join(utterance.words) for utterance in batch.utterances]
+        targets = steps.new_tensor([1 + self.alphabet.index(character) for character in "".join(texts)])
+        counts = steps.new_tensor([len(text) for text in texts])
+        loss = ctc_loss(log_probs.transpose(0, 1), targets, steps, counts, reduction="sum", zero_infinity=True)
+        return loss / characters
+
+    @torch.no_grad()
+    def _character_accuracy(self, tuning: Batches) -> float:
+        references = [utterance.words for utterance in tuning.utterances]
+        errors = sum(map(character_errors, references, self.transcribe(tuning)))
+        characters = sum(map(character_count, references))
+        return 100 * (1 - sum(processes.gather(errors)) / sum(processes.gather(characters)))
+
+    def _train(self, fitter: Fitter, folder: Path, identity: str) -> None:
+        material = fitter.material
+        batches = NoisyBatches(material, self.schedule.batch_size, self.noise, change=other_speed)
+        done = sum(stage.steps for stage in self.stages)
+
+        def batch_at(step: int) -> tuple[Batch, Tensor, float]:
+            step += done  # So that no stage repeats the batches of another.
+            batch = batches(step)
+            chosen = batches.indices(step)
+            stripes = []
+            for index, frames in zip(processes.shard(chosen), batch.frame_lengths.tolist(), strict=True):
+                stripes.append(spec_augment(max(frames, 1), self.bands, seeded("stripes", material.seed, step, index)))
+            hidden, _ = pad(stripes)
+            characters = sum(character_count(material.transcripts[index]) for index in chosen)
+            return batch, hidden.to(batch.frame_lengths.device), max(characters, 1) / processes.world_size()
+
+        optimize(self, batch_at, lambda: self._character_accuracy(fitter.tuning), self.schedule, folder, identity)
+
+    def _run_stages(self, fitter: Fitter) -> None:
+        """A stage's checkpoint goes by its settings, not by the method's name, so other methods find it finished."""
+        first_weights = copy.deepcopy(self.network.state_dict())
+        for count, stage in enumerate(self.stages):
+            schedule = stage.schedule(self.schedule)
+            alone = CTCSystem(
+                [self.alphabet],
+                self.bands,
+                dataclasses.asdict(schedule),
+                width=self.width,
+                layers=self.layers,
+                noise=stage.noise,
+                stages=[dataclasses.asdict(earlier) for earlier in self.stages[:count]],
+            )
+            alone.to(fitter.material.front_end.window.device)
+            alone.network.load_state_dict(first_weights, strict=False)
+            identity = _identity(fitter, alone)  # Of the first weights, since trained ones differ by their rounding.
+            alone.network.load_state_dict(self.network.state_dict(), strict=False)
+            alone._train(fitter, fitter.output_dir / "training" / f"stage{count + 1}-{identity[:8]}", identity)
+            self.network.load_state_dict(alone.network.state_dict(), strict=False)
+
+    def learn(self, fitter: Fitter, name: str) -> None:
+        if self.front_end is not None and self.start_from is not None:
+            self.front_end.start_from(self.start_from, fitter.material.sample_rate)
+        identity = _identity(fitter, self)
+        self._run_stages(fitter)
+        if self.trainable:
+            self._train(fitter, fitter.output_dir / "training" / name, identity)
+
+
+def _identity(fitter: Fitter, system: CTCSystem) -> str:
+    return fingerprint(fitter.identity(system), fitter.material.front_end.settings())
+
+
+class _FrontEnd(torch.nn.Module):
+    """The weights of a ``SpectralFrontEnd``, for whatever mel bands a batch has."""
+
+    def __init__(self, *, causal: bool, channels: int, width: int, mel_channels: int, inference: bool) -> None:
+        super().__init__()
+        self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
+        self.spectral = SpectralCleaner(causal=causal, channels=channels, width=width, inference=inference)
+
+    def start_from(self, name_or_folder: str, sample_rate: int) -> None:
+        stored = load_front_end(named_folder(name_or_folder, sample_rate), sample_rate)
+        try:
+            self.load_state_dict(stored.state_dict())
+        except RuntimeError:
+            raise ValueError(
+                f"start_from={name_or_folder} has another architecture than cleaner; copy that of its model.json"
+            ) from None
+
+    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        waveform, lengths = batch.waveforms
+        views, frame_lengths = mel_views(waveform, lengths, batch.front_end, self.spectral)
+        return self.cleaner(views, batch.front_end.centres_hz, frame_lengths)
