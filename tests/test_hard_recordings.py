@@ -45,6 +45,17 @@ def test_a_muted_stretch_leaves_the_cleaning_on(clean, pair, quiet, place):
     assert snr_db(output, speech) > snr_db(clean(noisy), speech) - 0.5 > snr_db(noisy, speech) + 3
 
 
+@pytest.mark.parametrize("name", ["small", "general", "live"])
+def test_the_features_beside_a_muted_stretch_stay_right(name, pair):
+    noisy, _ = pair
+    muted = noisy.clone()
+    muted[RATE : 2 * RATE] = 0
+    front_end = RobustFrontEnd.pretrained(RATE, name=name)
+    change = (front_end(muted[None]).log_mel - front_end(noisy[None]).log_mel)[0].abs()
+    beside = torch.cat([change[80:97], change[200:220]])
+    assert beside.mean() < 3 and beside.max() < 25
+
+
 def test_fades_leave_the_cleaning_on(clean, pair):
     noisy, speech = pair
     steps = torch.arange(len(noisy))

@@ -12,12 +12,10 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.history import History, moving_maximum, zero_extended
 from torch_robust._utils.padding import masked, valid_steps
-from torch_robust._utils.precision import widened
 from torch_robust.environment.cells import infer_speech, proposed_priors
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.environment.prior_network import MelNetwork
-from torch_robust.environment.spectral import SpectralCleaner, amplitude_gain
-from torch_robust.features import spectra as stft
+from torch_robust.environment.spectral import Heard, SpectralCleaner, amplitude_gain
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.mixtures import Estimate
 
@@ -37,18 +35,20 @@ class MelViews(NamedTuple):
 
 
 def mel_views(
-    waveform: Tensor, lengths: Tensor | None, front_end: MelFrontEnd, cleaner: SpectralCleaner
+    waveform: Tensor,
+    lengths: Tensor | None,
+    front_end: MelFrontEnd,
+    cleaner: SpectralCleaner,
+    heard: Heard | None = None,
 ) -> tuple[MelViews, Tensor]:
-    """The views of ``(batch, samples)``, and their frame lengths."""
+    """The views of ``(batch, samples)``, and their frame lengths. ``heard`` spares the cleaner a second run."""
     noisy, frame_lengths = front_end(waveform, lengths)
-    valid = valid_steps(waveform, lengths)
-    hop = stft.hop_at(front_end.sample_rate)
-    spectra, present = stft.whole_spectra(masked(widened(waveform), valid), valid, hop)
-    mean, variance = cleaner(spectra, present)
+    if heard is None:
+        heard = cleaner.hear(waveform, lengths, front_end.sample_rate)
+    mean, variance = heard.posterior
 
     def under(gain: Tensor) -> Tensor:
-        filtered = stft.overlap_added(cleaner.filtered_frames(spectra, gain), waveform.shape[1])
-        return front_end(filtered, lengths).log_mel
+        return front_end(cleaner.filtered(heard, gain), lengths).log_mel
 
     speech_gain = amplitude_gain(mean)
     raised_gain = amplitude_gain(mean + variance.sqrt())
@@ -80,8 +80,9 @@ class MelCleaner(nn.Module):
         noisy = views.noisy
         valid = valid_steps(noisy, lengths)
         present = valid[..., None].to(noisy.dtype)
-        speech = (views.speech - noisy).clamp_min(-20)
-        noise = (views.noise - noisy).clamp_min(-20)
+        # Filtering smears sound into digital silence, where a view then lies far above anything that training saw.
+        speech = (views.speech - noisy).clamp(-20, 2)
+        noise = (views.noise - noisy).clamp(-20, 2)
         loudness = (noisy - self._level(views.speech, present)).clamp(-25, 10)
         place = (centres_hz.to(noisy.dtype) / 1500).log().expand_as(noisy)
         doubt = (views.raised - views.speech).clamp(-1, 5)

@@ -1,5 +1,7 @@
 """Cleaning of short-time spectra: a network proposes priors, and Algonquin infers the speech in each band."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,15 @@ from torch_robust.mixtures import Estimate
 CONTEXT_SECONDS = 4
 """No sample that is further off has any effect."""
 _TOP_BANDS = 8  # Those of the last kilohertz, whose mean gain serves above 8 kHz.
+
+
+class Heard(NamedTuple):
+    """A zero-padded batch with its spectra, and what a ``SpectralCleaner`` inferred from them."""
+
+    waveform: Tensor
+    valid: Tensor
+    spectra: Tensor
+    posterior: Estimate
 
 
 class SpectralCleaner(Float32Module):
@@ -60,18 +71,26 @@ class SpectralCleaner(Float32Module):
             by_bin = torch.cat([by_bin, top.expand(-1, -1, beyond)], -1)
         return stft.synthesise(spectra * by_bin[:, :, None])
 
-    @narrowed
-    def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:
-        """``(batch, samples)`` at any rate, cleaned. One that is shorter than a window comes back as it is."""
+    def hear(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int) -> Heard:
         checks.waveform(waveform)
         valid = valid_steps(waveform, lengths)
         waveform = masked(widened(waveform), valid)
-        hop = stft.hop_at(sample_rate)
-        spectra, present = stft.whole_spectra(waveform, valid, hop)
-        gain = amplitude_gain(self(spectra, present).mean)
-        cleaned = stft.overlap_added(self.filtered_frames(spectra, gain), waveform.shape[1])
-        mixed = cleaned.lerp(waveform, dry)
-        return torch.where(valid & (valid.sum(1, keepdim=True) >= 2 * hop), mixed, waveform)
+        spectra, present = stft.whole_spectra(waveform, valid, stft.hop_at(sample_rate))
+        return Heard(waveform, valid, spectra, self(spectra, present))
+
+    def filtered(self, heard: Heard, gain: Tensor) -> Tensor:
+        return stft.overlap_added(self.filtered_frames(heard.spectra, gain), heard.waveform.shape[1])
+
+    def cleaned(self, heard: Heard, dry: float) -> Tensor:
+        waveform, valid, spectra, posterior = heard
+        mixed = self.filtered(heard, amplitude_gain(posterior.mean)).lerp(waveform, dry)
+        window = 2 * (spectra.shape[-1] - 1)
+        return torch.where(valid & (valid.sum(1, keepdim=True) >= window), mixed, waveform)
+
+    @narrowed
+    def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:
+        """``(batch, samples)`` at any rate, cleaned. One that is shorter than a window comes back as it is."""
+        return self.cleaned(self.hear(waveform, lengths, sample_rate), dry)
 
 
 def amplitude_gain(log_power_ratio: Tensor) -> Tensor:
