@@ -1,6 +1,5 @@
 """The ``train`` and ``evaluate`` commands."""
 
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -20,6 +19,8 @@ from torch_robust.experiments.fitting.spectral_front_end import train_spectral
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Config, SmallRecipe, SpectralRecipe
 from torch_robust.experiments.scoring import decoding, report, tables
+from torch_robust.experiments.scoring.examples import examples_of, telling_conditions
+from torch_robust.experiments.scoring.page import write_page
 from torch_robust.experiments.scoring.summary import Results, summarize
 from torch_robust.experiments.systems.base import System
 
@@ -51,7 +52,7 @@ def _illustrate(
     folder: Path,
 ) -> None:
     """Show each system on an utterance of middling length, in the first noise at about 5 dB."""
-    condition = min(conditions, key=lambda condition: math.inf if condition.snr is None else abs(condition.snr - 5))
+    condition = conditions[telling_conditions(conditions)[0]]
     utterance = sorted(utterances, key=lambda utterance: len(utterance.waveform))[len(utterances) // 2]
     example = Batch([condition.apply(utterance, model.front_end.sample_rate)], model.front_end)
     for name, system in systems.items():
@@ -86,5 +87,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
         write_json(folder / "config.json", as_json(config))
         report.write_results(folder, results, utterances, conditions, rows)
         _illustrate(model, systems, utterances, conditions, folder / "pictures")
-        say(f"Results are in {folder}, the model in {model.folder}")
+        examples = examples_of(model, systems, utterances, conditions, rows)
+        write_page(folder / "report.html", results, utterances, conditions, rows, examples, model.front_end.sample_rate)
+        say(f"Results are in {folder}, the model in {model.folder}. Open {folder / 'report.html'} to see and hear them")
     return results

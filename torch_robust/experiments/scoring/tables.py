@@ -1,5 +1,7 @@
 """Results as tables, and those in the terminal."""
 
+import collections
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,8 +9,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.conditions import CLEAN, Condition
+from torch_robust.experiments.scoring.decoding import Rows
+from torch_robust.experiments.scoring.errors import mistakes
 from torch_robust.experiments.scoring.summary import Results, averaged
+
+_CONFUSIONS = 10
 
 
 class Table(NamedTuple):
@@ -35,6 +42,18 @@ def noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) -
         rows.append([f"{key} mean", *cells, str(method.accuracy[key])])
     last = _span(results) if len(snrs) > 1 else "with interval"
     return Table(f"{method.label(name)}: word accuracy (%)", ["noise", *(f"{snr} dB" for snr in snrs), last], rows)
+
+
+def confusions(results: Results, name: str, utterances: Sequence[Utterance], rows: Rows) -> Table:
+    counts: collections.Counter[tuple[str, str]] = collections.Counter()
+    for row in rows:
+        for utterance, words in zip(itertools.cycle(utterances), row[name].hypotheses):
+            counts.update(mistakes(utterance.words, words))
+    cells = []
+    for (said, heard), count in counts.most_common(_CONFUSIONS):
+        cells.append([said or "(inserted)", heard or "(deleted)", str(count), f"{100 * count / counts.total():.1f}"])
+    title = f"{results.methods[name].label(name)}: commonest errors, in all conditions"
+    return Table(title, ["said", "heard", "times", "share of errors (%)"], cells)
 
 
 def _set_headings(results: Results) -> list[str]:

@@ -10,6 +10,7 @@ from torch_robust._utils import processes
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.scoring.errors import word_errors
+from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.words import WordModels, Words
 
 
@@ -63,6 +64,10 @@ class System(nn.Module):
 
     def transcribe(self, batches: Batches) -> list[Words]:
         return [words for (words,) in batches.map(lambda batch: self.hypotheses(batch, [None]), self.by_speaker)]
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        """The clean log mel that it infers on the way, if it does."""
+        return None
 
     def illustrate(self, example: Batch, path: Path) -> None:
         """Draw the system at work on one noisy utterance, if there is something to see."""

@@ -26,6 +26,7 @@ from torch_robust.experiments.schema import NOISE_KINDS, Schedule, Stage
 from torch_robust.experiments.scoring.errors import character_count, character_errors
 from torch_robust.experiments.systems.base import System
 from torch_robust.frontend import load_front_end, named_folder
+from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer
 from torch_robust.recognition.words import Words
 
@@ -100,6 +101,9 @@ class CTCSystem(System):
         if self.front_end is not None:
             log_mel, variance = self.front_end(batch)
         return self.network(log_mel, lengths, variance if self.variance else None, hidden)
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return None if self.front_end is None else self.front_end(batch)
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         log_probs, steps = self._log_probs(batch)
@@ -203,7 +207,7 @@ class _FrontEnd(torch.nn.Module):
                 f"start_from={name_or_folder} has another architecture than cleaner; copy that of its model.json"
             ) from None
 
-    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def forward(self, batch: Batch) -> Estimate:
         waveform, lengths = batch.waveforms
         views, frame_lengths = mel_views(waveform, lengths, batch.front_end, self.spectral)
         return self.cleaner(views, batch.front_end.centres_hz, frame_lengths)

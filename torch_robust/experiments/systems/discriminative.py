@@ -15,6 +15,7 @@ from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.schema import NOISE_KINDS, Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
+from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
 
@@ -72,6 +73,9 @@ class DiscriminativeSystem(System):
 
     def scores(self, batch: Batch) -> Tensor:
         return self.system.scores(batch)
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return self.system.estimate(batch)
 
     def forward(self, batch: Batch, states: Tensor, words: float) -> Tensor:
         """The training loss.
@@ -152,3 +156,6 @@ class CombinedSystem(System):
 
     def scores(self, batch: Batch) -> Tensor:
         return torch.lerp(self.first.scores(batch), self.second.scores(batch), self.weight)
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return self.first.estimate(batch) or self.second.estimate(batch)

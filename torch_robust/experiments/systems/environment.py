@@ -65,6 +65,9 @@ class CleanedSystem(System):
             noise = self.noise_estimator(noisy, lengths)
         return self.cleaner(noisy, noise, lengths=lengths)
 
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return None if self.cleaner is None else self.clean(batch)
+
     def learn(self, fitter: Fitter, name: str) -> None:
         if not self.noisy_copies:
             return super().learn(fitter, name)

@@ -13,6 +13,7 @@ from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.missing.classifier import MaskClassifier
 from torch_robust.missing.masks import oracle_mask, subtract_reliable
+from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.missing import MarginalScores, reconstruct_from_states
 from torch_robust.recognition.recognizer import Recognizer
 
@@ -101,6 +102,11 @@ class MissingFeatureSystem(System):
                 _, states = first.words.decode(scores, lengths, penalty=_PASS_PENALTY)
                 observed = reconstruct_from_states(first, observed, mask, states).mean
         return scores if self.recognizer is None else self.recognizer(observed, lengths)
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        if self.reconstruction is None:
+            return None
+        return self.reconstruction(*self._observe(batch), lengths=batch.frame_lengths)
 
     def illustrate(self, example: Batch, path: Path) -> None:
         if self.reconstruction is not None:

@@ -87,6 +87,10 @@ class NeuralSystem(System):
         estimate = None if self.cleaner is None else self.cleaner(noisy, noise, lengths=lengths)
         return self.network(noisy, estimate, lengths=lengths), estimate, noise
 
+    def estimate(self, batch: Batch) -> Estimate | None:
+        _, estimate, _ = self._infer(batch)
+        return estimate
+
     def scores(self, batch: Batch) -> Tensor:
         log_probs, _, _ = self._infer(batch)
         return log_probs - self.log_prior

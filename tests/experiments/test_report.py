@@ -1,0 +1,91 @@
+"""report.html, as an HTML parser reads it."""
+
+import base64
+import collections
+import csv
+import io
+import json
+
+import pytest
+import soundfile
+import torch
+from bs4 import BeautifulSoup
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import snr_db
+from torch_robust.cli import main
+from torch_robust.data import demo_takes
+from torch_robust.experiments.scoring.errors import mistakes, word_errors
+
+sentences = st.lists(st.sampled_from("abc"), max_size=6).map(tuple)
+
+
+def page_of(folder):
+    return BeautifulSoup((folder / "report.html").read_text("utf-8"), "html.parser")
+
+
+def table(page, title):
+    (caption,) = [caption for caption in page("caption") if caption.text.startswith(title)]
+    return [[cell.text for cell in row("td")] for row in caption.parent("tr")[1:]]
+
+
+def content(tag):
+    return base64.b64decode(tag["src"].partition(",")[2])
+
+
+def test_the_tables_agree_with_the_other_files(demo_run):
+    page = page_of(demo_run)
+    methods = json.loads((demo_run / "results.json").read_text())["methods"]
+    shown = {name: cell for name, _, cell, _ in table(page, "Word accuracy")}
+    assert shown == {
+        name: "{value:.1f} ({low:.1f} to {high:.1f})".format(**method["accuracy"]["A"])
+        for name, method in methods.items()
+    }
+    with (demo_run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
+        errors = sum(int(row["errors"]) for row in csv.DictReader(file) if row["method"] == "none")
+    confusions = table(page, "none: commonest errors")
+    counts = [int(count) for _, _, count, _ in confusions]
+    assert len(counts) == 10 and counts == sorted(counts, reverse=True)
+    assert float(confusions[0][3]) == pytest.approx(100 * counts[0] / errors, abs=0.05)
+
+
+def test_pictures_and_sounds_are_inside_and_cleaning_can_be_heard(demo_run):
+    page = page_of(demo_run)
+    assert not page(href=True) and all(tag["src"].startswith("data:") for tag in page(src=True))
+    assert [content(image)[:4] for image in page("img")] == [b"\x89PNG"] * 4
+    for section in page("section"):
+        assert section.img["alt"].endswith("speech alone, input, cleaned by algonquin, uncertainty")
+        speech, noisy, cleaned = (torch.tensor(soundfile.read(io.BytesIO(content(tag)))[0]) for tag in section("audio"))
+        assert snr_db(cleaned, speech) > snr_db(noisy, speech) + 1
+
+
+def test_a_users_text_stays_text(tmp_path):
+    words = ["<script>alert(1)</script>", "&amp;", "{{7*7}}", "声"]
+    takes = demo_takes(8000).train
+    renamed = dict(zip(sorted({take.words for take in takes}), words, strict=False))
+    with (tmp_path / "a.csv").open("w", encoding="utf-8", newline="") as file:
+        rows = csv.writer(file)
+        rows.writerow(["id", "path", "text"])
+        for index, take in enumerate(take for take in takes if take.words in renamed):
+            soundfile.write(tmp_path / f"{index}.wav", take.waveform.numpy(), 8000)
+            rows.writerow([f'"><img src=x>{index}', f"{index}.wav", renamed[take.words]])
+    name = "</title><b>$x^^$ 声"
+    arguments = [f"data.corpus.train={tmp_path}/a.csv", "method=cmn", "recognizer.gaussians=1", "sets=[]"]
+    assert main(["evaluate", "experiment=own", *arguments, f"name='{name}'", f"output_dir={tmp_path}/out"]) == 0
+
+    page = page_of(tmp_path / "out")
+    assert page.h1.text == name and not page(["script", "b"]) and not page(src="x")
+    assert page("section")
+    for section in page("section"):
+        assert section.caption.text.startswith('"><img src=x>') and section("td")[1].text in words
+        assert len(section("audio")) == 1  # There is neither added noise nor a cleaner.
+
+
+@given(sentences, sentences)
+def test_mistakes_account_for_every_error_and_every_word(said, heard):
+    found = mistakes(said, heard)
+    assert len(found) == sum(word_errors(said, heard))
+    lost = collections.Counter(word for word, _ in found if word)
+    gained = collections.Counter(word for _, word in found if word)
+    assert collections.Counter(said) - lost + gained == collections.Counter(heard)

@@ -1,0 +1,85 @@
+"""``report.html``: one file with its pictures and sounds inside, and no script."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import jinja2
+import soundfile
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_robust._utils.files import atomic
+from torch_robust._utils.pictures import as_png, spectrograms
+from torch_robust.data.corpora import Utterance
+from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.experiments.scoring import tables
+from torch_robust.experiments.scoring.decoding import Rows
+from torch_robust.experiments.scoring.errors import word_errors
+from torch_robust.experiments.scoring.examples import Example
+from torch_robust.experiments.scoring.report import accuracy_figure
+from torch_robust.experiments.scoring.summary import Results
+
+_TEMPLATE = Path(__file__).with_suffix(".html")
+_PEAK = 0.9
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _picture(figure: Figure) -> str:
+    return _data_url("image/png", as_png(figure))
+
+
+def _players(sounds: Mapping[str, Tensor], sample_rate: int) -> dict[str, str]:
+    """All get one gain, so that what cleaning removes can be heard."""
+    peak = max((float(sound.abs().max()) for sound in sounds.values() if len(sound)), default=0.0)
+    urls = {}
+    for title, sound in sounds.items():
+        file = io.BytesIO()
+        soundfile.write(file, (sound * _PEAK / max(peak, 1e-6)).numpy(), sample_rate, "PCM_16", format="WAV")
+        urls[title] = _data_url("audio/wav", file.getvalue())
+    return urls
+
+
+def _shown(example: Example, results: Results, sample_rate: int) -> dict[str, object]:
+    said = example.utterance.words
+    rows = [["said", " ".join(said), ""]]
+    for name, words in example.hypotheses.items():
+        rows.append([results.methods[name].label(name), " ".join(words), str(sum(word_errors(said, words)))])
+    condition = example.condition
+    place = "as recorded" if condition.snr is None else f"in {condition.noise} at {condition.snr:g} dB"
+    return {
+        "table": tables.Table(f"{example.utterance.id}, {place}", ["", "words", "errors"], rows),
+        "picture": _picture(spectrograms(example.panels, example.seconds)),
+        "panels": list(example.panels),
+        "sounds": _players(example.sounds, sample_rate),
+    }
+
+
+def write_page(
+    path: Path,
+    results: Results,
+    utterances: Sequence[Utterance],
+    conditions: Sequence[Condition],
+    rows: Rows,
+    examples: Sequence[Example],
+    sample_rate: int,
+) -> None:
+    methods = {}
+    for name, method in results.methods.items():
+        by_noise = [tables.noise_by_snr(results, name, conditions)] if results.sets else []
+        methods[method.label(name)] = [*by_noise, tables.confusions(results, name, utterances, rows)]
+    # Escaping is automatic, so no name or transcript can become markup.
+    template = jinja2.Template(_TEMPLATE.read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined)
+    text = template.render(
+        results=results,
+        summary=tables.summary_tables(results),
+        accuracy=_picture(accuracy_figure(results)),
+        methods=methods,
+        examples=[_shown(example, results, sample_rate) for example in examples],
+    )
+    with atomic(path) as temporary:
+        temporary.write_text(text, "utf-8", "backslashreplace")
