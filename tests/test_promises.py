@@ -75,6 +75,8 @@ def enhance(module, x, lengths):
 
 CASES = {
     "MelFrontEnd": Case(lambda: tr.MelFrontEnd(8000), size=(SAMPLES,)),
+    "MelFrontEnd whisper": Case(lambda: tr.MelFrontEnd.preset("whisper"), size=(SAMPLES,)),
+    "MelFrontEnd nemo": Case(lambda: tr.MelFrontEnd.preset("nemo", 8000, bands=20), size=(SAMPLES,)),
     "RecognizerFeatures": Case(lambda: features.RecognizerFeatures(BANDS, cepstra=4)),
     "GaussianMixture": Case(prior),
     "GaussianMixture full": Case(lambda: tr.GaussianMixture(3, BANDS, covariance="full")),

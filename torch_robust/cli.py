@@ -50,6 +50,13 @@ def _parser() -> argparse.ArgumentParser:
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
     enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
 
+    export = commands.add_parser("export", help="write a front end as one ONNX file")
+    export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general, live, small, or your own")
+    export.add_argument("--output", required=True, type=Path, metavar="FILE.onnx")
+    export.add_argument("--sample-rate", type=int, metavar="HZ", help="16000 (the default) or 8000")
+    export.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back into cleaned")
+    export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
+
     check = commands.add_parser("check", help="run every kernel against its reference, with times")
     for command in (transcribe, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
@@ -68,6 +75,10 @@ def _run(arguments: list[str]) -> int:
         from torch_robust.checking import check_kernels
 
         return check_kernels(**options)
+    if command == "export":
+        from torch_robust.enhancement.export import export_front_end
+
+        return export_front_end(**options)
     if command == "transcribe":
         from torch_robust.experiments.transcription import transcribe_files
 

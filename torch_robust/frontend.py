@@ -17,7 +17,7 @@ from torch_robust.environment import (
 )
 from torch_robust.environment.mel_cleaner import MelCleaner, mel_views
 from torch_robust.environment.spectral import SpectralCleaner
-from torch_robust.features.mel import Features, MelFrontEnd
+from torch_robust.features.mel import Features, MelFrontEnd, require_log_power
 from torch_robust.features.resynthesis import apply_gain
 from torch_robust.mixtures import GaussianMixture
 
@@ -48,6 +48,8 @@ class RobustFrontEnd(Float32Module):
         front_end: Computes the noisy features.
         cleaner: Called as ``cleaner(noisy, noise, lengths=...)``; returns ``.mean`` and ``.variance``.
         noise_estimator: Called as ``noise_estimator(noisy, lengths)``; ``QuietFramesNoise()`` unless given.
+        preset: Makes ``forward`` give the features that another toolkit computes from the cleaned waveform: a name
+            for ``MelFrontEnd.preset``, or any ``MelFrontEnd`` at the same rate.
 
     Example:
         >>> from torch_robust import MelFrontEnd
@@ -60,11 +62,19 @@ class RobustFrontEnd(Float32Module):
     dry = DRY
     """The share of the input that ``enhance`` mixes back unless told otherwise."""
 
-    def __init__(self, front_end: MelFrontEnd, cleaner: nn.Module, noise_estimator: nn.Module | None = None) -> None:
+    def __init__(
+        self,
+        front_end: MelFrontEnd,
+        cleaner: nn.Module,
+        noise_estimator: nn.Module | None = None,
+        *,
+        preset: str | MelFrontEnd | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(front_end, MelFrontEnd):
             raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
-        self.front_end = front_end
+        self.front_end = require_log_power(front_end)
+        self.preset = _preset_at(self.sample_rate, preset)
         self.cleaner = cleaner
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
 
@@ -74,7 +84,11 @@ class RobustFrontEnd(Float32Module):
 
     @staticmethod
     def pretrained(
-        sample_rate: int = 16000, *, name: str = "small", folder: str | Path | None = None
+        sample_rate: int = 16000,
+        *,
+        name: str = "small",
+        folder: str | Path | None = None,
+        preset: str | MelFrontEnd | None = None,
     ) -> "RobustFrontEnd":
         """A packaged front end, or one that you trained.
 
@@ -86,6 +100,7 @@ class RobustFrontEnd(Float32Module):
             name: "general" is the most accurate. "live" is causal, for ``StreamingEnhancer``. "small" is the
                 fastest, and suits only recognisers that were trained on clean speech.
             folder: In place of a name, the folder that training left.
+            preset: "kaldi", "whisper", "nemo" or a ``MelFrontEnd``: the features that ``forward`` is to give.
 
         Returns:
             The module, in evaluation mode.
@@ -105,7 +120,8 @@ class RobustFrontEnd(Float32Module):
         module = load_front_end(packaged_folder(name, sample_rate) if folder is None else Path(folder), sample_rate)
         if module.sample_rate != sample_rate:
             raise ValueError(f"{folder} is for {module.sample_rate} Hz, not {sample_rate}; resample, or pass that rate")
-        return module
+        module.preset = _preset_at(sample_rate, preset)
+        return module.eval()
 
     @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
@@ -124,7 +140,7 @@ class RobustFrontEnd(Float32Module):
         return Cleaned(result.mean, result.variance, noisy, frame_lengths)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
-        """The clean features.
+        """The clean features: the mean of ``estimate`` or, with a preset, the features of ``enhance``.
 
         Args:
             waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
@@ -133,6 +149,8 @@ class RobustFrontEnd(Float32Module):
         Returns:
             ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
         """
+        if (preset := getattr(self, "preset", None)) is not None:  # A module that release 0.1 pickled has none.
+            return preset(self.enhance(waveform, lengths), lengths)
         cleaned = self.estimate(waveform, lengths)
         return Features(cleaned.mean, cleaned.frame_lengths)
 
@@ -152,6 +170,14 @@ class RobustFrontEnd(Float32Module):
         share = dry_share(self, dry)
         cleaned = self.estimate(waveform, lengths)
         return apply_gain(waveform, cleaned.gain(share), cleaned.frame_lengths, self.front_end, lengths=lengths)
+
+
+def _preset_at(sample_rate: int, preset: str | MelFrontEnd | None) -> MelFrontEnd | None:
+    if preset is not None and not isinstance(preset, MelFrontEnd):
+        return MelFrontEnd.preset(preset, sample_rate)
+    if preset is not None and preset.sample_rate != sample_rate:
+        raise ValueError(f"the preset is for {preset.sample_rate} Hz but the front end for {sample_rate}; use one rate")
+    return preset
 
 
 def dry_share(front_end: RobustFrontEnd, dry: float | None) -> float:

@@ -15,6 +15,8 @@ from torch_robust.environment.spectral import SpectralCleaner, amplitude_gain
 from torch_robust.features import spectra as stft
 from torch_robust.frontend import RobustFrontEnd, dry_share
 
+__all__ = ["StreamState", "Streamed", "StreamingEnhancer"]
+
 FADE_SECONDS = 0.01
 
 

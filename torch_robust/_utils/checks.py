@@ -6,6 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
+from torch_robust._utils.exporting import exporting
 from torch_robust._utils.transforms import transformed
 
 _MOST_CHANNELS = 16
@@ -88,7 +89,7 @@ def waveform(tensor: Tensor) -> None:
             "give one recording a batch axis with [None], and mix or pick channels first"
         )
     rows, columns = tensor.shape
-    if rows >= 128 and 0 < columns <= _MOST_CHANNELS and rows >= 32 * columns:
+    if not exporting() and rows >= 128 and 0 < columns <= _MOST_CHANNELS and rows >= 32 * columns:
         raise ValueError(
             f"waveform must have shape (batch, samples), but {(rows, columns)} looks like (samples, channels), "
             "as soundfile returns it; transpose it with .T, or mix the channels with .mean(1)[None]"

@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils.exporting import portable
 from torch_robust._utils.products import Function
 
 _HALF = torch.float16, torch.bfloat16
@@ -39,7 +40,7 @@ def _in_float32(method: Function, narrow: bool) -> Function:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         module: Any = args[0] if args else next(value for value in kwargs.values() if isinstance(value, nn.Module))
         if module._result_dtype is None or _call.inside:
-            return method(*args, **kwargs)
+            return portable(method(*args, **kwargs))
         positional = [_widened_input(value) for value in args]
         named = {name: _widened_input(value) for name, value in kwargs.items()}
         _call.inside = True
@@ -47,7 +48,7 @@ def _in_float32(method: Function, narrow: bool) -> Function:
             result = method(*positional, **named)
         finally:
             _call.inside = False
-        return _cast_result(result, module._result_dtype, module._float32_fields) if narrow else result
+        return portable(_cast_result(result, module._result_dtype, module._float32_fields) if narrow else result)
 
     return cast(Function, wrapper)
 

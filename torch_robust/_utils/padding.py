@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
+from torch_robust._utils.exporting import exporting_to_onnx
 from torch_robust._utils.precision import widened
 
 
@@ -49,6 +50,8 @@ def time_mean(tensor: Tensor, weights: Tensor) -> Tensor:
 
 def ranks(values: Tensor) -> Tensor:
     """Each step's place among the ``(batch, time)`` values of its utterance, from the lowest; ties go by time."""
+    if exporting_to_onnx():  # Its one way to sort is stable, but the exporter does not know that.
+        return values.argsort(1).argsort(1)
     return values.argsort(dim=1, stable=True).argsort(1)
 
 

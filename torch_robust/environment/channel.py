@@ -17,7 +17,7 @@ def estimate_channel(noisy: Tensor, valid: Tensor, speech: Mixture, prior_varian
     """How far the speech's spectrum lies above the prior's, smoothed over bands, ``(batch, 1, bands)``."""
     magnitudes, peak = magnitudes_above_noise(noisy, valid)
     logs = (speech.means / 2 + speech.variances / 8).to(noisy.dtype)  # Of each component's expected magnitudes.
-    top = logs.detach().amax()
+    top = logs.detach().max()
     expected = band_levels((logs - top).clamp_min(-30).exp()[None], speech.weights[None]) + 2 * top
     difference = band_levels(magnitudes, valid) + peak - expected
     return smooth_channel(difference, prior_variance) * valid[:, :1, None]

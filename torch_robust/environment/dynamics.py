@@ -22,7 +22,7 @@ from torch_robust.mixtures.values import Mixture
 def context_priors(log_evidence: Tensor, initial: Tensor, transitions: Tensor, valid: Tensor) -> Tensor:
     """p(state | all other frames) by forward-backward, for ``(batch, time, K)`` log evidence."""
     evidence = (log_evidence - log_evidence.detach().amax(-1, keepdim=True)).clamp_min(-40)
-    start = safe_log(initial).expand(len(evidence), -1)
+    start = safe_log(initial).expand(evidence.shape[0], -1)
     messages = forward_backward(
         Arguments(evidence, start, safe_log(transitions)[None], valid.sum(1)), torch.zeros_like(start)
     )

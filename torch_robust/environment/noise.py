@@ -23,7 +23,7 @@ def sounding(noisy: Tensor, valid: Tensor) -> Tensor:
 def audible(noisy: Tensor, valid: Tensor) -> Tensor:
     """The ``sounding`` frames; all, if there are none."""
     found = sounding(noisy, valid)
-    return torch.where(found.any(1, keepdim=True), found, valid)
+    return found | (valid & ~found.any(1, keepdim=True))
 
 
 def first_frames(valid: Tensor, count: int) -> Tensor:

@@ -6,17 +6,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torchaudio.compliance.kaldi import get_mel_banks
+from torchaudio.functional import melscale_fbanks
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.exporting import exporting_to_onnx
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
+from torch_robust.features import centred, fourier
 
 POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence reaches it.
 
 KALDI_FLOOR = torch.finfo(torch.float32).eps
 _INT16_SCALE = 32768.0
+_PRESETS: dict[str, dict[str, Any]] = {
+    "kaldi": {"bands": 23, "low_hz": 20.0},
+    "whisper": {"bands": 80, "low_hz": 0.0, "preemphasis": 0.0},
+    "nemo": {"bands": 80, "low_hz": 0.0},
+}
 
 
 class Features(NamedTuple):
@@ -41,7 +49,7 @@ def frame_spectra(frames: Tensor, window: Tensor, size: int, preemphasis: float)
     """Power spectra of ``(..., samples)`` frames, with DC removal and pre-emphasis inside each frame."""
     frames = frames - frames.mean(-1, keepdim=True)
     frames = frames - preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
-    parts = torch.view_as_real(torch.fft.rfft(frames * window, n=size))
+    parts = fourier.transform(frames * window, size)
     return parts[..., 0].square() + parts[..., 1].square()
 
 
@@ -65,8 +73,9 @@ def log_mel(
     width = window.shape[0]
     size = 2 * (filters.shape[0] - 1)
     waveform = masked(widened(waveform), valid)
-    if waveform.shape[1] < width:
-        waveform = pad(waveform, (0, width - waveform.shape[1]))
+    if exporting_to_onnx() or waveform.shape[1] < width:  # That graph must serve every length.
+        missing: Any = torch.sym_max(width - waveform.shape[1], 0)
+        waveform = pad(waveform, (0, missing))
     window = window.to(waveform.dtype)
     filters = filters.to(waveform.dtype)
 
@@ -83,7 +92,8 @@ class MelFrontEnd(Float32Module):
     """Waveform to log mel power.
 
     The steps are Kaldi's, but not its defaults: Kaldi gives these values plus 20.79 nats, for its 16-bit scale, when it
-    is told to use a Hamming window, a lower edge of 64 Hz and no dither. ``preset`` gives Kaldi's own.
+    is told to use a Hamming window, a lower edge of 64 Hz and no dither. ``preset`` gives Kaldi's own,
+    and those of Whisper and NeMo.
 
     Args:
         sample_rate: In Hz.
@@ -91,7 +101,7 @@ class MelFrontEnd(Float32Module):
         window_seconds, hop_seconds: Frame length and step.
         low_hz, high_hz: Edges of the filterbank; by default it ends at the Nyquist frequency.
         preemphasis: First-order coefficient; 0 switches it off.
-        convention: The window, scale and floor. "native", or those of a ``preset``.
+        convention: The frames, window, filters and scale. "native", or those of a ``preset``.
 
     Example:
         >>> MelFrontEnd(16000)(0.1 * torch.randn(4, 16000)).log_mel.shape
@@ -126,23 +136,43 @@ class MelFrontEnd(Float32Module):
         self.window_seconds = checks.number("window_seconds", window_seconds, minimum=4 / sample_rate, maximum=1)
         self.hop_seconds = checks.number("hop_seconds", hop_seconds, minimum=1 / sample_rate, maximum=window_seconds)
         self.preemphasis = checks.number("preemphasis", preemphasis, minimum=0, maximum=1)
-        self.convention = checks.choice("convention", convention, ("native", "kaldi"))
+        self.convention = checks.choice("convention", convention, ("native", *_PRESETS))
+        if convention == "whisper" and preemphasis:
+            raise ValueError('the "whisper" convention has no pre-emphasis; use MelFrontEnd.preset("whisper")')
         self.width = int(window_seconds * sample_rate + 1e-6)
         self.hop = int(hop_seconds * sample_rate + 1e-6)
 
         size = 1 << (self.width - 1).bit_length()
-        filters, centres = get_mel_banks(self.bands, size, sample_rate, self.low_hz, self.high_hz, 100.0, -500.0, 1.0)
-        if empty := int((filters.sum(1) == 0).sum()):
+        if convention == "whisper":
+            size = self.width + self.width % 2
+        filters, centres = self._filterbank(size)
+        if empty := int((filters.sum(0) == 0).sum()):
             raise ValueError(
                 f"{empty} of {self.bands} mel bands hold no bin of the {size}-point FFT at {sample_rate} Hz; "
                 "use fewer bands, a higher low_hz or a longer window"
             )
-        self.register_buffer("filters", pad(filters, (0, 1)).T.contiguous(), persistent=False)
-        self.register_buffer("centres_hz", centres.flatten(), persistent=False)
-        window = torch.hamming_window(self.width, periodic=False)
-        if convention == "kaldi":
-            window = torch.hann_window(self.width, periodic=False) ** 0.85  # Povey's.
-        self.register_buffer("window", window, persistent=False)
+        self.register_buffer("filters", filters, persistent=False)
+        self.register_buffer("centres_hz", centres, persistent=False)
+        self.register_buffer("window", self._window(), persistent=False)
+
+    @property
+    def _normalises(self) -> bool:
+        return self.convention in ("whisper", "nemo")
+
+    def _filterbank(self, size: int) -> tuple[Tensor, Tensor]:
+        """``(bins, bands)`` filters, and their centres in Hz."""
+        edges = self.low_hz, self.high_hz
+        if not self._normalises:
+            filters, centres = get_mel_banks(self.bands, size, self.sample_rate, *edges, 100.0, -500.0, 1.0)
+            return pad(filters, (0, 1)).T.contiguous(), centres.flatten()
+        filters = melscale_fbanks(size // 2 + 1, *edges, self.bands, self.sample_rate, "slaney", "slaney")
+        return filters, torch.fft.rfftfreq(size, 1 / self.sample_rate) @ filters / filters.sum(0)
+
+    def _window(self) -> Tensor:
+        if self.convention == "native":
+            return torch.hamming_window(self.width, periodic=False)
+        hann = torch.hann_window(self.width, periodic=self.convention == "whisper")
+        return hann**0.85 if self.convention == "kaldi" else hann  # The power makes it Povey's window.
 
     @staticmethod
     def preset(name: str, sample_rate: int = 16000, *, bands: int | None = None) -> "MelFrontEnd":
@@ -150,9 +180,10 @@ class MelFrontEnd(Float32Module):
 
         Args:
             name: "kaldi" equals ``torchaudio.compliance.kaldi.fbank`` at its defaults, given 16-bit samples as Kaldi
-                reads them: the waveform times 32768.
+                reads them: the waveform times 32768. "whisper" and "nemo" equal the inputs of those recognisers, which
+                are normalised over the utterance, and so cannot be given to a cleaner.
             sample_rate: In Hz. The waveform keeps its full scale of 1.
-            bands: The toolkit's default, 23, unless given.
+            bands: Unless given, 23 for Kaldi and 80 for the others. Their largest models have 128.
 
         Returns:
             The module.
@@ -161,8 +192,10 @@ class MelFrontEnd(Float32Module):
             >>> MelFrontEnd.preset("kaldi", bands=80)(0.1 * torch.randn(1, 16000)).log_mel.shape
             torch.Size([1, 98, 80])
         """
-        checks.choice("name", name, ("kaldi",))
-        return MelFrontEnd(sample_rate, bands=23 if bands is None else bands, low_hz=20.0, convention=name)
+        settings = _PRESETS[checks.choice("name", name, _PRESETS)] | ({} if bands is None else {"bands": bands})
+        if name == "whisper" and sample_rate != 16000:
+            raise ValueError(f"Whisper's features are those of 16000 Hz, not {sample_rate!r}; resample first")
+        return MelFrontEnd(sample_rate, convention=name, **settings)
 
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild this front end."""
@@ -174,7 +207,7 @@ class MelFrontEnd(Float32Module):
         return f"sample_rate={self.sample_rate}, bands={self.bands}"
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
-        """Compute the features. Only whole frames count, so a waveform shorter than a window has none.
+        """Compute the features. Only whole frames count or, for Whisper and NeMo, whole hops.
 
         Args:
             waveform: ``(batch, samples)`` with full scale 1.
@@ -183,6 +216,8 @@ class MelFrontEnd(Float32Module):
         Returns:
             ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
         """
+        if self._normalises:
+            return self._normalised(waveform, lengths)
         filters = self.filters
         floor = None
         if self.convention == "kaldi":
@@ -191,3 +226,21 @@ class MelFrontEnd(Float32Module):
         return log_mel(
             waveform, self.window, filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths, floor=floor
         )
+
+    def _normalised(self, waveform: Tensor, lengths: Tensor | None) -> Features:
+        checks.waveform(waveform)
+        valid = valid_steps(waveform, lengths)
+        arguments = masked(widened(waveform), valid), valid, self.window, self.filters, self.hop
+        if self.convention == "whisper":
+            return Features(centred.whisper(*arguments), valid.sum(1) // self.hop)
+        return Features(centred.nemo(*arguments, self.preemphasis), valid.sum(1) // self.hop)
+
+
+def require_log_power(front_end: MelFrontEnd) -> MelFrontEnd:
+    """Cleaners and word models rest on how powers add, which normalised features have lost."""
+    if front_end._normalises:
+        raise ValueError(
+            f'features of the "{front_end.convention}" convention are normalised, so they cannot be cleaned; clean in '
+            f'the "native" one, and give RobustFrontEnd preset="{front_end.convention}" for its output'
+        )
+    return front_end

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
+from torch_robust.features import fourier
 from torch_robust.features.mel import MelFrontEnd
 
 _OVERLAP = 3  # Windows are three hops long: 30 ms against the analysis's 25.
@@ -52,9 +53,9 @@ def apply_gain(
     hertz = torch.arange(size // 2 + 1, dtype=waveform.dtype, device=waveform.device) * (rate / size)
     gain = gain.to(waveform.dtype) @ _bands_to_bins(front_end.centres_hz.to(waveform.dtype), hertz)
 
-    spectra = torch.view_as_real(torch.fft.rfft(frames * window, size)) * gain[..., None]
-    frames = torch.fft.irfft(torch.view_as_complex(spectra), size)[..., :width] * window * (2 / _OVERLAP)
+    spectra = fourier.transform(frames * window, size) * gain[..., None]
+    frames = fourier.inverse(spectra)[..., :width] * window * (2 / _OVERLAP)
     thirds = frames.unflatten(2, (_OVERLAP, hop)).unbind(2)
     shifted = [pad(part, (0, 0, shift, _OVERLAP - 1 - shift)) for shift, part in enumerate(thirds)]
     added = torch.stack(shifted).sum(0).flatten(1)
-    return masked(added[:, margin : margin + waveform.shape[1]], valid)
+    return masked(added.narrow(1, margin, waveform.shape[1]), valid)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
+from torch_robust.features import fourier
 
 FRAMES_PER_SECOND = 50
 # (bands, bins in each): single bins up to 2.4 kHz resolve the harmonics; the groups end at 4 and 8 kHz.
@@ -44,8 +45,7 @@ def analyse(frames: Tensor, present: Tensor) -> Tensor:
     window = _window(hop, frames)
     weights = present * window.square()
     offset = (frames * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-12)
-    spectra = torch.fft.rfft((frames - offset) * (present * window), norm="forward")
-    return torch.view_as_real(spectra).mT.contiguous()
+    return fourier.transform((frames - offset) * (present * window), 2 * hop, "forward").mT.contiguous()
 
 
 def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Tensor]:
@@ -57,7 +57,7 @@ def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Te
 
 def synthesise(spectra: Tensor) -> Tensor:
     """Windowed frames, ready for ``overlap_added``."""
-    frames = torch.fft.irfft(torch.view_as_complex(spectra.mT.contiguous()), norm="forward")
+    frames = fourier.inverse(spectra.mT, "forward")
     return frames * _window(frames.shape[-1] // 2, frames)
 
 

@@ -41,7 +41,7 @@ def _on_their_bound(offsets: Tensor, trust: Tensor, bounded: Tensor, covariances
     covariances = widest(covariances)
     fixed = 1 - widest(trust) < torch.finfo(offsets.dtype).eps ** 0.5
     partly = torch.where(fixed, 0.0, widest(trust))
-    seen = torch.cat([covariances.expand(len(offsets), -1, -1), offsets[..., None]], -1) * partly[..., None]
+    seen = torch.cat([covariances.expand(offsets.shape[0], -1, -1), offsets[..., None]], -1) * partly[..., None]
     whitened = torch.linalg.solve_triangular(trusted_factor(covariances, partly), seen, upper=False)
     explained = whitened[..., :-1].mT @ whitened
     problem = Arguments(offsets - explained[..., -1], fixed, bounded & ~fixed, covariances - explained[..., :-1])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.exporting import allow_as_input
 from torch_robust._utils.padding import masked
 from torch_robust.mixtures.linalg import require_covariances
 
@@ -157,3 +158,6 @@ def per_utterance(name: str, mixture: Mixture, like: Tensor, valid: Tensor) -> M
     if given.dim() == 4:
         raise ValueError(f"{name} must be shared (K, D) or per utterance (batch, K, D) here, got {tuple(given.shape)}")
     return Mixture(weights[:, 0], means[:, 0], variances[:, 0])
+
+
+allow_as_input(Mixture)

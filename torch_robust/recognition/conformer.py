@@ -63,8 +63,8 @@ class _Attention(nn.Module):
     def forward(self, hidden: Tensor, bias: Tensor) -> Tensor:
         queries, keys, values = self.inner(self.norm(hidden)).chunk(3, -1)
         blocks = queries.reshape(-1, _REACH, queries.shape[-1]), _with_neighbours(keys), _with_neighbours(values)
-        by_head = [part.unflatten(2, (-1, _HEAD)).transpose(1, 2) for part in blocks]
-        attended = scaled_dot_product_attention(*by_head, attn_mask=bias.to(queries.dtype))
+        queries, keys, values = [part.unflatten(2, (-1, _HEAD)).transpose(1, 2) for part in blocks]
+        attended = scaled_dot_product_attention(queries, keys, values, attn_mask=bias.to(queries.dtype))
         return self.back(attended.transpose(1, 2).reshape(hidden.shape))
 
 

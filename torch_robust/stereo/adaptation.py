@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.exporting import exporting
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import choose, masked, stack_fields
 from torch_robust._utils.precision import floored_softmax, full_precision, require_float64
@@ -93,7 +94,7 @@ def rejoin(marginal: FullMixture, regression: Regression) -> FullMixture:
 
 def _starting_state(trained: FullMixture, state: AdaptationState | None, speakers: Tensor) -> AdaptationState:
     """Streams whose speaker stays keep their state; the others start from the trained mixture."""
-    batch = len(speakers)
+    batch = speakers.shape[0]
     fresh = AdaptationState(
         weights=trained.weights.expand(batch, -1),
         means=trained.means.expand(batch, -1, -1),
@@ -181,14 +182,19 @@ class AdaptiveStereoMapper(Float32Module):
         regression = Regression._make(part.to(frames.dtype) for part in regression)
         start = _starting_state(trained, state, speakers)
 
-        results = []
-        for item in range(batch):
-            adapted = prior = start.mixture(item)
-            strengths = self.strength + start.counts[item]
+        def adapt(frames: Tensor, valid: Tensor, counts: Tensor, *mixture: Tensor) -> tuple[Tensor, ...]:
+            adapted = prior = FullMixture(*mixture)
+            strengths = self.strength + counts
             for _ in range(self.iterations):
-                adapted, counts = map_step(frames[item], valid[item], adapted, prior, strengths)
-            estimate = regress(frames[item], FullScorer.of(adapted), regression, self.mapper.temperature)
-            results.append((*estimate, *adapted, counts))
-        mean, variance, weights, means, covariances, counts = stack_fields(results)
+                adapted, counts = map_step(frames, valid, adapted, prior, strengths)
+            estimate = regress(frames, FullScorer.of(adapted), regression, self.mapper.temperature)
+            return *estimate, *adapted, counts
+
+        streams = frames, valid, start.counts, start.weights, start.means, start.covariances
+        if exporting():  # A loop would fix the size of the batch.
+            results = list(torch.vmap(adapt)(*streams))
+        else:
+            results = stack_fields([adapt(*stream) for stream in zip(*streams, strict=True)])
+        mean, variance, weights, means, covariances, counts = results
         state = AdaptationState(weights, means, covariances, start.counts + counts, speakers)
         return AdaptedEstimate(masked(mean, valid), masked(variance, valid), state)

@@ -31,7 +31,7 @@ def _samples(frame: Any) -> np.ndarray:
     channels = len(frame.layout.channels)
     planes = channels if frame.format.is_planar else 1
     count = frame.samples * channels // planes
-    columns = [np.frombuffer(AudioPlane(frame, index), dtype, count) for index in range(planes)]
+    columns = [np.frombuffer(AudioPlane(frame, index), dtype, count) for index in range(planes)]  # type: ignore[call-overload]
     samples = np.stack(columns, 1).reshape(-1, channels).astype(np.float32)
     if dtype.kind == "f":
         return samples

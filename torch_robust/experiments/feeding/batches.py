@@ -91,12 +91,12 @@ class Batches:
         if group:
             yield group
 
+    def _batch(self, group: Sequence[int]) -> Batch:
+        return Batch([self.utterances[index] for index in group], self.front_end)
+
     def _batches(self, by_speaker: bool) -> Iterable[tuple[list[int], Batch]]:
         """They are kept with their features, unless the audio is to stay on disk."""
-        batches = (
-            (group, Batch([self.utterances[index] for index in group], self.front_end))
-            for group in self._groups(by_speaker)
-        )
+        batches = ((group, self._batch(group)) for group in self._groups(by_speaker))
         if isinstance(self.utterances, LazyUtterances):
             return batches
         if by_speaker not in self._made:

@@ -15,7 +15,7 @@ from torch_robust.experiments.building import build, call
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.feeding.sounds import Sounds, noise_sounds
 from torch_robust.experiments.schema import Config, Node
-from torch_robust.features.mel import MelFrontEnd
+from torch_robust.features.mel import MelFrontEnd, require_log_power
 
 _MOST_CLIPS = 1000
 _CLIP_SECONDS = 4
@@ -24,7 +24,7 @@ _TALKERS = 200  # Utterances that babble is made of.
 
 def front_end_of(config: Config) -> MelFrontEnd:
     settings = {"sample_rate": config.data.sample_rate} | config.front_end
-    return call(MelFrontEnd, settings, "front_end", {}).to(config.device)
+    return require_log_power(call(MelFrontEnd, settings, "front_end", {})).to(config.device)
 
 
 def _checked_corpus(node: Node, path: str, sample_rate: int, parts: Sequence[str]) -> Corpus:

@@ -18,4 +18,5 @@ search = Op(
     dtypes=[torch.float32, torch.float64],
     fits=lambda arguments: arguments.offsets.is_cpu or arguments.offsets.shape[1] <= MOST_CELLS,
     opaque=True,
+    exported=reference.search_by_operator,
 )

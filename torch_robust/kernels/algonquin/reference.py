@@ -17,12 +17,13 @@ from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Moments
 
 
 def infer(arguments: Arguments) -> Outputs:
-    error, phase = arguments.likelihood
+    error, phase = arguments.likelihood.unbind()
     kept_scores = visited(arguments) if arguments.keep_scores else 0
 
     def infer_rows(rows: Tensor, log_prior: Tensor, valid: Tensor, chosen: Tensor | None = None) -> tuple[Tensor, ...]:
         y, mu_n, v_n, mu_h, v_h = rows.transpose(0, 1)[:, :, None]
-        mu_x, v_x = arguments.speech if chosen is None else arguments.speech[:, chosen]
+        speech = arguments.speech if chosen is None else arguments.speech[:, chosen]
+        mu_x, v_x = speech.unbind()
         log_prior = log_prior if chosen is None else log_prior.gather(1, chosen)
         gap = mu_x + (mu_h - mu_n)
         v_u = v_x + v_h

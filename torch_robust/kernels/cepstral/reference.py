@@ -47,7 +47,7 @@ def clean(arguments: Arguments) -> Outputs:
     dct = arguments.dct
     log_weights = arguments.log_weights
     mu_n = arguments.noise_mean[:, None]
-    batch = len(mu_n)
+    batch = mu_n.shape[0]
 
     # The first pass expands at the prior means, so one model serves all of an utterance's frames.
     first = _linearise(arguments.means, mu_n, arguments.variances, arguments)

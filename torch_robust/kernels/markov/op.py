@@ -22,6 +22,7 @@ predict = Op(
     gradients=Gradients,
     dtypes=[torch.float32, torch.float64],
     fits=lambda arguments: arguments.evidence.is_cpu or arguments.evidence.shape[2] <= MOST_STATES,
+    exported=reference.predict_by_scan,
 )
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.exporting import exporting
 from torch_robust._utils.padding import stack_fields
 from torch_robust._utils.precision import full_precision
 from torch_robust._utils.transforms import transformed
@@ -41,6 +42,7 @@ class Op(Generic[Arguments, Outputs]):
         dtypes: Those of the first argument for which kernels exist.
         fits: Whether the kernels can take arguments of this size.
         opaque: Run even the reference inside the op, because it loops on values, which no compiler can trace.
+        exported: What ``torch.export`` records, if not the reference: the same, with its loops as operators.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Op(Generic[Arguments, Outputs]):
         dtypes: Sequence[torch.dtype] = (torch.float32,),
         fits: Callable[[Arguments], bool] = lambda arguments: True,
         opaque: bool = False,
+        exported: Callable[[Arguments], Outputs] | None = None,
     ) -> None:
         self.name = name
         self.reference = reference
@@ -61,6 +64,7 @@ class Op(Generic[Arguments, Outputs]):
         self.dtypes = tuple(dtypes)
         self.fits = fits
         self.opaque = opaque
+        self.exported = exported or reference
         self.arguments, self.outputs = get_type_hints(reference).values()
 
         fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in get_type_hints(self.arguments).items()]
@@ -73,6 +77,8 @@ class Op(Generic[Arguments, Outputs]):
             torch.library.register_autograd(self.forward_op, self._differentiate, setup_context=self._save)
 
     def __call__(self, arguments: Arguments, backend: str = "auto") -> Outputs:
+        if exporting():
+            return self.exported(arguments)
         plain = not self._has_kernel(backend, arguments)
         if transformed():  # torch.func differentiates every backward pass, and no kernel can.
             plain = True

@@ -1,5 +1,6 @@
 """The tracking op. Its backward pass recomputes each block from the noise that it was cleaned under."""
 
+from torch_robust._utils.exporting import exporting
 from torch_robust.kernels.algonquin.layout import Moments
 from torch_robust.kernels.runtime.dispatch import Op
 from torch_robust.kernels.tracker import reference
@@ -16,10 +17,11 @@ def _zero_outputs(arguments: Arguments) -> Outputs:
     )
 
 
-_track = Op("noise_tracker", reference.track, _zero_outputs, gradients=Gradients)
+_track = Op("noise_tracker", reference.track, _zero_outputs, gradients=Gradients, exported=reference.track_by_scan)
 
 
 def track(arguments: Arguments, backend: str = "auto") -> Outputs:
-    if arguments.shortlist and not arguments.noisy.is_cpu:  # The CUDA kernel cannot pick components between blocks.
+    # The CUDA kernel cannot pick components between blocks.
+    if arguments.shortlist and not arguments.noisy.is_cpu and not exporting():
         return reference.track_by(backend, arguments)
     return _track(arguments, backend)

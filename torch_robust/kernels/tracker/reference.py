@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_robust._utils.exporting import scan
 from torch_robust.kernels.algonquin import layout as algonquin
 from torch_robust.kernels.algonquin import op as algonquin_op
 from torch_robust.kernels.tracker import cell, layout
@@ -39,6 +40,12 @@ def update_arguments(state: State, arguments: Arguments) -> tuple[Tensor, Tensor
     return state.variance, state.frames, state.first, state.second, kept, arguments.floor
 
 
+def _updated(state: State, arguments: Arguments) -> State:
+    move, variance = cell.update(*update_arguments(state, arguments))
+    nothing = torch.zeros_like(move)
+    return State(state.mean + move, variance, nothing, nothing, nothing)
+
+
 def track_by(backend: str, arguments: Arguments) -> Outputs:
     batch = len(arguments.noisy)
     states = [State(*arguments.state)]
@@ -49,11 +56,7 @@ def track_by(backend: str, arguments: Arguments) -> Outputs:
         moments = rows.moments.unflatten(1, (batch, -1))
         results.append((moments, rows.tempered.view(batch, -1), rows.untempered.view(batch, -1)))
         state = accumulated(states[-1], moments, arguments.counted[:, span])
-        if finished:
-            move, variance = cell.update(*update_arguments(state, arguments))
-            nothing = torch.zeros_like(move)
-            state = State(state.mean + move, variance, nothing, nothing, nothing)
-        states.append(state)
+        states.append(_updated(state, arguments) if finished else state)
     all_moments, tempered, untempered = zip(*results, strict=True)
     stacked = torch.stack([torch.stack(state._replace(frames=state.frames.detach())) for state in states])
     return Outputs(torch.cat(all_moments, 2), torch.cat(tempered, 1), torch.cat(untempered, 1), stacked)
@@ -61,3 +64,34 @@ def track_by(backend: str, arguments: Arguments) -> Outputs:
 
 def track(arguments: Arguments) -> Outputs:
     return track_by("torch", arguments)
+
+
+def track_by_scan(arguments: Arguments) -> Outputs:
+    """Every block is filled up with frames that do not count. A spare one keeps export from assuming several."""
+    time = arguments.noisy.shape[1]
+    device = arguments.noisy.device
+    block = arguments.block
+    starts = torch.arange(layout.block_count(arguments) + 1, device=device) * block - arguments.position
+    places = starts[:, None] + torch.arange(block, device=device)
+    inside = (places >= 0) & (places < time)
+
+    def by_block(frames: Tensor) -> Tensor:
+        return frames[:, places.clamp(0, time - 1)].transpose(0, 1)
+
+    def step(stacked: Tensor, item: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        noisy, valid, counted, finished = item
+        state = State(*stacked.unbind())
+        own = block_arguments(arguments._replace(noisy=noisy, valid=valid), slice(None), state, "torch")
+        rows = algonquin_op.infer(own, "torch")
+        moments = rows.moments.unflatten(1, (-1, block))
+        state = accumulated(state, moments, counted)
+        stacked = torch.where(finished, torch.stack(_updated(state, arguments)), torch.stack(state))
+        return stacked, (moments, rows.tempered.view(-1, block), rows.untempered.view(-1, block), stacked.clone())
+
+    masks = [by_block(mask) & inside[:, None] for mask in (arguments.valid, arguments.counted)]
+    items = by_block(arguments.noisy), *masks, inside[:, -1]
+    *results, states = scan(step, arguments.state, items)
+    frames = torch.arange(time, device=device) + arguments.position
+    moments = results[0][frames // block, :, :, frames % block].movedim(0, 2)
+    tempered, untempered = (part[frames // block, :, frames % block].T for part in results[1:])
+    return Outputs(moments, tempered, untempered, torch.cat([arguments.state[None], states]))

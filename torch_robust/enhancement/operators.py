@@ -1,0 +1,48 @@
+"""ONNX forms of operators that have none, or whose usual ones are too rough for work in the log domain.
+
+ONNX Runtime's sigmoid is zero below -18, and the exporter builds logarithms of sums from plain exponentials.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
+from onnxscript import FLOAT, opset18
+
+OPSET = 18
+op: Any = opset18  # Its own types cannot describe a traced graph.
+
+
+def _log_sigmoid(x: FLOAT) -> Any:
+    return op.Neg(op.Softplus(op.Neg(x)))
+
+
+def _sigmoid(x: FLOAT) -> Any:
+    return op.Exp(_log_sigmoid(x))
+
+
+def _logaddexp(x: FLOAT, y: FLOAT) -> Any:
+    return op.Add(op.Max(x, y), op.Softplus(op.Neg(op.Abs(op.Sub(x, y)))))
+
+
+def _solve(matrix: FLOAT, right: FLOAT, left: bool = True, check_errors: bool = False) -> Any:
+    """Gauss-Jordan elimination of one positive definite matrix. Ours are constants, so only the result is stored."""
+    size = cast(Any, matrix).shape[0]
+    both = op.Concat(matrix, right, axis=1)
+    for index, unit in enumerate(torch.eye(size).tolist()):
+        place = op.Constant(value_ints=[index])
+        row = op.Gather(both, place, axis=0)
+        row = op.Div(row, op.Gather(row, place, axis=1))
+        factors = op.Sub(op.Gather(both, place, axis=1), op.Unsqueeze(op.Constant(value_floats=unit), [1]))
+        both = op.Sub(both, op.Mul(factors, row))
+    solution = op.Slice(both, [size], [sys.maxsize], [1])
+    return solution, *(op.Identity(solution) for _ in range(3))  # Nothing reads torch's other results.
+
+
+TRANSLATIONS: dict[Any, Callable[..., Any]] = {
+    torch.ops.aten._linalg_solve_ex.default: _solve,
+    torch.ops.aten.log_sigmoid.default: _log_sigmoid,
+    torch.ops.aten.sigmoid.default: _sigmoid,
+    torch.ops.aten.logaddexp.default: _logaddexp,
+}
