@@ -1,0 +1,61 @@
+site_name: torch_robust
+site_description: Model-based noise-robust speech recognition in PyTorch
+use_directory_urls: false  # So that the built pages also open straight from the disk.
+hooks: [scripts/site_pages.py]
+watch: [README.md, CONTRIBUTING.md, torch_robust]
+not_in_nav: /source/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - l2m4m:LaTeX2MathMLExtension  # Equations become MathML, which needs no script.
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [scripts/site_docstrings.py]
+            docstring_options: {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
+            filters: ["!^_", "!^extra_repr$"]
+            merge_init_into_class: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Start: [tutorial.md, choosing.md]
+  - Use: [enhance.md, integration.md, export.md, training.md, configs.md, methods.md, data.md]
+  - Methods: [environment.md, missing.md, stereo.md, switching.md]
+  - Results: [results.md, sentences.md, front-ends.md, thesis.md, speed.md]
+  - Reference:
+      - Overview: api.md
+      - torch_robust: reference/torch_robust.md
+      - functional: reference/torch_robust.functional.md
+      - environment: reference/torch_robust.environment.md
+      - missing: reference/torch_robust.missing.md
+      - stereo: reference/torch_robust.stereo.md
+      - switching: reference/torch_robust.switching.md
+      - recognition: reference/torch_robust.recognition.md
+      - features: reference/torch_robust.features.md
+      - mixtures: reference/torch_robust.mixtures.md
+      - streaming: reference/torch_robust.streaming.md
+      - data: reference/torch_robust.data.md
+      - experiments.systems: reference/torch_robust.experiments.systems.md
+  - Project: [architecture.md, contributing.md, upgrading.md, bibliography.md]

@@ -1,0 +1,70 @@
+"""MkDocs hooks for the pages that are not in docs/: the README, the files that pages link to, and the API."""
+
+import importlib
+import posixpath
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+ROOT = Path(__file__).resolve().parents[1]
+NAMED = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
+
+
+def place_of(source: str) -> str:
+    """Where a file of the repository goes in the site."""
+    if source.startswith("docs/"):
+        return source.removeprefix("docs/")
+    return NAMED.get(source) or f"source/{source.removesuffix('.md')}.md"
+
+
+def target_of(source: str, link: str) -> str:
+    return posixpath.normpath(posixpath.join(posixpath.dirname(source), link))
+
+
+def relinked(source: str, markdown: str) -> str:
+    folder = posixpath.dirname(place_of(source)) or "."
+    return LINK.sub(lambda link: posixpath.relpath(place_of(target_of(source, link[0])), folder), markdown)
+
+
+def outside_pages() -> dict[str, str]:
+    """By their place, the pages of all files outside docs/ that links lead to."""
+    pages = {}
+    waiting = [*NAMED, *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+    seen = set(waiting)
+    while waiting:
+        source = waiting.pop()
+        text = (ROOT / source).read_text("utf-8")
+        if source.endswith(".md"):
+            targets = {target_of(source, link) for link in LINK.findall(text)}
+            found = {target for target in targets - seen if not target.startswith("docs/")}
+            waiting += found
+            seen |= found
+            text = relinked(source, text)
+        else:
+            text = f"# {source}\n\n````{Path(source).suffix[1:]}\n{text}````\n"
+        if not source.startswith("docs/"):
+            pages[place_of(source)] = text
+    return pages
+
+
+def api_page(name: str) -> str:
+    module = importlib.import_module(name)
+    members = [member for member in module.__all__ if callable(getattr(module, member))]
+    return "\n\n".join([f"# {name}", module.__doc__ or "", *(f"::: {name}.{member}" for member in members)])
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    pages = outside_pages()
+    for name in re.findall(r"reference/([\w.]+)\.md", str(config.nav)):
+        pages[f"reference/{name}.md"] = api_page(name)
+    for place, text in pages.items():
+        files.append(File.generated(config, place, content=text))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
+    return markdown if page.file.generated_by else relinked(f"docs/{page.file.src_uri}", markdown)
