@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import tomllib
 
 import pytest
 
@@ -25,8 +24,10 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         assert f"(pictures/{picture.name})" in page.read_text()
 
 
-def test_the_citation_names_this_version():
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+def test_the_citation_names_the_version_that_the_command_prints(capsys):
+    with pytest.raises(SystemExit):
+        _parser().parse_args(["--version"])
+    _, version = capsys.readouterr().out.split()
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
 
 

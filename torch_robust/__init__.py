@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from torch_robust.stereo import StereoMapper
     from torch_robust.switching import SwitchingLDS, SwitchingParams
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AlgonquinLayer",
     "EnvEM",
@@ -31,6 +33,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
     "features": ("MelFrontEnd",),
     "frontend": ("RobustFrontEnd",),
@@ -39,6 +42,7 @@ _HOMES = {
     "mixtures": ("FullMixture", "GaussianMixture", "Mixture"),
     "recognition": (),
     "stereo": ("StereoMapper",),
+    "streaming": (),
     "switching": ("SwitchingLDS", "SwitchingParams"),
 }
 

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from torch_robust import __version__
+
 _HYDRA_COMMANDS = {
     "train": "fit an experiment's methods and store them in output_dir",
     "evaluate": "score methods in noise, training them first if there is no model",
@@ -25,6 +27,7 @@ Hydra's flags work too: --cfg job prints every key, --multirun sweeps."""
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("torch-robust", description="Model-based noise-robust speech recognition.")
+    parser.add_argument("--version", action="version", version=f"torch-robust {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _HYDRA_COMMANDS.items():
         command = commands.add_parser(

@@ -1,7 +1,7 @@
 """The drop-in: mel front end, noise estimate and any cleaner in one module."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -198,6 +198,13 @@ class SpectralFrontEnd(RobustFrontEnd):
         super().__init__(front_end, MelCleaner(causal=causal, channels=mel_channels))
         del self.noise_estimator  # The networks propose the noise along with the speech.
         self.spectral = SpectralCleaner(causal=causal, channels=channels, width=width, inference=inference)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """A preset takes the place of the native features, whose network stays frozen: DDP refuses unused weights."""
+        super().requires_grad_(requires_grad)
+        if getattr(self, "preset", None) is not None:
+            self.cleaner.requires_grad_(False)
+        return self
 
     @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:

@@ -1,4 +1,4 @@
-# The front end learns too.
+# ctc_frozen, where the front end learns too.
 # family: ctc
 defaults:
   - parts/ctc_behind_general@ctc_through

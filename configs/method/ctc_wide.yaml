@@ -1,4 +1,4 @@
-# The same, with as many parameters as ctc and the general front end together.
+# ctc, with as many parameters as it and the general front end have together.
 # family: ctc
 defaults:
   - parts/ctc@ctc_wide

@@ -1,4 +1,4 @@
-# The same through two steps of EM on the noise.
+# algonquin_discriminative, through two steps of EM on the noise.
 # family: discriminative
 defaults:
   - parts/discriminative@envem_discriminative

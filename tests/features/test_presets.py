@@ -72,3 +72,10 @@ def test_a_packaged_front_end_brings_the_presets_features_nearer_to_clean_ones(n
 def test_a_mismatch_is_named(make, named):
     with pytest.raises(ValueError, match=named):
         make()
+
+
+@pytest.mark.parametrize("name", ["small", "general", "live"])
+def test_every_unfrozen_parameter_gets_a_gradient_as_ddp_demands(name):
+    front_end = RobustFrontEnd.pretrained(name=name, preset="kaldi").requires_grad_()
+    front_end(noisy_digits(seconds=0.5)[0][None]).log_mel.sum().backward()
+    assert {parameter.grad is not None for parameter in front_end.parameters() if parameter.requires_grad} == {True}

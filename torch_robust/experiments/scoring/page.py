@@ -50,7 +50,7 @@ def _shown(example: Example, results: Results, sample_rate: int) -> dict[str, ob
     for name, words in example.hypotheses.items():
         rows.append([results.methods[name].label(name), " ".join(words), str(sum(word_errors(said, words)))])
     condition = example.condition
-    place = "as recorded" if condition.snr is None else f"in {condition.noise} at {condition.snr:g} dB"
+    place = "as recorded" if condition.snr is None else f"in {condition.noise} noise at {condition.snr:g} dB"
     return {
         "table": tables.Table(f"{example.utterance.id}, {place}", ["", "words", "errors"], rows),
         "picture": _picture(spectrograms(example.panels, example.seconds)),
@@ -72,10 +72,14 @@ def write_page(
     for name, method in results.methods.items():
         by_noise = [tables.noise_by_snr(results, name, conditions)] if results.sets else []
         methods[method.label(name)] = [*by_noise, tables.confusions(results, name, utterances, rows)]
+    noises: dict[str, dict[str, None]] = {key: {} for key in results.sets}
+    for condition in conditions[1:]:
+        noises[condition.set][condition.noise] = None
     # Escaping is automatic, so no name or transcript can become markup.
     template = jinja2.Template(_TEMPLATE.read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined)
     text = template.render(
         results=results,
+        noises=noises,
         summary=tables.summary_tables(results),
         accuracy=_picture(accuracy_figure(results)),
         methods=methods,
