@@ -1,6 +1,7 @@
 """Audio files as recorders, browsers and pipes write them."""
 
 import io
+import re
 import math
 
 import av
@@ -28,12 +29,21 @@ def sweep(rate, seconds):
     return (loudness * np.sin(2 * math.pi * (300 * time + 500 * time**2 / seconds))).astype(np.float32)
 
 
-def encode(samples, rate, container, codec, *, piped=False, video=False, variable=False, options=None):
+def _with_lame_delay(content):
+    """LAME delays the sound by 576 samples, but PyAV 19 declares 47 in the Xing frame."""
+    start = re.search(b"Info|Xing", content).start() + 141
+    padding = int.from_bytes(content[start : start + 3]) & 0xFFF
+    return content[:start] + (576 << 12 | padding).to_bytes(3) + content[start + 3 :]
+
+
+def encode(samples, rate, container, codec, *, piped=False, video=False, variable=False, options=None, title=None):
     """The bytes of a file that holds ``(samples,)`` or ``(samples, channels)``."""
     planes = np.ascontiguousarray(samples.reshape(len(samples), -1).T)
     layout = {1: "mono", 2: "stereo"}[len(planes)]
     target = Pipe() if piped else io.BytesIO()
     with av.open(target, "w", format=container, options=options or {}) as file:
+        if title:
+            file.metadata["title"] = title
         if video:
             pictures = file.add_stream("mpeg4", 5, width=16, height=16)
         quality = {"flags": "+qscale", "global_quality": "300"} if variable else {}
@@ -46,4 +56,6 @@ def encode(samples, rate, container, codec, *, piped=False, video=False, variabl
         frame.sample_rate = rate
         frame.pts = 0
         file.mux(sound.encode(frame) + sound.encode())
-    return target.content if piped else target.getvalue()
+    if piped:
+        return target.content
+    return _with_lame_delay(target.getvalue()) if container == "mp3" else target.getvalue()

@@ -95,6 +95,14 @@ def test_compressed_files_are_read_whole(tmp_path, container, codec, settings, d
     assert snr_db(found[delay : delay + 79000], torch.from_numpy(SWEEP[:79000])) > least_db
 
 
+@pytest.mark.parametrize(("container", "codec"), [("ipod", "alac"), ("wav", "g722")])
+def test_a_tag_that_is_not_utf8_does_no_harm(tmp_path, container, codec):
+    content = encode(SWEEP, 16000, container, codec, title="Cafe noir")
+    latin = content.replace(b"Cafe noir", "Café noir".encode("latin-1"))
+    assert latin != content
+    assert torch.equal(decoded(tmp_path, latin), decoded(tmp_path, content))
+
+
 @pytest.mark.parametrize(
     "write",
     [

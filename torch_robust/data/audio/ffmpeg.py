@@ -16,6 +16,8 @@ _CONTAINERS = (
     "aac ac3 aiff amr ape asf au avi caf eac3 flac g722 matroska mov mp3 mpeg mpegts nistsphere ogg shn w64 wav wv"
 )
 _OPTIONS = {"format_whitelist": ",".join(_CONTAINERS.split()), "protocol_whitelist": "none"}
+# Before version 19, which has no such argument, PyAV refuses a file whose tags are not UTF-8.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
 _JITTER_SECONDS = 0.1
 _LONGEST_GAP_SECONDS = 3600
 _SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
@@ -44,7 +46,7 @@ class FfmpegDecoder:
         self.warn = warn
         part.seek(0)
         try:
-            self.file: Any = av.open(part, "r", part.container, container_options=_OPTIONS, metadata_errors="ignore")
+            self.file: Any = av.open(part, "r", part.container, container_options=_OPTIONS, **_ANY_TAGS)
         except av.FFmpegError as error:
             raise UnknownFormatError(error.strerror) from None
         try:
