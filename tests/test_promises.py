@@ -328,8 +328,9 @@ def test_one_graph_serves_all_lengths(name):
 def test_inductor_compiles_the_layer_in_both_directions():
     module, x, lengths = setup("AlgonquinLayer")
     x.requires_grad_()
-    compiled = torch.compile(lambda x: clean(module, x, lengths)[:3], fullgraph=True)
-    results, expected = compiled(x), clean(module, x, lengths)[:3]
+    compiled = torch.compile(lambda x: clean(module, x, lengths), fullgraph=True)
+    results = compiled(x)[:3]
+    expected = clean(module, x, lengths)[:3]
     assert_same(
         [*results, *torch.autograd.grad(loss(results), x)],
         [*expected, *torch.autograd.grad(loss(expected), x)],

@@ -20,7 +20,10 @@ def infer(arguments: Arguments) -> Outputs:
     error, phase = arguments.likelihood.unbind()
     kept_scores = visited(arguments) if arguments.keep_scores else 0
 
-    def infer_rows(rows: Tensor, log_prior: Tensor, valid: Tensor, chosen: Tensor | None = None) -> tuple[Tensor, ...]:
+    # The union is quoted because torch 2.9 cannot trace one.
+    def infer_rows(
+        rows: Tensor, log_prior: Tensor, valid: Tensor, chosen: "Tensor | None" = None
+    ) -> tuple[Tensor, ...]:
         y, mu_n, v_n, mu_h, v_h = rows.transpose(0, 1)[:, :, None]
         speech = arguments.speech if chosen is None else arguments.speech[:, chosen]
         mu_x, v_x = speech.unbind()
