@@ -1,8 +1,8 @@
 """Audio files as recorders, browsers and pipes write them."""
 
 import io
-import re
 import math
+import re
 
 import av
 import numpy as np
