@@ -84,7 +84,7 @@ def test_every_way_of_saving_gives_the_same_entries(folder, name):
         (b"path,text\ntotal.wav,one\n", "line 2.*total.wav: no such file"),
         (b'[{"path": "b.wav", "text": "one"}, {"path": "b.wav"}]', "item 2: the text is missing"),
         (b'{"a": {"wav": "b.wav", "wrd": "1"}, "a": {"wav": "b.wav", "wrd": "2"}}', "'a' appears twice"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut short"),  # A time would enter the test's id.
         (b'{"id": "a", "recording_id": "r", "start": 0, "duration": 1}', "need their recordings"),
         (b"path,text\ngone.wav,one\n", "line 2.*gone.wav: no such file"),
         (b'{"path": "b.wav", "text": "one"}\n{"path": \n', "line 2: not valid JSON"),
