@@ -28,16 +28,19 @@ def batch_at(step):
     return (torch.randn(4, 9, 3, generator=torch.Generator().manual_seed(step)),)
 
 
-def run(folder, batches=batch_at, score=None, identity="", **settings):
+def run(folder, batches=batch_at, score=None, identity="", own_rate=None, **settings):
     module, schedule = Fit(), Schedule(**{"steps": 30, "checkpoint_every": 10, "learning_rate": 0.02} | settings)
+    rates = {} if own_rate is None else dict.fromkeys([module.network.last, module.network.taps], own_rate)
     with torch.no_grad():
-        optimize(module, batches, score or (lambda: -float(module(*batch_at(99)))), schedule, folder, identity)
+        optimize(module, batches, score or (lambda: -float(module(*batch_at(99)))), schedule, folder, identity, rates)
     return torch.nn.utils.parameters_to_vector(module.parameters())
 
 
 @pytest.mark.parametrize("optimizer", ["muon", "adamw"])
 @pytest.mark.parametrize("killed_at", [3, 10, 27])
-def test_a_killed_run_resumes_to_the_same_result(tmp_path, killed_at, optimizer):
+@pytest.mark.parametrize("own_rate", [None, 0.003])
+def test_a_killed_run_resumes_to_the_same_result(tmp_path, own_rate, killed_at, optimizer):
+    settings = {"optimizer": optimizer, "own_rate": own_rate}
     seen = []
 
     def batches(step):
@@ -47,9 +50,20 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, killed_at, optimizer)
         return batch_at(step)
 
     with pytest.raises(KeyboardInterrupt):
-        run(tmp_path / "a", batches, optimizer=optimizer)
-    assert torch.equal(run(tmp_path / "a", batches, optimizer=optimizer), run(tmp_path / "b", optimizer=optimizer))
+        run(tmp_path / "a", batches, **settings)
+    assert torch.equal(run(tmp_path / "a", batches, **settings), run(tmp_path / "b", **settings))
     assert seen[killed_at + 1] == killed_at // 10 * 10
+
+
+@pytest.mark.parametrize("optimizer", ["muon", "adamw"])
+def test_a_part_with_its_own_rate_steps_as_a_whole_run_at_that_rate_would(tmp_path, optimizer):
+    settings = {"optimizer": optimizer, "steps": 1}
+    mixed = run(tmp_path / "mixed", own_rate=0.003, **settings)
+    slow = run(tmp_path / "slow", learning_rate=0.003, **settings)
+    fast = run(tmp_path / "fast", **settings)
+    own = [torch.full((p.numel(),), ".last." in name or ".taps." in name) for name, p in Fit().named_parameters()]
+    torch.testing.assert_close(mixed, torch.where(torch.cat(own), slow, fast))
+    assert (slow - fast).abs().max() > 0.01
 
 
 def test_muon_agrees_with_the_one_in_torch():

@@ -60,7 +60,8 @@ class Checkpoint:
         self.step = int(step)
         for which, optimizer in enumerate(self.optimizers):
             saved = optimizer.state_dict()
-            for index in saved["param_groups"][0]["params"]:
+            count = sum(len(group["params"]) for group in saved["param_groups"])
+            for index in range(count):
                 if state := under_prefix(f"optimizer{which}/{index}", tensors):
                     saved["state"][index] = state
             optimizer.load_state_dict(saved)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +20,37 @@ _MAX_BAD_STEPS = 10
 _HIDDEN = re.compile(r"\.(taps|inner|back|gather|scatter)\.(\d+\.)?weight$")
 
 
-def _optimizers(module: nn.Module, schedule: Schedule) -> list[torch.optim.Optimizer]:
+def _groups(
+    parameters: Iterable[nn.Parameter], schedule: Schedule, rates: Mapping[nn.Module, float]
+) -> list[dict[str, Any]]:
+    """Parameter groups, each with its ``share`` of the schedule's learning rate."""
+    shares: dict[nn.Parameter, float] = {}
+    for part, rate in rates.items():
+        shares |= dict.fromkeys(part.parameters(), rate / schedule.learning_rate)
+    by_share: dict[float, list[nn.Parameter]] = {}
+    for parameter in parameters:
+        by_share.setdefault(shares.get(parameter, 1.0), []).append(parameter)
+    return [{"params": members, "share": share} for share, members in by_share.items()]
+
+
+def _optimizers(module: nn.Module, schedule: Schedule, rates: Mapping[nn.Module, float]) -> list[torch.optim.Optimizer]:
     """Hidden weight matrices decay, and may use Muon. Priors, variances and the other layers do neither."""
     trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
-    hidden = [trained.pop(name) for name in list(trained) if _HIDDEN.search(name)]
-    others = torch.optim.AdamW(trained.values(), weight_decay=0.0, betas=(0.9, 0.98))
+    matrices = [trained.pop(name) for name in list(trained) if _HIDDEN.search(name)]
+    hidden = _groups(matrices, schedule, rates)
+    others = torch.optim.AdamW(_groups(trained.values(), schedule, rates), weight_decay=0.0, betas=(0.9, 0.98))
     if not hidden:
         return [others]
     if schedule.optimizer == "adamw":
         return [others, torch.optim.AdamW(hidden, weight_decay=schedule.weight_decay)]
     dtype = torch.bfloat16 if schedule.autocast else None
     return [others, Muon(hidden, weight_decay=schedule.weight_decay, dtype=dtype)]
+
+
+def _update(optimizer: torch.optim.Optimizer, rate: float) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = group["share"] * rate
+    optimizer.step()
 
 
 def _curves(folder: Path, step: int) -> Any:
@@ -62,13 +82,15 @@ def optimize(
     schedule: Schedule,
     folder: Path,
     identity: object,
+    rates: Mapping[nn.Module, float] | None = None,
 ) -> None:
     """Minimise ``module(*batch_at(step))`` and leave the module at the checkpoint with the highest dev score.
 
     A checkpoint in ``folder`` is resumed only if it was made for the same ``identity`` and schedule.
+    ``rates`` gives parts of the module a peak learning rate of their own; ``identity`` must cover them.
     """
     path = folder / f"checkpoint-{fingerprint(identity, schedule)[:12]}.safetensors"
-    run = Checkpoint(module, _optimizers(module, schedule), path)
+    run = Checkpoint(module, _optimizers(module, schedule, rates or {}), path)
     run.resume()
     parallel = module
     if processes.world_size() > 1:
@@ -85,8 +107,7 @@ def optimize(
                 )
             if not bad_steps:
                 for optimizer in run.optimizers:
-                    optimizer.param_groups[0]["lr"] = schedule.rate(step)
-                    optimizer.step()
+                    _update(optimizer, schedule.rate(step))
             run.step = step + 1
 
             values = {"train/loss": loss, "train/gradient_norm": norm}

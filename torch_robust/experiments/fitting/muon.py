@@ -3,11 +3,11 @@
 ``torch.optim.Muon`` always works in bfloat16. On a CPU without it, that costs more than the rest of a training step.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 _MOMENTUM = 0.95
 
@@ -26,7 +26,7 @@ def _orthogonalized(matrix: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """With Nesterov momentum, and steps scaled to the size of AdamW's."""
 
-    def __init__(self, matrices: Iterable[Tensor], *, weight_decay: float, dtype: torch.dtype | None = None) -> None:
+    def __init__(self, matrices: ParamsT, *, weight_decay: float, dtype: torch.dtype | None = None) -> None:
         super().__init__(matrices, {"lr": 1e-3, "weight_decay": weight_decay})
         self.dtype = dtype
 
