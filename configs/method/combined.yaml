@@ -1,4 +1,4 @@
-# model_vts and algonquin_discriminative, decoded together.
+# model_vts, decoded together with an algonquin_discriminative whose noise a network predicts.
 # family: discriminative
 defaults:
   - parts/plain_recognizer@combined.first.scorer.recognizer
@@ -16,9 +16,11 @@ combined:
       recognizer: {gaussians: 6, variance_floor: 0.01, silence_floor: 0.0}
       noise_estimator: ${noise_estimator}
   second:
+    trainer: {steps: 2400, checkpoint_every: 600}
+    network_rate: 0.004
     system:
       _target_: torch_robust.experiments.systems.CleanedSystem
-      noise_estimator: ${noise_estimator}
+      noise_estimator: {_target_: torch_robust.environment.NoiseNetwork, components: 1, width: 64, layers: 5}
       cleaner:
         _target_: torch_robust.environment.LevelMatched
         level: {_target_: torch_robust.environment.SpeechSpectrum, prior_variance: 2.0}

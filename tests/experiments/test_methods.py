@@ -70,6 +70,17 @@ def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tm
     assert Model.load(tmp_path).system(name).transcribe(batches) == hypotheses
 
 
+@torch.no_grad()
+def test_a_noise_network_learns_at_its_own_rate(fitters):
+    config = compose([*SMALL, "method=combined", "method.combined.second.network_rate=0.001"])
+    config.method.update(shrunk(config.method, SMALLER | {"steps": 1}))
+    trained = training.build_systems(config, Model(front_end_of(config), sorted(DIGITS)))["combined"].second
+    bias = trained.system.noise_estimator.network.last.bias
+    before = bias.clone()
+    trained.learn(fitters[False], "own_rate")
+    assert (bias - before).abs().max() == pytest.approx(0.001, rel=0.01)  # Adam's first step is its rate.
+
+
 @pytest.mark.parametrize(
     ("vocabulary", "states", "message"), [(["b", "a"], 2, "same vocabulary"), (["a", "b"], 3, "same states")]
 )

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad
+from torch_robust.environment.noise_network import NoiseNetwork
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.fitting.fitter import Fitter
@@ -39,6 +40,8 @@ class DiscriminativeSystem(System):
         trainer: The keys of the ``trainer`` config.
         scale, boost, penalty: See ``recognition.mmi_loss``. A scale of null takes ``viterbi_loss``.
         noise: In training: "none", "recorded" or "varied".
+        network_rate: The peak learning rate of a ``NoiseNetwork`` in the system. The trainer's own suits priors,
+            which take far larger steps.
 
     Example:
         >>> from torch_robust.experiments.systems import AdaptedSystem
@@ -58,6 +61,7 @@ class DiscriminativeSystem(System):
         boost: float = 2.0,
         penalty: float = 20.0,
         noise: str = "varied",
+        network_rate: float = 0.004,
     ) -> None:
         super().__init__()
         _recognizer_of("system", system)
@@ -70,6 +74,7 @@ class DiscriminativeSystem(System):
         self.boost = checks.number("boost", boost, minimum=0)
         self.penalty = checks.number("penalty", penalty)
         self.noise = checks.choice("noise", noise, NOISE_KINDS)
+        self.network_rate = checks.number("network_rate", network_rate, above=0)
 
     def scores(self, batch: Batch) -> Tensor:
         return self.system.scores(batch)
@@ -118,7 +123,10 @@ class DiscriminativeSystem(System):
         def dev_score() -> float:
             return float(dev_accuracies(self, fitter.tuning, [self.penalty]))
 
-        optimize(self, batch_at, dev_score, self.schedule, fitter.output_dir / "training" / name, identity)
+        rates: dict[nn.Module, float] = {
+            part: self.network_rate for part in self.modules() if isinstance(part, NoiseNetwork)
+        }
+        optimize(self, batch_at, dev_score, self.schedule, fitter.output_dir / "training" / name, identity, rates)
 
 
 class CombinedSystem(System):
