@@ -48,6 +48,7 @@ nav:
       - Overview: api.md
       - torch_robust: reference/torch_robust.md
       - functional: reference/torch_robust.functional.md
+      - frontends: reference/torch_robust.frontends.md
       - environment: reference/torch_robust.environment.md
       - missing: reference/torch_robust.missing.md
       - stereo: reference/torch_robust.stereo.md

@@ -18,7 +18,7 @@ from torch_robust._utils.files import write_json
 from torch_robust.data import an4
 from torch_robust.data.corpora import words_of
 from torch_robust.data.noises import load_noises
-from torch_robust.frontend import PRETRAINED_NAMES
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 
 SHARES = 0.0, 0.1, 0.25
 

@@ -26,7 +26,7 @@ from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem
-from torch_robust.frontend import PRETRAINED_NAMES
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.mixtures import Estimate
 from torch_robust.recognition import Recognizer
 

@@ -10,7 +10,7 @@ from measure import race
 from peers import PEERS, RATE, front_end
 from read_speech import dev_set
 
-from torch_robust.frontend import PRETRAINED_NAMES
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.streaming import StreamingEnhancer
 
 CHUNK = RATE // 50

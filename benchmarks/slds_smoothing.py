@@ -41,7 +41,7 @@ def main(folder: Path, snrs: list[float]) -> None:
     takes = isolated_digits(RATE).dev[::5]
     white = load_noises(["white"], RATE, "train")["white"]
     for snr in snrs:
-        found = torch.stack([measures(scorer, take) for take in Condition("", "white", snr, white).hear(takes, RATE)])
+        found = torch.stack([measures(scorer, take) for take in Condition("", "white", snr, white).mixed(takes, RATE)])
         for column, title in enumerate(("rise in SNR, dB", "right states, %")):
             plain, corrected = found[..., column].T
             margin = 1.96 * (corrected - plain).std() / len(takes) ** 0.5

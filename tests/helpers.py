@@ -12,13 +12,14 @@ import torch_robust
 from torch_robust import FullMixture, MelFrontEnd, Mixture, SwitchingParams
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
-from torch_robust.frontend import SpectralFrontEnd
+from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.streaming import StreamingEnhancer
 
 ROOT = Path(__file__).parents[1]
 TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
 
 PACKAGES = "functional features mixtures environment missing stereo switching recognition data experiments.systems"
+PACKAGES += " frontends"
 
 
 def _public():

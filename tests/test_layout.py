@@ -6,8 +6,9 @@ FAMILIES = {"environment", "missing", "stereo", "switching"}
 LEVELS = [
     {"features", "mixtures", "kernels"},
     FAMILIES,
-    {"data", "recognition", "frontend", "streaming", "functional"},
-    {"experiments", "enhancement", "checking"},
+    {"data", "recognition", "frontends", "frontend", "streaming", "functional"},
+    {"experiments"},
+    {"commands"},
     {"cli"},
 ]
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}

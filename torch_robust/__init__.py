@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torch_robust import functional
     from torch_robust.environment import AlgonquinLayer, EnvEM, InteractionLikelihood
     from torch_robust.features import MelFrontEnd
-    from torch_robust.frontend import RobustFrontEnd
+    from torch_robust.frontends import RobustFrontEnd
     from torch_robust.mixtures import FullMixture, GaussianMixture, Mixture
     from torch_robust.stereo import StereoMapper
     from torch_robust.switching import SwitchingLDS, SwitchingParams
@@ -36,7 +36,8 @@ _HOMES = {
     "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
     "features": ("MelFrontEnd",),
-    "frontend": ("RobustFrontEnd",),
+    "frontend": (),
+    "frontends": ("RobustFrontEnd",),
     "functional": (),
     "missing": (),
     "mixtures": ("FullMixture", "GaussianMixture", "Mixture"),

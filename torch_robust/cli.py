@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
     enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
     enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general (the default), live, small, or your own")
+    enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
     enhance.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back; 0 for listening")
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
@@ -75,18 +76,18 @@ def _run(arguments: list[str]) -> int:
     options = vars(_parser().parse_args(arguments))
     command = options.pop("command")
     if command == "check":
-        from torch_robust.checking import check_kernels
+        from torch_robust.commands.check import check_kernels
 
         return check_kernels(**options)
     if command == "export":
-        from torch_robust.enhancement.export import export_front_end
+        from torch_robust.commands.export.command import export_front_end
 
         return export_front_end(**options)
     if command == "transcribe":
-        from torch_robust.experiments.transcription import transcribe_files
+        from torch_robust.commands.transcribe import transcribe_files
 
         return transcribe_files(**options)
-    from torch_robust.enhancement.command import enhance_files
+    from torch_robust.commands.enhance.command import enhance_files
 
     return enhance_files(**options)
 

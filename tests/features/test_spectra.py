@@ -5,9 +5,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_robust._utils.history import History, moving_maximum, moving_sum
 from torch_robust.features import spectra as stft
-from torch_robust.features.cues import cues
+from torch_robust.frontends.history import History, moving_maximum, moving_sum
+from torch_robust.frontends.networks.inputs import input_features
 
 
 def spectra_of(waveform, rate=16000):
@@ -51,8 +51,8 @@ def test_moving_sums_and_maxima(span, extra):
 
 
 @pytest.mark.parametrize("history", [History, lambda: None])
-def test_cues_ignore_the_level(history):
-    spectra, present = spectra_of(torch.randn(1, 9000) * torch.linspace(0.1, 1, 9000))
+def test_input_features_ignore_the_level(history):
+    spectra, mask = spectra_of(torch.randn(1, 9000) * torch.linspace(0.1, 1, 9000))
     torch.testing.assert_close(
-        cues(1e-3 * spectra, present, history()), cues(spectra, present, history()), atol=1e-2, rtol=0
+        input_features(1e-3 * spectra, mask, history()), input_features(spectra, mask, history()), atol=1e-2, rtol=0
     )

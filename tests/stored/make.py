@@ -9,7 +9,7 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from tests.helpers import TINY, noisy_digits, shrunk, spectral
+from tests.helpers import noisy_digits, shrunk, spectral
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Corpus, Utterance, add_noise, demo_takes
@@ -17,7 +17,7 @@ from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
-from torch_robust.frontend import save_front_end, save_spectral, small_front_end
+from torch_robust.frontends.robust import small_front_end
 
 FOLDER = Path(__file__).parent
 # Between them, these hold every class that a shipped config can store.
@@ -59,7 +59,7 @@ def store_spectral(folder):
         module.dry = 0.2
         for parameter in module.parameters():
             parameter.data += 0.1 * torch.randn_like(parameter)
-        save_spectral(module, {"causal": causal} | TINY, [], folder / name)
+        module.save(folder / name)
     noisy = noisy_digits(8000, 0.5)[0]
     expected = {name: value.contiguous() for name, value in spectral_outputs(folder, noisy).items()}
     safetensors.torch.save_file(expected | {"input": noisy}, folder / "expected.safetensors")
@@ -81,7 +81,7 @@ def main(folder):
     front_end = small_front_end(MelFrontEnd(8000, bands=6), **sizes)
     for parameter in front_end.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
-    save_front_end(front_end, sizes, {}, folder / "front_end")
+    front_end.save(folder / "front_end")
 
     speech = corpus.test[0].waveform
     noisy = add_noise(speech, torch.randn_like(speech), 10, 8000)

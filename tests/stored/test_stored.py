@@ -11,8 +11,10 @@ import torch
 from tests import test_promises
 from tests.helpers import relative_error
 from tests.stored.make import FOLDER, outputs, spectral_outputs
-from torch_robust import RobustFrontEnd
+from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._utils.storage import FORMAT_VERSION
+from torch_robust.data import Utterance
+from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.model import Model
 
 
@@ -34,6 +36,23 @@ def test_modules_pickled_by_a_release_compute_what_they_did():
     for name, (module, x, lengths, expected) in cases.items():
         with torch.no_grad():
             test_promises.assert_same(test_promises.outputs(name, module, x, lengths), expected)
+
+
+@torch.no_grad()
+def test_spectral_modules_pickled_by_a_release_compute_what_they_did_and_can_be_saved(tmp_path):
+    with lzma.open(FOLDER / "version1/spectral/modules.pickle.xz") as file:
+        cases = torch.load(file, weights_only=False)
+    x = cases["input"]
+    for name in ("general", "live"):
+        module, expected = cases[name]
+        module.save(tmp_path / name)
+        for twin in (module, RobustFrontEnd.pretrained(8000, folder=tmp_path / name)):
+            test_promises.assert_same([twin.enhance(x), *twin.estimate(x)[:2]], expected)
+    stream, expected = cases["stream"]
+    test_promises.assert_same([stream(x, final=True).waveform], expected)
+    system, expected = cases["ctc"]
+    test_promises.assert_same(system.estimate(Batch([Utterance("a", x[0], (), "s")], MelFrontEnd(8000))), expected)
+    assert system.spells
 
 
 @pytest.fixture

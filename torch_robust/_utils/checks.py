@@ -1,5 +1,6 @@
 """Checks on settings and inputs. Every error says what was given and what was expected."""
 
+import difflib
 import math
 from collections.abc import Collection
 
@@ -54,6 +55,15 @@ def choice(name: str, value: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
     return value
+
+
+def keys(path: str, given: Collection[str], known: Collection[str]) -> None:
+    """Hydra takes any key after a +, and nothing would read a mistyped one."""
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known)}"
+            raise ValueError(f"{path or 'the config'} has no setting {key!r}; {hint}")
 
 
 def floating(name: str, tensor: Tensor) -> None:

@@ -1,22 +1,42 @@
-"""Old names of moved modules. A pickle names the module of every object in it, public or not."""
+"""Where the classes of earlier releases are now. A pickle names the module and class of every object, public or not."""
 
 import importlib
 import importlib.abc
 import importlib.machinery
+from collections.abc import Callable
 from types import ModuleType
 
 MOVED = {
     "torch_robust._networks": "torch_robust._utils.networks",
+    "torch_robust.environment.mel_cleaner": "torch_robust.frontends.mel_cleaner",
+    "torch_robust.environment.prior_network": "torch_robust.frontends.networks.convolutional",
+    "torch_robust.environment.spectral": "torch_robust.frontends.spectral_cleaner",
     "torch_robust.experiments.trainer": "torch_robust.experiments.schema",
+}
+RENAMED = {
+    "torch_robust.environment.prior_network.SpectrumNetwork": "ConvolutionalNetwork",
+    "torch_robust.experiments.systems.ctc._FrontEnd": "SpectralFrontEnd",
 }
 
 
+def old_names(module: str) -> Callable[[str], type]:
+    """A ``__getattr__`` with which a module answers for the classes that it once held."""
+
+    def find(name: str) -> type:
+        home = importlib.import_module(MOVED.get(module, module))
+        found = vars(home).get(RENAMED.get(f"{module}.{name}", name))
+        if not isinstance(found, type):
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return found
+
+    return find
+
+
 class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Answers an import of an old name with the classes of the new module, which loads only then."""
+    """Answers an import of a module that is gone."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> importlib.machinery.ModuleSpec | None:
         return importlib.machinery.ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        moved = importlib.import_module(MOVED[module.__name__])
-        vars(module).update({name: value for name, value in vars(moved).items() if isinstance(value, type)})
+        vars(module)["__getattr__"] = old_names(module.__name__)

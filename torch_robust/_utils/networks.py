@@ -18,12 +18,15 @@ class DilatedNetwork(nn.Module):
         self.last_norm = nn.LayerNorm(width)
         self.last = nn.Linear(width, outputs)
 
+    def hidden_matrices(self) -> list[Tensor]:
+        return [weight for weight in self.taps.parameters() if weight.dim() == 2]
+
     def forward(self, frames: Tensor, valid: Tensor) -> Tensor:
         hidden = self.first(masked(frames, valid).to(self.first.weight.dtype))
-        present = valid[..., None].to(hidden.dtype)
+        mask = valid[..., None].to(hidden.dtype)
         for index, (norm, taps) in enumerate(zip(self.norms, self.taps, strict=True)):
             step = 2 ** (index % 5)
-            centre = norm(hidden) * present
+            centre = norm(hidden) * mask
             extended = nn.functional.pad(centre, (0, 0, step, step))
             before = extended[:, : -2 * step]
             after = extended[:, 2 * step :]

@@ -1,6 +1,8 @@
 """The stored-model format: a folder with ``model.json`` and one safetensors file. Never a pickle."""
 
+import functools
 import hashlib
+import importlib
 import json
 import re
 from pathlib import Path
@@ -11,8 +13,9 @@ from torch import Tensor, nn
 
 from torch_robust._utils.files import atomic, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
+RECOGNITION_KIND = "recognition model"
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
 
 
@@ -20,8 +23,32 @@ def _weights_name(content: bytes) -> str:
     return f"weights-{hashlib.sha256(content).hexdigest()[:16]}.safetensors"
 
 
+@functools.cache
+def public_modules(packages: tuple[str, ...]) -> dict[str, type[nn.Module]]:
+    """A closed list of the classes that a stored model may name. They go by their bare names, so they may move."""
+    classes = {}
+    for package in packages:
+        module = importlib.import_module(f"torch_robust.{package}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if isinstance(value, type) and issubclass(value, nn.Module):
+                classes[name] = value
+    return classes
+
+
+def _require_replaceable(folder: Path, kind: str) -> None:
+    """A front end may replace a front end. Another program's ``model.json``, or a whole experiment, must stay."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, but a model is stored as a folder; choose another name")
+    if (folder / DESCRIPTION).exists():
+        held = str(read_description(folder).get("kind"))
+        if held != kind and not (held.endswith("front end") and kind.endswith("front end")):
+            raise ValueError(f"{folder} holds a {held}, which a {kind} must not replace; choose another folder")
+
+
 def write_model(folder: Path, kind: str, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Weights are named by their content and the description is replaced last, so a reader never sees a mix."""
+    _require_replaceable(folder, kind)
     if broken := [name for name, tensor in tensors.items() if not tensor.isfinite().all()]:
         raise ValueError(f"{broken[0]} holds NaN or infinity, so nothing was written to {folder}")
     content = safetensors.torch.save(
@@ -51,9 +78,9 @@ def read_description(folder: Path) -> dict[str, Any]:
         version = description["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error})") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version!r} and this release reads {FORMAT_VERSION}; upgrade torch_robust"
+            f"{path} has format version {version!r} and this release reads up to {FORMAT_VERSION}; upgrade torch_robust"
         )
     return description
 

@@ -229,8 +229,8 @@ def infer(
 def _source(inference: Inference, evidence: SourceEvidence, prior: Mixture) -> tuple[Tensor, Tensor]:
     means, variances = evidence.posterior(prior.means, prior.variances)
     mean, variance = collapse(inference.probs, means, variances)
-    present = inference.valid[..., None]
-    return mean * present, variance * present
+    frame_mask = inference.valid[..., None]
+    return mean * frame_mask, variance * frame_mask
 
 
 def summarize(inference: Inference) -> AlgonquinPosterior:

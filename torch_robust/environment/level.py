@@ -131,8 +131,8 @@ class SpeechSpectrum(Float32Module):
         Returns:
             ``(batch, bands)`` levels.
         """
-        spectra, present = self._measure(noisy, lengths)
-        return masked(smooth_channel(spectra - self.reference, self.prior_variance), present)
+        spectra, has_frames = self._measure(noisy, lengths)
+        return masked(smooth_channel(spectra - self.reference, self.prior_variance), has_frames)
 
 
 class LevelMatched(Float32Module):

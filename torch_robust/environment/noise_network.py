@@ -51,8 +51,8 @@ class NoiseNetwork(Float32Module):
         excess = (noisy - floor).clamp(-10, 20)
         shape = (noisy - average.mean(-1, keepdim=True)).clamp(-20, 20)
         summary = torch.cat([spread.log(), average - floor], -1).expand(-1, noisy.shape[1], -1)
-        cues = torch.cat([excess / 2, shape / 3, summary / 2], -1)
-        outputs = self.network(cues, valid).to(noisy.dtype)
+        features = torch.cat([excess / 2, shape / 3, summary / 2], -1)
+        outputs = self.network(features, valid).to(noisy.dtype)
         shift, follow, log_scale, logits = outputs.unflatten(-1, (self.components, -1)).split(self.bands, -1)
         # Where noise dominates, it equals the observation; a gate lets the mean follow it in fine detail.
         means = floor[:, None] + shift + (follow - 2).sigmoid() * excess[:, :, None]

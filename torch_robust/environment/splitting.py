@@ -14,8 +14,8 @@ def split_mixture(mixture: Mixture, parts: int, share: float = 0.5) -> Mixture:
     ``share`` of the variance goes into the spacing. All bands move together, as a change of level does.
     """
     weights, means, variances = mixture
-    places = torch.linspace(-1, 1, parts, dtype=means.dtype, device=means.device)
-    offsets = (places / places.square().mean().sqrt()).repeat(means.shape[-2])[:, None]
+    indices = torch.linspace(-1, 1, parts, dtype=means.dtype, device=means.device)
+    offsets = (indices / indices.square().mean().sqrt()).repeat(means.shape[-2])[:, None]
     weights = weights.repeat_interleave(parts, -1)
     means = means.repeat_interleave(parts, -2)
     variances = variances.repeat_interleave(parts, -2)

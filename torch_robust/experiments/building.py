@@ -6,7 +6,7 @@ from typing import Any
 
 import hydra
 
-from torch_robust.experiments.parsing import check_keys
+from torch_robust._utils import checks
 
 
 def _is_target(node: Any) -> bool:
@@ -20,7 +20,8 @@ def call(target: Callable[..., Any], arguments: Mapping[str, Any], path: str, kn
     and the number of bands come from the data, not from the user.
     """
     parameters = inspect.signature(target).parameters
-    check_keys(path, arguments, parameters)
+    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+        checks.keys(path, arguments, parameters)
     required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
     filled = {name: known[name] for name in required & known.keys()}
     try:

@@ -1,20 +1,16 @@
 """A trained model: a front end, a vocabulary and named systems, stored as one folder."""
 
-import functools
-import importlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import nn
-
 from torch_robust._utils import storage
 from torch_robust.experiments.building import build
 from torch_robust.experiments.schema import Node
-from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.base import System, SystemFrontEnd
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.base import FrontEnd
 
-KIND = "recognition model"
 _PUBLIC = (
     "features",
     "mixtures",
@@ -39,31 +35,19 @@ def _migrated(node: Any) -> Any:
     return _LATER_SETTINGS.get(str(node.get("_target_")), {}) | {key: _migrated(value) for key, value in node.items()}
 
 
-@functools.cache
-def _storable() -> dict[str, type]:
-    """The closed list of classes that a stored model may name. Loading imports nothing else."""
-    classes = {}
-    for package in _PUBLIC:
-        module = importlib.import_module(f"torch_robust.{package}")
-        for name in module.__all__:
-            value = getattr(module, name)
-            if isinstance(value, type) and issubclass(value, nn.Module):
-                classes[name] = value
-    return classes
-
-
 def stored_name(target: Any) -> str:
     """Our classes go by their bare names, so that they may move between files."""
-    return target.__name__ if target in _storable().values() else f"{target.__module__}.{target.__qualname__}"
+    is_ours = target in storage.public_modules(_PUBLIC).values()
+    return target.__name__ if is_ours else f"{target.__module__}.{target.__qualname__}"
 
 
 def _find_storable(name: str) -> type:
-    if name not in _storable():
+    if name not in storage.public_modules(_PUBLIC):
         raise ValueError(
             f"the model names {name!r}, which is not a class of this release, and loading imports no others; "
             "upgrade torch_robust, or make your class part of it and train again"
         )
-    return _storable()[name]
+    return storage.public_modules(_PUBLIC)[name]
 
 
 class Method(NamedTuple):
@@ -107,6 +91,17 @@ class Model:
                 return system
         raise ValueError(f"{self.folder} holds only oracle methods, which cannot run on plain recordings")
 
+    def as_front_end(self, name: str | None) -> FrontEnd:
+        """A method that cleans features, or else the best of them on dev data, without its recogniser."""
+        ranked = sorted(self.methods, key=lambda name: -self.methods[name].dev_accuracy)
+        for candidate in ranked if name is None else [name]:
+            if (front_end := SystemFrontEnd(self.front_end, self.system(candidate))).cleans():
+                return front_end.requires_grad_(False).eval()
+        which = f"no method of {self.folder} can" if name is None else f"the method {name} cannot"
+        raise ValueError(
+            f"{which} clean audio: that takes one that infers clean log mel features and is no oracle, like algonquin"
+        )
+
     def require_front_end(self, front_end: MelFrontEnd) -> None:
         stored = {"convention": self.front_end.convention} | self.front_end.settings()
         for key, value in ({"convention": front_end.convention} | front_end.settings()).items():
@@ -128,13 +123,13 @@ class Model:
             "training": self.training,
             "methods": methods,
         }
-        storage.write_model(self.folder, KIND, description, tensors)
+        storage.write_model(self.folder, storage.RECOGNITION_KIND, description, tensors)
 
     @staticmethod
     def load(folder: Path) -> "Model":
         """Open a model folder, or the output folder of a run that holds one."""
         folder = storage.model_folder(folder)
-        description, tensors = storage.read_model(folder, KIND)
+        description, tensors = storage.read_model(folder, storage.RECOGNITION_KIND)
         try:
             methods = {
                 name: Method(entry["settings"], float(entry["dev_accuracy"]), storage.under_prefix(name, tensors))

@@ -1,22 +1,11 @@
 """Plain values as typed dataclasses, with errors that name the key."""
 
 import dataclasses
-import difflib
 import types
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from torch_robust._utils import checks
-
-
-def check_keys(path: str, given: Collection[str], known: Collection[str]) -> None:
-    """Hydra takes any key after a +, and nothing would read a mistyped one."""
-    for key in given:
-        if key not in known:
-            close = difflib.get_close_matches(str(key), known, 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known)}"
-            raise ValueError(f"{path or 'the config'} has no setting {key!r}; {hint}")
 
 
 def _mapping(value: object, path: str) -> dict[str, Any]:
@@ -28,7 +17,7 @@ def _mapping(value: object, path: str) -> dict[str, Any]:
 def _dataclass(kind: type, value: object, path: str) -> object:
     given = _mapping(value, path)
     fields = {field.name: field for field in dataclasses.fields(kind)}
-    check_keys(path, given, fields)
+    checks.keys(path, given, fields)
     prefix = f"{path}." if path else ""
     for name, field in fields.items():
         if name not in given and field.default is field.default_factory is dataclasses.MISSING:

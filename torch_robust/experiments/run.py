@@ -64,7 +64,7 @@ def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[st
     known = set(model.vocabulary)
     say(f"Scoring {len(utterances)} utterances with {len(words)} words")
     unseen = [word for word in words if word not in known]
-    if unseen and not all(system.spells for system in systems.values()):
+    if unseen and not all(system.open_vocabulary for system in systems.values()):
         examples = ", ".join(map(repr, sorted(set(unseen))[:5]))
         say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
 

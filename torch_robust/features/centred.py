@@ -32,14 +32,14 @@ def whisper(waveform: Tensor, valid: Tensor, window: Tensor, filters: Tensor, ho
     samples = waveform.shape[1]
     counts = valid.sum(1, keepdim=True)
     # Each utterance is mirrored at its own ends.
-    places = (torch.arange(samples + len(window), device=waveform.device) - len(window) // 2).abs()
-    places = places.minimum(2 * (counts - 1) - places).clamp_min(0)
-    power = _mel_power(pad(waveform, (0, 1)).gather(1, places), window, filters, hop, samples)
+    indices = (torch.arange(samples + len(window), device=waveform.device) - len(window) // 2).abs()
+    indices = indices.minimum(2 * (counts - 1) - indices).clamp_min(0)
+    power = _mel_power(pad(waveform, (0, 1)).gather(1, indices), window, filters, hop, samples)
 
-    present = valid_steps(power, counts[:, 0] // hop)
-    decades = masked(power, present).clamp_min(_WHISPER_FLOOR).log10()
+    valid_frames = valid_steps(power, counts[:, 0] // hop)
+    decades = masked(power, valid_frames).clamp_min(_WHISPER_FLOOR).log10()
     decades = decades.maximum(decades.amax((1, 2), keepdim=True) - _WHISPER_DECADES)
-    return masked((decades + 4) / 4, present)
+    return masked((decades + 4) / 4, valid_frames)
 
 
 @full_precision
@@ -50,9 +50,9 @@ def nemo(waveform: Tensor, valid: Tensor, window: Tensor, filters: Tensor, hop: 
     power = _mel_power(pad(emphasised, (before, before)), window, filters, hop, waveform.shape[1])
 
     counts = valid.sum(1) // hop
-    present = valid_steps(power, counts)
+    valid_frames = valid_steps(power, counts)
     log_mel = (power + _NEMO_GUARD).log()
     log_mel = log_mel - log_mel[:, :1]  # So that a constant band is zero exactly, and not rounding over the epsilon.
-    centred = masked(log_mel - time_mean(log_mel, present), present)
+    centred = masked(log_mel - time_mean(log_mel, valid_frames), valid_frames)
     variance = centred.square().sum(1, keepdim=True) / (counts - 1).clamp_min(1)[:, None, None]
     return centred / (variance.clamp_min(1e-20).sqrt() + _NEMO_EPSILON)

@@ -36,23 +36,23 @@ def framed(samples: Tensor, hop: int) -> Tensor:
     return pad(samples, (hop, 2 * hop - 1)).unfold(1, 2 * hop, hop)
 
 
-def analyse(frames: Tensor, present: Tensor) -> Tensor:
+def analyse(frames: Tensor, mask: Tensor) -> Tensor:
     """The spectra of frames, each without its DC offset.
 
-    ``present`` is one for a frame's samples and zero for its padding, which so adds no step to an offset.
+    ``mask`` is one for a frame's samples and zero for its padding, which so adds no step to an offset.
     """
     hop = frames.shape[-1] // 2
     window = _window(hop, frames)
-    weights = present * window.square()
+    weights = mask * window.square()
     offset = (frames * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-12)
-    return fourier.transform((frames - offset) * (present * window), 2 * hop, "forward").mT.contiguous()
+    return fourier.transform((frames - offset) * (mask * window), 2 * hop, "forward").mT.contiguous()
 
 
 def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     """The spectra of a zero-padded batch, and ``(batch, time, 1)`` that is one where a frame holds a valid sample."""
     checks.finite("waveform", waveform)  # One bad sample would spoil seconds of output.
-    present = framed(valid.to(waveform.dtype), hop)
-    return analyse(framed(waveform, hop), present), present.amax(-1, keepdim=True)
+    mask = framed(valid.to(waveform.dtype), hop)
+    return analyse(framed(waveform, hop), mask), mask.amax(-1, keepdim=True)
 
 
 def synthesise(spectra: Tensor) -> Tensor:

@@ -64,10 +64,10 @@ def cluster_reconstruction(
         solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
         # Without its correlations a cluster's estimate is its mean, cut off at the observation.
         estimates = means.minimum(frames[:, None])
-        places = best[..., None].expand(-1, -1, means.shape[1])
+        indices = best[..., None].expand(-1, -1, means.shape[1])
         shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None] if continuous else 1 - cut[:, None]
-        solved = torch.lerp(estimates.gather(1, places), solved.view_as(places), shares)
-        estimates = estimates.scatter(1, places, solved)
+        solved = torch.lerp(estimates.gather(1, indices), solved.view_as(indices), shares)
+        estimates = estimates.scatter(1, indices, solved)
 
         # (26): X_u = Σ_k P(k | Y) X_u^k.
         mean = probs[:, None] @ estimates

@@ -3,9 +3,8 @@
 from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.missing import ImputedScores, MarginalScores, reconstruct_from_states
 from torch_robust.recognition.neural import AcousticNetwork
-from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.recognition.recognizer import Recognizer, train_recognizer
 from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
-from torch_robust.recognition.training import train_recognizer
 from torch_robust.recognition.uncertainty import SoftScores, UncertainScores
 from torch_robust.recognition.vts import ModelVTS
 from torch_robust.recognition.words import WordModels

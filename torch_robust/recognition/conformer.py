@@ -44,12 +44,12 @@ def _with_neighbours(steps: Tensor) -> Tensor:
     return torch.cat([blocks[:, :-2], blocks[:, 1:-1], blocks[:, 2:]], 2).flatten(0, 1)
 
 
-def _attention_bias(present: Tensor, heads: int) -> Tensor:
+def _attention_bias(mask: Tensor, heads: int) -> Tensor:
     """``(batch * blocks, heads, reach, 3 reach)``. Each head discounts distance at its own rate (Press et al. 2022)."""
-    places = torch.arange(3 * _REACH, device=present.device)
-    distance = (places[_REACH : 2 * _REACH, None] - places).abs()
-    slopes = 0.5 ** (6 * (torch.arange(heads, device=present.device) + 1) / heads)
-    visible = (distance <= _REACH) & (_with_neighbours(present)[:, None].mT > 0)
+    positions = torch.arange(3 * _REACH, device=mask.device)
+    distance = (positions[_REACH : 2 * _REACH, None] - positions).abs()
+    slopes = 0.5 ** (6 * (torch.arange(heads, device=mask.device) + 1) / heads)
+    visible = (distance <= _REACH) & (_with_neighbours(mask)[:, None].mT > 0)
     return torch.where(visible, -slopes[:, None, None] * distance, -1e4)
 
 
@@ -77,8 +77,8 @@ class _Convolution(nn.Module):
         self.second_norm = nn.LayerNorm(width)  # A batch norm would let utterances affect each other.
         self.back = _from_zero(width, width)
 
-    def forward(self, hidden: Tensor, present: Tensor) -> Tensor:
-        gated = glu(self.inner(self.norm(hidden))) * present
+    def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
+        gated = glu(self.inner(self.norm(hidden))) * mask
         # As an image with the channels innermost, which is the fast layout.
         image = conv2d(gated.mT[:, :, None], self.filters, padding=(0, _TAPS // 2), groups=len(self.filters))
         return self.back(silu(self.second_norm(image[:, :, 0].mT)))
@@ -93,10 +93,10 @@ class _Block(nn.Module):
         self.last = _FeedForward(width)
         self.norm = nn.LayerNorm(width)
 
-    def forward(self, hidden: Tensor, present: Tensor, bias: Tensor) -> Tensor:
+    def forward(self, hidden: Tensor, mask: Tensor, bias: Tensor) -> Tensor:
         hidden = hidden + self.first(hidden) / 2
         hidden = hidden + self.attention(hidden, bias)
-        hidden = hidden + self.convolution(hidden, present)
+        hidden = hidden + self.convolution(hidden, mask)
         return self.norm(hidden + self.last(hidden) / 2)
 
 
@@ -119,13 +119,16 @@ class Conformer(nn.Module):
         self.last = nn.Linear(width, symbols)
         self.variance_taps = nn.Parameter(torch.zeros_like(self.first.weight)) if variance else None
 
-    def _subsampled(self, inputs: Tensor, present: Tensor) -> Tensor:
+    def hidden_matrices(self) -> list[Tensor]:
+        return [self.gather.weight, *(layer.weight for layer in self.blocks.modules() if isinstance(layer, nn.Linear))]
+
+    def _subsampled(self, inputs: Tensor, mask: Tensor) -> Tensor:
         """``(batch, time, bands, inputs)`` to ``(batch, steps, width)``."""
         taps = self.first.weight
         if self.variance_taps is not None:
             taps = torch.cat([taps, self.variance_taps], 1)
         image = conv2d(inputs.permute(0, 3, 1, 2), taps, self.first.bias, self.first.stride, (2, 1))
-        image = image.contiguous(memory_format=torch.channels_last).relu() * present[:, None]
+        image = image.contiguous(memory_format=torch.channels_last).relu() * mask[:, None]
         return self.gather(self.second(image).relu().permute(0, 2, 3, 1).flatten(2))
 
     def forward(
@@ -143,9 +146,9 @@ class Conformer(nn.Module):
 
         stacked = pad(stacked, (0, 0, 0, 0, 0, -stacked.shape[1] % (STRIDE * _REACH)))
         steps = (lengths + STRIDE - 1) // STRIDE
-        present = valid_steps(stacked[:, ::STRIDE], steps)[..., None].to(stacked.dtype)
-        states = self._subsampled(stacked, present)
-        bias = _attention_bias(present, states.shape[-1] // _HEAD)
+        mask = valid_steps(stacked[:, ::STRIDE], steps)[..., None].to(stacked.dtype)
+        states = self._subsampled(stacked, mask)
+        bias = _attention_bias(mask, states.shape[-1] // _HEAD)
         for block in self.blocks:
-            states = block(states, present, bias)
+            states = block(states, mask, bias)
         return self.last(states).to(log_mel.dtype).log_softmax(-1), steps

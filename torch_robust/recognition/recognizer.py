@@ -9,10 +9,11 @@ from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module, unrounded
 from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.precision import full_precision, require_float64
 from torch_robust.features.cepstra import RecognizerFeatures
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.scores import state_scores
-from torch_robust.recognition.training import train_recognizer
+from torch_robust.recognition.training import first_batches, viterbi_training
 from torch_robust.recognition.words import WordModels, Words
 
 
@@ -108,3 +109,54 @@ class Recognizer(Float32Module):
     def fit_clean(self, speech: CleanSpeech) -> None:
         """In an experiment: train on the clean speech and its transcripts."""
         speech.fit_once(self, lambda: train_recognizer(self, speech.utterances, speech.transcripts))
+
+
+@unrounded
+@full_precision
+@torch.no_grad()
+def train_recognizer(
+    recognizer: Recognizer,
+    utterances: Sequence[Tensor],
+    transcripts: Sequence[Sequence[str]],
+    *,
+    iterations: int = 4,
+) -> None:
+    """Viterbi training (Rabiner and Juang 1993), doubling the Gaussians in stages.
+
+    In a process group every process passes all utterances, works on its share and gets the same model.
+
+    Args:
+        recognizer: Fitted in place.
+        utterances: ``(time, bands)`` log mel.
+        transcripts: The words of each.
+        iterations: Rounds of alignment and update in each stage; the first has twice as many.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> recognizer = Recognizer(["low", "high"], RecognizerFeatures(23), states=2, gaussians=1)
+        >>> low, high = torch.randn(2, 60, 23)
+        >>> low[20:40, :10] += 8
+        >>> high[20:40, 10:] += 8
+        >>> train_recognizer(recognizer, [low, high], [["low"], ["high"]])
+        >>> recognizer.words.insertion_penalty += 100
+        >>> recognizer.transcribe(high[None])
+        [('high',)]
+    """
+    require_float64("train_recognizer", recognizer.means.device)
+    checks.integer("iterations", iterations)
+    if not utterances or len(utterances) != len(transcripts):
+        raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")
+    models = recognizer.words
+    batches = first_batches(models, recognizer.features, utterances, transcripts, like=recognizer.means)
+    mixtures = recognizer.mixtures(recognizer.means.dtype)
+    mixtures = viterbi_training(
+        models, mixtures, batches, iterations=iterations, variance_floor=recognizer.variance_floor
+    )
+
+    silent = models.silence_states
+    speech_average = (mixtures.weights[silent:, :, None] * mixtures.variances[silent:]).sum(1).mean(0)
+    mixtures.variances[:silent].clamp_(min=recognizer.silence_floor * speech_average)
+    recognizer.weights.copy_(mixtures.weights)
+    recognizer.means.copy_(mixtures.means)
+    recognizer.variances.copy_(mixtures.variances)

@@ -1,29 +1,24 @@
-"""Viterbi training of a recogniser from transcripts alone."""
+"""Viterbi training of word models from transcripts alone."""
 
 import itertools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils import checks, processes
-from torch_robust._utils.modules import unrounded
+from torch_robust._utils import processes
 from torch_robust._utils.padding import pad
-from torch_robust._utils.precision import full_precision, require_float64
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.scores import gaussian_posteriors, state_scores
 from torch_robust.recognition.words import WordModels
 
-if TYPE_CHECKING:
-    from torch_robust.recognition.recognizer import Recognizer
-
 _BATCH = 48
 _PRIOR_FRAMES = 5.0  # Of the pooled variance in each Gaussian, which keeps rare words usable.
 
 
-class _Batch(NamedTuple):
+class AlignedBatch(NamedTuple):
     features: Tensor
     lengths: Tensor
     transcripts: list[Sequence[str]]
@@ -44,7 +39,7 @@ def _first_alignment(models: WordModels, log_mel: Tensor, words: Sequence[str]) 
     return states
 
 
-def _realign(models: WordModels, mixtures: Mixture, batch: _Batch) -> _Batch:
+def _realign(models: WordModels, mixtures: Mixture, batch: AlignedBatch) -> AlignedBatch:
     graph = models.transcript_graph(batch.transcripts)
     scores = state_scores(batch.features, Mixture(*(part[graph.state] for part in mixtures)))
     own_columns = torch.arange(graph.state.shape[1], device=scores.device).expand_as(graph.state)
@@ -52,7 +47,7 @@ def _realign(models: WordModels, mixtures: Mixture, batch: _Batch) -> _Batch:
     return batch._replace(states=torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1))
 
 
-def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, Tensor]:
+def _statistics(batches: Sequence[AlignedBatch], mixtures: Mixture) -> tuple[Tensor, Tensor]:
     """Sums of ``[1, x, x²]`` for each Gaussian, and the number of visits to each state."""
     size, gaussians, dimensions = mixtures.means.shape
     sums = mixtures.means.new_zeros(size, gaussians, 2 * dimensions + 1, dtype=torch.float64)
@@ -63,10 +58,10 @@ def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, T
         frames = batch.features[used][order]
         weights = gaussian_posteriors(frames, states, mixtures).double()
         powers = torch.cat([torch.ones_like(frames[:, :1]), frames, frames.square()], 1).double()
-        present, counts = states.unique_consecutive(return_counts=True)
+        visited, counts = states.unique_consecutive(return_counts=True)
         pieces = zip(weights.split(counts.tolist()), powers.split(counts.tolist()), strict=True)
-        if len(present):
-            sums[present] += torch.stack([weight.T @ power for weight, power in pieces])
+        if len(visited):
+            sums[visited] += torch.stack([weight.T @ power for weight, power in pieces])
         earlier = torch.nn.functional.pad(batch.states[:, :-1], (1, 0), value=-1)
         arrivals = used & (batch.states != earlier)
         visits += torch.bincount(batch.states[arrivals], minlength=size)
@@ -74,21 +69,21 @@ def _statistics(batches: Sequence[_Batch], mixtures: Mixture) -> tuple[Tensor, T
     return sums, visits
 
 
-def _update(recognizer: "Recognizer", mixtures: Mixture, sums: Tensor, visits: Tensor) -> Mixture:
+def _update(models: WordModels, mixtures: Mixture, sums: Tensor, visits: Tensor, variance_floor: float) -> Mixture:
     dimensions = mixtures.means.shape[-1]
     counts, first, second = sums.split([1, dimensions, dimensions], -1)
     total = counts.sum()
     if total == 0:
         raise ValueError(
-            f"no utterance is long enough for its words at {recognizer.words.states} frames a word; use fewer states"
+            f"no utterance is long enough for its words at {models.states} frames a word; use fewer states"
         )
     overall = second.sum((0, 1)) / total - (first.sum((0, 1)) / total).square()
     means = torch.where(counts > 1e-3, first / counts.clamp_min(1e-3), mixtures.means)
     scatter = (second - first.square() / counts.clamp_min(1e-30)).clamp_min(0)
     variances = (scatter + _PRIOR_FRAMES * scatter.sum((0, 1)) / total) / (counts + _PRIOR_FRAMES)
-    variances = variances.maximum(recognizer.variance_floor * overall + 1e-6)
+    variances = variances.maximum(variance_floor * overall + 1e-6)
     frames = counts.sum((1, 2))
-    recognizer.words.stay.copy_(((frames - visits + 1) / (frames + 2)).clamp(0.05, 0.99))
+    models.stay.copy_(((frames - visits + 1) / (frames + 2)).clamp(0.05, 0.99))
     weights = (counts[..., 0] + 0.1) / (counts[..., 0] + 0.1).sum(-1, keepdim=True)
     return Mixture(*(part.to(mixtures.means.dtype) for part in (weights, means, variances)))
 
@@ -105,79 +100,45 @@ def _split(mixtures: Mixture, count: int) -> Mixture:
     return Mixture(*(torch.cat(pair, 1) for pair in zip((weights, means, variances), twins, strict=True)))
 
 
-def _first_batches(
-    recognizer: "Recognizer", utterances: Sequence[Tensor], transcripts: Sequence[Sequence[str]]
-) -> list[_Batch]:
-    """This process's share of the utterances, batched by length, with a first guess at their states."""
+def first_batches(
+    models: WordModels,
+    features: Callable[[Tensor, Tensor], Tensor],
+    utterances: Sequence[Tensor],
+    transcripts: Sequence[Sequence[str]],
+    like: Tensor,
+) -> list[AlignedBatch]:
+    """This process's share of the utterances, batched by length, with a first guess at their states.
+
+    They take the device and dtype of ``like``.
+    """
     usable = [index for index, frames in enumerate(utterances) if len(frames)]
     order = sorted(usable, key=lambda index: len(utterances[index]))
     batches = []
     for start in processes.shard(range(0, len(order), _BATCH)):
         chosen = order[start : start + _BATCH]
-        sequences = [utterances[index].to(recognizer.means) for index in chosen]
+        sequences = [utterances[index].to(like) for index in chosen]
         words = [transcripts[index] for index in chosen]
-        guesses = [_first_alignment(recognizer.words, *pair) for pair in zip(sequences, words, strict=True)]
+        guesses = [_first_alignment(models, *pair) for pair in zip(sequences, words, strict=True)]
         states = torch.nn.utils.rnn.pad_sequence(guesses, batch_first=True, padding_value=-1)
         log_mel, lengths = pad(sequences)
-        batches.append(_Batch(recognizer.features(log_mel, lengths), lengths, words, states))
+        batches.append(AlignedBatch(features(log_mel, lengths), lengths, words, states))
     return batches
 
 
-@unrounded
-@full_precision
-@torch.no_grad()
-def train_recognizer(
-    recognizer: "Recognizer",
-    utterances: Sequence[Tensor],
-    transcripts: Sequence[Sequence[str]],
-    *,
-    iterations: int = 4,
-) -> None:
-    """Viterbi training (Rabiner and Juang 1993), doubling the Gaussians in stages.
-
-    In a process group every process passes all utterances, works on its share and gets the same model.
-
-    Args:
-        recognizer: Fitted in place.
-        utterances: ``(time, bands)`` log mel.
-        transcripts: The words of each.
-        iterations: Rounds of alignment and update in each stage; the first has twice as many.
-
-    Example:
-        >>> from torch_robust.features import RecognizerFeatures
-        >>> from torch_robust.recognition import Recognizer
-        >>> recognizer = Recognizer(["low", "high"], RecognizerFeatures(23), states=2, gaussians=1)
-        >>> low, high = torch.randn(2, 60, 23)
-        >>> low[20:40, :10] += 8
-        >>> high[20:40, 10:] += 8
-        >>> train_recognizer(recognizer, [low, high], [["low"], ["high"]])
-        >>> recognizer.words.insertion_penalty += 100
-        >>> recognizer.transcribe(high[None])
-        [('high',)]
-    """
-    require_float64("train_recognizer", recognizer.means.device)
-    checks.integer("iterations", iterations)
-    if not utterances or len(utterances) != len(transcripts):
-        raise ValueError(f"expected one transcript an utterance, got {len(transcripts)} for {len(utterances)}")
-    models = recognizer.words
-    batches = _first_batches(recognizer, utterances, transcripts)
-
-    mixtures = Mixture(*(part[:, :1] for part in recognizer.mixtures(recognizer.means.dtype)))
-    mixtures = _update(recognizer, mixtures, *_statistics(batches, mixtures))
+def viterbi_training(
+    models: WordModels, mixtures: Mixture, batches: Sequence[AlignedBatch], *, iterations: int, variance_floor: float
+) -> Mixture:
+    """Mixtures of the size of ``mixtures``, grown from one Gaussian a state. Transitions are fitted in place."""
+    gaussians = mixtures.weights.shape[1]
+    mixtures = Mixture(*(part[:, :1] for part in mixtures))
+    mixtures = _update(models, mixtures, *_statistics(batches, mixtures), variance_floor)
     rounds = 2 * iterations
     while True:
         for _ in range(rounds):
             batches = [_realign(models, mixtures, batch) for batch in batches]
-            mixtures = _update(recognizer, mixtures, *_statistics(batches, mixtures))
+            mixtures = _update(models, mixtures, *_statistics(batches, mixtures), variance_floor)
         have = mixtures.weights.shape[1]
-        if have == recognizer.gaussians:
-            break
-        mixtures = _split(mixtures, min(have, recognizer.gaussians - have))
+        if have == gaussians:
+            return mixtures
+        mixtures = _split(mixtures, min(have, gaussians - have))
         rounds = iterations
-
-    silent = models.silence_states
-    speech_average = (mixtures.weights[silent:, :, None] * mixtures.variances[silent:]).sum(1).mean(0)
-    mixtures.variances[:silent].clamp_(min=recognizer.silence_floor * speech_average)
-    recognizer.weights.copy_(mixtures.weights)
-    recognizer.means.copy_(mixtures.means)
-    recognizer.variances.copy_(mixtures.variances)

@@ -79,14 +79,14 @@ class WordModels(Float32Module):
 
     def _graph(self, networks: Sequence[Sequence[_Chain]], penalty: float = 0.0) -> Graph:
         table, _ = pad([_nodes(tuple(network)) for network in networks])
-        state, first, last, source, target, present = table.to(self.stay.device).unbind(-1)
+        state, first, last, source, target, valid = table.to(self.stay.device).unbind(-1)
         spoken = state >= self.silence_states
         stay = self.stay[state].log()
         go = (1 - self.stay[state]).log()
         return Graph(
             state=state,
             stay=stay,
-            advance=torch.where(present > first, go.roll(1, 1), -math.inf),
+            advance=torch.where(valid > first, go.roll(1, 1), -math.inf),
             enter=torch.where(first > 0, -penalty * spoken.to(stay.dtype), -math.inf),
             leave=torch.where(last > 0, go, -math.inf),
             source=source,

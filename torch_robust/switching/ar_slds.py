@@ -209,12 +209,12 @@ class ARSLDS(Float32Module):
         Later segments inform the choice of states, as in the smoother of Kim (1994), but not the waveform within them.
         """
         word, arguments, result = self._filter_best_word(waveform, lengths, noise)
-        present = arguments.counts > 0
-        _, probs = forward_backward(result.evidence.double(), arguments.log_transitions, present)
+        valid = arguments.counts > 0
+        _, probs = forward_backward(result.evidence.double(), arguments.log_transitions, valid)
         states = probs[:, :, 0].argmax(-1)
         chosen = Segments._make(_in_states(part, states) for part in _lanes(arguments, result))
         cleaned = filter_each(chosen, arguments.order).speech.flatten(1)
-        return Reconstruction(cleaned[:, : waveform.shape[1]], word, torch.where(present, states, -1))
+        return Reconstruction(cleaned[:, : waveform.shape[1]], word, torch.where(valid, states, -1))
 
     @narrowed
     @full_precision

@@ -16,7 +16,7 @@ _FLOOR = 1e-4
 
 
 def correct(
-    filtered: Filtered, log_weights: Tensor, log_transitions: Tensor, present: Tensor, scale: Tensor
+    filtered: Filtered, log_weights: Tensor, log_transitions: Tensor, valid: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
     """State posteriors ``(batch, segments, S)``, and the speech in each state, ``(batch, segments, S, K)``.
 
@@ -24,7 +24,7 @@ def correct(
         filtered: With the leading axes ``(batch, segments, S)``.
         log_weights: Of that shape: the log joint density of a state and the segments up to its own.
         log_transitions: ``(batch, S, S)``, from row to column.
-        present: ``(batch, segments)``, false in the padding.
+        valid: ``(batch, segments)``, false in the padding.
         scale: ``(batch,)``: the variance that the floor under the covariances is a share of.
     """
     # Speech and noise add up to the observation, so every belief is singular. One common floor makes them comparable.
@@ -33,12 +33,12 @@ def correct(
     whiten = invert_lower(factors)
     log_peaks = -half_log_determinant(factors)
     _, ending = endpoints(log_weights)
-    is_last = ~torch.nn.functional.pad(present[:, 1:], (0, 1))
+    is_last = ~torch.nn.functional.pad(valid[:, 1:], (0, 1))
 
     later_log_probs = torch.zeros_like(log_weights[:, 0])
     later_means = torch.zeros_like(filtered.means[:, 0])
     steps = []
-    for segment in reversed(range(present.shape[1])):
+    for segment in reversed(range(valid.shape[1])):
         # Axes run (batch, state, next state).
         offsets = later_means[:, None] - filtered.means[:, segment, :, None]
         surprises = offsets @ whiten[:, segment].mT
@@ -55,4 +55,4 @@ def correct(
         speech = filtered.speech[:, segment] + (filtered.speech_links[:, segment] @ pull)[..., 0]
         steps.append((later_log_probs.exp(), speech))
     probs, speech = stack_fields(steps[::-1], 1)
-    return masked(probs, present), speech
+    return masked(probs, valid), speech

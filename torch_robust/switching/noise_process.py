@@ -56,8 +56,8 @@ def _fit_predictor(products: Tensor) -> tuple[Tensor, Tensor]:
 
 def _lowest(values: Tensor, usable: Tensor) -> Tensor:
     """Marks the usable segments with the lowest values."""
-    places = ranks(masked(values, usable, torch.inf))
-    return usable & (places <= _QUIET_SHARE * usable.sum(1, keepdim=True))
+    indices = ranks(masked(values, usable, torch.inf))
+    return usable & (indices <= _QUIET_SHARE * usable.sum(1, keepdim=True))
 
 
 def guess_noise(samples: Tensor, counts: Tensor, order: int, noise_order: int) -> NoiseProcess:

@@ -54,10 +54,10 @@ def sar_hmm(
     return WordPosterior(log_likelihood.to(samples.dtype), probs.to(samples.dtype))
 
 
-def _even_split(present: Tensor, states: int) -> Tensor:
+def _even_split(valid: Tensor, states: int) -> Tensor:
     """State probabilities ``(batch, segments, 1, S)`` that give each state an equal stretch of each recording."""
-    state = (present.cumsum(1) - 1) * states // present.sum(1, keepdim=True).clamp_min(1)
-    probs = nn.functional.one_hot(state.clamp_min(0), states) * present[..., None]
+    state = (valid.cumsum(1) - 1) * states // valid.sum(1, keepdim=True).clamp_min(1)
+    probs = nn.functional.one_hot(state.clamp_min(0), states) * valid[..., None]
     return probs.double()[:, :, None]
 
 
@@ -135,9 +135,9 @@ class SARHMM(Float32Module):
         samples, counts = segmented(padded, lengths, self.segment)
         _, states, order = self.coefficients.shape
         products = lag_products(samples, counts, order)
-        present = counts > 0
+        valid = counts > 0
 
-        probs = _even_split(present, states)
+        probs = _even_split(valid, states)
         gains = residual_gains(products, counts, torch.zeros_like(self.coefficients[:1]))
         self.transition_logits[word] = 0
         history = []
@@ -146,7 +146,7 @@ class SARHMM(Float32Module):
             gains = residual_gains(products, counts, self.coefficients[word, None])
             with torch.enable_grad():  # The gradient in a log transition is its expected count.
                 log_transitions = self.log_transitions()[word, None].detach().requires_grad_()
-                log_likelihood, probs = forward_backward(_evidence(gains, counts), log_transitions, present)
+                log_likelihood, probs = forward_backward(_evidence(gains, counts), log_transitions, valid)
                 total = log_likelihood.sum()
                 (uses,) = torch.autograd.grad(total, log_transitions, allow_unused=True, materialize_grads=True)
             self.transition_logits[word] = safe_log(uses[0] + 1e-2)

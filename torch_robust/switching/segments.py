@@ -41,10 +41,10 @@ def endpoints(like: Tensor) -> tuple[Tensor, Tensor]:
     return start.to(like.dtype), end.to(like.dtype)
 
 
-def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+def forward_backward(evidence: Tensor, log_transitions: Tensor, valid_segments: Tensor) -> tuple[Tensor, Tensor]:
     """Log-likelihoods ``(batch, W)`` and state posteriors for ``(batch, segments, W, S)`` log evidence.
 
-    ``log_transitions`` is ``([batch,] W, S, S)``, and ``present`` marks the segments that are not padding.
+    ``log_transitions`` is ``([batch,] W, S, S)``, and ``valid_segments`` marks the segments that are not padding.
     """
     batch, _, words, _ = evidence.shape
     start, end = endpoints(evidence)
@@ -53,8 +53,8 @@ def forward_backward(evidence: Tensor, log_transitions: Tensor, present: Tensor)
         evidence=sequences,
         initial=start.expand(batch * words, -1),
         transitions=log_transitions.flatten(0, -3),
-        lengths=present.sum(1)[:, None].expand(-1, words).flatten(),
+        lengths=valid_segments.sum(1)[:, None].expand(-1, words).flatten(),
     )
     past, future, log_likelihood = markov.forward_backward(chains, end.expand(batch * words, -1))
     probs = (past + sequences + future).softmax(-1).unflatten(0, (batch, words)).transpose(1, 2)
-    return log_likelihood.view(batch, words), masked(probs, present)
+    return log_likelihood.view(batch, words), masked(probs, valid_segments)

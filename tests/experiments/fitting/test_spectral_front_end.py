@@ -2,21 +2,28 @@
 
 import json
 
+import onnxruntime
 import pytest
 import torch
+from torch import nn
 
 from tests.helpers import TINY, noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
-from torch_robust._utils.history import History
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
-from torch_robust.environment.prior_network import Residual
 from torch_robust.experiments.feeding import scenes
 from torch_robust.experiments.feeding.sounds import Sounds
+from torch_robust.experiments.fitting import gradient_loop
 from torch_robust.experiments.fitting import spectral_front_end as spectral_training
 from torch_robust.experiments.fitting.spectral_losses import _squared_error, spectral_loss
 from torch_robust.features import spectra as stft
+from torch_robust.frontends.history import History
+from torch_robust.frontends.networks import NETWORKS
+from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
+from torch_robust.frontends.networks.convolutional import Residual
+from torch_robust.frontends.networks.inputs import feature_count
 from torch_robust.mixtures import Estimate
+from torch_robust.streaming import StreamingEnhancer
 
 
 @pytest.fixture
@@ -118,3 +125,50 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
 def test_a_slip_is_named_before_training(train, tmp_path, capsys, override, named):
     assert train("out", "experiment=general", override) == 1
     assert named in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+class Toy(PriorNetwork):
+    """Sees each band now and one frame earlier."""
+
+    def __init__(self, *, causal, units):
+        super().__init__()
+        self.units = units
+        self.entry = nn.Linear(2 * feature_count(causal), units)
+        self.middle = nn.Linear(units, units)
+        self.exit = nn.Linear(units, OUTPUTS)
+
+    def forward(self, features, mask, history):
+        frames = history.extend("earlier", features.mT, 1)
+        pairs = torch.cat([frames[:, :-1], frames[:, 1:]], -1)
+        return self.exit(self.middle(self.entry(pairs).relu()).relu()).mT
+
+    def hidden_matrices(self):
+        return [self.middle.weight]
+
+
+def test_a_new_network_trains_saves_streams_and_exports(train, tmp_path, monkeypatch):
+    monkeypatch.setitem(NETWORKS, "toy", Toy)
+    given_muon = []
+    muon = gradient_loop.Muon
+    monkeypatch.setattr(gradient_loop, "Muon", lambda groups, **rest: given_muon.append(groups) or muon(groups, **rest))
+    key = "pretraining.architecture"
+    sizes = f"~{key}.channels", f"~{key}.width", f"+{key}.network=toy", f"+{key}.units=7", f"{key}.causal=true"
+    steps = "trainer.steps=30", "trainer.learning_rate=0.03", "pretraining.feature_steps=1"
+    assert train("run", "experiment=general", *sizes, *steps) == 0
+    assert [matrix.shape for matrix in given_muon[0][0]["params"]] == [(7, 7)]
+
+    RobustFrontEnd.pretrained(folder=tmp_path / "run").save(tmp_path / "saved")
+    module = RobustFrontEnd.pretrained(folder=tmp_path / "saved")
+    noisy, speech = noisy_digits(seconds=1)
+    expected = module.enhance(noisy[None])
+    assert snr_db(expected[0], speech) > snr_db(noisy, speech) + 1
+    stream = StreamingEnhancer(module)
+    first, state = stream(noisy[None, :7000])
+    torch.testing.assert_close(torch.cat([first, stream(noisy[None, 7000:], state, final=True).waveform], 1), expected)
+
+    assert main(["export", "--model", str(tmp_path / "saved"), "--step", "--output", str(tmp_path / "a.onnx")]) == 0
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    state = torch.zeros(1, session.get_inputs()[1].shape[1]).numpy()
+    for chunk in noisy[None].split(320, 1):
+        piece, state = session.run(None, {"waveform": chunk.numpy(), "state": state})
+    torch.testing.assert_close(torch.from_numpy(piece), expected[:, -640:-320], atol=1e-4, rtol=0)

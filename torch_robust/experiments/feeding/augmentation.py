@@ -93,8 +93,8 @@ class _Mixer:
         span = min(4 * self.size, len(self.order))
         start = pick(len(self.order) + span, generator) - span
         start = min(max(start, 0), len(self.order) - span)
-        places = torch.randperm(span, generator=generator)[: self.size]
-        return [self.order[start + place] for place in places.tolist()]
+        positions = torch.randperm(span, generator=generator)[: self.size]
+        return [self.order[start + place] for place in positions.tolist()]
 
     def __call__(self, step: int) -> list[Utterance]:
         return [self._mix(index, seeded("mix", self.seed, step, index)) for index in self.indices(step)[self.share]]

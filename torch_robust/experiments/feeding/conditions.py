@@ -1,4 +1,4 @@
-"""The conditions that speech is heard in: a noise, an SNR and a channel."""
+"""The conditions of a test: a noise, an SNR and a channel."""
 
 import itertools
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Condition(NamedTuple):
         return CLEAN if self.snr is None else f"{self.set}/{self.noise}/{self.snr:g}"
 
     def apply(self, utterance: Utterance, sample_rate: int, seed: object = 0) -> Utterance:
-        """The noisy utterance, paired with the speech in it. It hears the same excerpt at every SNR."""
+        """The noisy utterance, paired with the speech in it. It gets the same excerpt at every SNR."""
         if self.snr is None and utterance.paired is not None and self.distortion == Distortion():
             return utterance  # A corpus's own noisy recording, with its clean twin.
         speech = utterance.waveform
@@ -57,10 +57,10 @@ class Condition(NamedTuple):
         gain = 10 ** (self.distortion.gain_db / 20)
         return utterance._replace(waveform=gain * noisy, paired=gain * speech)
 
-    def hear(self, utterances: Sequence[Utterance], sample_rate: int) -> list[Utterance]:
+    def mixed(self, utterances: Sequence[Utterance], sample_rate: int) -> list[Utterance]:
         """All the utterances in one stretch of the noise each, then all in another, and so on."""
-        hearings = itertools.product(range(self.stretches), utterances)
-        return [self.apply(utterance, sample_rate, stretch) for stretch, utterance in hearings]
+        pairs = itertools.product(range(self.stretches), utterances)
+        return [self.apply(utterance, sample_rate, stretch) for stretch, utterance in pairs]
 
 
 def conditions_of(config: Config) -> list[Condition]:

@@ -33,7 +33,7 @@ def tuning_set(material: Material) -> Batches:
     noises = list(material.noises(material.data.tuning.noises).items())
     distortion = Distortion.of(material.data.tuning)
     speakers = sorted({utterance.speaker for utterance in material.dev})
-    # A session is a repeat, a step down the SNRs and a speaker. Clean speech is heard once.
+    # A session is a repeat, a step down the SNRs and a speaker. Clean speech comes once.
     sessions = [(0, 0, speaker) for speaker in range(len(speakers))]
     if noises:
         sessions += itertools.product(range(material.data.tuning_repeats), range(1, len(SNRS)), range(len(speakers)))
@@ -44,6 +44,6 @@ def tuning_set(material: Material) -> Batches:
         condition = Condition("dev", name, SNRS[step], recording, distortion)
         for utterance in material.dev:
             if utterance.speaker == speakers[speaker]:
-                heard = condition.apply(utterance, material.sample_rate, repeat)
-                mixed.append(heard._replace(speaker=f"{repeat}/{step}/{speaker}"))
+                noisy = condition.apply(utterance, material.sample_rate, repeat)
+                mixed.append(noisy._replace(speaker=f"{repeat}/{step}/{speaker}"))
     return Batches(mixed, material.front_end)

@@ -1,7 +1,6 @@
 """Gradient training that can be killed and resumed, on one process or many."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.schema import Schedule
 
 _MAX_BAD_STEPS = 10
-_HIDDEN = re.compile(r"\.(taps|inner|back|gather|scatter)\.(\d+\.)?weight$")
 
 
 def _groups(
@@ -33,12 +31,22 @@ def _groups(
     return [{"params": members, "share": share} for share, members in by_share.items()]
 
 
+def _hidden_matrices(module: nn.Module) -> set[nn.Parameter]:
+    """A network lists its own, with a method of this name."""
+    matrices = set()
+    for part in module.modules():
+        if callable(listed := getattr(part, "hidden_matrices", None)):
+            matrices.update(listed())
+    return matrices
+
+
 def _optimizers(module: nn.Module, schedule: Schedule, rates: Mapping[nn.Module, float]) -> list[torch.optim.Optimizer]:
     """Hidden weight matrices decay, and may use Muon. Priors, variances and the other layers do neither."""
-    trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
-    matrices = [trained.pop(name) for name in list(trained) if _HIDDEN.search(name)]
-    hidden = _groups(matrices, schedule, rates)
-    others = torch.optim.AdamW(_groups(trained.values(), schedule, rates), weight_decay=0.0, betas=(0.9, 0.98))
+    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    matrices = _hidden_matrices(module)
+    hidden = _groups([parameter for parameter in trained if parameter in matrices], schedule, rates)
+    rest = _groups([parameter for parameter in trained if parameter not in matrices], schedule, rates)
+    others = torch.optim.AdamW(rest, weight_decay=0.0, betas=(0.9, 0.98))
     if not hidden:
         return [others]
     if schedule.optimizer == "adamw":

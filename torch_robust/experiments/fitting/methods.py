@@ -39,7 +39,7 @@ def build_systems(config: Config, model: Model) -> dict[str, System]:
 
 def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
     """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
-    penalties = penalties[:1] if system.isolated or system.spells else penalties
+    penalties = penalties[:1] if system.isolated or system.open_vocabulary else penalties
     accuracies = dev_accuracies(system, tuning, penalties)
     winners = (accuracies == accuracies.max()).nonzero()[:, 0]
     if system.words is not None:

@@ -20,7 +20,7 @@ from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.fitting.losses import clean_loss, noise_loss
 from torch_robust.experiments.schema import Config, SmallRecipe
-from torch_robust.frontend import RobustFrontEnd, save_front_end, small_front_end
+from torch_robust.frontends.robust import RobustFrontEnd, small_front_end
 
 _LONGEST_SECONDS = 3
 
@@ -82,5 +82,6 @@ def train_small(config: Config, recipe: SmallRecipe) -> Path:
     }
     folder = config.output_dir / str(rate)
     if processes.rank() == 0:
-        save_front_end(module, recipe.sizes, record, folder)
+        module.training_runs = [record]
+        module.save(folder)
     return folder

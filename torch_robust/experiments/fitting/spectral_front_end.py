@@ -11,12 +11,9 @@ from torch import Tensor, nn
 
 from torch_robust._utils import processes, storage
 from torch_robust._utils.console import say
-from torch_robust._utils.history import History
 from torch_robust.data.mixing import active_power, uniform
 from torch_robust.data.noises import random_equalizer, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.environment.mel_cleaner import mel_views
-from torch_robust.environment.spectral import SpectralCleaner
 from torch_robust.experiments.building import call
 from torch_robust.experiments.feeding import scenes
 from torch_robust.experiments.feeding.scenes import Scene
@@ -25,16 +22,14 @@ from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
 from torch_robust.experiments.schema import Config, Schedule, SpectralRecipe
 from torch_robust.features import spectra as stft
-from torch_robust.features.cues import cues
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontend import (
-    SPECTRAL_KIND,
-    SpectralFrontEnd,
-    dry_share,
-    load_front_end,
-    named_folder,
-    save_spectral,
-)
+from torch_robust.frontends.base import dry_share
+from torch_robust.frontends.history import History
+from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.mel_cleaner import mel_views
+from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
+from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
+from torch_robust.frontends.spectral_cleaner import SpectralCleaner
 
 Run = dict[str, Any]
 _DEV_BATCH = 8
@@ -45,30 +40,30 @@ class _SpectralObjective(nn.Module):
         super().__init__()
         self.cleaner = cleaner
         # The network is left as it is: on a CPU, compiling makes it slower.
-        self.cues = torch.compile(self._cues, dynamic=False) if compiled else self._cues
+        self.features = torch.compile(self._features, dynamic=False) if compiled else self._features
         self.loss = torch.compile(self._loss, dynamic=False) if compiled else self._loss
 
     def _history(self) -> History | None:
         return History() if self.cleaner.causal else None
 
-    def _cues(self, noisy: Tensor) -> Tensor:
-        return cues(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+    def _features(self, noisy: Tensor) -> Tensor:
+        return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
 
     def _loss(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> Tensor:
         return spectral_loss(self.cleaner.posterior(outputs), noisy, speech).mean()
 
     def forward(self, batch: Scene) -> Tensor:
         hop = stft.hop_at(RATE)
-        present = stft.framed(torch.ones_like(batch.noisy[:1]), hop)
-        hertz = torch.linspace(0, RATE / 2, hop + 1, device=present.device)
+        mask = stft.framed(torch.ones_like(batch.noisy[:1]), hop)
+        hertz = torch.linspace(0, RATE / 2, hop + 1, device=mask.device)
         kept = (hertz <= batch.nyquist[:, None, None, None]).float()
-        noisy = stft.analyse(stft.framed(batch.noisy, hop), present) * kept
-        speech = stft.analyse(stft.framed(batch.speech, hop), present) * kept
-        return self.loss(self.cleaner.network(self.cues(noisy), None, self._history()), noisy, speech)
+        noisy = stft.analyse(stft.framed(batch.noisy, hop), mask) * kept
+        speech = stft.analyse(stft.framed(batch.speech, hop), mask) * kept
+        return self.loss(self.cleaner.network(self.features(noisy), None, self._history()), noisy, speech)
 
 
 class _FeatureObjective(nn.Module):
-    """Half of a batch is heard at 16 kHz and half at 8. The spectral cleaner stays as it is."""
+    """Half of a batch runs at 16 kHz and half at 8. The spectral cleaner stays as it is."""
 
     def __init__(self, module: SpectralFrontEnd) -> None:
         super().__init__()
@@ -96,23 +91,18 @@ def _with_background(sounds: Sounds, generator: torch.Generator) -> Scene:
     return scene._replace(noisy=scene.noisy + hiss, speech=scene.speech + hiss)
 
 
-def _causal_weights(source: SpectralFrontEnd, module: SpectralFrontEnd) -> dict[str, Tensor]:
-    """A first guess at a causal model, from one that looks ahead."""
-    source.spectral.network.make_causal()
-    spectral = {f"spectral.{name}": tensor for name, tensor in source.spectral.state_dict().items()}
-    return module.state_dict() | spectral
-
-
 def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
     """Give ``module`` the weights of a stored model, and return the runs that made them."""
     folder = named_folder(name, RATE)
-    description, tensors = storage.read_model(folder, SPECTRAL_KIND, ("training",))
+    _, tensors = storage.read_model(folder, KIND)
     source = load_front_end(folder)
-    if isinstance(source, SpectralFrontEnd) and module.spectral.causal and not source.spectral.causal:
-        tensors = _causal_weights(source, module)
+    network = source.get_submodule("spectral.network")
+    if module.causal and not source.causal and isinstance(network, ConvolutionalNetwork):
+        network.make_causal()
+        tensors = module.state_dict() | source.get_submodule("spectral").state_dict(prefix="spectral.")
     storage.load_weights(module, tensors, folder)
     module.dry = source.dry
-    return description["training"]
+    return list(source.training_runs)
 
 
 def _train_part(
@@ -169,5 +159,6 @@ def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
 
     folder = config.output_dir / "model"
     if processes.rank() == 0:
-        save_spectral(module, recipe.architecture, runs, folder)
+        module.training_runs = runs
+        module.save(folder)
     return folder

@@ -26,7 +26,7 @@ class Decoded(NamedTuple):
     """One system in one condition."""
 
     hypotheses: list[Words]
-    """In the order of ``Condition.hear``."""
+    """In the order of ``Condition.mixed``."""
     seconds: float
     audio_seconds: float
 
@@ -62,7 +62,7 @@ def decode(
     rate = model.front_end.sample_rate
     rows = []
     for condition in progress(processes.shard(conditions), "Decoding"):
-        batches = Batches(condition.hear(utterances, rate), model.front_end)
+        batches = Batches(condition.mixed(utterances, rate), model.front_end)
         audio_seconds = sum(len(utterance.waveform) for utterance in batches.utterances) / rate
         start = time.perf_counter()
         batches.map(lambda batch: batch.frame_lengths.tolist())

@@ -38,15 +38,15 @@ def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
 
 
 def mistakes(reference: Words, hypothesis: Words) -> list[tuple[str, str]]:
-    """Each error as the word said and the word heard. One of them is empty in a deletion or an insertion."""
+    """Each error as the reference word and the recognised one. One of them is empty in a deletion or an insertion."""
     if reference == hypothesis or not reference:
         return [("", word) for word in hypothesis[len(reference) :]]
     found: list[tuple[str, str]] = []
     for chunk in jiwer.process_words(" ".join(reference), " ".join(hypothesis)).alignments[0]:
         if chunk.type != "equal":
             said = reference[chunk.ref_start_idx : chunk.ref_end_idx]
-            heard = hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx]
-            found += itertools.zip_longest(said, heard, fillvalue="")
+            recognised = hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx]
+            found += itertools.zip_longest(said, recognised, fillvalue="")
     return found
 
 

@@ -15,7 +15,7 @@ from torch_robust.experiments.scoring.decoding import Rows
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.features.resynthesis import apply_gain
-from torch_robust.frontend import Cleaned
+from torch_robust.frontends.base import Cleaned
 from torch_robust.recognition.words import Words
 
 _COUNT = 3
@@ -36,23 +36,23 @@ class Example(NamedTuple):
 
 
 def telling_conditions(conditions: Sequence[Condition]) -> list[int]:
-    """The places of the conditions that are nearest to 5 dB, where methods differ most."""
+    """The indices of the conditions that are nearest to 5 dB, where methods differ most."""
     distances = [math.inf if condition.snr is None else abs(condition.snr - _SNR) for condition in conditions]
     return [index for index, distance in enumerate(distances) if distance == min(distances)]
 
 
 def _views(
-    heard: Utterance, front_end: MelFrontEnd, systems: Mapping[str, System]
+    mixed: Utterance, front_end: MelFrontEnd, systems: Mapping[str, System]
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Panels and sounds. The first system that infers clean features does the cleaning."""
-    batch = Batch([heard], front_end)
+    batch = Batch([mixed], front_end)
     noisy, lengths = batch.features
     waveform, _ = batch.waveforms
     panels = {"input": noisy[0]}
-    sounds = {"input": heard.waveform}
-    if heard.paired is not None and not torch.equal(heard.paired, heard.waveform):
+    sounds = {"input": mixed.waveform}
+    if mixed.paired is not None and not torch.equal(mixed.paired, mixed.waveform):
         panels = {"speech alone": batch.oracle.speech[0]} | panels
-        sounds = {"speech alone": heard.paired} | sounds
+        sounds = {"speech alone": mixed.paired} | sounds
     for name, system in systems.items():
         if (estimate := system.estimate(batch)) is not None:
             title = f"cleaned by {name}" + " (oracle)" * system.oracle
@@ -77,19 +77,19 @@ def examples_of(
     rate = front_end.sample_rate
     by_length = sorted(range(len(utterances)), key=lambda index: len(utterances[index].waveform))
     chosen = dict.fromkeys(by_length[len(by_length) * (rank + 1) // (_COUNT + 1)] for rank in range(_COUNT))
-    places = telling_conditions(conditions)
+    telling = telling_conditions(conditions)
     ranked = sorted(systems, key=lambda name: (systems[name].oracle, -model.methods[name].dev_accuracy))
 
     examples = []
     for count, index in enumerate(chosen):
-        place = places[count % len(places)]
-        heard = conditions[place].apply(utterances[index], rate)
-        panels, sounds = _views(heard, front_end, {name: systems[name] for name in ranked})
-        samples = min(len(heard.waveform), _MOST_SECONDS * rate)
+        which = telling[count % len(telling)]
+        mixed = conditions[which].apply(utterances[index], rate)
+        panels, sounds = _views(mixed, front_end, {name: systems[name] for name in ranked})
+        samples = min(len(mixed.waveform), _MOST_SECONDS * rate)
         example = Example(
             utterance=utterances[index],
-            condition=conditions[place],
-            hypotheses={name: rows[place][name].hypotheses[index] for name in systems},
+            condition=conditions[which],
+            hypotheses={name: rows[which][name].hypotheses[index] for name in systems},
             panels={title: cells[: _MOST_SECONDS * rate // front_end.hop] for title, cells in panels.items()},
             sounds={title: sound[:samples].cpu() for title, sound in sounds.items()},
             seconds=samples / rate,

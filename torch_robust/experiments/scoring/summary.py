@@ -42,7 +42,7 @@ class MethodResult:
     """Of "clean", and for each set of "A", "A/babble" and "A/10 dB"."""
     conditions: dict[str, ConditionResult]
     character_errors: dict[str, Interval] | None = None
-    """Rates with the keys of ``accuracy``, if any method of the run spells."""
+    """Rates with the keys of ``accuracy``, if any method of the run has an open vocabulary."""
 
     def label(self, name: str) -> str:
         return f"{name} (oracle)" if self.oracle else name
@@ -128,9 +128,9 @@ def summarize(
     words = np.array([len(utterance.words) for utterance in utterances])
     groups = _groups(conditions)
     stretches = np.array([condition.stretches for condition in conditions])
-    hearings = {key: stretches[members].sum() for key, members in groups.items()}
+    repeats = {key: stretches[members].sum() for key, members in groups.items()}
     characters = np.array([character_count(utterance.words) for utterance in utterances])
-    spelling = any(system.spells for system in systems.values())
+    spelling = any(system.open_vocabulary for system in systems.values())
     methods = {}
     totals: Totals = {}
     character_totals: Totals = {}
@@ -143,7 +143,7 @@ def summarize(
             misspelt = np.stack([_character_errors(utterances, part) for part in decoded])
             character_totals[name] = {key: misspelt[members].sum(0) for key, members in groups.items()}
             character_rates = {
-                key: relative_cut(counts, characters * hearings[key]).complement()
+                key: relative_cut(counts, characters * repeats[key]).complement()
                 for key, counts in character_totals[name].items()
             }
         methods[name] = MethodResult(
@@ -151,7 +151,7 @@ def summarize(
             dev_accuracy=model.methods[name].dev_accuracy,
             insertion_penalty=None if system.words is None else float(system.words.insertion_penalty),
             times_real_time=sum(part.audio_seconds for part in decoded) / sum(part.seconds for part in decoded),
-            accuracy={key: relative_cut(totals[name][key], words * hearings[key]) for key in groups},
+            accuracy={key: relative_cut(totals[name][key], words * repeats[key]) for key in groups},
             conditions={
                 condition.name: _condition_result(counts, words.sum() * condition.stretches)
                 for condition, counts in zip(conditions, errors, strict=True)

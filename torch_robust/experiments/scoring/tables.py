@@ -50,10 +50,11 @@ def confusions(results: Results, name: str, utterances: Sequence[Utterance], row
         for utterance, words in zip(itertools.cycle(utterances), row[name].hypotheses):
             counts.update(mistakes(utterance.words, words))
     cells = []
-    for (said, heard), count in counts.most_common(_CONFUSIONS):
-        cells.append([said or "(inserted)", heard or "(deleted)", str(count), f"{100 * count / counts.total():.1f}"])
+    for (said, recognised), count in counts.most_common(_CONFUSIONS):
+        share = f"{100 * count / counts.total():.1f}"
+        cells.append([said or "(inserted)", recognised or "(deleted)", str(count), share])
     title = f"{results.methods[name].label(name)}: commonest errors, in all conditions"
-    return Table(title, ["said", "heard", "times", "share of errors (%)"], cells)
+    return Table(title, ["said", "recognised", "times", "share of errors (%)"], cells)
 
 
 def _set_headings(results: Results) -> list[str]:

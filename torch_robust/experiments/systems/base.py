@@ -7,9 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import processes
+from torch_robust._utils.padding import valid_steps
+from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.scoring.errors import word_errors
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.base import Cleaned, FrontEnd
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.words import WordModels, Words
 
@@ -34,8 +38,17 @@ class System(nn.Module):
     """Whether a batch must be one speaker's utterances, in order."""
     isolated = False
     """Whether every utterance is one word."""
-    spells = False
-    """Whether it builds words from characters, and so can give words that it was never trained on."""
+    open_vocabulary = False
+    """Whether it can give words that it was never trained on."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "spells" in vars(cls):  # Its name in release 0.2.
+            cls.open_vocabulary = vars(cls)["spells"]
+
+    @property
+    def spells(self) -> bool:
+        return self.open_vocabulary
 
     @property
     def words(self) -> WordModels | None:
@@ -71,6 +84,31 @@ class System(nn.Module):
 
     def illustrate(self, example: Batch, path: Path) -> None:
         """Draw the system at work on one noisy utterance, if there is something to see."""
+
+
+class SystemFrontEnd(FrontEnd):
+    """The part of a system that cleans features, as a front end."""
+
+    def __init__(self, front_end: MelFrontEnd, system: System) -> None:
+        super().__init__(front_end)
+        self.system = system
+
+    def _batch(self, waveform: Tensor, lengths: Tensor | None) -> Batch:
+        counts = valid_steps(waveform, lengths).sum(1).tolist()
+        rows = [row[:count] for row, count in zip(waveform, counts, strict=True)]
+        return Batch([Utterance("", row, (), speaker="") for row in rows], self.front_end)
+
+    @torch.no_grad()
+    def cleans(self) -> bool:
+        silence = torch.zeros(1, self.sample_rate)
+        return not self.system.oracle and self.system.estimate(self._batch(silence, None)) is not None
+
+    def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
+        batch = self._batch(waveform, lengths)
+        estimate = self.system.estimate(batch)
+        if estimate is None:
+            raise ValueError(f"a {type(self.system).__name__} with these settings infers no clean features")
+        return Cleaned(estimate.mean, estimate.variance, *batch.features)
 
 
 @torch.no_grad()

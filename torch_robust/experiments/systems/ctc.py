@@ -1,4 +1,4 @@
-"""A network that spells, alone or behind a packaged front end."""
+"""A character-level CTC network, alone or behind a packaged front end."""
 
 import copy
 import dataclasses
@@ -13,10 +13,9 @@ from torch.nn.functional import ctc_loss
 
 from torch_robust._utils import checks, processes
 from torch_robust._utils.fingerprint import fingerprint
+from torch_robust._utils.moved import old_names
 from torch_robust._utils.padding import pad
 from torch_robust.data.noises import seeded
-from torch_robust.environment.mel_cleaner import MelCleaner, mel_views
-from torch_robust.environment.spectral import SpectralCleaner
 from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed, spec_augment
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.fitting.fitter import Fitter
@@ -25,7 +24,9 @@ from torch_robust.experiments.parsing import parse
 from torch_robust.experiments.schema import NOISE_KINDS, Schedule, Stage
 from torch_robust.experiments.scoring.errors import character_count, character_errors
 from torch_robust.experiments.systems.base import System
-from torch_robust.frontend import load_front_end, named_folder
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer
 from torch_robust.recognition.words import Words
@@ -37,7 +38,7 @@ class CTCSystem(System):
     """A Conformer that learns characters by CTC (Graves et al. 2006), decoded greedily and with no language model.
 
     Args:
-        vocabulary: The training words, whose characters it can spell.
+        vocabulary: The training words, whose characters are its alphabet.
         bands: Of the log mel.
         trainer: The keys of the ``trainer`` config.
         width, layers: Of the network.
@@ -55,7 +56,7 @@ class CTCSystem(System):
         ' got'
     """
 
-    spells = True
+    open_vocabulary = True
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class CTCSystem(System):
         # Symbol 0 is the blank.
         self.network = Conformer(bands, 1 + len(self.alphabet), width=width, layers=layers, variance=variance)
         self.network.requires_grad_("network" in trainable)
-        self.front_end = None if cleaner is None else _FrontEnd(**cleaner)
+        self.front_end = None if cleaner is None else SpectralFrontEnd(MelFrontEnd(), **cleaner)
         if self.front_end is not None:
             self.front_end.spectral.requires_grad_("spectra" in trainable)
             self.front_end.cleaner.requires_grad_("features" in trainable)
@@ -98,12 +99,15 @@ class CTCSystem(System):
     def _log_probs(self, batch: Batch, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
         log_mel, lengths = batch.features
         variance = None
-        if self.front_end is not None:
-            log_mel, variance = self.front_end(batch)
+        if (estimate := self.estimate(batch)) is not None:
+            log_mel, variance = estimate
         return self.network(log_mel, lengths, variance if self.variance else None, hidden)
 
     def estimate(self, batch: Batch) -> Estimate | None:
-        return None if self.front_end is None else self.front_end(batch)
+        if self.front_end is None:
+            return None
+        cleaned = self.front_end.estimate_in(batch.front_end, *batch.waveforms)
+        return Estimate(cleaned.mean, cleaned.variance)
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         log_probs, steps = self._log_probs(batch)
@@ -179,35 +183,25 @@ class CTCSystem(System):
 
     def learn(self, fitter: Fitter, name: str) -> None:
         if self.front_end is not None and self.start_from is not None:
-            self.front_end.start_from(self.start_from, fitter.material.sample_rate)
+            _start_from(self.front_end, self.start_from, fitter.material.sample_rate)
         identity = _identity(fitter, self)
         self._run_stages(fitter)
         if self.trainable:
             self._train(fitter, fitter.output_dir / "training" / name, identity)
 
 
+def _start_from(front_end: SpectralFrontEnd, name_or_folder: str, sample_rate: int) -> None:
+    stored = load_front_end(named_folder(name_or_folder, sample_rate), sample_rate)
+    try:
+        front_end.load_state_dict(stored.state_dict())
+    except RuntimeError:
+        raise ValueError(
+            f"start_from={name_or_folder} has another architecture than cleaner; copy that of its model.json"
+        ) from None
+
+
 def _identity(fitter: Fitter, system: CTCSystem) -> str:
     return fingerprint(fitter.identity(system), fitter.material.front_end.settings())
 
 
-class _FrontEnd(torch.nn.Module):
-    """The weights of a ``SpectralFrontEnd``, for whatever mel bands a batch has."""
-
-    def __init__(self, *, causal: bool, channels: int, width: int, mel_channels: int, inference: bool) -> None:
-        super().__init__()
-        self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
-        self.spectral = SpectralCleaner(causal=causal, channels=channels, width=width, inference=inference)
-
-    def start_from(self, name_or_folder: str, sample_rate: int) -> None:
-        stored = load_front_end(named_folder(name_or_folder, sample_rate), sample_rate)
-        try:
-            self.load_state_dict(stored.state_dict())
-        except RuntimeError:
-            raise ValueError(
-                f"start_from={name_or_folder} has another architecture than cleaner; copy that of its model.json"
-            ) from None
-
-    def forward(self, batch: Batch) -> Estimate:
-        waveform, lengths = batch.waveforms
-        views, frame_lengths = mel_views(waveform, lengths, batch.front_end, self.spectral)
-        return self.cleaner(views, batch.front_end.centres_hz, frame_lengths)
+__getattr__ = old_names(__name__)

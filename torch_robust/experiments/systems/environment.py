@@ -10,8 +10,7 @@ from torch_robust.experiments.feeding.noisy_sets import noisy_copies
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.mixtures.values import Estimate
-from torch_robust.recognition.recognizer import Recognizer
-from torch_robust.recognition.training import train_recognizer
+from torch_robust.recognition.recognizer import Recognizer, train_recognizer
 from torch_robust.recognition.uncertainty import SoftScores, UncertainScores
 from torch_robust.recognition.vts import ModelVTS
 

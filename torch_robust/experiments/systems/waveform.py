@@ -71,8 +71,8 @@ class WaveformSystem(System):
         best = {}
         for choice in set(choices):
             best[choice] = self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist()
-        heard = [(self.vocabulary[best[choice][item]],) for item, choice in enumerate(choices)]
-        return [(words,) * len(penalties) for words in heard]
+        decoded = [(self.vocabulary[best[choice][item]],) for item, choice in enumerate(choices)]
+        return [(words,) * len(penalties) for words in decoded]
 
     def illustrate(self, example: Batch, path: Path) -> None:
         model = self.models[0]

@@ -32,12 +32,12 @@ pass_adjoint = shared(cell.pass_adjoint)
 
 @triton.jit
 def _add_speech(
-    d_log_weights: "Tile", d_speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile",
+    d_log_weights: "Tile", d_speech: "Tile", component: "Tile", in_range: "Tile", band: "Tile", size: "Tile",
     bands: "Tile", d_prior: "Tile", d_mean: "Tile", d_variance: "Tile",
 ) -> "Tile":  # fmt: skip
     cells = d_speech + component * bands + band
-    inside = present & (band < bands)
-    tl.atomic_add(d_log_weights + component, d_prior, present, sem="relaxed")
+    inside = in_range & (band < bands)
+    tl.atomic_add(d_log_weights + component, d_prior, in_range, sem="relaxed")
     tl.atomic_add(cells, d_mean, inside, sem="relaxed")
     tl.atomic_add(cells + size * bands, d_variance, inside, sem="relaxed")
 
@@ -77,7 +77,7 @@ def backward_tile(
     band = tl.arange(0, BLOCK_D)[None, :]
     slot = first_slot + tl.arange(0, BLOCK_K)[:, None]
     in_band = band < bands
-    present = slot < width
+    in_range = slot < width
     plane = tl.cast(rows, tl.int64) * bands
     error = tl.load(likelihood + band, in_band, 1.0)
     phase = tl.load(likelihood + bands + band, in_band, 0.0)
@@ -93,9 +93,9 @@ def backward_tile(
         if tl.load(valid + row, row < rows, 0):
             here = row * bands + band
             y, mu_n, v_n, mu_h, v_h = load_frame(frames + here, plane, in_band)
-            component = tl.load(shortlist + row * width + slot, present, 0) if LISTED else slot
+            component = tl.load(shortlist + row * width + slot, in_range, 0) if LISTED else slot
             log_prior, mu_x, v_x = load_speech(
-                log_weights + row * weight_stride, speech, component, present, band, size, bands
+                log_weights + row * weight_stride, speech, component, in_range, band, size, bands
             )
             v_u = v_x + v_h
             evidence, trace = iterate(y - mu_n, mu_x + (mu_h - mu_n), v_u, v_n, error, phase, in_band, step, ITERATIONS)
@@ -131,7 +131,7 @@ def backward_tile(
             d_prior = d_weighted + d_normaliser + d_raw
             d_evidence = (d_weighted + d_normaliser) * cool + d_raw
             if SCORES:
-                d_evidence += tl.load(d_scores + row * width + slot, present, 0.0)
+                d_evidence += tl.load(d_scores + row * width + slot, in_range, 0.0)
             sum_cool += d_weighted * (evidence - raw_total) + d_normaliser * evidence
 
             # Back through the last pass.
@@ -170,7 +170,7 @@ def backward_tile(
             sum_phase += d_phase
             if LISTED or weight_stride != 0:
                 _add_speech(
-                    d_log_weights + row * weight_stride, d_speech, component, present, band, size, bands,
+                    d_log_weights + row * weight_stride, d_speech, component, in_range, band, size, bands,
                     d_prior, d_mean + d_mu_u, d_v_x + d_v_u,
                 )  # fmt: skip
             else:
@@ -180,7 +180,7 @@ def backward_tile(
         if ORDERED:
             tl.debug_barrier()
     if not LISTED and weight_stride == 0:
-        _add_speech(d_log_weights, d_speech, slot, present, band, size, bands, sum_prior, sum_mean, sum_variance)
+        _add_speech(d_log_weights, d_speech, slot, in_range, band, size, bands, sum_prior, sum_mean, sum_variance)
     _add_bands(d_likelihood + band, sum_error, in_band)
     _add_bands(d_likelihood + bands + band, sum_phase, in_band)
     tl.atomic_add(d_coolness + copy, tl.sum(sum_cool), sem="relaxed")

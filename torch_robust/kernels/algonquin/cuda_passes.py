@@ -38,11 +38,11 @@ def load_frame(frames: "Tile", plane: "Tile", in_band: "Tile") -> "Tile":
 
 @triton.jit
 def load_speech(
-    log_weights: "Tile", speech: "Tile", component: "Tile", present: "Tile", band: "Tile", size: "Tile", bands: "Tile"
+    log_weights: "Tile", speech: "Tile", component: "Tile", valid: "Tile", band: "Tile", size: "Tile", bands: "Tile"
 ) -> "Tile":
     cells = speech + component * bands + band
-    inside = present & (band < bands)
-    log_prior = tl.load(log_weights + component, present, -1e30)
+    inside = valid & (band < bands)
+    log_prior = tl.load(log_weights + component, valid, -1e30)
     mu_x = tl.load(cells, inside, 0.0)
     v_x = tl.load(cells + size * bands, inside, 1.0)
     return log_prior, mu_x, v_x

@@ -25,10 +25,10 @@ class _TileModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.size))
 
 
-def picked(builder: Any, vector: Any, places: Any) -> Any:
-    """The elements at ``places``; those past the vector's end are zero."""
-    places = list(places)
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+def picked(builder: Any, vector: Any, indices: Any) -> Any:
+    """The elements at ``indices``; those past the vector's end are zero."""
+    indices = list(indices)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 

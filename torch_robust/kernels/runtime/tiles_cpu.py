@@ -86,8 +86,8 @@ def leading(_: Any, count: Any, like: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(kind)
-        places = ir.Constant(vector, [float(place) for place in range(kind.size)])
-        before = builder.fcmp_ordered("<", places, broadcast(context, builder, values[0], count, kind))
+        indices = ir.Constant(vector, [float(place) for place in range(kind.size)])
+        before = builder.fcmp_ordered("<", indices, broadcast(context, builder, values[0], count, kind))
         return builder.uitofp(before, vector)
 
     return kind(count, like), generate
@@ -102,17 +102,17 @@ def identity(_: Any, like: Any) -> Any:
 
 @intrinsic
 def transposed(_: Any, tile: Any) -> Any:
-    places = np.arange(tile.size).reshape(tile.rows, tile.columns).T.ravel().tolist()
+    indices = np.arange(tile.size).reshape(tile.rows, tile.columns).T.ravel().tolist()
     result = TileType(tile.dtype, tile.columns, tile.rows)
-    return result(tile), lambda context, builder, signature, values: picked(builder, values[0], places)
+    return result(tile), lambda context, builder, signature, values: picked(builder, values[0], indices)
 
 
 def _shifter(rows: int) -> Any:
     @intrinsic
     def shift(_: Any, tile: Any) -> Any:
         sources = (place - rows * tile.columns for place in range(tile.size))
-        places = [source if 0 <= source < tile.size else tile.size for source in sources]
-        return tile(tile), lambda context, builder, signature, values: picked(builder, values[0], places)
+        indices = [source if 0 <= source < tile.size else tile.size for source in sources]
+        return tile(tile), lambda context, builder, signature, values: picked(builder, values[0], indices)
 
     return shift
 

@@ -86,8 +86,8 @@ def leading(count: "Tile", like: "Tile") -> "Tile":
 
 @triton.jit
 def identity(like: "Tile") -> "Tile":
-    places = tl.arange(0, like.shape[1])
-    return like + (places[None, :, None] == places[None, None, :]).to(like.dtype)
+    indices = tl.arange(0, like.shape[1])
+    return like + (indices[None, :, None] == indices[None, None, :]).to(like.dtype)
 
 
 @triton.jit

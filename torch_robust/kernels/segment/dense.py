@@ -95,8 +95,8 @@ def _filter_lanes(
 
     # How the state, and then each observation, answers to one innovation of the speech or of the noise.
     impulses = torch.stack([powers[:, :-1, :, 0], powers[:, :-1, :, order]], 1)
-    heard = impulses[..., 0] + impulses[..., order]
-    responses = heard[:, :, lags.clamp_min(0)] * (lags >= 0) * valid[:, None, :, None]
+    observed_impulses = impulses[..., 0] + impulses[..., order]
+    responses = observed_impulses[:, :, lags.clamp_min(0)] * (lags >= 0) * valid[:, None, :, None]
     spreads = responses @ responses.mT
     endings = impulses.flip(2).mT
 

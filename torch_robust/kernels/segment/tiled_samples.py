@@ -59,13 +59,13 @@ def _observe(state: "Tile", sample: "Tile", predictor: "Tile", variances: "Tile"
     gain, noise_variance, t_gain = variances
     mean, covariance = _predict(mean, covariance, predictor, gain, noise_variance)
     t_mean, t_covariance = _predict(t_mean, t_covariance, predictor, t_gain, 1.0 - t_gain)
-    heard = speech_head + noise_head
-    g = applied(covariance, heard)
-    t_g = applied(t_covariance, heard)
-    s = tiles.total(heard * g)
+    emission = speech_head + noise_head
+    g = applied(covariance, emission)
+    t_g = applied(t_covariance, emission)
+    s = tiles.total(emission * g)
     s = tiles.where(s < gain + noise_variance, gain + noise_variance, s)  # Only rounding can take it below.
-    values = sample - tiles.total(heard * mean), s, g
-    tangents = -tiles.total(heard * t_mean), tiles.total(heard * t_g), t_g
+    values = sample - tiles.total(emission * mean), s, g
+    tangents = -tiles.total(emission * t_mean), tiles.total(emission * t_g), t_g
     return (mean, covariance, t_mean, t_covariance), values, tangents
 
 
@@ -110,7 +110,7 @@ def filter_samples(
     return mean, covariance, evidence, found, expected
 
 
-def _update_adjoint(values: "Tile", tangents: "Tile", d_state: "Tile", d_sums: "Tile", heard: "Tile") -> "Tile":
+def _update_adjoint(values: "Tile", tangents: "Tile", d_state: "Tile", d_sums: "Tile", emission: "Tile") -> "Tile":
     """The gradients in the predicted state, and in the sample."""
     e, s, g = values
     t_e, t_s, t_g = tangents
@@ -132,12 +132,12 @@ def _update_adjoint(values: "Tile", tangents: "Tile", d_state: "Tile", d_sums: "
     d_t_s = pull * (pull * d_found - d_t_pull) + d_expected / s - 0.5 * tiles.total(kalman * d_half)
     over_s = 0.5 * d_evidence + d_expected * t_s / s + d_pull * pull + tiles.total(kalman * d_kalman)
     d_s = -over_s / s - t_pull * d_t_pull
-    d_g = d_mean * pull + d_t_mean * t_pull + d_kalman * (1.0 / s) - applied(d_covariance, kalman) + heard * d_s
-    d_t_g = d_half + d_t_mean * pull + heard * d_t_s
+    d_g = d_mean * pull + d_t_mean * t_pull + d_kalman * (1.0 / s) - applied(d_covariance, kalman) + emission * d_s
+    d_t_g = d_half + d_t_mean * pull + emission * d_t_s
 
-    d_covariance += 0.5 * (outer(d_g, heard) + outer(heard, d_g))
-    d_t_covariance += 0.5 * (outer(d_t_g, heard) + outer(heard, d_t_g))
-    return d_mean - heard * d_e, d_covariance, d_t_mean - heard * d_t_e, d_t_covariance, d_e
+    d_covariance += 0.5 * (outer(d_g, emission) + outer(emission, d_g))
+    d_t_covariance += 0.5 * (outer(d_t_g, emission) + outer(emission, d_t_g))
+    return d_mean - emission * d_e, d_covariance, d_t_mean - emission * d_t_e, d_t_covariance, d_e
 
 
 def filter_samples_adjoint(

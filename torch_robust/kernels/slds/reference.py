@@ -27,19 +27,19 @@ def filtered_beliefs(arguments: FilterArguments, gaussians: int) -> tuple[list[G
     beliefs = []
     evidence = []
     for step, observation in enumerate(arguments.observations[:, :, None, None, :, None].unbind(1)):
-        present = step < arguments.lengths
+        running = step < arguments.lengths
         # (10) to (13): a Kalman update for every pair of old Gaussian and new state, then a collapse.
         updated = condition(means, covariances, observation, emissions, noise)
         joint = log_prior + updated.log_weights
         total = joint.logsumexp((1, 2))
         belief = reduce(updated._replace(log_weights=joint - total[:, None, None]), gaussians)
-        evidence.append(masked(total, present))
+        evidence.append(masked(total, running))
         beliefs.append(belief)
         # Every Gaussian now, under every state next: (batch, next S, S I).
         log_prior = (belief.log_weights[:, None] + log_transitions).flatten(2)
         # Padding carries nothing on, or unstable dynamics would overflow there.
-        means = masked(belief.means.flatten(1, 2)[:, None], present)
-        covariances = masked(belief.covariances.flatten(1, 2)[:, None], present)
+        means = masked(belief.means.flatten(1, 2)[:, None], running)
+        covariances = masked(belief.covariances.flatten(1, 2)[:, None], running)
         means, covariances = predict(means, covariances, dynamics, innovation)
     return beliefs, torch.stack(evidence, 1)
 

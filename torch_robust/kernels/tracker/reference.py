@@ -72,11 +72,11 @@ def track_by_scan(arguments: Arguments) -> Outputs:
     device = arguments.noisy.device
     block = arguments.block
     starts = torch.arange(layout.block_count(arguments) + 1, device=device) * block - arguments.position
-    places = starts[:, None] + torch.arange(block, device=device)
-    inside = (places >= 0) & (places < time)
+    indices = starts[:, None] + torch.arange(block, device=device)
+    inside = (indices >= 0) & (indices < time)
 
     def by_block(frames: Tensor) -> Tensor:
-        return frames[:, places.clamp(0, time - 1)].transpose(0, 1)
+        return frames[:, indices.clamp(0, time - 1)].transpose(0, 1)
 
     def step(stacked: Tensor, item: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
         noisy, valid, counted, finished = item

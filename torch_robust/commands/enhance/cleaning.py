@@ -1,0 +1,90 @@
+"""Cleaning files of any length, rate and number of channels, in bounded memory."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robust._utils.padding import pad, stack_fields
+from torch_robust.commands.enhance.writing import Writer
+from torch_robust.data.audio import Recording, resample
+from torch_robust.frontends.base import FrontEnd
+from torch_robust.frontends.streaming import FADE_SECONDS
+
+BATCH_SAMPLES = 1 << 20
+_BLOCK_SECONDS = 20  # Whole seconds, as is the context, so that mel frames fall on one grid at every rate.
+
+
+class Window(NamedTuple):
+    """A block of a recording with some context either side."""
+
+    writer: Writer
+    samples: Tensor
+    """``(channels, samples)``."""
+    start: int
+    end: int
+    last: bool
+
+
+def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterator[Window]:
+    rate = recording.rate
+    block = rate * min(_BLOCK_SECONDS, max(2, 8 * BATCH_SAMPLES // (rate * recording.channels)))
+    context = rate * model.context_seconds
+    start = 0
+    held = recording.read(0)
+    while True:
+        held = np.concatenate([held, recording.read(start + block + context - len(held))])
+        last = len(held) < start + block + context
+        end = len(held) if last else start + block
+        yield Window(writer, torch.from_numpy(held).T, start, end, last)
+        if last:
+            return
+        start = min(context, end)
+        held = held[end - start :]
+
+
+def _clean_rows(
+    rows: Sequence[Tensor], rate: int, model: FrontEnd, dry: float, with_features: bool
+) -> Iterator[list[Tensor]]:
+    """Each row's cleaned samples at its own rate, then, if wanted, its noisy, clean and variance features."""
+
+    def batched(rows: Sequence[Tensor]) -> list[Tensor]:
+        return [part.to(model.front_end.window.device) for part in pad(rows)]
+
+    waveform, lengths = batched(rows)
+    waveform = model.enhance(waveform, lengths, dry=dry, sample_rate=rate)
+    if with_features:
+        converted = [resample(row.contiguous(), rate, model.sample_rate) for row in rows]
+        mean, variance, noisy, frame_lengths = model.estimate(*batched(converted))
+    for item, row in enumerate(rows):
+        parts = [waveform[item, : len(row)]]
+        if with_features:
+            parts += [part[item, : frame_lengths[item]] for part in (noisy, mean, variance)]
+        yield [part.cpu() for part in parts]
+
+
+def clean(windows: Sequence[Window], model: FrontEnd, dry: float, with_features: bool) -> list[list[Tensor]]:
+    """For each window of one rate, what ``_clean_rows`` gives, with the channels as the first axis."""
+    rows: list[Tensor] = []
+    for window in windows:
+        rows += window.samples.unbind()
+    longest = max(len(row) for row in rows)
+    step = max(1, BATCH_SAMPLES // max(1, longest))
+    results: list[list[Tensor]] = []
+    for first in range(0, len(rows), step):
+        results += _clean_rows(rows[first : first + step], windows[0].writer.rate, model, dry, with_features)
+    remaining = iter(results)
+    return [stack_fields(list(itertools.islice(remaining, len(window.samples)))) for window in windows]
+
+
+def deliver(window: Window, result: Sequence[Tensor], model: FrontEnd) -> None:
+    """Hand the cleaned block, without its context, to its writer."""
+    writer, _, start, end, last = window
+    cleaned, *features = result
+    writer.add(cleaned[:, start:end], tail=cleaned[:, end : end + round(FADE_SECONDS * writer.rate)])
+    if features:
+        first, stop = (sample * model.sample_rate // (writer.rate * model.front_end.hop) for sample in (start, end))
+        writer.add_features(*(part[:, first : None if last else stop] for part in features))

@@ -1,1 +1,0 @@
-"""The ``enhance`` command. Its interface is the command line, not these modules."""

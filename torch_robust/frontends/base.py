@@ -1,0 +1,251 @@
+"""What every front end offers. The commands, streaming and export use nothing else."""
+
+import abc
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_robust._utils import checks, storage
+from torch_robust._utils.modules import Float32Module, narrowed
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
+from torch_robust.features.mel import Features, MelFrontEnd, require_log_power
+from torch_robust.features.resampling import resampled, resampled_length
+from torch_robust.features.resynthesis import apply_gain
+
+State = dict[str, Tensor]
+"""What a stream remembers, by name. Every tensor has the batch as its first axis."""
+
+
+class Cleaned(NamedTuple):
+    mean: Tensor
+    """``(batch, time, bands)`` clean log mel; likewise its variance, and the noisy input."""
+    variance: Tensor
+    noisy: Tensor
+    frame_lengths: Tensor
+
+    def gain(self, dry: float) -> Tensor:
+        """The amplitude gain that takes the noisy features to the clean ones, with ``dry`` of the input mixed back."""
+        return dry + (1 - dry) * ((self.mean - self.noisy).clamp_max(0) / 2).exp()
+
+
+class Streamed(NamedTuple):
+    waveform: Tensor
+    state: Any
+
+
+class DefaultName(str):
+    """Tells a name that the caller left out from the same name spelt out."""
+
+
+_SMALL = DefaultName("small")
+
+
+class FrontEnd(Float32Module, abc.ABC):
+    """The base class of all front ends: noisy waveforms to clean log mel features, or to clean waveforms.
+
+    A subclass gives ``estimate``. The waveform then follows from the gain that the clean features imply.
+
+    Args:
+        front_end: Computes the noisy features.
+        preset: Makes ``forward`` give the features that another toolkit computes from the cleaned waveform: a name
+            for ``MelFrontEnd.preset``, or any ``MelFrontEnd`` at the same rate.
+
+    Example:
+        >>> front_end = FrontEnd.pretrained(name="live")
+        >>> state = front_end.initial_state(batch_size=1)
+        >>> cleaned, state = front_end.step(0.1 * torch.randn(1, front_end.hop_at(16000)), state)
+    """
+
+    dry = 0.1
+    """The share of the input that ``enhance`` mixes back unless told otherwise."""
+    training_runs: Sequence[dict[str, Any]] = ()
+    """The experiments that made the weights. ``save`` passes the record on."""
+
+    def __init__(self, front_end: MelFrontEnd, *, preset: str | MelFrontEnd | None = None) -> None:
+        super().__init__()
+        if not isinstance(front_end, MelFrontEnd):
+            raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
+        self.front_end = require_log_power(front_end)
+        self.preset = preset_at(self.sample_rate, preset)
+
+    @staticmethod
+    def pretrained(
+        sample_rate: int = 16000,
+        *,
+        name: str = _SMALL,
+        folder: str | Path | None = None,
+        preset: str | MelFrontEnd | None = None,
+    ) -> "FrontEnd":
+        """A packaged front end, or one that you saved.
+
+        Each follows a recording's level and channel, and needs no silent lead. Its parameters are
+        frozen, while gradients still reach the waveform; ``requires_grad_()`` lets them learn.
+
+        Args:
+            sample_rate: Of the features: 8000 or 16000.
+            name: "general" is the most accurate. "live" is causal, for ``StreamingEnhancer``. "small" is the
+                fastest, and suits only recognisers that were trained on clean speech.
+            folder: In place of a name, a folder that ``save`` or training wrote.
+            preset: "kaldi", "whisper", "nemo" or a ``MelFrontEnd``: the features that ``forward`` is to give.
+
+        Returns:
+            The module, in evaluation mode.
+        """
+        from torch_robust.frontends.loading import pretrained  # It builds the subclasses, which import this file.
+
+        return pretrained(sample_rate, name, folder, preset)
+
+    @property
+    def sample_rate(self) -> int:
+        return self.front_end.sample_rate
+
+    @property
+    def causal(self) -> bool:
+        """Whether it has ``initial_state`` and ``step``."""
+        return False
+
+    @property
+    def context_seconds(self) -> int:
+        """How much audio a block of a long recording needs on either side."""
+        return 1
+
+    def hop_at(self, sample_rate: int) -> int:
+        """The samples from one frame of ``enhance`` to the next."""
+        return round(self.front_end.hop * sample_rate / self.sample_rate)
+
+    @abc.abstractmethod
+    def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
+        """The clean features with their variance.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``mean``, ``variance`` and the ``noisy`` log mel, each ``(batch, time, bands)``, and ``frame_lengths``.
+        """
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
+        """The clean features: the mean of ``estimate`` or, with a preset, the features of ``enhance``.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
+        """
+        if (preset := getattr(self, "preset", None)) is not None:  # A module that release 0.1 pickled has none.
+            return preset(self.enhance(waveform, lengths), lengths)
+        cleaned = self.estimate(waveform, lengths)
+        return Features(cleaned.mean, cleaned.frame_lengths)
+
+    @narrowed
+    def enhance(
+        self,
+        waveform: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        dry: float | None = None,
+        sample_rate: int | None = None,
+    ) -> Tensor:
+        """The clean waveform.
+
+        Args:
+            waveform: ``(batch, samples)`` with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+            dry: The share of the input that is mixed back, because over-cleaning hurts recognisers. Each model has
+                its own default, ``self.dry``.
+            sample_rate: Of the waveform, if it is not that of the front end.
+
+        Returns:
+            ``(batch, samples)`` at the same rate, not delayed.
+        """
+        checks.waveform(waveform)
+        return self._enhance(waveform, lengths, dry_share(self, dry), self._rate(sample_rate))
+
+    def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:
+        """The state before a stream begins, which is all zeros.
+
+        Args:
+            batch_size: The number of streams.
+            sample_rate: Of the streams, if it is not that of the front end.
+
+        Returns:
+            Tensors by name, each with the batch as its first axis.
+        """
+        raise _not_causal()
+
+    def step(self, chunk: Tensor, state: State, lengths: Tensor | None = None, *, dry: float | None = None) -> Streamed:
+        """Clean the next part of a stream. The output is that of ``enhance``, one hop late.
+
+        Args:
+            chunk: ``(batch, samples)``, a whole number of hops.
+            state: From ``initial_state`` or the last step. It is not changed.
+            lengths: ``(batch,)`` samples, for a last chunk that is padded; else None.
+            dry: See ``enhance``.
+
+        Returns:
+            The ``waveform``, as long as the chunk, and the next ``state``.
+        """
+        raise _not_causal()
+
+    def save(self, folder: str | Path) -> None:
+        """Write the settings and the weights, at full precision, as safetensors and JSON.
+
+        Args:
+            folder: It then opens with ``pretrained(folder=...)``, and with the commands' ``--model``.
+        """
+        kind, architecture = self._architecture()
+        preset = getattr(self, "preset", None)
+        description = architecture | {
+            "preset": None if preset is None else preset.settings(),
+            "dry": dry_share(self, None),
+            "training": list(self.training_runs),
+        }
+        storage.write_model(Path(folder), kind, description, self.state_dict())
+
+    def _rate(self, sample_rate: int | None) -> int:
+        return self.sample_rate if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 768000)
+
+    def _enhance(self, waveform: Tensor, lengths: Tensor | None, dry: float, rate: int) -> Tensor:
+        if rate == self.sample_rate:
+            cleaned = self.estimate(waveform, lengths)
+        else:
+            valid = valid_steps(waveform, lengths)
+            converted = resampled(masked(widened(waveform), valid), rate, self.sample_rate)
+            cleaned = self.estimate(converted, resampled_length(valid.sum(1), rate, self.sample_rate))
+        gain = cleaned.gain(dry)
+        return apply_gain(waveform, gain, cleaned.frame_lengths, self.front_end, lengths=lengths, sample_rate=rate)
+
+    def _architecture(self) -> tuple[str, dict[str, Any]]:
+        """The stored model's kind, and the part of its description that rebuilds the modules."""
+        raise unsavable(self)
+
+
+def _not_causal() -> ValueError:
+    return ValueError('a step needs a causal front end, such as "live"; StreamingEnhancer takes any other')
+
+
+def unsavable(part: object) -> ValueError:
+    kind = type(part)
+    return ValueError(
+        f"{kind.__module__}.{kind.__qualname__} is not a public class of torch_robust, and a saved front end names no "
+        "others, so nothing was written; keep its weights with torch.save(front_end.state_dict(), path), and load "
+        "them into a front end that your own code builds"
+    )
+
+
+def preset_at(sample_rate: int, preset: str | MelFrontEnd | None) -> MelFrontEnd | None:
+    if preset is not None and not isinstance(preset, MelFrontEnd):
+        return MelFrontEnd.preset(preset, sample_rate)
+    if preset is not None and preset.sample_rate != sample_rate:
+        raise ValueError(f"the preset is for {preset.sample_rate} Hz but the front end for {sample_rate}; use one rate")
+    return preset
+
+
+def dry_share(front_end: FrontEnd, dry: float | None) -> float:
+    return checks.number("dry", front_end.dry if dry is None else dry, minimum=0, maximum=1)

@@ -1,0 +1,91 @@
+"""The input features of the networks, computed from STFT spectra. They do not depend on the recording's level.
+
+All are judged from the surrounding second or so, never from the whole recording. A muted stretch or a
+change of noise so affects only its neighbourhood.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_robust.features import spectra as stft
+from torch_robust.frontends.history import History, moving_maximum, moving_sum, zero_extended
+
+SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
+FUTURE_FLOOR = 4
+"""The index of the one feature that a causal network lacks. It follows the floor of the past."""
+_SPAN = 64
+_SMOOTHING = 4
+_RANGE = 16  # Nats below the level at which all powers look alike, be they zero or rounding noise.
+_CEILING = 50  # Above any log power.
+
+
+def feature_count(causal: bool) -> int:
+    return 8 if causal else 9
+
+
+def _around(name: str, frames: Tensor, span: int, history: History | None) -> Tensor:
+    """Extended so that a moving window ends on each frame or, with no history to keep, is centred on it."""
+    if history is None:
+        return zero_extended(frames, span // 2, span // 2 - 1)
+    return history.extend(name, frames, span - 1)
+
+
+def _typical(power: Tensor, mask: Tensor, history: History | None) -> tuple[Tensor, Tensor]:
+    """The typical log power of each band, and of all together. Loud frames count for more, and silent ones hardly."""
+    loudness = power.mean(-1, keepdim=True).log()
+    weighted = (0.3 * loudness).exp() * mask * torch.cat([power.log(), loudness, mask], -1)
+    sums = moving_sum(_around("level", weighted, _SPAN, history), _SPAN)
+    averages = sums[..., :-1] / sums[..., -1:].clamp_min(1e-12)
+    return averages[..., :-1], averages[..., -1:]
+
+
+def _floors(power: Tensor, mask: Tensor, history: History | None) -> list[Tensor]:
+    """The lowest smoothed log power in the past and, if it can be seen, in the future."""
+    smooth = moving_sum(_around("power", power * mask, _SMOOTHING, history), _SMOOTHING) / _SMOOTHING
+    depth = (_CEILING - (smooth + SILENCE).log()) * mask  # Positive, so that padding never wins.
+    if history is None:
+        sides = [zero_extended(depth, _SPAN - 1, 0), zero_extended(depth, 0, _SPAN - 1)]
+    else:
+        sides = [history.extend("floor", depth, _SPAN - 1)]
+    return [_CEILING - moving_maximum(side, _SPAN) for side in sides]
+
+
+def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Tensor:
+    """Cosine and sine of the phase step from the frame before and from the bin below, ``(batch, time, 4, bands)``.
+
+    The first tells steady tones from moving ones, the second where in the frame a sound lies.
+    """
+    extended = zero_extended(spectra, 1, 0) if history is None else history.extend("spectrum", spectra, 1)
+    signs = 1 - 2 * (torch.arange(stft.BINS, device=spectra.device) % 2)  # A hop turns every other bin by half.
+    others = torch.stack([extended[:, :-1, :, 1:] * signs, spectra[..., :-1]], 2)
+    real, imaginary = spectra[:, :, None, :, 1:].unbind(3)
+    other_real, other_imaginary = others.unbind(3)
+    cosines = real * other_real + imaginary * other_imaginary
+    sines = imaginary * other_real - real * other_imaginary
+    powers = stft.power(spectra[:, :, None, :, 1:]) + stft.power(others)
+    cosines, sines, powers = stft.band_means(torch.stack([cosines, sines, powers]))
+    size = (powers + least[..., None]) / 2
+    return torch.cat([cosines / size, sines / size], 2)
+
+
+def input_features(spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
+    """``(batch, time, feature_count, bands)``, each of about unit size.
+
+    Args:
+        mask: ``(batch, time, 1)``, zero for the frames of the padding.
+        history: Makes the features causal.
+    """
+    spectra = stft.covered_bins(spectra)
+    power = stft.band_means(stft.power(spectra[..., 1:])) + SILENCE
+    typical, level = _typical(power, mask, history)
+    quietest = level - _RANGE
+    least = quietest.exp()
+    log_power = (power + least).log()
+    relative = log_power - level
+    magnitudes = [
+        relative / 4 + 1,
+        (relative / 4).exp(),
+        (log_power - typical.maximum(quietest)) / 3,
+        *((log_power - floor.maximum(quietest)) / 3 - 0.5 for floor in _floors(power, mask, history)),
+    ]
+    return torch.cat([torch.stack(magnitudes, 2), _phase_steps(spectra, least, history)], 2)

@@ -1,0 +1,133 @@
+"""Front ends that clean a spectrum finer than the mel one, and infer the features from the result."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_robust._utils import checks
+from torch_robust._utils.modules import narrowed
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
+from torch_robust.features import spectra as stft
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, unsavable
+from torch_robust.frontends.history import History
+from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
+from torch_robust.frontends.networks import built_network, network_settings
+from torch_robust.frontends.robust import RobustFrontEnd
+from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+
+KIND = "spectral front end"
+FEATURE_RATES = 8000, 16000
+
+
+class SpectralFrontEnd(FrontEnd):
+    """A network proposes priors for every STFT band, and Algonquin infers the speech. One model serves all rates.
+
+    Args:
+        front_end: Computes the noisy features.
+        causal: Use no later frame.
+        mel_channels: The size of ``MelCleaner``.
+        inference: See ``SpectralCleaner``.
+        network: A name in ``networks.NETWORKS``.
+        sizes: That network's arguments.
+    """
+
+    def __init__(
+        self,
+        front_end: MelFrontEnd,
+        *,
+        causal: bool,
+        mel_channels: int,
+        inference: bool,
+        network: str = "convolutional",
+        **sizes: Any,
+    ) -> None:
+        super().__init__(front_end)
+        self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
+        self.spectral = SpectralCleaner(built_network(network, causal, sizes), causal=causal, inference=inference)
+
+    @property
+    def causal(self) -> bool:
+        return self.spectral.causal
+
+    @property
+    def context_seconds(self) -> int:
+        return self.spectral.network.context_seconds
+
+    def hop_at(self, sample_rate: int) -> int:
+        return stft.hop_at(sample_rate)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """A preset takes the place of the native features, whose network stays frozen: DDP refuses unused weights."""
+        super().requires_grad_(requires_grad)
+        if getattr(self, "preset", None) is not None:
+            self.cleaner.requires_grad_(False)
+        return self
+
+    def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
+        return self.estimate_in(self.front_end, waveform, lengths)
+
+    @narrowed
+    def estimate_in(self, front_end: MelFrontEnd, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
+        """``estimate``, at the rate and in the mel bands of another ``front_end``."""
+        views, frame_lengths = mel_views(waveform, lengths, front_end, self.spectral)
+        mean, variance = self.cleaner(views, front_end.centres_hz, frame_lengths)
+        return Cleaned(mean, variance, views.noisy, frame_lengths)
+
+    def _enhance(self, waveform: Tensor, lengths: Tensor | None, dry: float, rate: int) -> Tensor:
+        return self.spectral.enhance(waveform, lengths, rate, dry)
+
+    @torch.no_grad()
+    def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:
+        if not self.causal:
+            return super().initial_state(batch_size, sample_rate=sample_rate)
+        size = checks.integer("batch_size", batch_size), self.hop_at(self._rate(sample_rate))
+        silence = self.front_end.window.new_zeros(size)
+        _, state = self._step(silence, torch.ones_like(silence), History(), size[1], 0.0)
+        return {name: torch.zeros_like(part, memory_format=torch.contiguous_format) for name, part in state.items()}
+
+    @narrowed
+    def step(self, chunk: Tensor, state: State, lengths: Tensor | None = None, *, dry: float | None = None) -> Streamed:
+        if not self.causal:
+            return super().step(chunk, state, lengths, dry=dry)
+        checks.waveform(chunk)
+        batch, hop = state["input"].shape
+        if chunk.shape[0] != batch or chunk.shape[1] % hop or not chunk.shape[1]:
+            raise ValueError(
+                f"this state takes chunks of shape ({batch}, a multiple of {hop}), got {tuple(chunk.shape)}; "
+                "StreamingEnhancer takes chunks of any length"
+            )
+        valid = valid_steps(chunk, lengths)
+        chunk = masked(widened(chunk), valid)
+        checks.finite("waveform", chunk)
+        return self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
+
+    def _step(self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float) -> Streamed:
+        """``mask`` is one for the samples of the stream, and zero for padding."""
+        samples = history.extend("input", chunk, hop)
+        mask = history.extend("input_mask", mask, hop)
+        spectra = stft.analyse(samples.unfold(1, 2 * hop, hop), mask.unfold(1, 2 * hop, hop))
+        posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), history.within("network"))
+        frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean))
+        overlaps = history.extend("overlap", frames[..., hop:], 1)
+        cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1)
+        return Streamed(cleaned.lerp(samples[:, :-hop], dry) * mask[:, :-hop], history.latest)
+
+    def _architecture(self) -> tuple[str, dict[str, Any]]:
+        if type(self) is not SpectralFrontEnd:
+            raise unsavable(self)
+        other_rates = [MelFrontEnd(rate).settings() for rate in FEATURE_RATES if rate != self.sample_rate]
+        architecture = {
+            "causal": self.causal,
+            "mel_channels": self.cleaner.network.first.out_features,
+            "inference": self.spectral.likelihood is not None,
+        }
+        return KIND, {
+            "front_ends": [self.front_end.settings(), *other_rates],
+            "architecture": architecture | network_settings(self.spectral.network),
+        }
+
+
+RobustFrontEnd.register(SpectralFrontEnd)  # What ``RobustFrontEnd.pretrained`` gives has always passed ``isinstance``.
