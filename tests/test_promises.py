@@ -139,7 +139,9 @@ CASES = {
     ),
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
-    "RobustFrontEnd pretrained": Case(lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)),
+    "RobustFrontEnd pretrained": Case(
+        lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)
+    ),
     "RobustFrontEnd general": Case(lambda: spectral(False), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
     "RobustFrontEnd live": Case(lambda: spectral(True), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
     "RobustFrontEnd general enhance": Case(lambda: spectral(False).spectral, enhance, size=(SAMPLES,)),

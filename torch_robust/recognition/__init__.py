@@ -3,6 +3,7 @@
 from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.missing import ImputedScores, MarginalScores, reconstruct_from_states
 from torch_robust.recognition.neural import AcousticNetwork
+from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.recognizer import Recognizer, train_recognizer
 from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
 from torch_robust.recognition.uncertainty import SoftScores, UncertainScores
@@ -14,6 +15,7 @@ __all__ = [
     "ImputedScores",
     "MarginalScores",
     "ModelVTS",
+    "PretrainedRecognizer",
     "Recognizer",
     "SoftScores",
     "UncertainScores",

@@ -1,0 +1,188 @@
+"""Whisper and CTC models as one differentiable module."""
+
+import importlib.util
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module, narrowed, unrounded
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
+
+
+class Encoded(NamedTuple):
+    features: Tensor
+    frame_lengths: Tensor
+
+
+def require_transformers() -> None:
+    if importlib.util.find_spec("transformers") is None:
+        raise ImportError("pretrained recognisers need Transformers; install it with: pip install transformers")
+
+
+def _checksum(weight: Tensor) -> int:
+    """Exact, so it is the same on every device."""
+    return int(weight.detach().float().contiguous().view(torch.int32).sum(dtype=torch.int64))
+
+
+class PretrainedRecognizer(Float32Module):
+    """Whisper (Radford et al. 2023), or a CTC model such as wav2vec 2.0 (Baevski et al. 2020), from Transformers.
+
+    It starts frozen, while gradients still reach the waveform; ``requires_grad_()`` lets it learn. Dropout stays off.
+    Its ``state_dict`` names the checkpoint, and holds only the weights that are trainable or have changed.
+
+    Args:
+        name: A name on the Hugging Face Hub, or a folder. No code is run from either.
+        revision: A branch, tag or commit on the Hub. ``self.revision`` is the commit that was loaded.
+        language: Of the speech, such as "de", for a multilingual Whisper. With None it is detected in each utterance,
+            which noise can mislead.
+        dtype: Of the weights. Half precision saves time and memory where the device has it.
+
+    Example:
+        >>> recognizer = PretrainedRecognizer("openai/whisper-tiny")  # Needs the Hub.
+        >>> waveform = (0.1 * torch.randn(2, 16000)).requires_grad_()
+        >>> recognizer.loss(waveform, ["Turn left.", "Stop."]).sum().backward()
+        >>> recognizer.transcribe(torch.zeros(1, 16000))
+        ['']
+    """
+
+    sample_rate = 16000
+
+    def __init__(
+        self,
+        name: str | Path,
+        *,
+        revision: str | None = None,
+        language: str | None = "en",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__()
+        require_transformers()
+        from torch_robust.recognition.pretrained.loading import load_backend
+
+        self.name = str(name)
+        self.language = language
+        self.backend, self.revision = load_backend(self.name, revision, language, dtype)
+        self.requires_grad_(False).eval()
+        self._checksums = {key: _checksum(weight) for key, weight in self._weights().items()}
+        self.register_state_dict_post_hook(_drop_untouched_weights)
+        self.register_load_state_dict_pre_hook(_supply_untouched_weights)
+
+    @property
+    def model(self) -> Any:
+        """The Transformers model."""
+        return self.backend.model
+
+    def train(self, mode: bool = True) -> "PretrainedRecognizer":
+        super().train(mode)
+        self.backend.eval()
+        return self
+
+    def extra_repr(self) -> str:
+        return f"name={self.name!r}, revision={self.revision!r}, language={self.language!r}"
+
+    def _prepared(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        checks.waveform(waveform)
+        valid = valid_steps(waveform, lengths)
+        waveform = masked(widened(waveform), valid)
+        checks.finite("waveform", waveform)
+        return waveform, valid.sum(1)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Encoded:
+        """The last layer of the encoder. It is differentiable in the waveform.
+
+        Args:
+            waveform: ``(batch, samples)`` at 16 kHz, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``features`` ``(batch, time, width)``, which are zero in the padding, and ``frame_lengths`` ``(batch,)``.
+        """
+        features, frame_lengths = self.backend.encode(*self._prepared(waveform, lengths))
+        return Encoded(masked(widened(features), valid_steps(features, frame_lengths)), frame_lengths)
+
+    def encode(self, waveform: Tensor, lengths: Tensor | None = None) -> Encoded:
+        """The same as calling the module."""
+        return self(waveform, lengths)
+
+    @narrowed
+    def loss(self, waveform: Tensor, texts: Sequence[str], lengths: Tensor | None = None) -> Tensor:
+        """The negative log-likelihood of each transcript, per token. It is differentiable in the waveform.
+
+        Args:
+            waveform: ``(batch, samples)`` at 16 kHz, with full scale 1. For Whisper, up to 30 s each.
+            texts: One transcript for each. A CTC model takes them in its own case, without the symbols that it lacks,
+                and gives zero where the audio is too short for the text.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``(batch,)``.
+        """
+        waveform, lengths = self._prepared(waveform, lengths)
+        if isinstance(texts, str) or len(texts) != len(waveform) or not all(isinstance(text, str) for text in texts):
+            raise ValueError(f"texts must be a list of {len(waveform)} strings, one for each utterance; got {texts!r}")
+        return self.backend.loss(waveform, lengths, texts)
+
+    @unrounded
+    @torch.no_grad()
+    def transcribe(self, waveform: Tensor, lengths: Tensor | None = None) -> list[str]:
+        """Decode greedily.
+
+        Args:
+            waveform: ``(batch, samples)`` at 16 kHz, with full scale 1, of any length.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            The text of each utterance, in the model's own spelling.
+        """
+        waveform, lengths = self._prepared(waveform, lengths)
+        counts = lengths.tolist()
+        # A model gives words even for digital silence.
+        audible = [item for item, sounds in enumerate(waveform.any(1).tolist()) if sounds]
+        short = [item for item in audible if counts[item] <= self.backend.window]
+        texts = {}
+        if short:
+            longest = max(counts[item] for item in short)
+            texts = dict(zip(short, self.backend.transcribe(waveform[short, :longest], lengths[short]), strict=True))
+        for item in set(audible) - set(short):
+            texts[item] = self._transcribe_blocks([waveform[item, : counts[item]]])
+        return [" ".join(texts.get(item, "").split()) for item in range(len(waveform))]
+
+    @torch.no_grad()
+    def _transcribe_blocks(self, blocks: Iterable[Tensor]) -> str:
+        """The text of one long recording, which comes as consecutive ``(samples,)`` and is never held whole."""
+        return " ".join(self.backend.transcribe_long(blocks).split())
+
+    def _weights(self) -> dict[str, Tensor]:
+        return self.backend.state_dict(prefix="backend.", keep_vars=True)
+
+    def _untouched_weights(self) -> dict[str, Tensor]:
+        weights = self._weights().items()
+        return {key: weight for key, weight in weights if _checksum(weight) == self._checksums.get(key)}
+
+    def get_extra_state(self) -> Tensor:
+        """As bytes, which safetensors can hold."""
+        return torch.tensor(list(f"{self.name}@{self.revision}".encode(errors="replace")), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        name, _, revision = bytes(state.tolist()).decode().rpartition("@")
+        if revision != self.revision:
+            raise ValueError(
+                f"these weights go with {name} at revision {revision}, but {self.name} is at {self.revision}; "
+                "build the recogniser with that name and revision"
+            )
+
+
+def _drop_untouched_weights(module: PretrainedRecognizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key, weight in module._untouched_weights().items():
+        if not weight.requires_grad:
+            del state[prefix + key]
+
+
+def _supply_untouched_weights(module: PretrainedRecognizer, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key, weight in module._untouched_weights().items():
+        state.setdefault(prefix + key, weight)

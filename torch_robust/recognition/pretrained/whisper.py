@@ -1,0 +1,191 @@
+"""Whisper, with guards against its loops and against the words that it invents in noise."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, gelu, pad
+from torch.nn.utils.rnn import pad_sequence
+from transformers import LogitsProcessor, LogitsProcessorList
+from transformers.modeling_outputs import BaseModelOutput
+from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+
+from torch_robust._utils import checks
+from torch_robust._utils.precision import widened
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.quiet import quietly
+from torch_robust.recognition.pretrained.windows import MovingWindow
+
+_RATE = 16000
+_WINDOW_SECONDS = 30
+_BLOCK_SECONDS = 600  # Of a long recording, given to Transformers at once.
+_FRAME = 320  # Samples to a frame of the encoder.
+# A window holds no speech if the model says so and also doubts its words (Radford et al. 2023, section 4.5).
+_NO_SPEECH_PROBABILITY = 0.6
+_DOUBTFUL_LOG_PROBABILITY = -1.0
+_LONGEST_LOOP = 60
+_IGNORED = -100
+
+
+def _loop_length(tokens: Sequence[int], seconds: float) -> int:
+    """The length of a phrase that ends the text three times over, if there is more text than the time can hold."""
+    if len(tokens) > 12 + 7 * seconds:
+        for length in range(1, min(_LONGEST_LOOP, len(tokens) // 3) + 1):
+            if tokens[-3 * length : -length] == tokens[-2 * length :]:
+                return length
+    return 0
+
+
+def _without_loop(tokens: list[int], seconds: float) -> list[int]:
+    length = _loop_length(tokens, seconds)
+    while length and len(tokens) > length and tokens[-1] == tokens[-1 - length]:
+        tokens = tokens[:-1]
+    return tokens
+
+
+class _Watcher(LogitsProcessor):
+    """Ends an utterance that loops, and notes the log probability of each greedy choice."""
+
+    def __init__(self, seconds: Sequence[float], end: int) -> None:
+        self.seconds = seconds
+        self.end = end
+        self.log_probabilities: list[Tensor] = []
+
+    def __call__(self, input_ids: Any, scores: Any) -> Any:
+        self.log_probabilities.append(scores.amax(-1) - scores.logsumexp(-1))
+        for item, tokens in enumerate(input_ids.tolist()):
+            if _loop_length([token for token in tokens if token < self.end], self.seconds[item]):
+                scores[item] = -torch.inf
+                scores[item, self.end] = 0
+        return scores
+
+
+class WhisperBackend(nn.Module):
+    window = _WINDOW_SECONDS * _RATE
+
+    def __init__(self, model: Any, tokenizer: Any, language: str | None) -> None:
+        super().__init__()
+        self.model = model
+        self.tokenizer = tokenizer
+        self.mel = MelFrontEnd.preset("whisper", bands=model.config.num_mel_bins)
+        self.end = tokenizer.convert_tokens_to_ids("<|endoftext|>")
+        settings = model.generation_config
+        self.multilingual = getattr(settings, "is_multilingual", False)
+        self.language = None if language is None else TO_LANGUAGE_CODE.get(language.lower(), language.lower())
+        known = settings.lang_to_id if self.multilingual else ["<|en|>"]
+        if language is not None and f"<|{self.language}|>" not in known:
+            raise ValueError(f"it does not know the language {language!r}; give a code such as en")
+
+    def _encoded_windows(self, waveform: Tensor) -> Tensor:
+        """The encoder's output for ``(batch, samples)`` of up to 30 s, padded with silence to that."""
+        features = self.mel(pad(waveform, (0, self.window - waveform.shape[1]))).log_mel
+        return self.model.get_encoder()(features.mT.to(self.model.dtype)).last_hidden_state
+
+    def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Longer audio goes through as consecutive windows."""
+        features = torch.cat([self._encoded_windows(part) for part in waveform.split(self.window, 1)], 1)
+        return features[:, : max(1, -(-waveform.shape[1] // _FRAME))], (lengths + _FRAME - 1) // _FRAME
+
+    def encode_clips(self, waveform: Tensor) -> Tensor:
+        """Nearly ``encode``, at a cost that follows the clips' length: they are not padded to 30 s."""
+        encoder = self.model.get_encoder()
+        features = self.mel(waveform).log_mel.mT.to(self.model.dtype)
+        hidden = gelu(encoder.conv2(gelu(encoder.conv1(features)))).mT
+        hidden = hidden + encoder.embed_positions.weight[: hidden.shape[1]]
+        for layer in encoder.layers:
+            hidden = layer(hidden, None)
+        return encoder.layer_norm(hidden)
+
+    def _prompts(self, encoded: Tensor) -> Tensor:
+        """``(batch, tokens)`` that ask for a transcript without times."""
+        settings = self.model.generation_config
+        prompt = [settings.decoder_start_token_id, settings.no_timestamps_token_id]
+        if self.multilingual:
+            prompt[1:1] = [settings.lang_to_id[f"<|{self.language or 'en'}|>"], settings.task_to_id["transcribe"]]
+        prompts = torch.tensor(prompt, device=encoded.device).repeat(len(encoded), 1)
+        if self.multilingual and self.language is None:
+            prompts[:, 1] = self.model.detect_language(encoder_outputs=BaseModelOutput(encoded.detach()))
+        return prompts
+
+    def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
+        checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
+        encoded = self._encoded_windows(waveform[:, : self.window])
+        prompts = self._prompts(encoded)
+        # Whisper's own transcripts open with a space.
+        spellings = [self.tokenizer(f" {text.strip()}".rstrip(), add_special_tokens=False).input_ids for text in texts]
+        labels = pad_sequence([prompts.new_tensor([*tokens, self.end]) for tokens in spellings], True, _IGNORED)
+        inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
+        if inputs.shape[1] > (most := self.model.config.max_target_positions):
+            raise ValueError(f"a transcript has {inputs.shape[1]} tokens, and Whisper takes {most}; cut the utterance")
+        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=inputs, use_cache=False).logits
+        losses = cross_entropy(widened(logits[:, prompts.shape[1] - 1 :]).mT, labels, reduction="none")
+        return losses.sum(1) / (labels != _IGNORED).sum(1)
+
+    def _generate(self, watcher: _Watcher, **options: Any) -> Any:
+        if self.multilingual:
+            options |= {"language": self.language, "task": "transcribe"}
+        with quietly():
+            return self.model.generate(logits_processor=LogitsProcessorList([watcher]), num_beams=1, **options)
+
+    def _text(self, tokens: list[int], seconds: float) -> str:
+        return self.tokenizer.decode(_without_loop(tokens, seconds), clean_up_tokenization_spaces=False)
+
+    def _no_speech_probability(self, encoded: Tensor) -> float:
+        settings = self.model.generation_config
+        start = torch.tensor([[settings.decoder_start_token_id]], device=encoded.device)
+        logits = self.model(encoder_outputs=(encoded[None],), decoder_input_ids=start, use_cache=False).logits
+        return float(widened(logits[0, 0]).softmax(-1)[settings.no_timestamps_token_id - 1])
+
+    def transcribe(self, waveform: Tensor, lengths: Tensor) -> list[str]:
+        seconds = (lengths / _RATE).tolist()
+        encoded = self._encoded_windows(waveform)
+        watcher = _Watcher(seconds, self.end)
+        sequences = self._generate(
+            watcher, encoder_outputs=BaseModelOutput(encoded), return_timestamps=False, force_unique_generate_call=True
+        )
+        log_probabilities = torch.stack(watcher.log_probabilities, 1)
+        texts = []
+        for item, sequence in enumerate(sequences.tolist()):
+            tokens = [token for token in sequence if token < self.end]
+            is_doubtful = log_probabilities[item, : len(tokens) + 1].mean() < _DOUBTFUL_LOG_PROBABILITY
+            is_doubtful |= _loop_length(tokens, seconds[item]) > 0  # A loop is sure of itself.
+            if is_doubtful and self._no_speech_probability(encoded[item]) > _NO_SPEECH_PROBABILITY:
+                tokens = []
+            texts.append(self._text(tokens, seconds[item]))
+        return texts
+
+    def _segments(self, samples: Tensor) -> list[dict[str, Any]]:
+        """Transformers' long-form decoding, in which each window starts where the last whole segment ended."""
+        features = self.mel(pad(samples[None], (0, max(0, self.window - len(samples))))).log_mel
+        result = self._generate(
+            _Watcher([_WINDOW_SECONDS], self.end),
+            input_features=features.mT.to(self.model.dtype),
+            attention_mask=torch.ones(features.shape[:2], dtype=torch.long, device=features.device),
+            return_timestamps=True,
+            return_segments=True,
+            condition_on_prev_tokens=False,  # An error would spread to the windows after it.
+            temperature=0.0,
+            no_speech_threshold=_NO_SPEECH_PROBABILITY,
+            logprob_threshold=_DOUBTFUL_LOG_PROBABILITY,
+        )
+        return result["segments"][0]
+
+    def transcribe_long(self, blocks: Iterable[Tensor]) -> str:
+        window = MovingWindow(blocks, _BLOCK_SECONDS * _RATE)
+        texts = []
+        while True:
+            samples, is_last = window.look()
+            resume = _BLOCK_SECONDS - _WINDOW_SECONDS
+            for segment in self._segments(samples):
+                start = float(segment["start"])
+                end = float(segment["end"])
+                if not is_last and start >= _BLOCK_SECONDS - _WINDOW_SECONDS:  # The block's end may have cut it.
+                    break
+                resume = max(resume, end)
+                if samples[int(start * _RATE) : int(end * _RATE) + 1].any():
+                    tokens = [token for token in segment["tokens"].tolist() if token < self.end]
+                    texts.append(self._text(tokens, end - start))
+            if is_last:
+                return "".join(texts)
+            window.advance(int(resume * _RATE))
