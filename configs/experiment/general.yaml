@@ -7,5 +7,7 @@ pretraining:
   start_from: null     # a packaged model's name or a model folder, whose training then goes on
   spectra: true        # train the spectral cleaner, for trainer.steps
   feature_steps: 600   # then the log mel features behind it
+  scenes: close        # or rooms: near and far talkers, whose late reverberation is to be removed
+  encoder_loss: null   # or {recognizer: a Whisper, weight: beside the spectral loss, first_step: 0}
   compile: true        # needs a C++ compiler
 trainer: {steps: 9000, batch_size: 8, learning_rate: 0.003, autocast: true, checkpoint_every: 500}

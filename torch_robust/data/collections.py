@@ -1,4 +1,4 @@
-"""The public collections that the ``general`` and ``live`` front ends learn from and are judged on.
+"""The public collections that the packaged front ends learn from and are judged on.
 
 Their model card credits each one. Only files in the public domain or under a permissive licence are kept.
 """
@@ -36,6 +36,12 @@ COLLECTIONS = {
         "47b1ca63afe4f08cb83e1f70fec16764879bd130",
         ("data/speech/clean/*.wav",),
         "8276ef3c806079cc085bc308432fb4f224ba74792cfed72cad60cc737afb173c",
+    ),
+    "common_voice": Archive(
+        "omnilingo/rsample-100-cv-corpus-6.1-2020-12-11",
+        "6785f863fec9770151abfe50a5e3e3787fd20ba2",
+        ("[!e]*/clips/*.mp3", "e[!n]/clips/*.mp3"),  # English is left for tests.
+        "b31071f20bc03beb59c83ee78a3cc29ee45e7ea98fe80c25b84648706835c6d5",
     ),
     "rooms": Archive(
         "itsmusician/IR-Library",
@@ -102,7 +108,13 @@ COLLECTIONS = {
         patterns=_each("audio/{}.ogg", "Karissa_Hobbs_-_Lets_Go_Fishin|sorohanro_-_solo-trumpet-06"),
         checksum="f853efaca7784e67ed1a6215bd6dcf1d8774e39a66749020518a8cd78b8a952b",
     ),
-    # Never for training.
+    # These and all below are never for training.
+    "voicebank_text": Archive(
+        "N1neSun/Python-transfer-aliyun_tts",
+        "b5f3db33877e8633a6f411bdb6dee86f1d5467f7",
+        _each("txt/{}/*.txt", "p232|p257"),
+        "b71e4666674a494c9d3cfebfd66a56f6a5caeb381a9e33feebd8f58e71c841ef",
+    ),
     "voicebank": Archive(
         "jiang-wenbin/SelfSE",
         "dde7c1ab1999da7116d7bae78494031b841e8489",
@@ -110,6 +122,14 @@ COLLECTIONS = {
         "d64088557d481f538b8d368eae868feedb95ef5784f1e8025693c1ff9a9bedf3",
     ),
 }
+COLLECTIONS["held_out_rooms"] = COLLECTIONS["rooms"]._replace(
+    patterns=_each("Rooms/{}/*/*.wav", "Commercial/Shops|Historical/Religious|Historical/Shelters"),
+    checksum="9e0ed9e18f23910d8b766e915ffa794bfba790c0f5107eaf64f28c6421d86621",
+)
+COLLECTIONS["speechocean_text"] = COLLECTIONS["speechocean"]._replace(
+    patterns=("train/text", "test/text"),
+    checksum="078405f43d69ef023049310d84cdf67a14103e36eab1fb59189b11023bb70fa3",
+)
 DEV_NOISES = {
     "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),
     "town": ("footsteps", "hum"),

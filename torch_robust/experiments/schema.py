@@ -8,6 +8,7 @@ from typing import Any
 from torch_robust._utils import checks
 
 NOISE_KINDS = "none", "recorded", "varied", "general"
+_WARM_UP_STEPS = 200
 
 Node = dict[str, Any]
 """A ``_target_`` with its arguments. That class or function checks them when ``build`` calls it."""
@@ -71,6 +72,7 @@ class Schedule:
     clip_norm: float = 5.0
     autocast: bool = False
     checkpoint_every: int = 250
+    decay_steps: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "checkpoint_every"):
@@ -80,11 +82,21 @@ class Schedule:
         checks.number("weight_decay", self.weight_decay, minimum=0)
         checks.choice("optimizer", self.optimizer, ("muon", "adamw"))
         checks.flag("autocast", self.autocast)
+        if self.decay_steps is not None:
+            checks.integer("decay_steps", self.decay_steps)
 
     def rate(self, step: int) -> float:
-        """A short warm-up, then a straight line to zero."""
+        """A short warm-up, then a straight line to zero. With ``decay_steps``, the peak holds until the last ones."""
+        if self.decay_steps is not None:
+            return self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (self.steps - step) / self.decay_steps)
         warmth = min((step + 1) / math.ceil(0.05 * self.steps), 1)
         return self.learning_rate * warmth * (1 - step / self.steps)
+
+    def identity(self) -> "Schedule":
+        """What a checkpoint must share to be resumed. A run that holds its peak may be made longer, or be moved."""
+        if self.decay_steps is None:
+            return self
+        return replace(self, steps=1, decay_steps=1, autocast=False, checkpoint_every=1)
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,18 @@ class SmallRecipe:
 
 
 @dataclass(frozen=True)
+class EncoderLoss:
+    """The distance between a Whisper encoder's features of the cleaned and of the clean clip."""
+
+    recognizer: str
+    weight: float
+    first_step: int = 0
+
+    def __post_init__(self) -> None:
+        checks.number("weight", self.weight, above=0)
+
+
+@dataclass(frozen=True)
 class SpectralRecipe:
     """The ``pretraining`` keys of ``experiment=general`` and ``experiment=live``."""
 
@@ -125,8 +149,11 @@ class SpectralRecipe:
     spectra: bool
     feature_steps: int
     compile: bool
+    scenes: str = "close"
+    encoder_loss: EncoderLoss | None = None
 
     def __post_init__(self) -> None:
+        checks.choice("scenes", self.scenes, ("close", "rooms"))
         checks.integer("feature_steps", self.feature_steps, 0)
 
 

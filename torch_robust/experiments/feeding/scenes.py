@@ -18,13 +18,14 @@ from torch_robust.experiments.feeding.sounds import Sounds, any_noise, one_of, t
 
 SAMPLES = 4 * RATE
 # Speed, colour, room and channel all apply in one circular transform of this size.
-_SIZE = 1 << 16
-_HERTZ = torch.fft.rfftfreq(_SIZE, 1 / RATE)
-_OCTAVES = (_HERTZ.clamp_min(60) / 1000).log2()
-_WARPED = ((_HERTZ / _HERTZ[-1]).sqrt() * 255).long()
+SIZE = 1 << 16
+HERTZ = torch.fft.rfftfreq(SIZE, 1 / RATE)
+_OCTAVES = (HERTZ.clamp_min(60) / 1000).log2()
+_WARPED = ((HERTZ / HERTZ[-1]).sqrt() * 255).long()
 # Speeds in 64ths whose transforms have small prime factors.
 _SPEECH_SPEEDS = 54, 56, 60, 63, 64, 64, 64, 66, 70, 72
 _NOISE_SPEEDS = 36, 42, 48, 54, 60, 64, 64, 70, 80, 90, 100
+SnrShares = dict[tuple[int, int], float]
 _SNR_SHARES = {(-5, 10): 0.55, (5, 20): 0.32, (20, 40): 0.08, (40, 80): 0.05}
 # Container, encoding and sample rate.
 _CODECS = ("MP3", None, RATE), ("OGG", "VORBIS", RATE), ("WAV", "IMA_ADPCM", RATE), ("WAV", "ULAW", RATE)
@@ -36,16 +37,16 @@ _DEV_SCENES = 96
 class Scene(NamedTuple):
     noisy: Tensor
     speech: Tensor
-    """As it reaches the microphone: the model is to remove noise, and leave room and channel alone."""
+    """The target. ``scene`` gives it as it reaches the microphone, with the room and the channel."""
     nyquist: Tensor
     """In Hz. Below 8,000, the scene stands for a file with a lower sample rate."""
 
 
-def _sometimes(chance: float, generator: Generator) -> bool:
+def sometimes(chance: float, generator: Generator) -> bool:
     return uniform(0, 1, generator) < chance
 
 
-def _colour(tilt: tuple[float, float], ripple: float, generator: Generator) -> Tensor:
+def colour(tilt: tuple[float, float], ripple: float, generator: Generator) -> Tensor:
     bumps = uniform(0, ripple, generator) * random_curve(3 + pick(14, generator), 256, generator)
     return ((uniform(*tilt, generator) * _OCTAVES + bumps[_WARPED]) * (math.log(10) / 20)).exp()
 
@@ -55,30 +56,30 @@ def _room(sounds: Sounds, decibels: tuple[float, float], generator: Generator) -
     tail = one_of(sounds.rooms, generator)
     tail = tail * (torch.arange(len(tail)) * (-uniform(0, 15, generator) / RATE)).exp()
     tail = tail * (10 ** (uniform(*decibels, generator) / 20) / tail.norm())
-    return 1 + torch.from_numpy(np.fft.rfft(tail.numpy(), _SIZE))
+    return 1 + torch.from_numpy(np.fft.rfft(tail.numpy(), SIZE))
 
 
-def _channel(generator: Generator) -> tuple[Tensor, float]:
+def random_channel(generator: Generator) -> tuple[Tensor, float]:
     """A frequency response, and where it ends."""
     high = (8000, 4000, uniform(4000, 8000, generator))[weighted_pick((0.72, 0.2, 0.08), generator)]
-    response = ((high - _HERTZ) / (high * uniform(0.02, 0.15, generator))).clamp(0, 1)
+    response = ((high - HERTZ) / (high * uniform(0.02, 0.15, generator))).clamp(0, 1)
     if high == 8000 and pick(2, generator):
-        response = torch.ones_like(_HERTZ)
-    if _sometimes(0.4 if high == 4000 else 0.08, generator):
-        response = response / (1 + (uniform(100, 400, generator) / _HERTZ.clamp_min(1)) ** 4).sqrt()
+        response = torch.ones_like(HERTZ)
+    if sometimes(0.4 if high == 4000 else 0.08, generator):
+        response = response / (1 + (uniform(100, 400, generator) / HERTZ.clamp_min(1)) ** 4).sqrt()
     return response, high
 
 
-def _played(waveform: Tensor, response: Tensor) -> Tensor:
+def played(waveform: Tensor, response: Tensor) -> Tensor:
     """Stretch or squeeze a waveform to the transform's size, which changes its pitch, and filter it."""
     spectrum = np.fft.rfft(waveform.numpy())[: len(response)]  # Torch would plan each transform anew.
-    played = np.fft.irfft(spectrum * response[: len(spectrum)].numpy(), _SIZE)
-    margin = (_SIZE - SAMPLES) // 2  # Hides the click where the ends meet.
+    played = np.fft.irfft(spectrum * response[: len(spectrum)].numpy(), SIZE)
+    margin = (SIZE - SAMPLES) // 2  # Hides the click where the ends meet.
     return torch.from_numpy(played[margin:-margin]).float()
 
 
-def _stretch_length(speeds: tuple[int, ...], generator: Generator) -> int:
-    return _SIZE // 64 * speeds[pick(len(speeds), generator)]
+def stretch_length(speeds: tuple[int, ...], generator: Generator) -> int:
+    return SIZE // 64 * speeds[pick(len(speeds), generator)]
 
 
 def _switch(generator: Generator) -> Tensor:
@@ -89,29 +90,30 @@ def _switch(generator: Generator) -> Tensor:
 
 
 def _speech(sounds: Sounds, channel: Tensor, generator: Generator) -> Tensor:
-    response = channel * _colour((-2, 2), 4, generator)
-    if _sometimes(0.2, generator):
+    response = channel * colour((-2, 2), 4, generator)
+    if sometimes(0.2, generator):
         response = response * _room(sounds, (-20, 2), generator)
-    speech = _played(talk(sounds, _stretch_length(_SPEECH_SPEEDS, generator), generator), response)
+    speech = played(talk(sounds, stretch_length(_SPEECH_SPEEDS, generator), generator), response)
     return speech / math.sqrt(active_power(speech, RATE) + 1e-20)
 
 
-def _noise_layer(sounds: Sounds, channel: Tensor, generator: Generator) -> Tensor:
-    response = channel * _colour((-4, 3), 7, generator) if pick(4, generator) else channel
-    if _sometimes(0.3, generator):
+def noise_layer(sounds: Sounds, channel: Tensor, generator: Generator) -> Tensor:
+    response = channel * colour((-4, 3), 7, generator) if pick(4, generator) else channel
+    if sometimes(0.3, generator):
         response = response * _room(sounds, (-5, 15), generator)
-    noise = _played(any_noise(sounds, _stretch_length(_NOISE_SPEEDS, generator), generator), response)
-    if _sometimes(0.2, generator):
+    noise = played(any_noise(sounds, stretch_length(_NOISE_SPEEDS, generator), generator), response)
+    if sometimes(0.2, generator):
         noise = noise * (uniform(0.2, 0.8, generator) * random_curve(2 + pick(12, generator), SAMPLES, generator)).exp()
     noise = noise / noise.std().clamp_min(1e-10)
-    return noise * _switch(generator) if _sometimes(0.12, generator) else noise
+    return noise * _switch(generator) if sometimes(0.12, generator) else noise
 
 
-def _noise(sounds: Sounds, channel: Tensor, generator: Generator) -> Tensor:
-    noise = _noise_layer(sounds, channel, generator)
+def layered_noise(sounds: Sounds, channel: Tensor, snr_shares: SnrShares, generator: Generator) -> Tensor:
+    """One to three noises, at a level that gives speech of unit power an SNR from one of the ranges."""
+    noise = noise_layer(sounds, channel, generator)
     for _ in range(weighted_pick((0.5, 0.38, 0.12), generator)):
-        noise = noise + 10 ** uniform(-0.9, 0, generator) * _noise_layer(sounds, channel, generator)
-    snrs = list(_SNR_SHARES)[weighted_pick(list(_SNR_SHARES.values()), generator)]
+        noise = noise + 10 ** uniform(-0.9, 0, generator) * noise_layer(sounds, channel, generator)
+    snrs = list(snr_shares)[weighted_pick(list(snr_shares.values()), generator)]
     return noise * (10 ** (-uniform(*snrs, generator) / 20) / noise.std().clamp_min(0.5))
 
 
@@ -134,27 +136,30 @@ def _coded(waveform: Tensor, codecs: tuple[tuple[str, str | None, int], ...], ge
     return resample(torch.from_numpy(decoded), rate, RATE)[:SAMPLES]
 
 
-def scene(sounds: Sounds, generator: Generator) -> Scene:
-    channel, high = _channel(generator)
-    speech = _speech(sounds, channel, generator)
-    noisy = speech + _noise(sounds, channel, generator)
-
+def recorded(noisy: Tensor, speech: Tensor, high: float, generator: Generator, codec_chance: float = 0.04) -> Scene:
+    """At some level and rate, and perhaps interrupted, clipped, coded or rounded. The channel ends at ``high``."""
     gain = torch.tensor(min(10 ** uniform(-2.3, -0.8, generator), 0.99 / float(noisy.abs().max())))
-    if _sometimes(0.12, generator):
+    if sometimes(0.12, generator):
         gain = gain * _interruption(generator)
     speech = gain * speech
     noisy = gain * noisy
 
-    if _sometimes(0.02, generator):
+    if sometimes(0.02, generator):
         limit = float(noisy.abs().max()) * uniform(0.3, 0.8, generator)
         noisy = noisy.clamp(-limit, limit)
-    if _sometimes(0.15 if high == 4000 else 0.04, generator):
+    if sometimes(codec_chance + 0.11 * (high == 4000), generator):
         noisy = _coded(noisy, _TELEPHONE_CODECS if high == 4000 else _CODECS, generator)
     if pick(3, generator):
         dither = pick(2, generator) * (2 * torch.rand(SAMPLES, generator=generator) - 1)
         noisy = (noisy / _STEP + dither).round() * _STEP
     nyquist = (8000, high, 4000)[weighted_pick((0.48, 0.48, 0.04), generator)]
     return Scene(noisy, speech, torch.tensor(float(nyquist)))
+
+
+def scene(sounds: Sounds, generator: Generator) -> Scene:
+    channel, high = random_channel(generator)
+    speech = _speech(sounds, channel, generator)
+    return recorded(speech + layered_noise(sounds, channel, _SNR_SHARES, generator), speech, high, generator)
 
 
 def dev_scenes() -> list[Scene]:

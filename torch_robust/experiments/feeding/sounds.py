@@ -24,7 +24,7 @@ _SYNTHETIC_SECONDS = 5
 
 
 class Sounds(NamedTuple):
-    speech: list[list[Tensor]]
+    speech: Sequence[Sequence[Tensor]]
     """Utterances by collection, without the silence at their ends and at unit active power."""
     speech_shares: list[float]
     ambience: list[Tensor]
@@ -34,6 +34,8 @@ class Sounds(NamedTuple):
     synthetic: list[Tensor]
     rooms: list[Tensor]
     """Impulse responses from 3 ms after the direct sound. ``any_noise`` needs none."""
+    everyday_speech: Sequence[Tensor] = ()
+    """From people's own microphones in quiet, with whatever faint background they have."""
 
 
 def one_of(items: Sequence[Tensor], generator: Generator) -> Tensor:
@@ -44,25 +46,25 @@ def weighted_pick(shares: Sequence[float], generator: Generator) -> int:
     return int(torch.multinomial(torch.tensor(shares), 1, generator=generator))
 
 
-def _read(*collections: str) -> list[Tensor]:
+def read_collections(*collections: str) -> list[Tensor]:
     files = itertools.chain.from_iterable(training_files(name) for name in collections)
     return [read_audio(file, RATE) for file in files]
 
 
-def _trimmed(waveform: Tensor, margin: int) -> Tensor:
+def trimmed(waveform: Tensor, margin: int) -> Tensor:
     """The active span and ``margin`` samples either side, at unit active power."""
     waveform = waveform - waveform.mean()
     start, end = active_span(waveform, RATE)
     return waveform[max(0, start - margin) : end + margin] / math.sqrt(active_power(waveform, RATE))
 
 
-def _is_clean(speech: Tensor) -> bool:
-    """A noisy target would teach the model to keep noise."""
+def background_decibels(speech: Tensor) -> float:
+    """How far the background lies below the speech. A noisy target would teach the model to keep noise."""
     background = speech.unfold(0, RATE // 25, RATE // 50).var(1).quantile(0.05)
-    return active_power(speech, RATE) > float(background) * 10 ** (_CLEAN_DECIBELS / 10)
+    return 10 * math.log10((active_power(speech, RATE) + 1e-20) / (float(background) + 1e-20))
 
 
-def _reflections(response: Tensor) -> Tensor:
+def reflections(response: Tensor) -> Tensor:
     direct = int(response.abs().argmax())
     tail = response[direct : direct + RATE].clone()
     tail[: 3 * RATE // 1000] = 0
@@ -90,20 +92,22 @@ def _synthetic(index: int) -> Tensor:
     return _motor(length, generator) if index % 5 == 0 else varied_noise([], length, RATE, generator)
 
 
-def _clean_speech(collection: str) -> list[Tensor]:
-    return [_trimmed(item, RATE // 6) for item in _read(collection) if _is_clean(item)]
+def clean_speech(collection: str) -> list[Tensor]:
+    return [
+        trimmed(item, RATE // 6) for item in read_collections(collection) if background_decibels(item) > _CLEAN_DECIBELS
+    ]
 
 
 def noise_sounds(talkers: Sequence[Tensor]) -> Sounds:
     """All that ``any_noise`` needs, with babble made of ``talkers``."""
     return Sounds(
-        speech=[[_trimmed(item, RATE // 6) for item in talkers if item.std() > 0]],
+        speech=[[trimmed(item, RATE // 6) for item in talkers if item.std() > 0]],
         speech_shares=[1.0],
         # The benchmark's few noises are the only streets and cafes, so they count thrice.
-        ambience=_read(*_AMBIENCE) + 3 * list(load_noises(_BENCHMARK_NOISES, RATE, "train").values()),
-        events=[_trimmed(item, RATE // 4) for item in _read("esc10")],
-        music=_read("helland", "songs"),
-        notes=[_trimmed(item, RATE // 10) for item in _read("sonic_pi")],
+        ambience=read_collections(*_AMBIENCE) + 3 * list(load_noises(_BENCHMARK_NOISES, RATE, "train").values()),
+        events=[trimmed(item, RATE // 4) for item in read_collections("esc10")],
+        music=read_collections("helland", "songs"),
+        notes=[trimmed(item, RATE // 10) for item in read_collections("sonic_pi")],
         synthetic=[_synthetic(index) for index in range(_SYNTHETIC_CLIPS)],
         rooms=[],
     )
@@ -111,9 +115,9 @@ def noise_sounds(talkers: Sequence[Tensor]) -> Sounds:
 
 def training_sounds() -> Sounds:
     return noise_sounds([])._replace(
-        speech=[_clean_speech(name) for name in _SPEECH],
+        speech=[clean_speech(name) for name in _SPEECH],
         speech_shares=list(_SPEECH.values()),
-        rooms=[_reflections(item) for item in _read("rooms")],
+        rooms=[reflections(item) for item in read_collections("rooms")],
     )
 
 

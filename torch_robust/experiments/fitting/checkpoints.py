@@ -21,6 +21,7 @@ class Checkpoint:
         self.optimizers = optimizers
         self.path = path
         self.step = 0
+        self.seconds = 0.0
         self.best_score = -math.inf
         self.best: dict[str, Tensor] = {}
 
@@ -38,7 +39,7 @@ class Checkpoint:
             raise ValueError(
                 f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"
             )
-        tensors["progress"] = torch.tensor([self.step, self.best_score], dtype=torch.float64)
+        tensors["progress"] = torch.tensor([self.step, self.best_score, self.seconds], dtype=torch.float64)
         if processes.rank() == 0:
             copies = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
             with atomic(self.path) as temporary:
@@ -56,7 +57,7 @@ class Checkpoint:
             raise ValueError(f"the checkpoint {self.path} is damaged ({error}); remove it to start again") from None
         self.module.load_state_dict(under_prefix("now", tensors))
         self.best = under_prefix("best", tensors)
-        step, self.best_score = tensors["progress"].tolist()
+        step, self.best_score, self.seconds = tensors["progress"].tolist()
         self.step = int(step)
         for which, optimizer in enumerate(self.optimizers):
             saved = optimizer.state_dict()

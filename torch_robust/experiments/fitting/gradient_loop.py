@@ -1,6 +1,7 @@
 """Gradient training that can be killed and resumed, on one process or many."""
 
 import math
+import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -91,13 +92,15 @@ def optimize(
     folder: Path,
     identity: object,
     rates: Mapping[nn.Module, float] | None = None,
+    on_checkpoint: Callable[[Checkpoint, float], None] | None = None,
 ) -> None:
     """Minimise ``module(*batch_at(step))`` and leave the module at the checkpoint with the highest dev score.
 
     A checkpoint in ``folder`` is resumed only if it was made for the same ``identity`` and schedule.
     ``rates`` gives parts of the module a peak learning rate of their own; ``identity`` must cover them.
+    ``on_checkpoint`` is given the run and its dev score.
     """
-    path = folder / f"checkpoint-{fingerprint(identity, schedule)[:12]}.safetensors"
+    path = folder / f"checkpoint-{fingerprint(identity, schedule.identity())[:12]}.safetensors"
     run = Checkpoint(module, _optimizers(module, schedule, rates or {}), path)
     run.resume()
     parallel = module
@@ -107,6 +110,7 @@ def optimize(
     bad_steps = 0
     try:
         for step in progress(range(run.step, schedule.steps), f"Training {folder.name}"):
+            start = time.perf_counter()
             loss, norm = _backward(parallel, batch_at(step), schedule)
             bad_steps = 0 if math.isfinite(loss + norm) else bad_steps + 1
             if bad_steps == _MAX_BAD_STEPS:
@@ -117,6 +121,7 @@ def optimize(
                 for optimizer in run.optimizers:
                     _update(optimizer, schedule.rate(step))
             run.step = step + 1
+            run.seconds += time.perf_counter() - start
 
             values = {"train/loss": loss, "train/gradient_norm": norm}
             if run.step % schedule.checkpoint_every == 0 or run.step == schedule.steps:
@@ -125,6 +130,8 @@ def optimize(
                 say(f"{folder.name}, step {run.step}: loss {loss:.3f}, dev score {score:.3f}")
                 run.keep_if_best(score)
                 run.save()
+                if on_checkpoint is not None:
+                    on_checkpoint(run, score)
             if curves:
                 for name, value in values.items():
                     curves.add_scalar(name, value, run.step)

@@ -1,0 +1,73 @@
+"""Room impulse responses at 16 kHz: simulated ones, and the measured ones that training never has."""
+
+import importlib.util
+import math
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torch_robust.data import collections
+from torch_robust.data.audio import read_audio
+from torch_robust.data.mixing import uniform
+from torch_robust.data.noises import seeded
+from torch_robust.data.read_speech import RATE
+
+_WALL_GAP = 0.4
+# By the start of their names. Each has an RT60 of 0.4 to 0.85 s, and more reflected than direct energy.
+_MEASURED = {"dev": ("Bunker 1",), "test": ("Craft Coffee Shop", "Gold Coffee Shop", "Drumheller")}
+_SIMULATED = 12
+
+
+def _position(size: list[float], generator: Generator) -> np.ndarray:
+    floor_plan = [uniform(_WALL_GAP, side - _WALL_GAP, generator) for side in size[:2]]
+    return np.array([*floor_plan, uniform(0.7, 1.9, generator)])
+
+
+def simulated_room(rt60: float, metres: tuple[float, float], generator: Generator, most_reflections: int) -> Tensor:
+    """A random shoebox by the image method (Allen and Berkley 1979), with the talker so far from the microphone."""
+    if importlib.util.find_spec("pyroomacoustics") is None:
+        raise ImportError("simulated rooms need pyroomacoustics; install it with: pip install pyroomacoustics")
+    import pyroomacoustics
+
+    while True:
+        size = [uniform(3, 9, generator), uniform(3, 7, generator), uniform(2.4, 3.6, generator)]
+        talker = _position(size, generator)
+        microphone = _position(size, generator)
+        if metres[0] <= np.linalg.norm(talker - microphone) <= metres[1]:
+            break
+    absorption, order = pyroomacoustics.inverse_sabine(rt60, size)
+    walls = pyroomacoustics.Material(absorption)
+    room = pyroomacoustics.ShoeBox(size, RATE, materials=walls, max_order=min(order, most_reflections))
+    room.add_source(talker).add_microphone(microphone).compute_rir()
+    return torch.from_numpy(room.rir[0][0]).float()
+
+
+def from_direct_sound(response: Tensor) -> Tensor:
+    """Without the delay before the direct sound, which need not be the largest peak, and at unit energy."""
+    arrival = int((response.abs() >= 0.4 * response.abs().max()).nonzero()[0])
+    response = response[max(0, arrival - 8) :]
+    return response / response.norm()
+
+
+def held_out_rooms(split: str) -> list[Tensor]:
+    """The "dev" or "test" rooms, measured and simulated in turn: 1.5 to 3 m away, with an RT60 of 0.4 to 0.8 s."""
+    files = [file for file in collections.files("held_out_rooms") if file.name.startswith(_MEASURED[split])]
+    rooms = []
+    for index in range(_SIMULATED):
+        generator = seeded("room", split, index)
+        rooms.append(read_audio(files[index % len(files)], RATE))
+        rooms.append(simulated_room(uniform(0.4, 0.8, generator), (1.5, 3), generator, most_reflections=200))
+    return [from_direct_sound(room) for room in rooms]
+
+
+def reverberant(speech: Tensor, response: Tensor) -> Tensor:
+    """``(samples,)`` in a room, at the same length."""
+    size = 1 << math.ceil(math.log2(len(speech) + len(response)))
+    return torch.fft.irfft(torch.fft.rfft(speech, size) * torch.fft.rfft(response, size), size)[: len(speech)]
+
+
+def early_part(response: Tensor) -> Tensor:
+    """The first 20 ms, which help a recogniser, and the rest fading by 60 dB in 0.2 s."""
+    seconds = torch.arange(len(response)) / RATE
+    return response * 10 ** (-3 * ((seconds - 0.02) / 0.2).clamp(0, 4))

@@ -1,0 +1,89 @@
+"""A spectral front end with its losses, as modules that take a batch of scenes and the number of the step."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust.data.read_speech import RATE
+from torch_robust.experiments.feeding.scenes import Scene
+from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
+from torch_robust.experiments.schema import EncoderLoss
+from torch_robust.features import spectra as stft
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.history import History
+from torch_robust.frontends.mel_cleaner import mel_views
+from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.recognition import PretrainedRecognizer
+
+
+class _EncoderDistance:
+    """No module, so that the frozen recogniser is in no checkpoint, and a run can take it up midway."""
+
+    def __init__(self, settings: EncoderLoss) -> None:
+        self.settings = settings
+        self.recognizer = PretrainedRecognizer(settings.recognizer)
+        if self.recognizer.model.config.model_type != "whisper":
+            raise ValueError(f"pretraining.encoder_loss.recognizer must be a Whisper, got {settings.recognizer}")
+        self.recognizer.model.set_attn_implementation("eager")  # Faster for short clips, on a CPU several times.
+
+    def __call__(self, cleaned: Tensor, speech: Tensor) -> Tensor:
+        encode = self.recognizer.to(cleaned.device).backend.encode_clips
+        with torch.no_grad():
+            target = encode(speech)
+        return self.settings.weight * (encode(cleaned) - target).float().abs().mean()
+
+
+class SpectralObjective(nn.Module):
+    def __init__(self, cleaner: SpectralCleaner, compiled: bool, encoder_loss: EncoderLoss | None = None) -> None:
+        super().__init__()
+        self.cleaner = cleaner
+        self.encoder_distance = None if encoder_loss is None else _EncoderDistance(encoder_loss)
+        # The network is left as it is: on a CPU, compiling makes it slower.
+        self.features = torch.compile(self._features, dynamic=False) if compiled else self._features
+        self.loss = torch.compile(self._loss, dynamic=False) if compiled else self._loss
+
+    def _history(self) -> History | None:
+        return History() if self.cleaner.causal else None
+
+    def _features(self, noisy: Tensor) -> Tensor:
+        return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+
+    def _loss(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
+        """The spectral loss, and the gain that it judges."""
+        posterior = self.cleaner.posterior(outputs)
+        return spectral_loss(posterior, noisy, speech).mean(), amplitude_gain(posterior.mean)
+
+    def forward(self, batch: Scene, step: int) -> Tensor:
+        hop = stft.hop_at(RATE)
+        mask = stft.framed(torch.ones_like(batch.noisy[:1]), hop)
+        hertz = torch.linspace(0, RATE / 2, hop + 1, device=mask.device)
+        kept = (hertz <= batch.nyquist[:, None, None, None]).float()
+        noisy = stft.analyse(stft.framed(batch.noisy, hop), mask) * kept
+        speech = stft.analyse(stft.framed(batch.speech, hop), mask) * kept
+        loss, gain = self.loss(self.cleaner.network(self.features(noisy), None, self._history()), noisy, speech)
+        if self.encoder_distance is None or step < self.encoder_distance.settings.first_step:
+            return loss
+        samples = batch.noisy.shape[1]
+        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain), samples)
+        return loss + self.encoder_distance(cleaned, stft.overlap_added(stft.synthesise(speech), samples))
+
+
+class FeatureObjective(nn.Module):
+    """Half of a batch runs at 16 kHz and half at 8. The spectral cleaner stays as it is."""
+
+    def __init__(self, module: SpectralFrontEnd) -> None:
+        super().__init__()
+        self.cleaner = module.cleaner
+        self.spectral = module.spectral.requires_grad_(False)
+        self.wide = MelFrontEnd(RATE)
+        self.narrow = MelFrontEnd(RATE // 2)
+
+    def forward(self, batch: Scene, step: int) -> Tensor:
+        pairs = torch.stack([batch.noisy, batch.speech])
+        losses = []
+        for front_end, half in zip((self.wide, self.narrow), pairs.chunk(2, dim=1), strict=False):
+            size = half.shape[-1] * front_end.sample_rate // RATE
+            noisy, speech = torch.fft.irfft(torch.fft.rfft(half, norm="forward"), size, norm="forward")
+            views, _ = mel_views(noisy, None, front_end, self.spectral)
+            losses.append(mel_loss(self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel))
+        return torch.cat(losses).mean()
