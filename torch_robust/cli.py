@@ -9,11 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torch_robust import __version__
+from torch_robust._utils.extras import MissingExtraError
 
 _HYDRA_COMMANDS = {
     "train": "fit an experiment's methods and store them in output_dir",
     "evaluate": "score methods in noise, training them first if there is no model",
 }
+_RECOGNIZER = "Whisper or a CTC model, from Hugging Face or a folder"
 _OVERRIDES = """\
 common overrides:
   experiment=NAME    demo (the default, no network needed), digits, an4, own, ...
@@ -40,9 +42,32 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
 
     transcribe = commands.add_parser("transcribe", help='print "path<TAB>words" for each file')
-    transcribe.add_argument("files", nargs="+", metavar="FILE")
-    transcribe.add_argument("--model", required=True, type=Path, metavar="DIR", help="from train or evaluate")
-    transcribe.add_argument("--method", metavar="NAME", help="default: the model's best on dev data")
+    transcribe.add_argument("files", nargs="+", metavar="FILE_DIR_OR_MANIFEST")
+    kinds = transcribe.add_mutually_exclusive_group()
+    kinds.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; default: openai/whisper-small")
+    kinds.add_argument("--model", type=Path, metavar="DIR", help="a recogniser from train or evaluate instead")
+    transcribe.add_argument("--method", metavar="NAME", help="of --model; default: its best on dev data")
+    transcribe.add_argument("--front-end", metavar="NAME_OR_DIR", help="or none; default: only where it is known to help")
+    transcribe.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back")
+
+    compare = commands.add_parser("compare", help="measure whether cleaning lowers a recogniser's WER on your audio")
+    compare.add_argument("manifest", type=Path, metavar="MANIFEST", help="recordings with their transcripts")
+    compare.add_argument("--recognizer", required=True, metavar="NAME_OR_DIR", help=_RECOGNIZER)
+    compare.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets report.html and results.json")
+    compare.add_argument(
+        "--front-end",
+        dest="front_ends",
+        action="extend",
+        nargs="+",
+        metavar="NAME_OR_DIR",
+        help="a front end, or a folder of audio that another tool cleaned; default: the recommended model",
+    )
+    compare.add_argument("--dry", dest="dries", nargs="+", type=float, metavar="SHARE", help="the shares to try")
+    compare.add_argument("--noise", type=Path, metavar="PATH", help="a file or folder to mix into the recordings")
+    compare.add_argument("--snr", dest="snrs", action="extend", nargs="+", type=float, metavar="DB", help="for --noise")
+    for command in (transcribe, compare):
+        command.add_argument("--language", metavar="CODE", help="en (the default), de, ..., or auto")
+        command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once; default: 8")
 
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
@@ -62,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
 
     check = commands.add_parser("check", help="run every kernel against its reference, with times")
-    for command in (transcribe, enhance, check):
+    for command in (transcribe, compare, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
     return parser
 
@@ -83,6 +108,10 @@ def _run(arguments: list[str]) -> int:
         from torch_robust.commands.export.command import export_front_end
 
         return export_front_end(**options)
+    if command == "compare":
+        from torch_robust.commands.compare.command import compare_front_ends
+
+        return compare_front_ends(**options)
     if command == "transcribe":
         from torch_robust.commands.transcribe import transcribe_files
 
@@ -117,7 +146,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         from_hydra = type(error).__module__.startswith(("hydra.", "omegaconf."))
-        expected = from_hydra or isinstance(error, ValueError | OSError)
+        expected = from_hydra or isinstance(error, ValueError | OSError | MissingExtraError)
         if not expected or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print(f"error: {_one_line(error)}", file=sys.stderr)

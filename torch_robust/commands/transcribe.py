@@ -1,55 +1,156 @@
 """The ``transcribe`` command."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
-from torch_robust._utils.console import complain
+from torch_robust._utils import checks
+from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
-from torch_robust.data.audio import read_audio
+from torch_robust.commands.models import chosen_front_end, chosen_recognizer
+from torch_robust.commands.sources import Source, SourceReader, list_sources
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.model import Model
-from torch_robust.experiments.systems.base import System
-from torch_robust.features.mel import MelFrontEnd
+from torch_robust.experiments.scoring.transcribing import BATCH_SIZE, RATE, enhanced, enhanced_blocks, transcripts
+from torch_robust.frontends.base import dry_share
+from torch_robust.frontends.loading import RECOMMENDED
+from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
-_GROUP = 64  # Files in memory at once.
+DEFAULT_RECOGNIZER = "openai/whisper-small"
+_GROUP = 64  # Recordings in memory at once.
+_WHISPER_BASE_WIDTH = 512
 
 
-def _print_words(system: System, utterances: Sequence[Utterance], front_end: MelFrontEnd) -> int:
-    """Returns how many of the utterances were transcribed."""
-    try:
-        hypotheses = system.transcribe(Batches(utterances, front_end))
-    except Exception as error:
-        if len(utterances) > 1:  # One by one, to find the file that is at fault.
-            return sum(_print_words(system, [utterance], front_end) for utterance in utterances)
-        complain(utterances[0].id, error)
-        return 0
-    for utterance, words in zip(utterances, hypotheses, strict=True):
+class _Trained:
+    """A recogniser that an experiment trained."""
+
+    def __init__(self, folder: Path, method: str | None, device: str) -> None:
+        from torch_robust.experiments.model import Model  # It brings in Hydra and every method.
+
+        model = Model.load(folder)
+        self.front_end = model.front_end.to(device)
+        self.sample_rate = self.front_end.sample_rate
+        self.system = model.strongest() if method is None else model.system(method)
+        if self.system.oracle:
+            raise ValueError(
+                f"{method} is an oracle method: it needs the speech and the noise apart, so it cannot transcribe files"
+            )
+
+    def take(self, blocks: Iterator[Tensor]) -> Tensor | str:
+        return torch.cat(list(blocks))
+
+    def texts(self, waveforms: Sequence[Tensor]) -> list[str]:
+        utterances = [Utterance("", waveform, (), speaker=str(index)) for index, waveform in enumerate(waveforms)]
+        hypotheses = self.system.transcribe(Batches(utterances, self.front_end))
         # Digital silence lies far outside every model, where some word may happen to score best.
-        print(utterance.id, " ".join(words if utterance.waveform.any() else ()), sep="\t", flush=True)
-    return len(utterances)
+        return [" ".join(words) if waveform.any() else "" for waveform, words in zip(waveforms, hypotheses, strict=True)]
+
+
+def _gains_from_cleaning(recognizer: PretrainedRecognizer) -> bool:
+    """In the read-speech benchmark, the gain shrinks as Whisper grows."""
+    config = recognizer.model.config
+    return config.model_type != "whisper" or config.d_model <= _WHISPER_BASE_WIDTH
+
+
+class _Pretrained:
+    """Whisper or a CTC model, behind a front end or none."""
+
+    sample_rate = RATE
+
+    def __init__(self, recognizer: PretrainedRecognizer, front_end: str | None, dry: float | None, size: int) -> None:
+        self.recognizer = recognizer
+        self.size = size
+        self.dry = dry
+        advice = ""
+        if front_end is None:
+            gains = _gains_from_cleaning(recognizer)
+            front_end = RECOMMENDED if gains or dry is not None else "none"
+            advice = f", since cleaning {'helps' if gains else 'hardly helps'} such recognisers in our benchmark"
+            advice += "; torch-robust compare measures it on your audio"
+        if front_end == "none":
+            self.front_end = None
+            say(f"Transcribing with {recognizer.name} and no front end{advice}")
+        else:
+            self.front_end = chosen_front_end(front_end, RATE).to(recognizer.model.device)
+            share = dry_share(self.front_end, dry)
+            say(f"Transcribing with {recognizer.name} behind {front_end} at dry {share:g}{advice}")
+
+    def take(self, blocks: Iterator[Tensor]) -> Tensor | str:
+        """A short recording's samples, which wait for a batch, or else the text of a long one."""
+        head = torch.zeros(0)
+        for block in blocks:
+            head = torch.cat([head, block])
+            if len(head) > self.recognizer.backend.window:
+                blocks = itertools.chain([head], blocks)
+                if self.front_end is not None:
+                    blocks = enhanced_blocks(self.front_end, blocks, self.dry)
+                return self.recognizer._transcribe_blocks(block.to(self.recognizer.model.device) for block in blocks)
+        return head
+
+    def texts(self, waveforms: Sequence[Tensor]) -> list[str]:
+        if self.front_end is not None:
+            waveforms = enhanced(self.front_end, waveforms, self.dry)
+        return transcripts(self.recognizer, waveforms, self.size)
+
+
+def _print_texts(transcriber: _Trained | _Pretrained, taken: Sequence[tuple[Source, Tensor | str]]) -> int:
+    """Returns how many were transcribed."""
+    try:
+        texts = iter(transcriber.texts([item for _, item in taken if isinstance(item, Tensor)]))
+    except Exception as error:
+        if len(taken) > 1:  # One by one, to find the recording that is at fault.
+            return sum(_print_texts(transcriber, [one]) for one in taken)
+        complain(taken[0][0].name, error)
+        return 0
+    for source, item in taken:
+        print(source.name, item if isinstance(item, str) else next(texts), sep="\t", flush=True)
+    return len(taken)
+
+
+def _transcribe(transcriber: _Trained | _Pretrained, sources: Sequence[Source]) -> int:
+    """Returns how many were transcribed."""
+    done = 0
+    taken: list[tuple[Source, Tensor | str]] = []
+    with SourceReader(transcriber.sample_rate) as reader:
+        for count, source in enumerate(progress(sources, "Transcribing"), 1):
+            try:
+                taken.append((source, transcriber.take(reader.blocks(source))))
+            except Exception as error:
+                complain(source.name, error)
+            # A long recording's text took minutes, so it is printed at once.
+            if taken and (len(taken) == _GROUP or count == len(sources) or isinstance(taken[-1][1], str)):
+                done += _print_texts(transcriber, taken)
+                taken = []
+    return done
 
 
 @torch.no_grad()
-def transcribe_files(files: Sequence[str], model: Path, method: str | None, device: str) -> int:
-    """Print each readable file's words, name the others on standard error, and return the exit status."""
-    loaded = Model.load(model)
-    loaded.front_end.to(choose_device(device))
-    system = loaded.strongest() if method is None else loaded.system(method)
-    if system.oracle:
-        raise ValueError(
-            f"{method} is an oracle method: it needs the speech and the noise apart, so it cannot transcribe files"
-        )
-    done = 0
-    for start in range(0, len(files), _GROUP):
-        utterances: list[Utterance] = []
-        for name in files[start : start + _GROUP]:
-            try:
-                waveform = read_audio(name, loaded.front_end.sample_rate)
-                utterances.append(Utterance(name, waveform, (), speaker=str(len(utterances))))
-            except Exception as error:
-                complain(name, error)
-        done += _print_words(system, utterances, loaded.front_end)
-    return int(done < len(files))
+def transcribe_files(
+    files: Sequence[str],
+    model: Path | None,
+    method: str | None,
+    device: str,
+    recognizer: str | None = None,
+    front_end: str | None = None,
+    dry: float | None = None,
+    language: str | None = None,
+    batch_size: int | None = None,
+) -> int:
+    """Print each readable recording's words, name the others on standard error, and return the exit status."""
+    device = choose_device(device)
+    if model is not None and any(option is not None for option in (front_end, dry, language, batch_size)):
+        raise ValueError("--front-end, --dry, --language and --batch-size go with --recognizer, not with --model")
+    if model is None and method is not None:
+        raise ValueError("--method picks among the methods of an experiment; give that run's folder as --model")
+    size = BATCH_SIZE if batch_size is None else checks.integer("--batch-size", batch_size)
+    sources, failures = list_sources(files)
+    transcriber: _Trained | _Pretrained
+    if model is not None:
+        transcriber = _Trained(model, method, device)
+    else:
+        pretrained = chosen_recognizer(recognizer or DEFAULT_RECOGNIZER, language).to(device)
+        transcriber = _Pretrained(pretrained, front_end, dry, size)
+    return int(_transcribe(transcriber, sources) < len(sources) + failures)

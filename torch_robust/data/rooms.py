@@ -1,12 +1,12 @@
 """Room impulse responses at 16 kHz: simulated ones, and the measured ones that training never has."""
 
-import importlib.util
 import math
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torch_robust._utils.extras import require
 from torch_robust.data import collections
 from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import uniform
@@ -26,8 +26,7 @@ def _position(size: list[float], generator: Generator) -> np.ndarray:
 
 def simulated_room(rt60: float, metres: tuple[float, float], generator: Generator, most_reflections: int) -> Tensor:
     """A random shoebox by the image method (Allen and Berkley 1979), with the talker so far from the microphone."""
-    if importlib.util.find_spec("pyroomacoustics") is None:
-        raise ImportError("simulated rooms need pyroomacoustics; install it with: pip install pyroomacoustics")
+    require("pyroomacoustics", "simulated rooms need", "rooms")
     import pyroomacoustics
 
     while True:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_robust._utils import checks
 from torch_robust.data.audio.recording import AudioError, Recording, open_audio
 
 _INVERTED = -0.5  # The correlation with the loudest channel below which another counts as wired the wrong way round.
+_BLOCK_SECONDS = 60
 _SLACK_SECONDS = 0.1  # By which an end may lie past the file's, since manifests round their times.
 
 
@@ -48,7 +50,10 @@ class SpanReader:
         self._held = np.concatenate([self._held, more]) if len(self._held) else more
         return self._held[: int(min(last - first, len(self._held)))]
 
-    def read(self, start: float, end: float | None, channel: int | None) -> Tensor:
+    def can_read(self, start: float) -> bool:
+        return round(start * self.recording.rate) >= self.recording.position - len(self._held)
+
+    def _mono_blocks(self, start: float, end: float | None, channel: int | None, seconds: float) -> Iterator[np.ndarray]:
         recording = self.recording
         if channel is not None and channel >= recording.channels:
             raise AudioError(
@@ -56,15 +61,30 @@ class SpanReader:
             )
         first = round(start * recording.rate)
         last = math.inf if end is None else round(end * recording.rate)
-        samples = self._samples(first, last)
+        while True:
+            stop = min(last, first + seconds * recording.rate)
+            samples = self._samples(first, stop)
+            yield mix_down(samples) if channel is None else samples[:, channel].copy()
+            if stop == last or len(samples) < stop - first:
+                break
+            first = int(stop)
         length = recording.position / recording.rate
         if first > recording.position or (end or 0) > length + _SLACK_SECONDS:
             raise AudioError(f"{recording.path}: it lasts {length:.2f} s, but {end or start:.2f} s were asked for")
         for message in recording.warnings:
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=4)
         recording.warnings.clear()
-        mono = mix_down(samples) if channel is None else samples[:, channel].copy()
-        return resample(torch.from_numpy(mono), recording.rate, self.sample_rate)
+
+    def read(self, start: float, end: float | None, channel: int | None) -> Tensor:
+        (mono,) = self._mono_blocks(start, end, channel, math.inf)
+        return resample(torch.from_numpy(mono), self.recording.rate, self.sample_rate)
+
+    def blocks(self, start: float, end: float | None, channel: int | None) -> Iterator[Tensor]:
+        """What ``read`` gives, a minute at a time."""
+        resampler = soxr.ResampleStream(self.recording.rate, self.sample_rate, 1)
+        for mono in self._mono_blocks(start, end, channel, _BLOCK_SECONDS):
+            yield torch.from_numpy(mono if self.recording.rate == self.sample_rate else resampler.resample_chunk(mono))
+        yield torch.from_numpy(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
 
 
 def read_audio(

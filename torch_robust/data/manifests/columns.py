@@ -31,8 +31,8 @@ def columns_for(names: Iterable[str], field: str) -> list[str]:
     return _columns(tuple(names), field)
 
 
-def is_header(cells: list[str]) -> bool:
-    return bool(columns_for(cells, "path") and columns_for(cells, "text"))
+def is_header(cells: list[str], needs_text: bool = True) -> bool:
+    return bool(columns_for(cells, "path") and (columns_for(cells, "text") or not needs_text))
 
 
 def cell_text(value: Any, name: str, where: str) -> str:

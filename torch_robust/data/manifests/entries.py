@@ -33,6 +33,7 @@ class _Fields(NamedTuple):
 class Entry(_Fields):
     channel: int | None = None
     """Where Lhotse names one. It is no field of the tuple, so that programs can go on unpacking entries."""
+    has_text: bool = True
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -84,18 +85,20 @@ def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str) -> Ent
     """Relative paths are looked up in ``folders``."""
     row = _flattened(row)
     cells = named_cells(row, where)
-    if not cells.get("path") or "text" not in cells:
-        raise ValueError(f"{where}: the {'text' if cells.get('path') else 'path'} is missing")
+    if not cells.get("path"):
+        raise ValueError(f"{where}: the path is missing")
     path = _locate(cells["path"], folders)
     start, end = span_of(row, functools.partial(_sample_rate, path, where), where)
     name = cells.get("id") or cells["path"] + (f"@{start:g}" if start else "")
-    return Entry(
+    entry = Entry(
         id=name,
         path=path,
-        words=_words(cells["text"]),
+        words=_words(cells.get("text", "")),
         speaker=cells.get("speaker") or name,
         start=start,
         end=end,
         noisy=_locate(cells["noisy"], folders) if cells.get("noisy") else None,
         where=where,
     )
+    entry.has_text = "text" in cells
+    return entry

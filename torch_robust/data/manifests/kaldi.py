@@ -25,17 +25,18 @@ def _table(path: Path, required: bool = True) -> dict[str, _Line]:
     return table
 
 
-def kaldi_entries(folder: Path) -> Iterator[Entry]:
+def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
     recordings = _table(folder / "wav.scp")
-    texts = _table(folder / "text")
+    texts = _table(folder / "text", required=needs_text)
     speakers = _table(folder / "utt2spk", required=False)
     segments = _table(folder / "segments", required=False)
     for source, where in recordings.values():
         if source.endswith("|") or source.startswith("|") or source == "-":
             raise ValueError(f"{where}: piped commands are never run; write their output to audio files and list those")
     for key, (_, where) in (segments or recordings).items():
-        if key not in texts:
+        if key not in texts and needs_text:
             raise ValueError(f"{where}: {key!r} has no line in {folder / 'text'}")
+        texts.setdefault(key, _Line("", where))
 
     for key, (text, where) in texts.items():
         row = {"id": key, "text": text, "speaker": speakers[key].value if key in speakers else ""}

@@ -52,9 +52,7 @@ def _entry(supervision: Mapping[str, Any], recording: Mapping[str, Any], folder:
 def _cut_entries(cut: Mapping[str, Any], folder: Path, where: str) -> Iterator[Entry]:
     if "recording" not in cut:
         raise ValueError(f"{where}: the cut is mixed, padded or features alone; save its audio with Lhotse first")
-    supervisions = cut["supervisions"]
-    if not supervisions:
-        raise ValueError(f"{where}: the cut has no supervision, so no text")
+    supervisions = cut["supervisions"] or [{"start": 0, "duration": cut["duration"]}]
     for supervision in supervisions:
         placed = {"channel": cut.get("channel", 0)} | supervision
         placed["start"] = round(cut["start"] + supervision["start"], 8)

@@ -74,3 +74,23 @@ def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:
 
     low, high = np.percentile(cut(errors[picks].sum(1), base[picks].sum(1)), [2.5, 97.5])
     return Interval(float(cut(errors.sum(), base.sum())), float(low), float(high))
+
+
+def error_rate(errors: np.ndarray, words: np.ndarray) -> Interval:
+    """From counts per utterance. Of the differences between two systems, it is their paired difference in points."""
+    return relative_cut(errors, words).complement()
+
+
+def simultaneous_margins(differences: np.ndarray) -> np.ndarray:
+    """Margins for the column sums of ``(utterances, systems)``, which chance exceeds in any column 5% of the time.
+
+    If a system is no different from the baseline, each utterance's difference is as likely to have the other sign.
+    The largest statistic under random signs so allows for picking the best system (Westfall and Young 1993).
+    """
+    differing = differences[differences.any(1)].astype(float)
+    deviations = np.sqrt(np.square(differing).sum(0))
+    generator = np.random.default_rng(0)
+    sums = np.stack([generator.choice([-1.0, 1.0], len(differing)) @ differing for _ in range(RESAMPLES)])
+    largest = np.abs(sums / np.maximum(deviations, 1)).max(1)
+    # A few utterances allow too few patterns of signs to reach the normal quantile.
+    return max(np.percentile(largest, 95), 1.96) * np.sqrt(deviations**2 + 1)

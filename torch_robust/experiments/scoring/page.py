@@ -1,4 +1,4 @@
-"""``report.html``: one file with its pictures and sounds inside, and no script."""
+"""An experiment's ``report.html``."""
 
 import base64
 import io
@@ -18,30 +18,13 @@ from torch_robust.experiments.scoring import tables
 from torch_robust.experiments.scoring.decoding import Rows
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.examples import Example
+from torch_robust.experiments.scoring.markup import data_url, players, write_html
 from torch_robust.experiments.scoring.report import accuracy_figure
 from torch_robust.experiments.scoring.summary import Results
 
-_TEMPLATE = Path(__file__).with_suffix(".html")
-_PEAK = 0.9
-
-
-def _data_url(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
-
 
 def _picture(figure: Figure) -> str:
-    return _data_url("image/png", as_png(figure))
-
-
-def _players(sounds: Mapping[str, Tensor], sample_rate: int) -> dict[str, str]:
-    """All get one gain, so that what cleaning removes can be heard."""
-    peak = max((float(sound.abs().max()) for sound in sounds.values() if len(sound)), default=0.0)
-    urls = {}
-    for title, sound in sounds.items():
-        file = io.BytesIO()
-        soundfile.write(file, (sound * _PEAK / max(peak, 1e-6)).numpy(), sample_rate, "PCM_16", format="WAV")
-        urls[title] = _data_url("audio/wav", file.getvalue())
-    return urls
+    return data_url("image/png", as_png(figure))
 
 
 def _shown(example: Example, results: Results, sample_rate: int) -> dict[str, object]:
@@ -55,7 +38,7 @@ def _shown(example: Example, results: Results, sample_rate: int) -> dict[str, ob
         "table": tables.Table(f"{example.utterance.id}, {place}", ["", "words", "errors"], rows),
         "picture": _picture(spectrograms(example.panels, example.seconds)),
         "panels": list(example.panels),
-        "sounds": _players(example.sounds, sample_rate),
+        "sounds": players(example.sounds, sample_rate),
     }
 
 
@@ -75,9 +58,9 @@ def write_page(
     noises: dict[str, dict[str, None]] = {key: {} for key in results.sets}
     for condition in conditions[1:]:
         noises[condition.set][condition.noise] = None
-    # Escaping is automatic, so no name or transcript can become markup.
-    template = jinja2.Template(_TEMPLATE.read_text("utf-8"), autoescape=True, undefined=jinja2.StrictUndefined)
-    text = template.render(
+    write_html(
+        path,
+        Path(__file__).with_suffix(".html"),
         results=results,
         noises=noises,
         summary=tables.summary_tables(results),
@@ -85,5 +68,3 @@ def write_page(
         methods=methods,
         examples=[_shown(example, results, sample_rate) for example in examples],
     )
-    with atomic(path) as temporary:
-        temporary.write_text(text, "utf-8", "backslashreplace")

@@ -13,15 +13,10 @@ from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.scoring.decoding import Rows
 from torch_robust.experiments.scoring.errors import mistakes
+from torch_robust.experiments.scoring.markup import Table
 from torch_robust.experiments.scoring.summary import Results, averaged
 
 _CONFUSIONS = 10
-
-
-class Table(NamedTuple):
-    title: str
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
 
 
 def _span(results: Results) -> str:

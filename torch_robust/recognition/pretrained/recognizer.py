@@ -1,6 +1,5 @@
 """Whisper and CTC models as one differentiable module."""
 
-import importlib.util
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.extras import require
 from torch_robust._utils.modules import Float32Module, narrowed, unrounded
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
@@ -20,8 +20,7 @@ class Encoded(NamedTuple):
 
 
 def require_transformers() -> None:
-    if importlib.util.find_spec("transformers") is None:
-        raise ImportError("pretrained recognisers need Transformers; install it with: pip install transformers")
+    require("transformers", "pretrained recognisers need", "recognizers")
 
 
 def _checksum(weight: Tensor) -> int:
