@@ -98,10 +98,13 @@ def _for_terminal(table: Table) -> RichTable:
     return shown
 
 
+def print_tables(tables: Sequence[Table], *notes: str) -> None:
+    console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
+    console.print(*map(_for_terminal, tables), *notes)
+
+
 def print_results(results: Results, conditions: Sequence[Condition], summary_only: bool) -> None:
     tables = []
     if results.sets and not summary_only:
         tables += [noise_by_snr(results, name, conditions) for name in results.methods]
-    tables += summary_tables(results)
-    console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
-    console.print(*map(_for_terminal, tables), results.note)
+    print_tables(tables + summary_tables(results), results.note)

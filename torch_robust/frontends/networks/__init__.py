@@ -8,9 +8,11 @@ from torch_robust._utils import checks
 from torch_robust.frontends.base import unsavable
 from torch_robust.frontends.networks.base import PriorNetwork
 from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
+from torch_robust.frontends.networks.recurrent import RecurrentNetwork
 
 NETWORKS: dict[str, type[PriorNetwork]] = {
     "convolutional": ConvolutionalNetwork,
+    "recurrent": RecurrentNetwork,
 }
 
 

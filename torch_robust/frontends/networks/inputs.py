@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History, moving_maximum, moving_sum, zero_extended
+from torch_robust.frontends.recurrence import continued_scan
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
 FUTURE_FLOOR = 4
 """The index of the one feature that a causal network lacks. It follows the floor of the past."""
+RECURSIVE_FEATURES = 7
 _SPAN = 64
+_DECAY = 1 - 2 / _SPAN  # Its average is as old as that of the moving window.
 _SMOOTHING = 4
 _RANGE = 16  # Nats below the level at which all powers look alike, be they zero or rounding noise.
 _CEILING = 50  # Above any log power.
@@ -30,11 +33,14 @@ def _around(name: str, frames: Tensor, span: int, history: History | None) -> Te
     return history.extend(name, frames, span - 1)
 
 
-def _typical(power: Tensor, mask: Tensor, history: History | None) -> tuple[Tensor, Tensor]:
-    """The typical log power of each band, and of all together. Loud frames count for more, and silent ones hardly."""
+def _level_terms(power: Tensor) -> Tensor:
+    """What ``_typical`` takes sums of. Loud frames count for more, and silent ones hardly."""
     loudness = power.mean(-1, keepdim=True).log()
-    weighted = (0.3 * loudness).exp() * mask * torch.cat([power.log(), loudness, mask], -1)
-    sums = moving_sum(_around("level", weighted, _SPAN, history), _SPAN)
+    return (0.3 * loudness).exp() * torch.cat([power.log(), loudness, torch.ones_like(loudness)], -1)
+
+
+def _typical(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """The typical log power of each band, and of all together."""
     averages = sums[..., :-1] / sums[..., -1:].clamp_min(1e-12)
     return averages[..., :-1], averages[..., -1:]
 
@@ -68,6 +74,21 @@ def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Ten
     return torch.cat([cosines / size, sines / size], 2)
 
 
+def _features(spectra: Tensor, power: Tensor, level: Tensor, references: list[Tensor], history: History | None) -> Tensor:
+    """``references`` are the typical log power and then any floors, with each of which the power is compared."""
+    quietest = level - _RANGE
+    least = quietest.exp()
+    log_power = (power + least).log()
+    relative = (log_power - level) / 4
+    above_typical, *above_floors = ((log_power - reference.maximum(quietest)) / 3 for reference in references)
+    magnitudes = [relative + 1, relative.exp(), above_typical, *(above - 0.5 for above in above_floors)]
+    return torch.cat([torch.stack(magnitudes, 2), _phase_steps(spectra, least, history)], 2)
+
+
+def band_power(spectra: Tensor) -> Tensor:
+    return stft.band_means(stft.power(spectra[..., 1:])) + SILENCE
+
+
 def input_features(spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
     """``(batch, time, feature_count, bands)``, each of about unit size.
 
@@ -76,16 +97,15 @@ def input_features(spectra: Tensor, mask: Tensor, history: History | None) -> Te
         history: Makes the features causal.
     """
     spectra = stft.covered_bins(spectra)
-    power = stft.band_means(stft.power(spectra[..., 1:])) + SILENCE
-    typical, level = _typical(power, mask, history)
-    quietest = level - _RANGE
-    least = quietest.exp()
-    log_power = (power + least).log()
-    relative = log_power - level
-    magnitudes = [
-        relative / 4 + 1,
-        (relative / 4).exp(),
-        (log_power - typical.maximum(quietest)) / 3,
-        *((log_power - floor.maximum(quietest)) / 3 - 0.5 for floor in _floors(power, mask, history)),
-    ]
-    return torch.cat([torch.stack(magnitudes, 2), _phase_steps(spectra, least, history)], 2)
+    power = band_power(spectra)
+    typical, level = _typical(moving_sum(_around("level", _level_terms(power) * mask, _SPAN, history), _SPAN))
+    return _features(spectra, power, level, [typical, *_floors(power, mask, history)], history)
+
+
+def recursive_features(spectra: Tensor, history: History) -> Tensor:
+    """``RECURSIVE_FEATURES`` causal ones that keep a single frame of state: no floors, and a recursive average."""
+    spectra = stft.covered_bins(spectra)
+    power = band_power(spectra)
+    terms = _level_terms(power)
+    typical, level = _typical(continued_scan("level", torch.full_like(terms, _DECAY), terms, history))
+    return _features(spectra, power, level, [typical], history)

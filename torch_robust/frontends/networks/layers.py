@@ -1,0 +1,77 @@
+"""Layers that the networks share. They take and give cells as ``(batch, time, positions, channels)``."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, linear, pad
+
+from torch_robust.features.spectra import BANDS
+from torch_robust.frontends.history import History, is_one_frame, within
+
+PATCH = 4
+"""How many bands share one position of the local layers."""
+POSITIONS = BANDS // PATCH
+
+
+def patches(features: Tensor) -> Tensor:
+    """Cells from ``(batch, time, features, BANDS)``."""
+    return features.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
+
+
+def from_patches(cells: Tensor) -> Tensor:
+    return cells.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
+
+
+class Residual(nn.Module):
+    """A convolution over three frames ``step`` apart and ``side`` positions (1 or 3), added to its input."""
+
+    def __init__(self, channels: int, side: int, step: int) -> None:
+        super().__init__()
+        self.side = side
+        self.step = step
+        self.taps = nn.Linear(3 * side * channels, channels)
+        self.back = nn.Linear(channels, channels, bias=False)
+
+    def _convolved(self, cells: Tensor, margin: int) -> Tensor:
+        # Both permutations keep the channels innermost in memory, which is the fast layout.
+        kernel = self.taps.weight.view(-1, 3, self.side, cells.shape[3]).permute(0, 3, 1, 2)
+        image = conv2d(cells.permute(0, 3, 1, 2), kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
+        return image.permute(0, 2, 3, 1)
+
+    def _one_frame(self, extended: Tensor) -> Tensor:
+        """The same as a matrix product, which starts several times faster."""
+        batch, _, positions, channels = extended.shape
+        taps = extended if self.step == 1 else extended[:, :: self.step]
+        if self.side > 1:
+            taps = pad(taps, (0, 0, 1, 1)).contiguous()
+            taps = taps.as_strided((batch, positions, 3, 3 * channels), (taps.stride(0), channels, taps.stride(1), 1))
+        return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias)
+
+    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+        """``cells`` is ``(batch, time, positions, channels)``. A ``history`` makes the layer causal."""
+        if history is None:
+            visible = cells if mask is None else cells * mask[..., None].to(cells.dtype)
+            hidden = self._convolved(visible, self.step)
+        elif is_one_frame(cells):
+            hidden = self._one_frame(history.extend("input", cells, 2 * self.step))
+        else:
+            hidden = self._convolved(history.extend("input", cells, 2 * self.step), 0)
+        return cells + linear(hidden.relu_(), self.back.weight)
+
+    @torch.no_grad()
+    def make_causal(self) -> None:
+        """Turn centred taps into a first guess at causal ones: the current frame stands in for the future."""
+        past, now, future = self.taps.weight.chunk(3, 1)
+        self.taps.weight.copy_(torch.cat([torch.zeros_like(past), past, now + future], 1))
+
+
+class Layers(nn.ModuleList):
+    """One layer after another, each with its own part of the history."""
+
+    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+        for index, layer in enumerate(self):
+            cells = layer(cells, mask, within(history, str(index)))
+        return cells
+
+
+def matrices(layers: nn.Module) -> list[Tensor]:
+    return [layer.weight for layer in layers.modules() if isinstance(layer, nn.Linear)]

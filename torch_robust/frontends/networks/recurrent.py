@@ -1,0 +1,108 @@
+"""The networks of ``general-v2`` and ``live-v2``.
+
+Convolutions see a cell's neighbours, and gated linear recurrences remember the seconds around it. Their gates depend
+on the input alone (Feng et al. 2024), so all matrix products run on every frame at once.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import layer_norm, silu
+
+from torch_robust._utils import checks
+from torch_robust.frontends.history import History, within
+from torch_robust.frontends.networks import inputs
+from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
+from torch_robust.frontends.networks.layers import PATCH, POSITIONS, Layers, Residual, from_patches, matrices, patches
+from torch_robust.frontends.recurrence import SLOWEST_DECAY, continued_scan, scan
+
+
+class Recurrence(nn.Module):
+    """Running averages over time at rates that the input sets, gated and added to the input.
+
+    Unless the layer is causal, half of them run backwards.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.project = nn.Linear(channels, 3 * channels)
+        self.back = nn.Linear(channels, channels, bias=False)
+        # Time constants start between 2 and 35 frames, in either direction.
+        self.project.bias.data[:channels] = torch.linspace(0, 4, channels // 2).repeat(2)
+
+    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+        logits, values, gates = self.project(layer_norm(cells, cells.shape[-1:])).chunk(3, -1)
+        precise = torch.promote_types(logits.dtype, torch.float32)  # A slow decay rounds to 1 in half precision.
+        decay = SLOWEST_DECAY * logits.to(precise).sigmoid()
+        drive = (1 - decay) * values
+        if history is not None:
+            states = continued_scan("state", decay, drive, history)
+        else:
+            decays = decay.chunk(2, -1)
+            drives = (drive if mask is None else drive * mask[..., None]).chunk(2, -1)
+            states = torch.cat([scan(decays[0], drives[0]), scan(decays[1], drives[1], reverse=True)], -1)
+        return cells + self.back(states.to(gates.dtype) * silu(gates))
+
+
+class _Stage(nn.Module):
+    """Layers that see the whole spectrum at once, then local ones whose weights all frequencies share."""
+
+    def __init__(self, channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> None:
+        super().__init__()
+        self.gather = nn.Linear(POSITIONS * channels, width, bias=False)
+        self.whole = Layers(layer for _ in range(depth) for layer in (Recurrence(width), Residual(width, 1, 1)))
+        self.scatter = nn.Linear(width, POSITIONS * channels, bias=False)
+        self.local = Layers([Recurrence(channels), *(Residual(channels, 3, step) for step in local_steps)])
+
+    def forward(
+        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
+    ) -> tuple[Tensor, Tensor]:
+        gathered = whole + self.gather(local.flatten(2))[:, :, None]
+        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
+        local = local + self.scatter(gathered).view_as(local)
+        return self.local(local, mask, within(history, "local")), gathered
+
+
+class RecurrentNetwork(PriorNetwork):
+    """Stages that look at the whole spectrum and then at each part of it, with a recurrence in both.
+
+    Args:
+        causal: Use no later frame, and keep little state.
+        channels, width: Sizes of the local layers, and of those that see the whole spectrum. Both are even.
+        stages: How many stages there are.
+        depth: How many recurrences of a stage see the whole spectrum.
+    """
+
+    context_seconds = 8
+
+    def __init__(self, *, causal: bool, channels: int, width: int, stages: int, depth: int) -> None:
+        super().__init__()
+        self.channels = checks.integer("channels", channels)
+        self.width = checks.integer("width", width)
+        self.stages = checks.integer("stages", stages)
+        self.depth = checks.integer("depth", depth)
+        if channels % 2 or width % 2:
+            raise ValueError(f"channels and width must be even, got {channels} and {width}")
+        features = inputs.RECURSIVE_FEATURES if causal else inputs.feature_count(causal)
+        steps = (1, 1) if causal else (2, 1)
+        self.first = nn.Linear(features * PATCH, channels)
+        self.positions = nn.Parameter(0.1 * torch.randn(POSITIONS, channels))
+        self.local = Layers(Residual(channels, 3, step) for step in reversed(steps))
+        self.body = nn.ModuleList(_Stage(channels, width, depth, steps) for _ in range(stages))
+        self.last = nn.Linear(channels, OUTPUTS * PATCH)
+        self.last.weight.data.mul_(0.3)
+
+    def input_features(self, spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
+        if history is None:
+            return inputs.input_features(spectra, mask, None)
+        return inputs.recursive_features(spectra, history)
+
+    def hidden_matrices(self) -> list[Tensor]:
+        return matrices(self.local) + matrices(self.body)
+
+    def forward(self, features: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+        local = self.first(patches(features).to(self.positions.dtype))
+        local = self.local(local + self.positions.to(local.dtype), mask, within(history, "local"))
+        whole = 0.0
+        for index, stage in enumerate(self.body):
+            local, whole = stage(local, whole, mask, within(history, f"body.{index}"))
+        return from_patches(self.last(local)).to(features.dtype)
