@@ -47,7 +47,9 @@ def _parser() -> argparse.ArgumentParser:
     kinds.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; default: openai/whisper-small")
     kinds.add_argument("--model", type=Path, metavar="DIR", help="a recogniser from train or evaluate instead")
     transcribe.add_argument("--method", metavar="NAME", help="of --model; default: its best on dev data")
-    transcribe.add_argument("--front-end", metavar="NAME_OR_DIR", help="or none; default: only where it is known to help")
+    transcribe.add_argument(
+        "--front-end", metavar="NAME_OR_DIR", help="or none; default: only where it is known to help"
+    )
     transcribe.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back")
 
     compare = commands.add_parser("compare", help="measure whether cleaning lowers a recogniser's WER on your audio")

@@ -46,7 +46,9 @@ class _Trained:
         utterances = [Utterance("", waveform, (), speaker=str(index)) for index, waveform in enumerate(waveforms)]
         hypotheses = self.system.transcribe(Batches(utterances, self.front_end))
         # Digital silence lies far outside every model, where some word may happen to score best.
-        return [" ".join(words) if waveform.any() else "" for waveform, words in zip(waveforms, hypotheses, strict=True)]
+        return [
+            " ".join(words) if waveform.any() else "" for waveform, words in zip(waveforms, hypotheses, strict=True)
+        ]
 
 
 def _gains_from_cleaning(recognizer: PretrainedRecognizer) -> bool:

@@ -38,7 +38,9 @@ def _mixer(noise: Path | None, snrs: Sequence[float] | None) -> Mixer:
     return Mixer(load_noises([str(noise)], RATE, "test"), levels)
 
 
-def _example(trial: Trial, entry: Entry, errors: np.ndarray, column: int, mixer: Mixer, systems: Systems) -> report.Example:
+def _example(
+    trial: Trial, entry: Entry, errors: np.ndarray, column: int, mixer: Mixer, systems: Systems
+) -> report.Example:
     (utterance,) = read_entries([entry], RATE)
     versions, _ = systems.versions(entry, mixer.mixed(trial.utterance, utterance, trial.snr))
     sides = {"unprocessed": 0, "cleaned": column}
@@ -50,7 +52,13 @@ def _example(trial: Trial, entry: Entry, errors: np.ndarray, column: int, mixer:
 
 
 def _write_report(
-    path: Path, results: Results, trials: Sequence[Trial], entries: Sequence[Entry], errors: np.ndarray, mixer: Mixer, systems: Systems
+    path: Path,
+    results: Results,
+    trials: Sequence[Trial],
+    entries: Sequence[Entry],
+    errors: np.ndarray,
+    mixer: Mixer,
+    systems: Systems,
 ) -> None:
     """With the trials that the best front end most helps and most hurts. ``errors`` is ``(trials, systems)``."""
     column = 1 + int(errors[:, 1:].sum(0).argmin())
@@ -97,7 +105,10 @@ def compare_front_ends(
     output.mkdir(parents=True, exist_ok=True)
     trials = decode(entries, mixer, systems, Journal(output / "transcripts.jsonl", model, size))
     kinds = np.array(
-        [[word_errors(references[trial.utterance], normalized(text, model.language)) for text in trial.texts] for trial in trials]
+        [
+            [word_errors(references[trial.utterance], normalized(text, model.language)) for text in trial.texts]
+            for trial in trials
+        ]
     )
     words = np.array([len(references[trial.utterance]) for trial in trials])
     groups = snr_groups(trials, is_estimated=not mixer.noises)

@@ -86,7 +86,9 @@ def snr_groups(trials: Sequence[Trial], is_estimated: bool) -> dict[str, list[in
     groups: dict[str, list[int]] = {}
     for index in sorted(range(len(trials)), key=lambda index: trials[index].snr):
         snr = trials[index].snr
-        groups.setdefault(_SNR_RANGES[bisect.bisect(_SNR_EDGES, snr)] if is_estimated else f"{snr:g} dB", []).append(index)
+        groups.setdefault(_SNR_RANGES[bisect.bisect(_SNR_EDGES, snr)] if is_estimated else f"{snr:g} dB", []).append(
+            index
+        )
     return groups
 
 
@@ -99,7 +101,11 @@ def by_utterance(counts: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
 
 
 def system_results(
-    systems: Sequence[System], trials: Sequence[Trial], kinds: np.ndarray, words: np.ndarray, groups: dict[str, list[int]]
+    systems: Sequence[System],
+    trials: Sequence[Trial],
+    kinds: np.ndarray,
+    words: np.ndarray,
+    groups: dict[str, list[int]],
 ) -> list[SystemResult]:
     """``kinds`` is ``(trials, systems, 3)`` substitutions, deletions and insertions, and ``words`` is ``(trials,)``."""
     errors = by_utterance(kinds.sum(2), trials)
@@ -109,7 +115,11 @@ def system_results(
         rate = error_rate(errors[:, column], lengths)
         change = error_rate(errors[:, column] - errors[:, 0], lengths)
         substitutions, deletions, insertions = kinds[:, column].sum(0).tolist()
-        by_snr = {name: float(100 * kinds[rows, column].sum() / max(words[rows].sum(), 1)) for name, rows in groups.items()}
+        by_snr = {
+            name: float(100 * kinds[rows, column].sum() / max(words[rows].sum(), 1)) for name, rows in groups.items()
+        }
         interval = rate.low, rate.high
-        results.append(SystemResult(*system, rate.value, interval, change, substitutions, deletions, insertions, by_snr))
+        results.append(
+            SystemResult(*system, rate.value, interval, change, substitutions, deletions, insertions, by_snr)
+        )
     return results

@@ -69,7 +69,9 @@ class _OtherTool:
         is_whole = recording.stem in self.by_stem
         candidates = self.by_stem.get(recording.stem if is_whole else entry.id)
         if not candidates:
-            raise ValueError(f"{entry.where}: {self.folder} is no stored model, and has no audio named {recording.stem}")
+            raise ValueError(
+                f"{entry.where}: {self.folder} is no stored model, and has no audio named {recording.stem}"
+            )
         depths = [_shared_ending(file.relative_to(self.folder), recording) for file in candidates]
         if depths.count(max(depths)) > 1:
             raise ValueError(f"{entry.where}: {self.folder} has several files named {candidates[0].stem}; keep one")
@@ -83,7 +85,9 @@ class _OtherTool:
 
 
 class Systems:
-    def __init__(self, names: Sequence[str], dries: Sequence[float] | None, entries: Sequence[Entry], device: str) -> None:
+    def __init__(
+        self, names: Sequence[str], dries: Sequence[float] | None, entries: Sequence[Entry], device: str
+    ) -> None:
         names = [name for name in dict.fromkeys(names) if name != UNPROCESSED.front_end] or [RECOMMENDED]
         self.tools = {name: _OtherTool(Path(name), entries) for name in names if _is_audio_folder(name)}
         own = [name for name in names if name not in self.tools]

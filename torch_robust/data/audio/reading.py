@@ -53,7 +53,9 @@ class SpanReader:
     def can_read(self, start: float) -> bool:
         return round(start * self.recording.rate) >= self.recording.position - len(self._held)
 
-    def _mono_blocks(self, start: float, end: float | None, channel: int | None, seconds: float) -> Iterator[np.ndarray]:
+    def _mono_blocks(
+        self, start: float, end: float | None, channel: int | None, seconds: float
+    ) -> Iterator[np.ndarray]:
         recording = self.recording
         if channel is not None and channel >= recording.channels:
             raise AudioError(

@@ -1,16 +1,10 @@
 """An experiment's ``report.html``."""
 
-import base64
-import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import jinja2
-import soundfile
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from torch_robust._utils.files import atomic
 from torch_robust._utils.pictures import as_png, spectrograms
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.conditions import Condition

@@ -3,7 +3,6 @@
 import collections
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from rich import box
 from rich.console import Console

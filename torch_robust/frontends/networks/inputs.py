@@ -74,7 +74,9 @@ def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Ten
     return torch.cat([cosines / size, sines / size], 2)
 
 
-def _features(spectra: Tensor, power: Tensor, level: Tensor, references: list[Tensor], history: History | None) -> Tensor:
+def _features(
+    spectra: Tensor, power: Tensor, level: Tensor, references: list[Tensor], history: History | None
+) -> Tensor:
     """``references`` are the typical log power and then any floors, with each of which the power is compared."""
     quietest = level - _RANGE
     least = quietest.exp()
