@@ -111,9 +111,8 @@ def learner_split(file: Path) -> str:
 
 def learner_sentences(split: str) -> list[Utterance]:
     """Learners of English, half of them children, as their own phones recorded them (Zhang et al. 2021)."""
-    texts = {}
-    for table in collections.files("speechocean_text"):
-        texts.update(line.split(maxsplit=1) for line in table.read_text().splitlines())
+    lines = [line for table in collections.files("speechocean_text") for line in table.read_text().splitlines()]
+    texts = {name: text for name, text in (line.split(maxsplit=1) for line in lines)}
     files = [file for file in collections.files("speechocean") if learner_split(file) == split]
     return [_utterance(file, texts[file.stem].lower(), file.parent.name) for file in files if file.stem in texts]
 

@@ -74,7 +74,8 @@ class Journal:
 
 def decode(entries: Sequence[Entry], mixer: Mixer, systems: Systems, journal: Journal) -> list[Trial]:
     trials = []
-    groups = list(itertools.product(range(0, len(entries), _GROUP), mixer.snrs or [None]))
+    levels: list[float | None] = [*mixer.snrs] or [None]
+    groups = list(itertools.product(range(0, len(entries), _GROUP), levels))
     for first, snr in progress(groups, "Comparing"):
         indices = range(len(entries))[first : first + _GROUP]
         utterances = read_entries(entries[first : first + _GROUP], RATE)

@@ -72,7 +72,7 @@ def judge(errors: np.ndarray, words: int, systems: Sequence[System]) -> Verdict:
         return Verdict("do not clean", f"Do not clean. At best, {name} gives {figures}.")
     if (gains + margins < 0).all():
         return Verdict("do not clean", f"Do not clean. Every setting does harm: at best, {name} gives {figures}.")
-    # Margins shrink with the root of the words. They must come to show the best gain, or to rule out all but small ones.
+    # Margins shrink with the root of the words. They must show the best gain, or rule out all but small ones.
     to_show = (margins[best] / gains[best]) ** 2 if gains[best] > 0 else math.inf
     to_rule_out = ((margins / (small - gains)) ** 2).max() if gains[best] < small else math.inf
     needed = max(2 * words * max(min(to_show, to_rule_out), 1), 3 * 100 / small)  # Just enough fails half the time.
@@ -86,9 +86,8 @@ def snr_groups(trials: Sequence[Trial], is_estimated: bool) -> dict[str, list[in
     groups: dict[str, list[int]] = {}
     for index in sorted(range(len(trials)), key=lambda index: trials[index].snr):
         snr = trials[index].snr
-        groups.setdefault(_SNR_RANGES[bisect.bisect(_SNR_EDGES, snr)] if is_estimated else f"{snr:g} dB", []).append(
-            index
-        )
+        name = _SNR_RANGES[bisect.bisect(_SNR_EDGES, snr)] if is_estimated else f"{snr:g} dB"
+        groups.setdefault(name, []).append(index)
     return groups
 
 

@@ -1,8 +1,8 @@
 """What is compared: the audio as it is, behind front ends, and as other tools cleaned it."""
 
 import collections
+import itertools
 import math
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -46,7 +46,8 @@ def _is_audio_folder(name: str) -> bool:
 
 
 def _shared_ending(first: Path, second: Path) -> int:
-    return len(os.path.commonprefix([first.parent.parts[::-1], second.parent.parts[::-1]]))
+    pairs = zip(reversed(first.parent.parts), reversed(second.parent.parts), strict=False)
+    return len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
 class _OtherTool:

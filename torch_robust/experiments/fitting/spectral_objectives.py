@@ -1,5 +1,7 @@
 """A spectral front end with its losses, as modules that take a batch of scenes and the number of the step."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -27,10 +29,10 @@ class _EncoderDistance:
         self.recognizer.model.set_attn_implementation("eager")  # Faster for short clips, on a CPU several times.
 
     def __call__(self, cleaned: Tensor, speech: Tensor) -> Tensor:
-        encode = self.recognizer.to(cleaned.device).backend.encode_clips
+        whisper: Any = self.recognizer.to(cleaned.device).backend
         with torch.no_grad():
-            target = encode(speech)
-        return self.settings.weight * (encode(cleaned) - target).float().abs().mean()
+            target = whisper.encode_clips(speech)
+        return self.settings.weight * (whisper.encode_clips(cleaned) - target).float().abs().mean()
 
 
 class SpectralObjective(nn.Module):

@@ -176,7 +176,7 @@ class WhisperBackend(nn.Module):
         texts = []
         while True:
             samples, is_last = window.look()
-            resume = _BLOCK_SECONDS - _WINDOW_SECONDS
+            resume: float = _BLOCK_SECONDS - _WINDOW_SECONDS
             for segment in self._segments(samples):
                 start = float(segment["start"])
                 end = float(segment["end"])
