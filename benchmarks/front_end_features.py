@@ -14,30 +14,18 @@ from hearing import in_noise
 from peers import RATE, front_end
 from read_speech import SNRS, dev_set
 
-from torch_robust import RobustFrontEnd
 from torch_robust.data import Utterance, read_speech
 from torch_robust.data.noises import load_noises
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batch, Batches
+from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.feeding.conditions import conditions_of
 from torch_robust.experiments.feeding.material import Material, load_corpus
 from torch_robust.experiments.feeding.noisy_sets import tuning_set
-from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
-from torch_robust.experiments.systems import CleanedSystem
+from torch_robust.experiments.systems import FrontEndSystem
+from torch_robust.experiments.systems.base import tune_penalty
 from torch_robust.frontends.loading import PRETRAINED_NAMES
-from torch_robust.mixtures import Estimate
-from torch_robust.recognition import Recognizer
-
-
-class Behind(CleanedSystem):
-    def __init__(self, recognizer: Recognizer, module: RobustFrontEnd) -> None:
-        super().__init__(recognizer)
-        self.module = module
-
-    def clean(self, batch: Batch) -> Estimate:
-        return Estimate(*self.module.estimate(*batch.waveforms)[:2])
 
 
 def calibration(name: str, utterances: list[Utterance]) -> str:
@@ -66,7 +54,7 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     tuning = tuning_set(Material(corpus, model.front_end, config))
     words = np.array([len(item.words) for item in corpus.test])
 
-    def string_errors(system: Behind, key: str) -> tuple[np.ndarray, int]:
+    def string_errors(system: FrontEndSystem, key: str) -> tuple[np.ndarray, int]:
         conditions = [condition for condition in conditions_of(config) if condition.set == key]
         counts = np.zeros(len(words))
         for condition in conditions:
@@ -77,8 +65,8 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
 
     first: dict[str, np.ndarray] = {}
     for name in names:
-        system = Behind(model.system("cmn").recognizer, front_end(name, rate))
-        print(f"{name}: {training.tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
+        system = FrontEndSystem(model.system("cmn").recognizer, rate, front_end=name)
+        print(f"{name}: {tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
         for key in config.sets if split == "test" else ():
             counts, repeats = string_errors(system, key)
             fewer = relative_cut(counts, first.setdefault(key, counts))

@@ -8,9 +8,13 @@ from typing import Any
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
+from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
+from torch_robust.experiments.feeding.material import front_end_of
+from torch_robust.experiments.fitting.methods import build_systems
+from torch_robust.experiments.model import Model
 from torch_robust.experiments.parsing import parse
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Config, Node
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -28,7 +32,27 @@ def resolve(composed: DictConfig) -> Config:
     if not isinstance(plain.get("method"), dict) or not plain["method"]:
         raise ValueError("no method is chosen; add method=NAME or method=[NAME,NAME]")
     config: Config = parse(Config, plain)
-    return dataclasses.replace(config, device=choose_device(config.device))
+    config = dataclasses.replace(config, device=choose_device(config.device))
+    if config.recognizer.pretrained is None:
+        return config
+    return dataclasses.replace(config, method=_before_recognizer(config, config.recognizer.pretrained))
+
+
+def _before_recognizer(config: Config, settings: dict[str, Any]) -> dict[str, Node]:
+    """The methods that give a waveform, each inside a ``PretrainedSystem``."""
+    vocabulary = ["word"]  # Their HMMs go unused, and need not be built for a whole language.
+    methods = {}
+    for name, system in build_systems(config, Model(front_end_of(config), vocabulary)).items():
+        node = config.method[name]
+        if not system.gives_waveform:
+            say(f"warning: {name} is left out, since it works inside its own recogniser and gives no waveform")
+            continue
+        if "recognizer" in node:
+            node = node | {"recognizer": node["recognizer"] | {"vocabulary": vocabulary}}
+        methods[name] = {"_target_": "torch_robust.experiments.systems.PretrainedSystem", "system": node, **settings}
+    if not methods:
+        raise ValueError("no chosen method can stand before a pretrained recogniser; try method=[none,algonquin]")
+    return methods
 
 
 def as_json(config: Config) -> dict[str, Any]:

@@ -1,8 +1,12 @@
 """A trained model: a front end, a vocabulary and named systems, stored as one folder."""
 
+import importlib
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from torch import nn
 
 from torch_robust._utils import storage
 from torch_robust.experiments.building import build
@@ -11,6 +15,7 @@ from torch_robust.experiments.systems.base import System, SystemFrontEnd
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import FrontEnd
 
+_TRUST = "TORCH_ROBUST_TRUST"
 _PUBLIC = (
     "features",
     "mixtures",
@@ -41,13 +46,35 @@ def stored_name(target: Any) -> str:
     return target.__name__ if is_ours else f"{target.__module__}.{target.__qualname__}"
 
 
+def _trusted_class(name: str) -> type | None:
+    """A user's own class, if they have named its package. Nothing else is imported on a stored model's word."""
+    module, _, attribute = name.rpartition(".")
+    packages = [package.strip() for package in os.environ.get(_TRUST, "").split(",") if package.strip()]
+
+    def is_trusted(path: str) -> bool:
+        return any(f"{path}.".startswith(f"{package}.") for package in packages)
+
+    if not is_trusted(module):
+        return None
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"the model names {name!r}, which cannot be imported: {error}") from None
+    # What the package merely imports is not its own.
+    if not (isinstance(found, type) and issubclass(found, nn.Module) and is_trusted(found.__module__)):
+        raise ValueError(f"the model names {name!r}, which is not an nn.Module that {', '.join(packages)} defines")
+    return found
+
+
 def _find_storable(name: str) -> type:
-    if name not in storage.public_modules(_PUBLIC):
-        raise ValueError(
-            f"the model names {name!r}, which is not a class of this release, and loading imports no others; "
-            "upgrade torch_robust, or make your class part of it and train again"
-        )
-    return storage.public_modules(_PUBLIC)[name]
+    if found := storage.public_modules(_PUBLIC).get(name) or _trusted_class(name):
+        return found
+    remedy = "upgrade torch_robust"
+    if "." in name:
+        remedy = f"if you trust its package, allow it with the environment variable {_TRUST}={name.partition('.')[0]}"
+    raise ValueError(
+        f"the model names {name!r}, which is not a class of this release, and loading imports no others; {remedy}"
+    )
 
 
 class Method(NamedTuple):

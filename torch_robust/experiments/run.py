@@ -21,7 +21,7 @@ from torch_robust.experiments.schema import Config, SmallRecipe, SpectralRecipe
 from torch_robust.experiments.scoring import decoding, report, tables
 from torch_robust.experiments.scoring.examples import examples_of, telling_conditions
 from torch_robust.experiments.scoring.page import write_page
-from torch_robust.experiments.scoring.summary import Results, summarize
+from torch_robust.experiments.scoring.summary import Results, baseline_of, summarize
 from torch_robust.experiments.systems.base import System
 
 
@@ -74,10 +74,13 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
         raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
     _check_methods(config)
     stored = None if config.model_dir is None else decoding.stored_systems(config.model_dir, config, overrides)
+    baseline_of(config, list(config.method if stored is None else stored[1]))
     corpus = load_corpus(config)
     conditions = conditions_of(config)
     utterances = scored_utterances(config, corpus)
     model, systems = stored or methods.train(config, corpus)
+    as_scored = next(iter(systems.values())).as_scored
+    utterances = [utterance._replace(words=as_scored(utterance.words)) for utterance in utterances]
     _describe(utterances, model, systems)
     rows = decoding.decode(model, systems, utterances, conditions)
     results = summarize(config, model, systems, utterances, conditions, rows)

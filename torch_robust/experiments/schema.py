@@ -50,6 +50,8 @@ class PriorSize:
 class RecognizerSize:
     states: int
     gaussians: int
+    pretrained: dict[str, Any] | None = None
+    """The keywords of a ``PretrainedSystem``, which then takes the place of the HMMs."""
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,7 @@ class Config:
     pretraining: SmallRecipe | SpectralRecipe | None
     stretches: int = 1
     workers: int = 0
+    baseline: str | None = None
     stages: dict[str, Stage] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,12 +13,11 @@ from torch_robust._utils.precision import has_float64
 from torch_robust.data.corpora import Corpus
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.experiments.building import build, pinned
-from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.feeding.material import Material, front_end_of
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.schema import Config, NoiseSet
-from torch_robust.experiments.systems.base import System, dev_accuracies
+from torch_robust.experiments.systems.base import System
 
 
 def vocabulary_of(corpus: Corpus) -> list[str]:
@@ -37,16 +35,6 @@ def build_systems(config: Config, model: Model) -> dict[str, System]:
     return systems
 
 
-def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
-    """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
-    penalties = penalties[:1] if system.isolated or system.open_vocabulary else penalties
-    accuracies = dev_accuracies(system, tuning, penalties)
-    winners = (accuracies == accuracies.max()).nonzero()[:, 0]
-    if system.words is not None:
-        system.words.insertion_penalty.fill_(penalties[int(winners[len(winners) // 2])])
-    return float(accuracies.max())
-
-
 def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
     """All that decides the fitted weights, other than a method's own settings."""
     digest = hashlib.sha256()
@@ -59,7 +47,8 @@ def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
         for waveform in (utterance.waveform, utterance.paired):
             digest.update(repr(utterance.words).encode())
             digest.update(b"" if waveform is None else waveform.numpy().tobytes())
-    return {
+    pretrained = config.recognizer.pretrained
+    provenance = {
         "seed": config.seed,
         "penalties": config.penalties,
         "speech_sha256": digest.hexdigest(),
@@ -68,6 +57,8 @@ def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
         "tuning": dataclasses.asdict(config.data.tuning),
         "tuning_repeats": config.data.tuning_repeats,
     }
+    # Its words are spelt otherwise, so its methods cannot be scored beside those of another recogniser.
+    return provenance if pretrained is None else provenance | {"recognizer": pretrained.get("recognizer")}
 
 
 def _stored_methods(model: Model) -> dict[str, Method]:
@@ -80,7 +71,7 @@ def _stored_methods(model: Model) -> dict[str, Method]:
     same_data = stored.training | {"tuning": tuning} == model.training
     if not same_data or stored.front_end.settings() != model.front_end.settings():
         raise ValueError(
-            f"{model.folder} holds a model trained with other data, seed or front end; "
+            f"{model.folder} holds a model trained with other data, seed, recogniser or front end; "
             "choose another output_dir, or remove it"
         )
     return stored.methods
@@ -106,7 +97,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
         start = time.monotonic()
         with torch.no_grad():
             system.learn(fitter, name)
-        accuracy = tune_penalty(system.eval(), fitter.tuning, config.penalties)
+        accuracy = system.eval().tune(fitter, config.penalties)
         model.methods[name] = Method(settings, accuracy, system.state_dict())
         if processes.rank() == 0:
             model.save()

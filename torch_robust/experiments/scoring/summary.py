@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_robust._utils import checks
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.model import Model
@@ -102,9 +103,17 @@ def _character_errors(utterances: Sequence[Utterance], decoded: Decoded) -> np.n
     return errors.reshape(-1, len(utterances)).sum(0)
 
 
+def baseline_of(config: Config, methods: Sequence[str]) -> str:
+    if config.baseline is not None:
+        return checks.choice("baseline", config.baseline, methods)
+    return next(name for name in ("cmn", "none", *methods) if name in methods)
+
+
 def _comparisons(config: Config, words: Totals, characters: Totals) -> list[Comparison]:
+    common = baseline_of(config, list(words))
+    pairs = [*map(tuple, config.comparisons), *((name, common) for name in words if name != common)]
     comparisons = []
-    for (name, baseline), key in itertools.product(config.comparisons, config.sets):
+    for (name, baseline), key in itertools.product(dict.fromkeys(pairs), config.sets):
         if name in words and baseline in words:
             by_word = relative_cut(words[name][key], words[baseline][key])
             by_character = relative_cut(characters[name][key], characters[baseline][key]) if characters else None

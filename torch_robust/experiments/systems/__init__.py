@@ -9,6 +9,7 @@ from torch_robust.experiments.systems.discriminative import CombinedSystem, Disc
 from torch_robust.experiments.systems.environment import AdaptedSystem, CleanedSystem, SoftSystem
 from torch_robust.experiments.systems.missing import MissingFeatureSystem
 from torch_robust.experiments.systems.neural import NeuralSystem
+from torch_robust.experiments.systems.pretrained import FrontEndSystem, PretrainedSystem
 from torch_robust.experiments.systems.stereo import StereoSystem
 from torch_robust.experiments.systems.waveform import WaveformSystem
 
@@ -18,8 +19,10 @@ __all__ = [
     "CleanedSystem",
     "CombinedSystem",
     "DiscriminativeSystem",
+    "FrontEndSystem",
     "MissingFeatureSystem",
     "NeuralSystem",
+    "PretrainedSystem",
     "SoftSystem",
     "StereoSystem",
     "System",

@@ -13,8 +13,10 @@ from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.features.resynthesis import apply_gain
 from torch_robust.frontends.base import Cleaned, FrontEnd
 from torch_robust.mixtures.values import Estimate
+from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.words import WordModels, Words
 
 
@@ -40,6 +42,8 @@ class System(nn.Module):
     """Whether every utterance is one word."""
     open_vocabulary = False
     """Whether it can give words that it was never trained on."""
+    gives_waveform = False
+    """Whether all that it does to noise is in ``enhance``, so that it can stand before a pretrained recogniser."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -58,6 +62,16 @@ class System(nn.Module):
     def learn(self, fitter: Fitter, name: str) -> None:
         """Fit the system that is stored as ``name``."""
         fitter.fit_to_clean(self)
+
+    def learn_cleaner(self, fitter: Fitter) -> None:
+        """Fit only what ``enhance`` needs."""
+        for part in self.children():
+            if not isinstance(part, Recognizer):
+                fitter.fit_to_clean(part)
+
+    def tune(self, fitter: Fitter, penalties: Sequence[float]) -> float:
+        """Make the choices that take dev data, and return the dev accuracy."""
+        return tune_penalty(self, fitter.tuning, penalties)
 
     def scores(self, batch: Batch) -> Tensor:
         """``(batch, time, states)`` log scores."""
@@ -78,12 +92,28 @@ class System(nn.Module):
     def transcribe(self, batches: Batches) -> list[Words]:
         return [words for (words,) in batches.map(lambda batch: self.hypotheses(batch, [None]), self.by_speaker)]
 
+    def as_scored(self, words: Words) -> Words:
+        """A transcript in the spelling of its hypotheses."""
+        return words
+
     def estimate(self, batch: Batch) -> Estimate | None:
         """The clean log mel that it infers on the way, if it does."""
         return None
 
+    def enhance(self, batch: Batch) -> Tensor | None:
+        """The ``(batch, samples)`` waveform under the gain that its estimate implies, if it has one."""
+        estimate = self.estimate(batch)
+        return None if estimate is None else filtered(batch, estimate.mean)
+
     def illustrate(self, example: Batch, path: Path) -> None:
         """Draw the system at work on one noisy utterance, if there is something to see."""
+
+
+def filtered(batch: Batch, clean: Tensor) -> Tensor:
+    """The batch's waveform, lowered wherever its log mel exceeds ``clean``."""
+    waveform, lengths = batch.waveforms
+    gain = Cleaned(clean, torch.zeros_like(clean), *batch.features).gain(dry=0.0)
+    return apply_gain(waveform, gain, batch.frame_lengths, batch.front_end, lengths=lengths)
 
 
 class SystemFrontEnd(FrontEnd):
@@ -116,7 +146,18 @@ def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) 
     """Word accuracy under each penalty, over all processes' shares of the tuning set."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
     errors = torch.zeros(len(penalties), dtype=torch.float64)
-    for utterance, options in zip(tuning.utterances, hypotheses, strict=True):
-        errors += torch.tensor([sum(word_errors(utterance.words, words)) for words in options])
-    words = sum(len(utterance.words) for utterance in tuning.utterances)
+    references = [system.as_scored(utterance.words) for utterance in tuning.utterances]
+    for reference, options in zip(references, hypotheses, strict=True):
+        errors += torch.tensor([sum(word_errors(reference, words)) for words in options])
+    words = sum(map(len, references))
     return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))
+
+
+def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
+    """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
+    penalties = penalties[:1] if system.isolated or system.open_vocabulary else penalties
+    accuracies = dev_accuracies(system, tuning, penalties)
+    winners = (accuracies == accuracies.max()).nonzero()[:, 0]
+    if system.words is not None:
+        system.words.insertion_penalty.fill_(penalties[int(winners[len(winners) // 2])])
+    return float(accuracies.max())

@@ -53,6 +53,7 @@ class CleanedSystem(System):
         self.noisy_copies = checks.integer("noisy_copies", noisy_copies, 0)
         self.isolated = checks.flag("isolated", isolated)
         self.oracle = cleaner is not None and noise_estimator is None
+        self.gives_waveform = not (uncertainty or noisy_copies or isolated)
 
     def clean(self, batch: Batch) -> Estimate:
         noisy, lengths = batch.features

@@ -62,6 +62,7 @@ class MissingFeatureSystem(System):
         self.mask = mask
         self.subtraction = subtraction
         self.oracle = mask is None
+        self.gives_waveform = reconstruction is not None
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
         self.threshold_db = checks.number("threshold_db", threshold_db)
 
@@ -74,10 +75,17 @@ class MissingFeatureSystem(System):
         masks = Batches(mixed, fitter.material.front_end).map(lambda batch: batch.unpadded(self._oracle_mask(batch)))
         classifier.fit_masks([utterance.waveform for utterance in mixed], masks)
 
-    def learn(self, fitter: Fitter, name: str) -> None:
-        super().learn(fitter, name)
+    def _learn_mask(self, fitter: Fitter) -> None:
         if isinstance(classifier := self.mask, MaskClassifier):
             fitter.fit_once(classifier, lambda: self._fit_classifier(classifier, fitter), self.threshold_db)
+
+    def learn(self, fitter: Fitter, name: str) -> None:
+        super().learn(fitter, name)
+        self._learn_mask(fitter)
+
+    def learn_cleaner(self, fitter: Fitter) -> None:
+        super().learn_cleaner(fitter)
+        self._learn_mask(fitter)
 
     def _observe(self, batch: Batch) -> tuple[Tensor, Tensor]:
         noisy, lengths = batch.features

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import pad
+from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.products import with_full_products
 from torch_robust.experiments.feeding.batches import Batch, Batches
 from torch_robust.experiments.feeding.noisy_sets import SNRS, noisy_copies
 from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.scores import state_scores
@@ -62,6 +62,7 @@ class StereoSystem(System):
             fmllr_prior_frames = checks.number("fmllr_prior_frames", fmllr_prior_frames, above=0)
         self.fmllr_prior_frames = fmllr_prior_frames
         self.by_speaker = fmllr_prior_frames is not None or isinstance(mapper, AdaptiveStereoMapper)
+        self.gives_waveform = mapper is not None and fmllr_prior_frames is None
 
     def _fit_mapper(self, mapper: StereoMapper | Splice, fitter: Fitter) -> None:
         size = mapper.clean_size if isinstance(mapper, StereoMapper) else None
@@ -78,6 +79,9 @@ class StereoSystem(System):
 
     def learn(self, fitter: Fitter, name: str) -> None:
         fitter.fit_to_clean(self.recognizer)
+        self.learn_cleaner(fitter)
+
+    def learn_cleaner(self, fitter: Fitter) -> None:
         mapper = self.mapper.mapper if isinstance(self.mapper, AdaptiveStereoMapper) else self.mapper
         if mapper is not None:
             given = self.recognizer.features, self.noisy_copies, self.pair_snrs, self.iterations
@@ -97,6 +101,17 @@ class StereoSystem(System):
             features = self.mapper(features, lengths=lengths).mean
         whole = features.shape[-1] == self.recognizer.features.size
         return features if whole else self.recognizer.features.with_derivatives(features, lengths)
+
+    @with_full_products
+    def enhance(self, batch: Batch) -> Tensor | None:
+        features = self.recognizer.features
+        static = features.transform.shape[1]
+        change = (self.mapped(batch) - features(*batch.features))[..., :static] @ features.transform.pinverse()
+        if features.normalize:  # That lost each band's offset. Its frames with the highest SNR need no gain.
+            valid = valid_steps(change, batch.frame_lengths)
+            offsets = change.masked_fill(~valid[..., None], torch.nan).nanquantile(0.95, dim=1, keepdim=True)
+            change = change - offsets.nan_to_num()
+        return filtered(batch, batch.features.log_mel + change)
 
     @with_full_products
     def scores(self, batch: Batch) -> Tensor:

@@ -1,0 +1,9 @@
+# The packaged front end "general", as it is.
+# family: packaged
+defaults:
+  - parts/recognizer@general.recognizer
+  - _self_
+general:
+  _target_: torch_robust.experiments.systems.FrontEndSystem
+  front_end: general
+  recognizer: {variance_floor: 0.5, silence_floor: 1.1}

@@ -1,0 +1,10 @@
+# @package _global_
+# wav2vec 2.0 base takes the place of every method's HMMs, and is given the waveform that the method cleans.
+defaults: [hmm@recognizer, _self_]
+output_dir: outputs/${name}_wav2vec2
+recognizer:
+  pretrained:
+    recognizer: facebook/wav2vec2-base-960h  # any Whisper or CTC checkpoint, by name or folder
+    dry: [0.0, 0.15, 0.4]  # shares of the input mixed back; the best on dev data is kept
+    language: en
+    dtype: float32

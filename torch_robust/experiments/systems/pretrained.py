@@ -1,0 +1,161 @@
+"""Systems that hold a packaged front end, or end in a pretrained recogniser."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_robust._utils import checks
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.scoring.text import normalized
+from torch_robust.experiments.scoring.transcribing import RATE, transcripts
+from torch_robust.experiments.systems.base import System, dev_accuracies
+from torch_robust.experiments.systems.environment import CleanedSystem
+from torch_robust.features.resampling import resampled
+from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.mixtures.values import Estimate
+from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.recognition.words import Words
+
+_DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+_REVISION_BYTES = 80
+
+
+class FrontEndSystem(CleanedSystem):
+    """A recogniser behind a front end that is already trained.
+
+    Args:
+        recognizer: Trained on the clean speech.
+        sample_rate: Of the data.
+        front_end: A packaged model's name, or a folder.
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> FrontEndSystem(Recognizer(["yes", "no"], RecognizerFeatures(23)), 8000, front_end="live").front_end.causal
+        True
+    """
+
+    def __init__(self, recognizer: Recognizer, sample_rate: int, *, front_end: str) -> None:
+        super().__init__(recognizer)
+        self.front_end = load_front_end(named_folder(front_end, sample_rate), sample_rate)
+
+    def learn(self, fitter: Fitter, name: str) -> None:
+        fitter.fit_to_clean(self.recognizer)
+
+    def learn_cleaner(self, fitter: Fitter) -> None:
+        pass
+
+    def clean(self, batch: Batch) -> Estimate:
+        own = self.front_end.front_end.settings()
+        for key, value in batch.front_end.settings().items():
+            if own[key] != value:
+                raise ValueError(f"the front end's features have {key}={own[key]}, but this experiment's have {value}")
+        return Estimate(*self.front_end.estimate(*batch.waveforms)[:2])
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return self.clean(batch) if batch.front_end.settings() == self.front_end.front_end.settings() else None
+
+    def enhance(self, batch: Batch) -> Tensor | None:
+        return self.front_end.enhance(*batch.waveforms, dry=0.0, sample_rate=batch.front_end.sample_rate)
+
+
+@functools.lru_cache(maxsize=1)
+def _shared_recognizer(name: str, revision: str | None, language: str | None, dtype: str) -> PretrainedRecognizer:
+    """All the methods of a run use one copy, which is loaded only when something is to be transcribed."""
+    return PretrainedRecognizer(name, revision=revision, language=language, dtype=_DTYPES[dtype])
+
+
+class PretrainedSystem(System):
+    """Whisper or a CTC model, which is given the waveform as another system cleans it.
+
+    A stored model names the recogniser and its revision, and holds none of its weights.
+
+    Args:
+        system: Only its cleaner is fitted and used.
+        recognizer: A name on the Hugging Face Hub, or a folder.
+        dry: The shares of the input to try mixing back. The best on dev data is kept.
+        language: See ``PretrainedRecognizer``.
+        dtype: Of the recogniser's weights: "float32", "bfloat16" or "float16".
+
+    Example:
+        >>> from torch_robust.features import RecognizerFeatures
+        >>> from torch_robust.recognition import Recognizer
+        >>> unprocessed = CleanedSystem(Recognizer(["word"], RecognizerFeatures(23)))
+        >>> PretrainedSystem(unprocessed, recognizer="openai/whisper-tiny").open_vocabulary
+        True
+    """
+
+    open_vocabulary = True
+    dry: Tensor
+    revision: Tensor
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        recognizer: str,
+        dry: Sequence[float] = (0.0, 0.15, 0.4),
+        language: str | None = "en",
+        dtype: str = "float32",
+    ) -> None:
+        super().__init__()
+        if not system.gives_waveform:
+            raise ValueError(f"this {type(system).__name__} gives no waveform that {recognizer} could transcribe")
+        if not isinstance(dry, Sequence) or not dry:
+            raise ValueError(f"dry must be a list of at least one share, got {dry!r}")
+        self.system = system
+        self.name = recognizer
+        self.shares = [checks.number("each of dry", share, minimum=0, maximum=1) for share in dry]
+        self.language = language
+        self.dtype = checks.choice("dtype", dtype, _DTYPES)
+        self.oracle = system.oracle
+        self.by_speaker = system.by_speaker
+        self.register_buffer("dry", torch.tensor(self.shares[0]))
+        self.register_buffer("revision", torch.zeros(_REVISION_BYTES, dtype=torch.uint8))
+
+    def _recognizer(self) -> PretrainedRecognizer:
+        stored = bytes(self.revision.tolist()).rstrip(b"\0").decode()
+        recognizer = _shared_recognizer(self.name, None, self.language, self.dtype)
+        if stored and stored != recognizer.revision:
+            if Path(self.name).is_dir():
+                raise ValueError(f"the recogniser in {self.name} has changed since this method was tuned; train again")
+            recognizer = _shared_recognizer(self.name, stored, self.language, self.dtype)
+        return recognizer.to(self.dry.device)
+
+    @property
+    def words(self) -> None:
+        return None
+
+    def as_scored(self, words: Words) -> Words:
+        return normalized(" ".join(words), self.language)
+
+    def learn(self, fitter: Fitter, name: str) -> None:
+        revision = self._recognizer().revision.encode().ljust(_REVISION_BYTES, b"\0")
+        self.revision.copy_(torch.tensor(list(revision)))
+        self.system.learn_cleaner(fitter)
+
+    def tune(self, fitter: Fitter, penalties: Sequence[float]) -> float:
+        accuracies = dev_accuracies(self, fitter.tuning, self.shares)
+        self.dry.fill_(self.shares[int(accuracies.argmax())])
+        return float(accuracies.max())
+
+    def _transcripts(self, waveform: Tensor, lengths: Tensor, rate: int) -> list[Words]:
+        rows = [resampled(row[None, :length], rate, RATE)[0] for row, length in zip(waveform, lengths, strict=True)]
+        return [normalized(text, self.language) for text in transcripts(self._recognizer(), rows)]
+
+    def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
+        """It has no insertion penalty, so ``penalties`` are shares of the input to mix back."""
+        noisy, lengths = batch.waveforms
+        rate = batch.front_end.sample_rate
+        if (cleaned := self.system.enhance(batch)) is None:
+            return [len(penalties) * (words,) for words in self._transcripts(noisy, lengths, rate)]
+        shares = [float(self.dry) if share is None else share for share in penalties]
+        return list(zip(*(self._transcripts(cleaned.lerp(noisy, dry), lengths, rate) for dry in shares), strict=True))
+
+    def estimate(self, batch: Batch) -> Estimate | None:
+        return self.system.estimate(batch)
