@@ -19,10 +19,10 @@ from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.feeding.conditions import conditions_of
 from torch_robust.experiments.feeding.material import Material, load_corpus
 from torch_robust.experiments.feeding.noisy_sets import tuning_set
-from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem, System
+from torch_robust.experiments.systems.base import tune_penalty
 
 
 @torch.no_grad()
@@ -48,7 +48,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
         for method in ("cmn", "algonquin", "model_vts"):
             stored = model.system(method)
             system = CleanedSystem(stored.scorer.recognizer if method == "model_vts" else stored.recognizer)
-            accuracy = training.tune_penalty(system, tuning, config.penalties)
+            accuracy = tune_penalty(system, tuning, config.penalties)
             trials.append((accuracy, dry, system))
             print(f"dev {accuracy:.1f} with dry={dry} and the recogniser of {method}", flush=True)
     _, dry, theirs = max(trials, key=lambda trial: trial[0])

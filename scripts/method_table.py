@@ -14,6 +14,7 @@ FAMILIES = {
     "discriminative": "[Trained for a fixed recogniser](training.md#for-a-recogniser-that-stays-fixed)",
     "network": "[Networks](training.md)",
     "ctc": "[Networks that spell](sentences.md), with `experiment=librispeech_ctc`",
+    "packaged": "[Packaged front ends](front-ends.md)",
 }
 INTRODUCTION = """\
 # Methods

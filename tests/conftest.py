@@ -5,7 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.helpers import WAV2VEC2, WHISPER, hub_recognizer
 from torch_robust.cli import main
+from torch_robust.data import read_speech
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -33,3 +35,19 @@ def demo_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     assert main(["evaluate", f"output_dir={folder}", "snrs=[10]", "device=cpu"]) == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def whisper():
+    return hub_recognizer(WHISPER)
+
+
+@pytest.fixture(scope="session")
+def wav2vec2():
+    return hub_recognizer(WAV2VEC2)
+
+
+@pytest.fixture(scope="session")
+def sentences(recordings):
+    """Twelve read sentences of 3 to 6 s."""
+    return [item for item in read_speech.sentences("test") if 3 < len(item.waveform) / 16000 < 6][::3][:12]

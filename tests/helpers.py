@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import soundfile
 import torch
 
 import torch_robust
@@ -18,6 +20,8 @@ from torch_robust.streaming import StreamingEnhancer
 ROOT = Path(__file__).parents[1]
 TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
 
+WHISPER = "openai/whisper-tiny"
+WAV2VEC2 = "facebook/wav2vec2-base-960h"
 PACKAGES = "functional features mixtures environment missing stereo switching recognition data experiments.systems"
 PACKAGES += " frontends"
 
@@ -109,3 +113,22 @@ def shrunk(node, limits):
         key: min(value, limits[key]) if key in limits and isinstance(value, int) else shrunk(value, limits)
         for key, value in node.items()
     }
+
+
+def hub_recognizer(name):
+    """Skips if the files cannot be had, and so never hides a fault of our own loading."""
+    transformers = pytest.importorskip("transformers")
+    try:
+        transformers.AutoConfig.from_pretrained(name)
+    except OSError:
+        pytest.skip(f"needs {name} from the Hugging Face Hub")
+    return torch_robust.recognition.PretrainedRecognizer(name)
+
+
+def write_manifest(folder, utterances):
+    folder.mkdir(parents=True, exist_ok=True)
+    for item in utterances:
+        soundfile.write(folder / f"{item.id}.wav", item.waveform, 16000, "FLOAT")
+    rows = [f"{item.id}.wav,{' '.join(item.words)}" for item in utterances]
+    (folder / "list.csv").write_text("\n".join(["path,text", *rows]))
+    return folder / "list.csv"

@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its API page is complete."""
 
+import json
 import re
 import shlex
 
@@ -81,7 +82,7 @@ def test_every_citation_is_in_the_bibliography():
     assert cited == known
 
 
-def test_a_method_can_be_added_as_described(tmp_path, monkeypatch):
+def test_a_method_can_be_added_as_described(tmp_path, monkeypatch, capsys):
     page = ROOT / "CONTRIBUTING.md"
     (tmp_path / "method").mkdir()
     (tmp_path / "method/gate.yaml").write_text(*blocks(page, "yaml"))
@@ -89,6 +90,20 @@ def test_a_method_can_be_added_as_described(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     arguments = ["--config-dir", str(tmp_path), "method=gate", "snrs=[10]", "recognizer.gaussians=1"]
     assert main(["evaluate", *arguments, f"output_dir={tmp_path}/out"]) == 0
+    assert "_utils" not in (tmp_path / "my_package.py").read_text()
+
+    again = ["evaluate", "snrs=[10]", f"model_dir={tmp_path}/out", f"output_dir={tmp_path}/again"]
+    for untrusted in ("", "my", "my_package_too"):
+        monkeypatch.setenv("TORCH_ROBUST_TRUST", untrusted)
+        assert main(again) != 0 and "TORCH_ROBUST_TRUST=my_package" in capsys.readouterr().err
+    monkeypatch.setenv("TORCH_ROBUST_TRUST", "other, my_package")
+    assert main(again) == 0
+    first, second = (json.loads((tmp_path / run / "results.json").read_text()) for run in ("out", "again"))
+    assert first["methods"]["gate"]["accuracy"] == second["methods"]["gate"]["accuracy"]
+
+    description = tmp_path / "out/model/model.json"
+    description.write_text(description.read_text().replace("my_package.NoiseGate", "my_package.Tensor"))
+    assert main(again) != 0 and "not an nn.Module that" in capsys.readouterr().err
 
 
 def test_the_example_learns():

@@ -1,0 +1,89 @@
+"""``compare``: its figures, its verdicts, and resuming."""
+
+import json
+
+import jiwer
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from tests.helpers import WAV2VEC2, WHISPER, write_manifest
+from torch_robust.cli import main
+from torch_robust.commands.compare import decoding
+from torch_robust.commands.compare.results import judge
+from torch_robust.commands.compare.systems import UNPROCESSED, System
+from torch_robust.experiments.scoring.text import normalized
+
+SYSTEMS = [UNPROCESSED, *(System("general", dry / 10) for dry in range(8))]
+
+
+def compare(manifest, output, recognizer, *arguments):
+    arguments = [manifest, "--recognizer", recognizer, "--output", output, "--device", "cpu", *arguments]
+    assert main(["compare", *map(str, arguments)]) == 0
+    return json.loads((output / "results.json").read_text())
+
+
+def simulated(generator, utterances, rates):
+    """The verdict on utterances of 20 words."""
+    return judge(generator.binomial(20, rates, (utterances, len(rates))), 20 * utterances, SYSTEMS)
+
+
+def test_the_best_of_many_useless_settings_is_seldom_recommended():
+    generator = np.random.default_rng(0)
+    decisions = [simulated(generator, 40, 9 * [0.3]).decision for _ in range(100)]
+    assert decisions.count("clean") <= 6
+
+
+def test_gains_losses_and_no_effect_are_told_apart():
+    generator = np.random.default_rng(0)
+    assert simulated(generator, 200, [0.3, 0.3, 0.2, 0.3]).text.startswith("Use general with dry 0.1.")
+    assert simulated(generator, 200, [0.3, 0.4, 0.4]).decision == "do not clean"
+    assert simulated(generator, 5000, [0.3, 0.3, 0.3]).decision == "do not clean"
+    assert judge(np.zeros((1, 2), int), 5, SYSTEMS).decision == "too few words"
+
+
+def test_the_words_that_it_asks_for_mostly_settle_the_question():
+    generator = np.random.default_rng(0)
+    verdicts = [simulated(generator, 20, [0.3, 0.25]) for _ in range(40)]
+    needed = [verdict.words_needed for verdict in verdicts if verdict.decision == "too few words"]
+    again = [simulated(generator, words // 20, [0.3, 0.25]).decision for words in needed]
+    assert len(needed) > 20 and again.count("clean") > 0.6 * len(again)
+
+
+def test_mixed_noise_is_scored_as_jiwer_does_and_resumes(wav2vec2, sentences, tmp_path, monkeypatch, capsys):
+    manifest = write_manifest(tmp_path / "speech", sentences[:4])
+    soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(160000), 16000)
+    arguments = WAV2VEC2, "--noise", tmp_path / "noise.wav", "--snr", "120", "3", "--dry", "0.1"
+    results = compare(manifest, tmp_path / "out", *arguments)
+    unprocessed, cleaned = results["systems"]
+    references = [" ".join(normalized(" ".join(item.words))) for item in sentences[:4]]
+    texts = [" ".join(normalized(wav2vec2.transcribe(item.waveform[None])[0])) for item in sentences[:4]]
+    assert unprocessed["wer_by_snr"]["120 dB"] == pytest.approx(100 * jiwer.wer(references, texts))
+    assert cleaned["wer_by_snr"]["3 dB"] < unprocessed["wer_by_snr"]["3 dB"] - 10
+    assert capsys.readouterr().out.strip().endswith(results["verdict"]["text"])
+    page = (tmp_path / "out/report.html").read_text()
+    assert page.index(results["verdict"]["text"][:12]) < page.index("Most helped") < page.index("<audio")
+
+    journal = tmp_path / "out/transcripts.jsonl"
+    journal.write_bytes(journal.read_bytes()[:-5])
+    decoded = []
+    transcripts = decoding.transcripts
+    monkeypatch.setattr(decoding, "transcripts", lambda *given: decoded.extend(given[1]) or transcripts(*given))
+    assert compare(manifest, tmp_path / "out", *arguments) == results and len(decoded) == 1
+
+
+def test_another_tools_folder_is_one_of_the_systems(whisper, sentences, tmp_path, capsys):
+    clean = sentences[:2]
+    noisy = [
+        item._replace(waveform=item.waveform + item.waveform.std() * torch.randn(len(item.waveform))) for item in clean
+    ]
+    manifest = write_manifest(tmp_path / "noisy", noisy)
+    write_manifest(tmp_path / "tool", clean)
+    results = compare(manifest, tmp_path / "out", WHISPER, "--front-end", tmp_path / "tool")
+    assert results["best"]["front_end"] == str(tmp_path / "tool")
+    assert list(results["words_by_snr"]) == ["below 5 dB"] and results["snr_is_estimated"]
+
+    (tmp_path / f"tool/{clean[0].id}.wav").unlink()
+    arguments = [manifest, "--recognizer", WHISPER, "--output", tmp_path / "out", "--front-end", tmp_path / "tool"]
+    assert main(["compare", *map(str, arguments)]) != 0 and f"no audio named {clean[0].id}" in capsys.readouterr().err

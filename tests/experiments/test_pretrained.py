@@ -1,0 +1,55 @@
+"""Experiments that end in a pretrained recogniser."""
+
+import json
+
+import pytest
+import torch
+
+from tests.helpers import WHISPER, snr_db, write_manifest
+from torch_robust.cli import main
+from torch_robust.data import Corpus, demo
+from torch_robust.experiments.config import compose
+from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.experiments.feeding.material import Material, front_end_of
+from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.fitting.methods import build_systems
+from torch_robust.experiments.model import Model
+
+
+def test_methods_that_give_no_waveform_are_left_out(capsys):
+    assert list(compose(["recognizer=wav2vec2", "method=[none,model_vts,marginal,ssm]"]).method) == ["none", "ssm"]
+    assert "model_vts is left out" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="no chosen method"):
+        compose(["recognizer=whisper_tiny", "method=model_vts"])
+
+
+@pytest.mark.parametrize("name", ["spectral_subtraction", "algonquin", "envem", "cluster", "ssm", "splice", "general"])
+@torch.no_grad()
+def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
+    config = compose(["recognizer=wav2vec2", f"method={name}", "prior.components=16", "data.train_noises=[white]"])
+    train, dev, _ = demo(8000)
+    model = Model(front_end_of(config), ["word"])
+    system = build_systems(config, model)[name].system
+    system.learn_cleaner(Fitter(Material(Corpus(train, [], []), model.front_end, config), tmp_path))
+    noisy = [Condition("A", "white", 5, torch.randn(80000)).apply(item, 8000) for item in dev[:2]]
+    for item, cleaned in zip(noisy, system.enhance(Batch(noisy, model.front_end)), strict=True):
+        assert snr_db(cleaned[: len(item.paired)], item.paired) > snr_db(item.waveform, item.paired) + 2
+
+
+def test_a_run_is_scored_stored_without_the_recogniser_and_used(whisper, sentences, tmp_path, capsys):
+    parts = {"train": sentences[:2], "dev": sentences[2:3], "test": sentences[3:5]}
+    data = [f"data.corpus.{part}={write_manifest(tmp_path / part, items)}" for part, items in parts.items()]
+    choices = "experiment=own", "recognizer=whisper_tiny", "method=[none,live]", "recognizer.pretrained.dry=[0.2]"
+    assert main(["evaluate", *choices, *data, "snrs=[10]", "device=cpu", f"output_dir={tmp_path}/out"]) == 0
+    results = json.loads((tmp_path / "out/results.json").read_text())
+    assert results["methods"]["none"]["accuracy"]["clean"]["value"] > 70
+    assert {(pair["method"], pair["baseline"]) for pair in results["comparisons"]} == {("live", "none")}
+    model = Model.load(tmp_path / "out")
+    assert model.methods["none"].settings["recognizer"] == WHISPER
+    assert bytes(model.methods["none"].weights["revision"].tolist()).startswith(whisper.revision.encode())
+    assert sum(file.stat().st_size for file in model.folder.iterdir()) < 10e6
+
+    capsys.readouterr()
+    assert main(["transcribe", "--model", str(tmp_path / "out"), str(tmp_path / f"test/{sentences[3].id}.wav")]) == 0
+    assert len(set(capsys.readouterr().out.split()) & set(sentences[3].words)) > len(set(sentences[3].words)) / 2
