@@ -29,7 +29,7 @@ from torch_robust.frontends.history import History, zero_extended
 from torch_robust.frontends.networks import inputs
 from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
 from torch_robust.frontends.networks.layers import PATCH, from_patches, patches
-from torch_robust.frontends.networks.recurrent import RecurrentNetwork
+from torch_robust.frontends.networks.recurrent import Recurrence, RecurrentNetwork
 from torch_robust.frontends.recurrence import SLOWEST_DECAY, scan
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner
 
@@ -63,7 +63,7 @@ class _FromGeneral(ConvolutionalNetwork):
 
     def __init__(self) -> None:
         super().__init__(causal=False, channels=32, width=128)
-        self.load_state_dict(RobustFrontEnd.pretrained("general").spectral.network.state_dict())
+        self.load_state_dict(RobustFrontEnd.pretrained(name="general").spectral.network.state_dict())
         self.likelihood = InteractionLikelihood(error_variance=0.05, phase_variance=0.1, bands=BANDS)
 
     def input_features(self, spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
@@ -126,6 +126,15 @@ class SecondPass(_FromGeneral):
         return from_patches(self.last(local)).float()
 
 
+def extended(layer: Callable[[int], nn.Module]) -> _FromGeneral:
+    """With one more layer in each stage's view of the whole spectrum, which at first changes nothing."""
+    network = _FromGeneral()
+    for stage in network.stages:
+        stage.whole.insert(1, layer(network.width))
+        nn.init.zeros_(stage.whole[1].back.weight)
+    return network
+
+
 def _cleaner(network: Callable[..., nn.Module], **settings: int) -> SpectralCleaner:
     return SpectralCleaner(network(**settings), causal=bool(settings.get("causal")))
 
@@ -138,6 +147,8 @@ TRIALS = {
     "causal_convolutional": partial(_cleaner, ConvolutionalNetwork, causal=True, channels=32, width=128),
     "causal_recurrent": partial(_cleaner, RecurrentNetwork, causal=True, channels=32, width=160, stages=1, depth=2),
     "general": partial(_cleaner, _FromGeneral),
+    "general_attentive": partial(_cleaner, partial(extended, Attention)),
+    "general_recurrent": partial(_cleaner, partial(extended, Recurrence)),
     "late_reverberation": partial(_cleaner, LateReverberation),
     "second_pass": partial(_cleaner, SecondPass),
     "mask": lambda: SpectralCleaner(_FromGeneral(), causal=False, inference=False),

@@ -27,6 +27,8 @@ def test_the_example_runs(name, request, tmp_path, monkeypatch):
     docstring = inspect.cleandoc(PUBLIC[name].__doc__)
     if "# Needs the recordings." in docstring:
         request.getfixturevalue("recordings")
+    if "# Needs the Hub." in docstring:
+        request.getfixturevalue("whisper")
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(docstring, {"torch": torch, name: PUBLIC[name]}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
