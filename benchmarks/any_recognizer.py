@@ -10,9 +10,10 @@ import argparse
 from pathlib import Path
 
 import torch
-from hearing import errors, in_noise, summary
-from judges import PocketSphinx
 from peers import PEERS, RATE
+from recognizers import PocketSphinx
+from speech_sets import in_noise
+from wer import errors, summary
 
 from torch_robust._utils.files import write_json
 from torch_robust.data import an4
@@ -27,22 +28,22 @@ def main(names: list[str], split: str, folder: Path) -> None:
     torch.set_num_threads(1)
     corpus = an4(RATE)
     cache = folder / "cache"
-    judge = PocketSphinx(set(words_of(corpus.train + corpus.dev + corpus.test)))
+    recognizer = PocketSphinx(set(words_of(corpus.train + corpus.dev + corpus.test)))
     dev = in_noise(corpus.dev[::2], load_noises(["noise:train", "noise:extra"], RATE, "test"), [7.5])
 
     def best_share(name: str) -> float:
-        return min(SHARES, key=lambda share: errors(judge, dev, name, share, cache).sum())
+        return min(SHARES, key=lambda share: errors(recognizer, dev, name, share, cache)[:, 0].sum())
 
     shares = {name: best_share(name) if name in PEERS else None for name in names}
     results: dict = {"shares": shares}
     if split == "dev":
-        print(summary({name: errors(judge, dev, name, shares[name], cache) for name in names}, dev, ["small"]))
+        print(summary({name: errors(recognizer, dev, name, shares[name], cache) for name in names}, ["small"]))
         return
     for snr in (None, 10, 5):
         utterances = in_noise(corpus.test, load_noises(["noise:test-b"], RATE, "test"), [snr])
-        counts = {name: errors(judge, utterances, name, shares[name], cache) for name in names}
+        counts = {name: errors(recognizer, utterances, name, shares[name], cache) for name in names}
         label = "clean" if snr is None else f"{snr} dB"
-        results[label] = summary(counts, utterances, ["small"])
+        results[label] = summary(counts, ["small"])
         print(label, *results[label].items(), sep="\n  ", flush=True)
     write_json(folder / "word_error_rates.json", results)
 

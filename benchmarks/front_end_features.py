@@ -10,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from hearing import in_noise
 from peers import RATE, front_end
-from read_speech import SNRS, dev_set
+from speech_sets import close
 
-from torch_robust.data import Utterance, read_speech
-from torch_robust.data.noises import load_noises
+from torch_robust.data import Utterance
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.batches import Batches
 from torch_robust.experiments.feeding.conditions import conditions_of
@@ -75,10 +73,7 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
 
 @torch.no_grad()
 def main(names: list[str], split: str, model_dir: Path) -> None:
-    if split == "dev":
-        utterances = dev_set()[::3]
-    else:
-        utterances = in_noise(read_speech.sentences("test")[::3], load_noises(["noise:test-b"], RATE, "test"), SNRS)
+    utterances = close(split)[::3]
     for name in names:
         print(f"{name}: {calibration(name, utterances)}", flush=True)
     digits(names, split, model_dir)

@@ -1,4 +1,4 @@
-"""Ways to set the share of input mixed back, judged by Moonshine on dev data.
+"""Ways to set the share of input mixed back, scored by Moonshine on dev data.
 
     python benchmarks/mix_back.py general
 
@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from hearing import error_rate, errors
-from judges import Moonshine
 from peers import RATE, denoise
-from read_speech import dev_set
+from recognizers import Moonshine
 from scipy.ndimage import uniform_filter1d
+from speech_sets import close
+from wer import errors, wer
 
 from torch_robust.data import Utterance
 
@@ -48,8 +48,8 @@ RULES = {f"fixed {share}": functools.partial(fixed, share) for share in (0.0, 0.
 
 def main(name: str, rules: list[str], cache: Path) -> None:
     torch.set_num_threads(1)
-    judge = Moonshine()
-    dev = dev_set()
+    recognizer = Moonshine()
+    dev = close("dev")
     outputs = [denoise(name, utterance.waveform.numpy(), RATE, 0.0, cache) for utterance in dev]
 
     def mixed(rule: str, utterance: Utterance, cleaned: np.ndarray) -> Utterance:
@@ -58,8 +58,8 @@ def main(name: str, rules: list[str], cache: Path) -> None:
         return utterance._replace(waveform=torch.from_numpy(cleaned + share * (noisy - cleaned)).float())
 
     for rule in rules:
-        heard = [mixed(rule, utterance, cleaned) for utterance, cleaned in zip(dev, outputs, strict=True)]
-        print(f"{rule}: {error_rate(errors(judge, heard, 'none', None, cache), dev)}", flush=True)
+        mixtures = [mixed(rule, utterance, cleaned) for utterance, cleaned in zip(dev, outputs, strict=True)]
+        print(f"{rule}: {wer(errors(recognizer, mixtures, 'none', None, cache))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,77 +1,78 @@
-"""Word errors of Moonshine and PocketSphinx on read sentences, behind each denoiser.
+"""WER on read sentences behind each denoiser: close to the microphone, in rooms, and in quiet.
 
     python benchmarks/read_speech.py
 
-docs/front-ends.md says what to install. Each peer gets the share of input mixed back that suits the recogniser best on
-dev speakers in dev noise; our front ends run as shipped. Results are kept by content, so a stopped run resumes.
+docs/front-ends.md says what to install. Our front ends run as shipped, or as NAME@DRY. Each peer gets the share of
+input mixed back that suits the recogniser best on dev data. Results are kept by content, so a stopped run resumes.
 """
 
 import argparse
+import functools
 from pathlib import Path
 
+import numpy as np
 import torch
-from hearing import Judge, error_rate, errors, in_noise, summary
-from judges import Moonshine, PocketSphinx
-from peers import PEERS, RATE
+from peers import PEERS
+from recognizers import RECOGNIZERS, Recognizer
+from speech_sets import SETS, TEST_ONLY
+from wer import errors, summary, wer
 
 from torch_robust._utils.files import write_json
-from torch_robust.data import Utterance, read_speech
-from torch_robust.data.noises import load_noises
+from torch_robust.data import Utterance
 
-SYSTEMS = "none", "RNNoise", "GTCRN", "DeepFilterNet3", "small", "live", "general"
-REFERENCES = "none", "GTCRN", "DeepFilterNet3"
-JUDGES = {"Moonshine": Moonshine, "PocketSphinx": PocketSphinx}
-# PocketSphinx is far slower, so it hears less.
-SHARES = {"Moonshine": (0.0, 0.1, 0.2, 0.3, 0.4, 0.5), "PocketSphinx": (0.0, 0.1, 0.3)}
-DEV_STRIDE = {"Moonshine": 1, "PocketSphinx": 11}
-SNRS = 10, 5, 0
+SYSTEMS = "none", "RNNoise", "GTCRN", "UL-UNAS", "DeepFilterNet3", "small", "live", "general"
+REFERENCES = "none", "RNNoise", "GTCRN", "UL-UNAS", "DeepFilterNet3"
+DRIES = 0.0, 0.1, 0.2, 0.3, 0.4, 0.5
+POOLED = "moonshine", "whisper-base", "wav2vec2"
 
 
-def dev_set() -> list[Utterance]:
-    """Every dev sentence twice, in different noises."""
-    sentences = read_speech.sentences("dev")
-    return in_noise(2 * sentences, read_speech.dev_noises(), SNRS)
+@functools.cache
+def utterances_of(label: str, split: str, stride: int) -> list[Utterance]:
+    return SETS[label](split, stride)
 
 
-def test_sets(judge: str) -> dict[str, list[Utterance]]:
-    sentences = read_speech.sentences("test")
-    unseen = in_noise(sentences, load_noises(["noise:test-b"], RATE, "test"), SNRS)
-    if judge == "PocketSphinx":  # Two of five keep every noise and SNR.
-        return {"set B": [utterance for index, utterance in enumerate(unseen) if index % 5 in (0, 2)]}
-    familiar = in_noise(sentences[::2], load_noises(["noise:test-a"], RATE, "test"), SNRS)
-    return {"set B": unseen, "set A": familiar, "clean": sentences[::2]}
+def counts_of(recognizer: Recognizer, system: str, label: str, options: argparse.Namespace) -> np.ndarray:
+    cache = options.output / "cache"
+    name, _, given = system.partition("@")
+    dry = float(given) if given else None
+    if name in PEERS and dry is None:
+        dev = utterances_of("rooms" if label == "rooms" else "close", "dev", options.stride)
+        tried = {share: wer(errors(recognizer, dev, name, share, cache))[0] for share in options.dry}
+        dry = min(tried, key=tried.get)
+        print(f"{name} takes dry {dry} for {label}; its WERs on dev are {tried}", flush=True)
+    return errors(recognizer, utterances_of(label, options.split, options.stride), name, dry, cache)
 
 
-def best_share(judge: Judge, dev: list[Utterance], name: str, cache: Path) -> float | None:
-    """A peer's share with the fewest errors on ``dev``. The others have only their default, None."""
-    tried = {
-        share: errors(judge, dev, name, share, cache) for share in (SHARES[judge.name] if name in PEERS else [None])
-    }
-    for share, counts in tried.items():
-        print(f"{judge.name} on dev: {name}, share {share}: {error_rate(counts, dev)}", flush=True)
-    return min(tried, key=lambda share: tried[share].sum())
-
-
-def main(names: list[str], judges: list[str], split: str, folder: Path) -> None:
+def main(options: argparse.Namespace) -> None:
     torch.set_num_threads(1)
-    cache = folder / "cache"
+    labels = [label for label in options.sets if options.split == "test" or label not in TEST_ONLY]
+    counts: dict = {}
     results: dict = {}
-    for judge in (JUDGES[name]() for name in judges):
-        dev = dev_set()[:: DEV_STRIDE[judge.name]]
-        shares = {name: best_share(judge, dev, name, cache) for name in names}
-        results[judge.name] = {"shares": shares}
-        for label, utterances in test_sets(judge.name).items() if split == "test" else ():
-            counts = {name: errors(judge, utterances, name, shares[name], cache) for name in names}
-            results[judge.name][label] = table = summary(counts, utterances, REFERENCES)
-            print(f"{judge.name}, {label}", *table.items(), sep="\n  ", flush=True)
-    write_json(folder / f"{split}.json", results)
+
+    def report(name: str, label: str) -> None:
+        results.setdefault(name, {})[label] = table = summary(counts[name, label], REFERENCES)
+        print(f"{name}, {label}", *table.items(), sep="\n  ", flush=True)
+        write_json(options.output / f"{options.split}.json", results)
+
+    for name in options.recognizers:
+        recognizer = RECOGNIZERS[name]()
+        for label in labels:
+            counts[name, label] = {system: counts_of(recognizer, system, label, options) for system in options.only}
+            report(name, label)
+    for label in labels if set(POOLED) <= set(options.recognizers) else ():
+        counts["pooled", label] = {
+            system: sum(counts[name, label][system] for name in POOLED) for system in options.only
+        }
+        report("pooled", label)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", default=SYSTEMS, help="none, peers, packaged models or model folders")
     parser.add_argument("--split", choices=("dev", "test"), default="test", help="choose between models on dev")
-    parser.add_argument("--judges", nargs="+", default=JUDGES, choices=JUDGES)
+    parser.add_argument("--recognizers", nargs="+", default=["moonshine"], choices=RECOGNIZERS)
+    parser.add_argument("--sets", nargs="+", default=SETS, choices=SETS)
+    parser.add_argument("--stride", type=int, default=1, help="score only every so many sentences")
+    parser.add_argument("--dry", nargs="+", type=float, default=DRIES, help="the shares that each peer may choose from")
     parser.add_argument("--output", type=Path, default=Path("outputs/read_speech"))
-    arguments = parser.parse_args()
-    main(arguments.only, arguments.judges, arguments.split, arguments.output)
+    main(parser.parse_args())

@@ -1,17 +1,19 @@
-"""Other people's recognisers behind one signature: 16 kHz float samples in, lower-case words out."""
+"""Other people's recognisers behind one signature: 16 kHz float samples in, text out."""
 
 import functools
-import re
 
 import numpy as np
 import pocketsphinx
+import torch
 from peers import RATE, onnx_session, package_file
+
+from torch_robust.experiments.scoring.text import normalized
+from torch_robust.recognition import PretrainedRecognizer
 
 _START = 1
 _END = 2
 _TOKENS_PER_SECOND = 6.5  # Moonshine's own limit.
 _LONGEST_LOOP = 12
-_SPELLED_OUT = {"mr": "mister", "mrs": "missus"}
 
 
 def _vocabulary(content: bytes) -> list[bytes]:
@@ -36,7 +38,8 @@ def _loop_length(tokens: list[int]) -> int:
 class Moonshine:
     """Moonshine tiny (Jeffries et al. 2024), decoded greedily. A loop ends the sentence, so it cannot swamp a table."""
 
-    name = cache_key = "Moonshine"
+    cache_key = "Moonshine tiny"
+    words = staticmethod(normalized)
 
     def __init__(self) -> None:
         folder = package_file("moonshine_voice", "assets/tiny-en")
@@ -68,14 +71,25 @@ class Moonshine:
 
     def __call__(self, samples: np.ndarray) -> str:
         text = b"".join(self.vocabulary[token] for token in self._tokens(samples)).decode(errors="ignore")
-        words = re.findall(r"[a-z0-9']+", text.lower().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'"))
-        return " ".join(_SPELLED_OUT.get(word, word) for word in words)
+        return text.replace("\N{LOWER ONE EIGHTH BLOCK}", " ").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+
+
+class Pretrained:
+    """Whisper or wav2vec 2.0, in bfloat16 if the CPU has it."""
+
+    words = staticmethod(normalized)
+
+    def __init__(self, name: str) -> None:
+        dtype = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+        self.recognizer = PretrainedRecognizer(name, dtype=dtype)
+        self.cache_key = f"{self.recognizer.revision} {dtype}"
+
+    def __call__(self, samples: np.ndarray) -> str:
+        return self.recognizer.transcribe(torch.from_numpy(samples)[None])[0]
 
 
 class PocketSphinx:
     """With its own English models: dictation in one pruned pass, or a loop over the given words."""
-
-    name = "PocketSphinx"
 
     def __init__(self, words: set[str] | None = None) -> None:
         self.cache_key = "dictation" if words is None else "word loop"
@@ -90,6 +104,9 @@ class PocketSphinx:
         self.decoder.add_jsgf_string("loop", f"#JSGF V1.0; grammar loop; public <words> = ({' | '.join(known)})+;")
         self.decoder.activate_search("loop")
 
+    def words(self, text: str) -> tuple[str, ...]:
+        return tuple(text.split())
+
     def __call__(self, samples: np.ndarray) -> str:
         pcm = np.round(32767 * samples / max(1.0, np.abs(samples).max())).astype(np.int16)
         self.decoder.reinit_feat()  # Otherwise its noise and mean estimates carry over between files.
@@ -97,3 +114,14 @@ class PocketSphinx:
         self.decoder.process_raw(pcm.tobytes(), full_utt=True)
         self.decoder.end_utt()
         return self.decoder.hyp().hypstr if self.decoder.hyp() else ""
+
+
+Recognizer = Moonshine | Pretrained | PocketSphinx
+RECOGNIZERS = {
+    "moonshine": Moonshine,
+    "wav2vec2": functools.partial(Pretrained, "facebook/wav2vec2-base-960h"),
+    **{
+        f"whisper-{size}": functools.partial(Pretrained, f"openai/whisper-{size}") for size in ("tiny", "base", "small")
+    },
+    "pocketsphinx": PocketSphinx,
+}

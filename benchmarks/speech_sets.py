@@ -1,0 +1,93 @@
+"""The sets of the read-speech benchmark. Dev and test share no speaker, room or noise, and training has none of them."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+from peers import RATE
+from torch import Tensor
+
+from torch_robust.data import Utterance, collections, read_audio, read_speech, rooms
+from torch_robust.data.mixing import add_noise, excerpt
+from torch_robust.data.noises import load_noises, seeded
+from torch_robust.experiments.feeding.conditions import Condition
+
+SNRS = 10, 5, 0
+_LEARNERS = 300
+
+
+def in_noise(
+    utterances: Sequence[Utterance], noises: Mapping[str, Tensor], snrs: Sequence[float | None]
+) -> list[Utterance]:
+    """The noises and SNRs take turns over the utterances."""
+    conditions = [Condition("", name, snr, noises[name]) for snr, name in itertools.product(snrs, noises)]
+    return [conditions[index % len(conditions)].apply(utterance, RATE) for index, utterance in enumerate(utterances)]
+
+
+def _noises(split: str) -> Mapping[str, Tensor]:
+    return read_speech.dev_noises() if split == "dev" else load_noises(["noise:test-b"], RATE, "test")
+
+
+def close(split: str, stride: int = 1) -> list[Utterance]:
+    """At 10, 5 and 0 dB. The dev sentences are few, so each comes twice."""
+    sentences = read_speech.sentences(split) * (2 if split == "dev" else 1)
+    return in_noise(sentences[::stride], _noises(split), SNRS)
+
+
+def familiar_noise(split: str, stride: int = 1) -> list[Utterance]:
+    """Other stretches of the training noises."""
+    return in_noise(clean(split, stride), load_noises(["noise:test-a"], RATE, "test"), SNRS)
+
+
+def clean(split: str, stride: int = 1) -> list[Utterance]:
+    return read_speech.sentences(split)[:: stride * (1 if split == "dev" else 2)]
+
+
+def in_rooms(split: str, stride: int = 1) -> list[Utterance]:
+    """1.5 to 3 m from the microphone, with noise at 15 dB."""
+    pairs = zip(clean(split, stride), itertools.cycle(rooms.held_out_rooms(split)))
+    far = [item._replace(waveform=rooms.reverberant(item.waveform, response)) for item, response in pairs]
+    noises = [Condition("", name, 15, noise) for name, noise in _noises(split).items()]
+    # In blocks, so that no room always meets the same noise.
+    return [noises[index * len(noises) // len(far)].apply(item, RATE) for index, item in enumerate(far)]
+
+
+def background_talker(split: str, stride: int = 1) -> list[Utterance]:
+    """Another held-out speaker talks across a room, 10 or 15 dB down."""
+    sentences = clean(split, stride)
+    responses = rooms.held_out_rooms(split)
+    mixed = []
+    for index, item in enumerate(sentences):
+        others = [other for other in sentences if other.speaker != item.speaker]
+        voice = rooms.reverberant(others[index % len(others)].waveform, responses[index // 2 % len(responses)])
+        voice = excerpt(voice, len(item.waveform), seeded("talker", item.id))
+        mixed.append(item._replace(waveform=add_noise(item.waveform, voice, (10, 15)[index % 2], RATE)))
+    return mixed
+
+
+def quiet_microphones(split: str, stride: int = 1) -> list[Utterance]:
+    """Learners of English, as their own phones recorded them."""
+    sentences = read_speech.learner_sentences(split)
+    return sentences[:: stride * max(1, len(sentences) // _LEARNERS)]
+
+
+def _voicebank(side: str, stride: int) -> list[Utterance]:
+    texts = {file.stem: file.read_text() for file in collections.files("voicebank_text")}
+    files = [file for file in collections.files("voicebank") if file.parent.name == side and file.stem in texts]
+    return [
+        Utterance(file.stem, read_audio(file, RATE), tuple(texts[file.stem].split()), speaker=file.stem[:4])
+        for file in files[:: 3 * stride]
+    ]
+
+
+SETS = {
+    "close": close,
+    "rooms": in_rooms,
+    "talker": background_talker,
+    "clean": clean,
+    "microphones": quiet_microphones,
+    "familiar": familiar_noise,
+    # wav2vec 2.0 was trained on the other sets' LibriSpeech speakers, but not on these two.
+    "voicebank": lambda split, stride: _voicebank("noisy", stride),
+    "voicebank-clean": lambda split, stride: _voicebank("clean", stride),
+}
+TEST_ONLY = "familiar", "voicebank", "voicebank-clean"
