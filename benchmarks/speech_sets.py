@@ -1,4 +1,4 @@
-"""The sets of the read-speech benchmark. Dev and test share no speaker, room or noise, and training has none of them."""
+"""The sets of the read-speech benchmark. Training, dev and test each have their own speakers, rooms and noises."""
 
 import itertools
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The public collections that the packaged front ends learn from and are judged on.
+"""The public collections that the packaged front ends learn from and are scored on, and one peer's weights.
 
 Their model card credits each one. Only files in the public domain or under a permissive licence are kept.
 """
@@ -120,6 +120,12 @@ COLLECTIONS = {
         "dde7c1ab1999da7116d7bae78494031b841e8489",
         _each("src/examples/voicebank/exp/logs/SelfSE/3i9d1/{}/*.wav", "clean|noisy"),
         "d64088557d481f538b8d368eae868feedb95ef5784f1e8025693c1ff9a9bedf3",
+    ),
+    "ulunas": Archive(
+        "Xiaobin-Rong/ul-unas",
+        "00f7c700da43d38347f30a6ccebd86fcbc798e07",
+        ("ulunas_onnx/onnx_models/ulunas_stream_simple.onnx",),
+        "bb3f7ff4c3a2ccab6e6e03daaa67445413179ff5e99b9a29193fd34b8d32ffb2",
     ),
 }
 COLLECTIONS["held_out_rooms"] = COLLECTIONS["rooms"]._replace(

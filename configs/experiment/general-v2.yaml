@@ -1,0 +1,12 @@
+# @package _global_
+# Trains the offline front end for near and far talkers. Raise trainer.steps to make a run longer.
+defaults:
+  - general
+  - _self_
+name: general-v2
+pretraining:
+  architecture: {network: recurrent, channels: 32, width: 256, stages: 2, depth: 2}
+  scenes: rooms
+  feature_steps: 1500
+  encoder_loss: {recognizer: openai/whisper-tiny, weight: 400, first_step: 50000}
+trainer: {steps: 65000, decay_steps: 13000, learning_rate: 0.002, checkpoint_every: 1000}

@@ -1,0 +1,10 @@
+# @package _global_
+# Trains the causal front end for near and far talkers.
+defaults:
+  - general-v2
+  - _self_
+name: live-v2
+pretraining:
+  architecture: {causal: true, width: 160, stages: 1}
+  encoder_loss: {first_step: 36000}
+trainer: {steps: 46000, decay_steps: 9000}

@@ -1,0 +1,63 @@
+"""The linear recurrence against its explicit matrix, and the network that is built on it."""
+
+import pytest
+import torch
+
+from tests.helpers import snr_db
+from torch_robust import MelFrontEnd, RobustFrontEnd
+from torch_robust.frontends import SpectralFrontEnd, recurrence
+
+
+def explicit(decay, drive):
+    """Frame s reaches frame t through the product of the decays after s."""
+    logs = decay.log().cumsum(1)
+    return torch.einsum("bts,bs->bt", (logs[:, :, None] - logs[:, None]).exp().tril(), drive)
+
+
+def front_end(causal):
+    sizes = {"channels": 4, "width": 6, "stages": 2, "depth": 1}
+    return SpectralFrontEnd(
+        MelFrontEnd(8000), causal=causal, mel_channels=4, inference=True, network="recurrent", **sizes
+    )
+
+
+@pytest.mark.parametrize("scan", [recurrence._Sequential.apply, recurrence._by_doubling])
+@pytest.mark.parametrize("frames", [1, 2, 37])
+def test_both_scans_solve_the_recurrence_in_both_directions(scan, frames):
+    decay = (0.1 + 0.89 * torch.rand(2, frames, dtype=torch.float64)).requires_grad_()
+    drive = torch.randn(2, frames, dtype=torch.float64, requires_grad=True)
+    torch.testing.assert_close(scan(decay, drive, False), explicit(decay, drive))
+    torch.testing.assert_close(scan(decay, drive, True), explicit(decay.flip(1), drive.flip(1)).flip(1))
+    for reverse in (False, True):
+        assert torch.autograd.gradcheck(scan, (decay, drive, reverse), fast_mode=True)
+        assert torch.autograd.gradgradcheck(scan, (decay, drive, reverse), fast_mode=True)
+
+
+def test_doubling_reaches_as_far_as_the_slowest_decay():
+    decay = torch.full((1, 5000), recurrence.SLOWEST_DECAY, dtype=torch.float64)
+    assert float(recurrence._by_doubling(decay, 1 - decay, False)[0, -1]) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@torch.no_grad()
+def test_padding_and_level_change_nothing_and_the_model_is_stored_whole(causal, tmp_path):
+    module = front_end(causal)
+    waveform = torch.randn(2, 8000)
+    alone = module.enhance(waveform[1:, :3000])[0]
+    assert snr_db(module.enhance(waveform, torch.tensor([8000, 3000]))[1, :3000], alone) > 80
+    assert snr_db(1000 * module.enhance(waveform[1:, :3000] / 1000)[0], alone) > 70
+    module.save(tmp_path)
+    assert torch.equal(RobustFrontEnd.pretrained(8000, folder=tmp_path).enhance(waveform), module.enhance(waveform))
+
+
+@pytest.mark.parametrize("hops", [1, 5])
+@torch.no_grad()
+def test_steps_give_what_the_whole_recording_does(hops):
+    module = front_end(causal=True)
+    waveform = torch.randn(2, 8000)
+    state = module.initial_state(2)
+    parts = []
+    for chunk in waveform.split(160 * hops, 1):
+        part, state = module.step(chunk, state)
+        parts.append(part)
+    assert snr_db(torch.cat(parts, 1)[:, 160:], module.enhance(waveform)[:, :-160]) > 80
