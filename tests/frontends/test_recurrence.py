@@ -5,7 +5,8 @@ import torch
 
 from tests.helpers import snr_db
 from torch_robust import MelFrontEnd, RobustFrontEnd
-from torch_robust.frontends import SpectralFrontEnd, recurrence
+from torch_robust.frontends import recurrence
+from torch_robust.frontends.spectral import SpectralFrontEnd
 
 
 def explicit(decay, drive):
