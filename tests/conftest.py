@@ -49,5 +49,5 @@ def wav2vec2():
 
 @pytest.fixture(scope="session")
 def sentences(recordings):
-    """Twelve read sentences of 3 to 6 s."""
-    return [item for item in read_speech.sentences("test") if 3 < len(item.waveform) / 16000 < 6][::3][:12]
+    """Twelve read sentences of 2 to 7 s."""
+    return [item for item in read_speech.sentences("test") if 2 < len(item.waveform) / 16000 < 7][:12]
