@@ -1,7 +1,7 @@
 """Short training runs that compare networks for ``general-v2`` and ``live-v2``, by their loss on dev scenes.
 
-    python benchmarks/network_trials.py convolutional wide attentive recurrent --seconds 300
-    python benchmarks/network_trials.py general late_reverberation second_pass mask --steps 600 --seeds 0 1
+    python benchmarks/network_trials.py convolutional wide attentive recurrent --seconds 240
+    python benchmarks/network_trials.py general late_reverberation second_pass --steps 400 --seeds 0 1
 
 The first line trains from random weights for equal CPU time. The second starts from ``general``, and changes its
 model-based part. Each run uses one core, and needs bfloat16 to be quick.
@@ -86,7 +86,7 @@ class _FromGeneral(ConvolutionalNetwork):
 
 
 class LateReverberation(_FromGeneral):
-    """A third source: the inferred speech, 60 ms later and decaying (Lebart et al. 2001), at rates the network sets."""
+    """A third source: the inferred speech, 60 ms later and decaying, at rates the network sets."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -184,7 +184,7 @@ def train(objective: SpectralObjective, sounds: Sounds, seed: int, options: argp
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("trials", nargs="+", choices=TRIALS)
-    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--seconds", type=float, default=240)
     parser.add_argument("--steps", type=int, help="train for equal steps instead")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     options = parser.parse_args()
