@@ -150,8 +150,9 @@ CASES = {
 # These do follow autocast.
 NETWORKS = {"NoiseNetwork", "AcousticNetwork", "RobustFrontEnd pretrained"}
 NETWORKS |= {name for name in CASES if name.startswith(("RobustFrontEnd general", "RobustFrontEnd live"))}
-# These take no padded batch: one is elementwise, the other only decodes. Their own files test them.
-EXEMPT = {"InteractionLikelihood", "WordModels"}
+# The first two take no padded batch: one is elementwise, and one only decodes. The third needs the Hub.
+# Their own files test them.
+EXEMPT = {"InteractionLikelihood", "WordModels", "PretrainedRecognizer"}
 
 every = pytest.mark.parametrize("name", CASES)
 

@@ -1,6 +1,7 @@
 """Whisper and wav2vec 2.0 as modules, against what Transformers gives for one utterance at a time."""
 
 import copy
+import pickle
 import sys
 
 import pytest
@@ -92,6 +93,25 @@ def test_silence_and_empty_audio_have_no_words(recognizer):
     waveform = torch.zeros(2, 16000)
     waveform[1] = torch.randn(16000)
     assert recognizer.transcribe(waveform, torch.tensor([16000, 0])) == ["", ""]
+
+
+def test_gradients_are_finite_on_silence_and_zero_in_the_padding(recognizer):
+    waveform = torch.zeros(2, 12000)
+    waveform[1] = 0.1 * torch.randn(12000)
+    waveform.requires_grad_()
+    recognizer.loss(waveform, ["no", "yes"], torch.tensor([12000, 8000])).sum().backward()
+    assert waveform.grad.isfinite().all() and waveform.grad[1, :8000].any() and not waveform.grad[1, 8000:].any()
+
+
+@torch.no_grad()
+def test_pickled_and_cast_copies_agree(recognizer):
+    waveform = 0.1 * torch.randn(1, 8000)
+    expected = recognizer(waveform).features
+    twin = pickle.loads(pickle.dumps(recognizer))
+    assert twin.state_dict().keys() == recognizer.state_dict().keys()
+    assert torch.equal(twin.train()(waveform).features, expected)
+    torch.testing.assert_close(twin.double()(waveform.double()).features.float(), expected, atol=5e-3, rtol=1e-2)
+    assert twin.bfloat16()(waveform).features.dtype == torch.bfloat16
 
 
 def test_a_checkpoint_names_the_recogniser_and_holds_only_what_changed(whisper):

@@ -63,7 +63,8 @@ class SourceReader:
 
     def blocks(self, source: Source) -> Iterator[Tensor]:
         """One channel, as consecutive ``(samples,)``."""
-        reader, self._reader = self._reader, None  # After a failure the file is opened anew.
+        reader = self._reader
+        self._reader = None  # After a failure the file is opened anew.
         if reader is None or reader.recording.path != source.path or not reader.can_read(source.start):
             self._files.close()
             reader = SpanReader(self._files.enter_context(open_audio(source.path)), self.sample_rate)

@@ -111,7 +111,7 @@ def learner_split(file: Path) -> str:
 
 def learner_sentences(split: str) -> list[Utterance]:
     """Learners of English, half of them children, as their own phones recorded them (Zhang et al. 2021)."""
-    lines = [line for table in collections.files("speechocean_text") for line in table.read_text().splitlines()]
+    lines = "".join(table.read_text() for table in collections.files("speechocean_text")).splitlines()
     texts: dict[str, str] = dict(line.split(maxsplit=1) for line in lines)
     files = [file for file in collections.files("speechocean") if learner_split(file) == split]
     return [_utterance(file, texts[file.stem].lower(), file.parent.name) for file in files if file.stem in texts]

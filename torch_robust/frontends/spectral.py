@@ -29,7 +29,7 @@ class SpectralFrontEnd(FrontEnd):
         front_end: Computes the noisy features.
         causal: Use no later frame.
         mel_channels: The size of ``MelCleaner``.
-        inference: See ``SpectralCleaner``.
+        inference, notch: See ``SpectralCleaner``.
         network: A name in ``networks.NETWORKS``.
         sizes: That network's arguments.
     """
@@ -41,12 +41,14 @@ class SpectralFrontEnd(FrontEnd):
         causal: bool,
         mel_channels: int,
         inference: bool,
+        notch: bool = False,
         network: str = "convolutional",
         **sizes: Any,
     ) -> None:
         super().__init__(front_end)
         self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
-        self.spectral = SpectralCleaner(built_network(network, causal, sizes), causal=causal, inference=inference)
+        prior_network = built_network(network, causal, sizes)
+        self.spectral = SpectralCleaner(prior_network, causal=causal, inference=inference, notch=notch)
 
     @property
     def causal(self) -> bool:
@@ -110,7 +112,7 @@ class SpectralFrontEnd(FrontEnd):
         mask = history.extend("input_mask", mask, hop)
         spectra = stft.analyse(samples.unfold(1, 2 * hop, hop), mask.unfold(1, 2 * hop, hop))
         posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), history.within("network"))
-        frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean))
+        frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), history)
         overlaps = history.extend("overlap", frames[..., hop:], 1)
         cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1)
         return Streamed(cleaned.lerp(samples[:, :-hop], dry) * mask[:, :-hop], history.latest)
@@ -123,6 +125,7 @@ class SpectralFrontEnd(FrontEnd):
             "causal": self.causal,
             "mel_channels": self.cleaner.network.first.out_features,
             "inference": self.spectral.likelihood is not None,
+            "notch": self.spectral.notch,
         }
         return KIND, {
             "front_ends": [self.front_end.settings(), *other_rates],

@@ -14,6 +14,7 @@ from torch_robust.features import spectra as stft
 from torch_robust.frontends.cells import infer_speech, proposed_priors
 from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks.base import PriorNetwork
+from torch_robust.frontends.notch import notch_gain
 from torch_robust.mixtures import Estimate
 
 _TOP_BANDS = 8  # Those of the last kilohertz, whose mean gain serves above 8 kHz.
@@ -35,13 +36,16 @@ class SpectralCleaner(Float32Module):
         network: Proposes the priors.
         causal: Use no later frame.
         inference: Without it the speech prior is the answer, which makes the network a plain mask. For ablations.
+        notch: Also lower steady tones above 8 kHz, where the network does not look.
     """
 
     band_of_bins: Tensor
+    notch = False  # For modules that release 0.2 pickled.
 
-    def __init__(self, network: PriorNetwork, *, causal: bool, inference: bool = True) -> None:
+    def __init__(self, network: PriorNetwork, *, causal: bool, inference: bool = True, notch: bool = False) -> None:
         super().__init__()
         self.causal = checks.flag("causal", causal)
+        self.notch = checks.flag("notch", notch)
         self.network = network
         self.likelihood = None
         if checks.flag("inference", inference):
@@ -61,12 +65,14 @@ class SpectralCleaner(Float32Module):
         features = self.network.input_features(spectra, mask, within(history, "features"))
         return self.posterior(self.network(features, mask, history))
 
-    def filtered_frames(self, spectra: Tensor, gain: Tensor) -> Tensor:
+    def filtered_frames(self, spectra: Tensor, gain: Tensor, history: History | None = None) -> Tensor:
         """The windowed frames of spectra under a ``(batch, time, BANDS)`` gain."""
         by_bin = gain.index_select(-1, self.band_of_bins[: spectra.shape[-1]])
         if beyond := spectra.shape[-1] - by_bin.shape[-1]:
-            top = gain[..., -_TOP_BANDS:].mean(-1, keepdim=True)
-            by_bin = torch.cat([by_bin, top.expand(-1, -1, beyond)], -1)
+            top = gain[..., -_TOP_BANDS:].mean(-1, keepdim=True).expand(-1, -1, beyond)
+            if self.notch:
+                top = top * notch_gain(spectra, (history or History()) if self.causal else None)
+            by_bin = torch.cat([by_bin, top], -1)
         return stft.synthesise(spectra * by_bin[:, :, None])
 
     def analyse(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int) -> Analysis:

@@ -24,6 +24,7 @@ from torch_robust.experiments.scoring.markup import Table
 from torch_robust.experiments.scoring.tables import print_tables
 from torch_robust.experiments.scoring.text import normalized
 from torch_robust.experiments.scoring.transcribing import BATCH_SIZE, RATE
+from torch_robust.recognition.words import Words
 
 _SNRS = 10.0, 5.0, 0.0
 _EXAMPLES = 4
@@ -36,6 +37,10 @@ def _mixer(noise: Path | None, snrs: Sequence[float] | None) -> Mixer:
         return Mixer({}, [])
     levels = [checks.number("--snr", snr) for snr in dict.fromkeys(snrs or _SNRS)]
     return Mixer(load_noises([str(noise)], RATE, "test"), levels)
+
+
+def _errors(reference: Words, texts: Sequence[str], language: str | None) -> list[tuple[int, int, int]]:
+    return [word_errors(reference, normalized(text, language)) for text in texts]
 
 
 def _example(
@@ -104,12 +109,7 @@ def compare_front_ends(
 
     output.mkdir(parents=True, exist_ok=True)
     trials = decode(entries, mixer, systems, Journal(output / "transcripts.jsonl", model, size))
-    kinds = np.array(
-        [
-            [word_errors(references[trial.utterance], normalized(text, model.language)) for text in trial.texts]
-            for trial in trials
-        ]
-    )
+    kinds = np.array([_errors(references[trial.utterance], trial.texts, model.language) for trial in trials])
     words = np.array([len(references[trial.utterance]) for trial in trials])
     groups = snr_groups(trials, is_estimated=not mixer.noises)
     scored = system_results(systems.all, trials, kinds, words, groups)

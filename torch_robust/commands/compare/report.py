@@ -38,10 +38,14 @@ def tables(results: Results) -> list[Table]:
     ]
 
 
+def _shortened(sounds: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: sound[:_LONGEST] for name, sound in sounds.items()}
+
+
 def write_report(path: Path, results: Results, shown: System, examples: Mapping[str, Sequence[Example]]) -> None:
     sections = {}
     for title, members in examples.items():
-        clips = [{name: sound[:_LONGEST] for name, sound in example.sounds.items()} for example in members]
+        clips = [_shortened(example.sounds) for example in members]
         sections[title] = [(example.table, players(own, RATE)) for example, own in zip(members, clips, strict=True)]
     template = Path(__file__).with_suffix(".html")
     write_html(path, template, results=results, tables=tables(results), shown=str(shown), sections=sections)

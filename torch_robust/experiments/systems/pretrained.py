@@ -85,6 +85,7 @@ class PretrainedSystem(System):
     Example:
         >>> from torch_robust.features import RecognizerFeatures
         >>> from torch_robust.recognition import Recognizer
+        >>> from torch_robust.experiments.systems import CleanedSystem
         >>> unprocessed = CleanedSystem(Recognizer(["word"], RecognizerFeatures(23)))
         >>> PretrainedSystem(unprocessed, recognizer="openai/whisper-tiny").open_vocabulary
         True

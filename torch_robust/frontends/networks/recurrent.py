@@ -57,7 +57,9 @@ class _Stage(nn.Module):
     def __init__(self, channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> None:
         super().__init__()
         self.gather = nn.Linear(POSITIONS * channels, width, bias=False)
-        self.whole = Layers(layer for _ in range(depth) for layer in (Recurrence(width), Residual(width, 1, 1)))
+        self.whole = Layers()
+        for _ in range(depth):
+            self.whole.extend([Recurrence(width), Residual(width, 1, 1)])
         self.scatter = nn.Linear(width, POSITIONS * channels, bias=False)
         self.local = Layers([Recurrence(channels), *(Residual(channels, 3, step) for step in local_steps)])
 

@@ -46,6 +46,21 @@ class CTCBackend(nn.Module):
         preset = _PRESETS.get(type(extractor).__name__)
         self.mel = None if preset is None else MelFrontEnd.preset(preset, bands=extractor.feature_size)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Torch cannot pickle the weight normalisation of wav2vec 2.0, so the model goes as its config and weights."""
+        parts = type(self.model), self.model.config, self.model.state_dict(keep_vars=True)
+        return vars(self) | {"_modules": self._modules | {"model": parts}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kind, config, weights = state["_modules"]["model"]
+        with torch.random.fork_rng(devices=[]):
+            model = kind(config)
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(weights[name].requires_grad)
+        model.load_state_dict(weights, assign=True)
+        state["_modules"]["model"] = model.to(model.device).eval()
+        super().__setstate__(state)
+
     def _waveform_input(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         if self.extractor.do_normalize:
             waveform = _standardised(waveform[..., None], valid_steps(waveform, lengths), 1e-7)[..., 0]
