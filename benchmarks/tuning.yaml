@@ -101,3 +101,36 @@ ar_slds:
   with: [experiment=digits_slds]
   .model.gain_iterations: [2, 4]
   .model.noise_grid: [[1.0], [1.3], [1.6]]
+# Before wav2vec 2.0, at one dry. The experiment then chooses dry anew.
+sentences_subtraction:
+  method: spectral_subtraction
+  with: &sentences
+    - experiment=librispeech_wav2vec2
+    - data.tuning_repeats=1
+    - recognizer.pretrained.dry=[0.15]
+    - recognizer.pretrained.dtype=bfloat16
+  .cleaner.oversubtraction: [1.0, 2.5]
+  .cleaner.floor: [0.1]
+  .cleaner.reach: [1]
+sentences_algonquin:
+  method: algonquin
+  with: *sentences
+  .cleaner.cleaner.temperature: [5]
+  .cleaner.cleaner.likelihood.exponent: [1]
+  noise_estimator.share: [0.15]
+sentences_envem:
+  method: envem
+  with: *sentences
+  .cleaner.layer.temperature: [5]
+  .cleaner.layer.likelihood.exponent: [1]
+  .cleaner.iterations: [8]
+sentences_cluster:
+  method: cluster
+  with: *sentences
+  .mask.deviations: [0.5]
+  .reconstruction.temperature: [3]
+  noise_estimator.share: [0.15]
+sentences_ssm:
+  method: ssm
+  with: *sentences
+  .recognizer.features.normalize: [false]

@@ -6,7 +6,6 @@ defaults:
   - override /method: [none, spectral_subtraction, algonquin, envem, cluster, ssm, general]
 name: librispeech
 data:
-  corpus: {dev_sentences: 8, test_sentences: 24}
+  corpus: {train_sentences: 200, dev_sentences: 8, test_sentences: 24}
 sets: [B]
 snrs: [10, 5, 0]
-comparisons: []

@@ -68,14 +68,19 @@ def _spread(entries: list[Entry], name: str, count: int | None) -> list[Entry]:
 
 
 def librispeech(
-    sample_rate: int, *, path: str | None = None, dev_sentences: int | None = None, test_sentences: int | None = None
+    sample_rate: int,
+    *,
+    path: str | None = None,
+    train_sentences: int | None = None,
+    dev_sentences: int | None = None,
+    test_sentences: int | None = None,
 ) -> Corpus:
     """LibriSpeech (Panayotov et al. 2015), in lower case. The training audio stays on disk until it is asked for.
 
     Args:
         sample_rate: To resample to.
         path: The folder named ``LibriSpeech``. Without it, the five hours of mini LibriSpeech, downloaded if need be.
-        dev_sentences, test_sentences: Keep only so many, evenly spread.
+        train_sentences, dev_sentences, test_sentences: Keep only so many, evenly spread.
 
     Returns:
         Every ``train-*`` folder as train, less five speakers. ``dev-clean`` and ``test-clean`` as dev and test or,
@@ -93,7 +98,7 @@ def librispeech(
     """
     parts = {split: _entries(files) for split, files in _transcripts(None if path is None else str(path)).items()}
     return Corpus(
-        train=LazyUtterances(parts["train"], sample_rate),
+        train=LazyUtterances(_spread(parts["train"], "train_sentences", train_sentences), sample_rate),
         dev=read_entries(_spread(parts["dev"], "dev_sentences", dev_sentences), sample_rate),
         test=read_entries(_spread(parts["test"], "test_sentences", test_sentences), sample_rate),
     )
