@@ -110,7 +110,7 @@ sentences_subtraction:
     - recognizer.pretrained.dry=[0.15]
     - recognizer.pretrained.dtype=bfloat16
   .cleaner.oversubtraction: [1.0, 2.5]
-  .cleaner.floor: [0.1]
+  .cleaner.floor: [0.1, 0.02]
   .cleaner.reach: [1]
 sentences_algonquin:
   method: algonquin

@@ -191,3 +191,11 @@ def test_the_posterior_mask_thresholds_the_inferred_snr():
     noise = single(torch.ones(1, 2), torch.full((1, 2), 1e-4))
     masker = PosteriorMask(AlgonquinLayer(speech), threshold_db=3)
     assert masker(torch.logaddexp(speech.means, noise.means)[None], noise).tolist() == [[[0, 1]]]
+
+
+def test_clusters_are_fitted_to_speech_with_digital_silence():
+    """The silent frames make a cluster so narrow and far out that it is scored in float64."""
+    speech = 3 * torch.randn(500, 40)
+    fitted = ClusterReconstruction(40, clusters=2, shortlist=1).fit([speech, torch.full((100, 40), -23.0)]).clusters
+    means = fitted.means[fitted.means[:, 0].argsort()]
+    torch.testing.assert_close(means, torch.stack([torch.full((40,), -23.0), speech.mean(0)]), atol=1e-3, rtol=0)

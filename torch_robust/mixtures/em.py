@@ -93,7 +93,7 @@ def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, ful
             weights, log_likelihood = responsibilities(joint)
             total.log_likelihood.add_(log_likelihood.sum(dtype=torch.float64))
             if isinstance(scorer, FullScorer) or full:
-                _add_full(total, frames, weights, means)
+                _add_full(total, frames, weights.to(frames.dtype), means)
             else:
                 sums += weights.T @ scorer.expand(frames)
     if full:
