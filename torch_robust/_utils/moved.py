@@ -16,6 +16,7 @@ MOVED = {
 RENAMED = {
     "torch_robust.environment.prior_network.SpectrumNetwork": "ConvolutionalNetwork",
     "torch_robust.environment.prior_network._Layers": "Layers",
+    "torch_robust.environment.prior_network._Stage": "Stage",
     "torch_robust.experiments.systems.ctc._FrontEnd": "SpectralFrontEnd",
 }
 

@@ -7,13 +7,21 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm
 
 from torch_robust._utils import checks
 from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
 from torch_robust.frontends.networks.inputs import FUTURE_FLOOR, feature_count
-from torch_robust.frontends.networks.layers import PATCH, POSITIONS, Layers, Residual, from_patches, matrices, patches
+from torch_robust.frontends.networks.layers import (
+    PATCH,
+    POSITIONS,
+    Layers,
+    Residual,
+    Stage,
+    from_patches,
+    matrices,
+    patches,
+)
 
 # The spacing in frames of each layer's three taps.
 _FIRST_STEPS = 1, 2
@@ -25,23 +33,8 @@ def _convolutions(channels: int, side: int, steps: Sequence[int]) -> Layers:
     return Layers(Residual(channels, side, step) for step in steps)
 
 
-class _Stage(nn.Module):
-    """Layers that see the whole spectrum at once, then local ones whose weights all frequencies share."""
-
-    def __init__(self, channels: int, width: int, steps: Sequence[int]) -> None:
-        super().__init__()
-        self.gather = nn.Linear(POSITIONS * channels, width, bias=False)
-        self.whole = _convolutions(width, 1, _WHOLE_STEPS)
-        self.scatter = nn.Linear(width, POSITIONS * channels, bias=False)
-        self.local = _convolutions(channels, 3, steps)
-
-    def forward(
-        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
-    ) -> tuple[Tensor, Tensor]:
-        gathered = whole + self.gather(local.flatten(2))[:, :, None]
-        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
-        local = local + self.scatter(gathered).view_as(local)
-        return self.local(local, mask, within(history, "local")), gathered
+def _stage(channels: int, width: int, steps: Sequence[int]) -> Stage:
+    return Stage(channels, width, _convolutions(width, 1, _WHOLE_STEPS), _convolutions(channels, 3, steps))
 
 
 class ConvolutionalNetwork(PriorNetwork):
@@ -58,7 +51,7 @@ class ConvolutionalNetwork(PriorNetwork):
         # A positional embedding over frequency. Its name is a released key of the state_dict.
         self.places = nn.Parameter(0.1 * torch.randn(POSITIONS, channels))
         self.local = _convolutions(channels, 3, _FIRST_STEPS)
-        self.stages = nn.ModuleList(_Stage(channels, checks.integer("width", width), steps) for steps in _STAGE_STEPS)
+        self.stages = nn.ModuleList(_stage(channels, checks.integer("width", width), steps) for steps in _STAGE_STEPS)
         self.last = nn.Linear(channels, OUTPUTS * PATCH)
         self.last.weight.data.mul_(0.3)
 

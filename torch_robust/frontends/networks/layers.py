@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, linear, pad
+from torch.nn.functional import conv2d, layer_norm, linear, pad
 
 from torch_robust.features.spectra import BANDS
 from torch_robust.frontends.history import History, is_one_frame, within
@@ -71,6 +71,25 @@ class Layers(nn.ModuleList):
         for index, layer in enumerate(self):
             cells = layer(cells, mask, within(history, str(index)))
         return cells
+
+
+class Stage(nn.Module):
+    """Layers that see the whole spectrum at once, then local ones whose weights all frequencies share."""
+
+    def __init__(self, channels: int, width: int, whole: Layers, local: Layers) -> None:
+        super().__init__()
+        self.gather = nn.Linear(POSITIONS * channels, width, bias=False)
+        self.whole = whole
+        self.scatter = nn.Linear(width, POSITIONS * channels, bias=False)
+        self.local = local
+
+    def forward(
+        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
+    ) -> tuple[Tensor, Tensor]:
+        gathered = whole + self.gather(local.flatten(2))[:, :, None]
+        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
+        local = local + self.scatter(gathered).view_as(local)
+        return self.local(local, mask, within(history, "local")), gathered
 
 
 def matrices(layers: nn.Module) -> list[Tensor]:

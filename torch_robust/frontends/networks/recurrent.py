@@ -14,7 +14,16 @@ from torch_robust._utils import checks
 from torch_robust.frontends.history import History, is_one_frame, within
 from torch_robust.frontends.networks import inputs
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
-from torch_robust.frontends.networks.layers import PATCH, POSITIONS, Layers, Residual, from_patches, matrices, patches
+from torch_robust.frontends.networks.layers import (
+    PATCH,
+    POSITIONS,
+    Layers,
+    Residual,
+    Stage,
+    from_patches,
+    matrices,
+    patches,
+)
 from torch_robust.frontends.recurrence import SLOWEST_DECAY, continued_scan, scan
 
 
@@ -51,25 +60,12 @@ class Recurrence(nn.Module):
         return cells + self.back(states.to(gates.dtype) * silu(gates))
 
 
-class _Stage(nn.Module):
-    """Layers that see the whole spectrum at once, then local ones whose weights all frequencies share."""
-
-    def __init__(self, channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> None:
-        super().__init__()
-        self.gather = nn.Linear(POSITIONS * channels, width, bias=False)
-        self.whole = Layers()
-        for _ in range(depth):
-            self.whole.extend([Recurrence(width), Residual(width, 1, 1)])
-        self.scatter = nn.Linear(width, POSITIONS * channels, bias=False)
-        self.local = Layers([Recurrence(channels), *(Residual(channels, 3, step) for step in local_steps)])
-
-    def forward(
-        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
-    ) -> tuple[Tensor, Tensor]:
-        gathered = whole + self.gather(local.flatten(2))[:, :, None]
-        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
-        local = local + self.scatter(gathered).view_as(local)
-        return self.local(local, mask, within(history, "local")), gathered
+def _stage(channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> Stage:
+    whole = Layers()
+    for _ in range(depth):
+        whole.extend([Recurrence(width), Residual(width, 1, 1)])
+    local = Layers([Recurrence(channels), *(Residual(channels, 3, step) for step in local_steps)])
+    return Stage(channels, width, whole, local)
 
 
 class RecurrentNetwork(PriorNetwork):
@@ -97,7 +93,7 @@ class RecurrentNetwork(PriorNetwork):
         self.first = nn.Linear(features * PATCH, channels)
         self.positions = nn.Parameter(0.1 * torch.randn(POSITIONS, channels))
         self.local = Layers(Residual(channels, 3, step) for step in reversed(steps))
-        self.body = nn.ModuleList(_Stage(channels, width, depth, steps) for _ in range(stages))
+        self.body = nn.ModuleList(_stage(channels, width, depth, steps) for _ in range(stages))
         self.last = nn.Linear(channels, OUTPUTS * PATCH)
         self.last.weight.data.mul_(0.3)
 
