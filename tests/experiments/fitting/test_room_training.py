@@ -1,0 +1,90 @@
+"""Scenes in rooms, and the recipes of ``general-v2`` and ``live-v2``."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+
+from tests.helpers import noisy_digits, snr_db
+from torch_robust import RobustFrontEnd
+from torch_robust.cli import main
+from torch_robust.data import rooms
+from torch_robust.data.noises import seeded
+from torch_robust.experiments.feeding import room_scenes
+from torch_robust.experiments.feeding.sounds import Sounds
+
+
+@pytest.fixture
+def sounds():
+    speech = noisy_digits(seconds=6)[1]
+    noises = [torch.randn(30000)]
+    tails = [room_scenes._diffuse_tail(seeded(index)) for index in range(3)]
+    return Sounds([[speech / speech.std()]], [1.0], *5 * [noises], tails, [speech / speech.std()])
+
+
+@pytest.fixture
+def train(sounds, monkeypatch, tmp_path):
+    monkeypatch.setattr(room_scenes, "training_sounds", lambda: sounds)
+    monkeypatch.setattr(room_scenes, "dev_scenes", lambda: [room_scenes.scene(sounds, seeded(n)) for n in range(2)])
+    tiny = [f"pretraining.architecture.{size}" for size in ("channels=4", "width=4", "stages=1", "depth=1")]
+    quick = "device=cpu", "trainer.batch_size=2", "trainer.autocast=false", "pretraining.compile=false"
+
+    def train(folder, *overrides):
+        assert (
+            main(["train", *tiny, *quick, "pretraining.feature_steps=0", f"output_dir={tmp_path / folder}", *overrides])
+            == 0
+        )
+        return RobustFrontEnd.pretrained(folder=tmp_path / folder)
+
+    return train
+
+
+def test_reverberation_is_a_convolution_whose_early_part_keeps_20_ms():
+    speech, response = torch.randn(3000), torch.randn(6000)
+    expected = np.convolve(speech, response)[:3000]
+    np.testing.assert_allclose(rooms.reverberant(speech, response), expected, atol=1e-3)
+    early = rooms.early_part(response)
+    assert torch.equal(early[:320], response[:320])
+    assert float(early[3520] / response[3520]) == pytest.approx(1e-3, rel=1e-3)
+
+
+def test_a_simulated_room_has_about_the_rt60_that_was_asked_for():
+    pyroomacoustics = pytest.importorskip("pyroomacoustics")
+    response = rooms.simulated_room(0.4, (1.5, 3), seeded("test"), most_reflections=100)
+    assert 0.3 < pyroomacoustics.experimental.measure_rt60(response.numpy(), 16000, decay_db=30) < 0.65
+
+
+def test_scenes_are_repeatable_and_some_must_pass_unchanged(sounds):
+    scenes = [room_scenes.scene(sounds, seeded(index)) for index in range(60)]
+    assert torch.equal(scenes[7].noisy, room_scenes.scene(sounds, seeded(7)).noisy)
+    assert all(scene.noisy.isfinite().all() and scene.speech.any() for scene in scenes)
+    assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 15
+
+
+def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train):
+    held = "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.decay_steps=1"
+    short = train("extended", *held, "trainer.steps=3").state_dict()
+    extended = train("extended", *held, "trainer.steps=6").state_dict()
+    whole = train("whole", *held, "trainer.steps=6").state_dict()
+    torch.testing.assert_close(extended, whole, atol=0, rtol=0)
+    assert any(not torch.equal(short[name], whole[name]) for name in whole)
+
+
+def test_the_encoder_loss_starts_at_its_step_and_whisper_is_in_no_file(train, whisper, tmp_path):
+    def weights(first_step):
+        overrides = "experiment=live-v2", "trainer.steps=2", f"pretraining.encoder_loss.first_step={first_step}"
+        return train(f"from{first_step}", *overrides).spectral.network.last.weight
+
+    never = weights(9)
+    assert torch.equal(weights(2), never) and not torch.equal(weights(1), never)
+    assert sum(file.stat().st_size for file in (tmp_path / "from1").rglob("*")) < 2e6
+
+
+def test_a_recurrent_network_exports_for_any_length(train, tmp_path):
+    module = train("run", "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.steps=1")
+    assert main(["export", "--model", str(tmp_path / "run"), "--output", str(tmp_path / "a.onnx")]) == 0
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    for samples in (5000, 32000):
+        noisy = noisy_digits()[0][None, :samples]
+        (cleaned,) = session.run(None, {"waveform": noisy.numpy()})
+        assert snr_db(torch.from_numpy(cleaned), module.enhance(noisy)) > 60
