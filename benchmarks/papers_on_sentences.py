@@ -1,4 +1,4 @@
-"""``experiment=librispeech_wav2vec2``, with DeepFilterNet3 as a further method.
+"""``experiment=librispeech_wav2vec2`` with settings tuned for sentences, and DeepFilterNet3 as a further method.
 
     python benchmarks/papers_on_sentences.py recognizer.pretrained.dtype=bfloat16
 
@@ -17,6 +17,16 @@ from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.systems import System
 
+# The best on dev data in the searches "sentences_..." of tuning.yaml. The methods' own files are tuned for digits.
+TUNED = [
+    "method.spectral_subtraction.cleaner.oversubtraction=1.0",
+    "method.spectral_subtraction.cleaner.floor=0.02",
+    "method.algonquin.cleaner.cleaner.likelihood.exponent=1",
+    "method.envem.cleaner.layer.temperature=5",
+    "method.envem.cleaner.layer.likelihood.exponent=1",
+    "noise_estimator.share=0.15",
+]
+
 
 class DeepFilterNet3(System):
     gives_waveform = True
@@ -28,6 +38,6 @@ class DeepFilterNet3(System):
 
 
 if __name__ == "__main__":
-    config = compose(["experiment=librispeech_wav2vec2", *sys.argv[1:]])
+    config = compose(["experiment=librispeech_wav2vec2", *TUNED, *sys.argv[1:]])
     peer = next(iter(config.method.values())) | {"system": {"_target_": "__main__.DeepFilterNet3"}}
     run.evaluate(dataclasses.replace(config, method=config.method | {"deepfilternet3": peer}))

@@ -86,5 +86,5 @@ def test_a_recurrent_network_exports_for_any_length(train, tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
     for samples in (5000, 32000):
         noisy = noisy_digits()[0][None, :samples]
-        (cleaned,) = session.run(None, {"waveform": noisy.numpy()})
+        cleaned, *_ = session.run(None, {"waveform": noisy.numpy()})
         assert snr_db(torch.from_numpy(cleaned), module.enhance(noisy)) > 60
