@@ -8,7 +8,7 @@ import functools
 import torch
 from measure import race
 from peers import PEERS, RATE, front_end
-from read_speech import dev_set
+from speech_sets import close
 
 from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.streaming import StreamingEnhancer
@@ -25,7 +25,7 @@ def streamed(waveform: torch.Tensor, state: object = None) -> object:
 
 def main() -> None:
     torch.set_num_threads(1)
-    files = [utterance.waveform for utterance in dev_set()[:2]]
+    files = [utterance.waveform for utterance in close("dev")[:2]]
     seconds = sum(map(len, files)) / RATE
     old_state = streamed(torch.cat(files).repeat(round(600 / seconds) + 1))
 
