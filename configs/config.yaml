@@ -41,7 +41,7 @@ sets: [A]
 snrs: [20, 15, 10, 5, 0, -5]
 stretches: 1  # of each noise, that every utterance is heard in
 baseline: null  # every method is compared with it; null is cmn, else none, else the first method
-comparisons: []  # further pairs, as [method, baseline]
+comparisons: [[algonquin, cmn], [model_vts, cmn]]  # further pairs, as [method, baseline]
 summary_only: false
 
 # The network of a ctc method first learns alone. From scratch in noise, it hardly finds its alignments.
