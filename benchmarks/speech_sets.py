@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from peers import RATE
 from torch import Tensor
 
-from torch_robust.data import Utterance, collections, read_audio, read_speech, rooms
+from torch_robust.data import Utterance, read_speech, rooms
 from torch_robust.data.mixing import add_noise, excerpt
 from torch_robust.data.noises import load_noises, seeded
 from torch_robust.experiments.feeding.conditions import Condition
@@ -70,15 +70,6 @@ def quiet_microphones(split: str, stride: int = 1) -> list[Utterance]:
     return sentences[:: stride * max(1, len(sentences) // _LEARNERS)]
 
 
-def _voicebank(side: str, stride: int) -> list[Utterance]:
-    texts = {file.stem: file.read_text() for file in collections.files("voicebank_text")}
-    files = [file for file in collections.files("voicebank") if file.parent.name == side and file.stem in texts]
-    return [
-        Utterance(file.stem, read_audio(file, RATE), tuple(texts[file.stem].split()), speaker=file.stem[:4])
-        for file in files[:: 3 * stride]
-    ]
-
-
 SETS = {
     "close": close,
     "rooms": in_rooms,
@@ -87,7 +78,7 @@ SETS = {
     "microphones": quiet_microphones,
     "familiar": familiar_noise,
     # wav2vec 2.0 was trained on the other sets' LibriSpeech speakers, but not on these two.
-    "voicebank": lambda split, stride: _voicebank("noisy", stride),
-    "voicebank-clean": lambda split, stride: _voicebank("clean", stride),
+    "voicebank": lambda split, stride: read_speech.voicebank_sentences("noisy", 3 * stride),
+    "voicebank-clean": lambda split, stride: read_speech.voicebank_sentences("clean", 3 * stride),
 }
 TEST_ONLY = "familiar", "voicebank", "voicebank-clean"

@@ -122,11 +122,11 @@ def learner_sentences(split: str) -> list[Utterance]:
     return [_utterance(file, texts[file.stem].lower(), file.parent.name) for file in files if file.stem in texts]
 
 
-def voicebank_sentences() -> list[Utterance]:
-    """The clean side of VoiceBank-DEMAND's test set, which no recogniser of LibriSpeech has trained on."""
+def voicebank_sentences(side: str, stride: int = 1) -> list[Utterance]:
+    """The "clean" or "noisy" side of VoiceBank-DEMAND's test set, which no recogniser of LibriSpeech has trained on."""
     texts = {file.stem: file.read_text() for file in collections.files("voicebank_text")}
-    files = [file for file in collections.files("voicebank") if file.parent.name == "clean"]
-    return [_utterance(file, texts[file.stem], file.stem[:4]) for file in files if file.stem in texts]
+    files = [file for file in collections.files("voicebank") if file.parent.name == side and file.stem in texts]
+    return [_utterance(file, texts[file.stem], file.stem[:4]) for file in files[::stride]]
 
 
 def _utterance(file: Path, text: str, speaker: str) -> Utterance:

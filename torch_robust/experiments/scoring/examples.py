@@ -12,10 +12,8 @@ from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.decoding import Rows
-from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.features.resynthesis import apply_gain
-from torch_robust.frontends.base import Cleaned
 from torch_robust.recognition.words import Words
 
 _COUNT = 3
@@ -46,9 +44,7 @@ def _views(
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Panels and sounds. The first system that infers clean features does the cleaning."""
     batch = Batch([mixed], front_end)
-    noisy, lengths = batch.features
-    waveform, _ = batch.waveforms
-    panels = {"input": noisy[0]}
+    panels = {"input": batch.features.log_mel[0]}
     sounds = {"input": mixed.waveform}
     if mixed.paired is not None and not torch.equal(mixed.paired, mixed.waveform):
         panels = {"speech alone": batch.oracle.speech[0]} | panels
@@ -56,8 +52,7 @@ def _views(
     for name, system in systems.items():
         if (estimate := system.estimate(batch)) is not None:
             title = f"cleaned by {name}" + " (oracle)" * system.oracle
-            gain = Cleaned(estimate.mean, estimate.variance, noisy, lengths).gain(dry=0.0)
-            sounds[title] = apply_gain(waveform, gain, lengths, front_end)[0]
+            sounds[title] = filtered(batch, estimate.mean)[0]
             panels[title] = estimate.mean[0]
             panels["uncertainty"] = estimate.variance[0].sqrt()
             break
