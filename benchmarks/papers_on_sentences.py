@@ -1,43 +1,58 @@
-"""``experiment=librispeech_wav2vec2`` with settings tuned for sentences, and DeepFilterNet3 as a further method.
+"""The papers' cleaners before wav2vec 2.0 on read sentences, beside the packaged model and DeepFilterNet3.
 
-    python benchmarks/papers_on_sentences.py recognizer.pretrained.dtype=bfloat16
+    python benchmarks/papers_on_sentences.py
 
-The arguments are Hydra overrides. The peer's share of input mixed back is chosen on the same dev data as the others'.
+It trains ``experiment=librispeech_wav2vec2`` with settings tuned for sentences, and scores a third of the close
+sentences of read_speech.py. The arguments are Hydra overrides. A stopped run resumes.
 """
 
-import dataclasses
+import argparse
+import functools
 import sys
 
+import numpy as np
+import read_speech
 import torch
-from peers import deepfilternet3
+from peers import PEERS
 
-from torch_robust._utils.padding import pad
-from torch_robust.experiments import run
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.systems import System
+from torch_robust.experiments.feeding.material import load_corpus
+from torch_robust.experiments.fitting import methods
+from torch_robust.frontends.base import FrontEnd
 
 # The best on dev data in the searches "sentences_..." of tuning.yaml. The methods' own files are tuned for digits.
 TUNED = [
+    "method=[spectral_subtraction,algonquin,envem,cluster,ssm]",
     "method.spectral_subtraction.cleaner.oversubtraction=1.0",
     "method.spectral_subtraction.cleaner.floor=0.02",
     "method.algonquin.cleaner.cleaner.likelihood.exponent=1",
     "method.envem.cleaner.layer.temperature=5",
     "method.envem.cleaner.layer.likelihood.exponent=1",
     "noise_estimator.share=0.15",
+    "data.corpus.dev_sentences=24",
 ]
 
 
-class DeepFilterNet3(System):
-    gives_waveform = True
+def cleaned(front_end: FrontEnd, samples: np.ndarray, rate: int) -> np.ndarray:
+    return front_end.enhance(torch.from_numpy(samples)[None], dry=0.0, sample_rate=rate)[0].numpy()
 
-    def enhance(self, batch: Batch) -> torch.Tensor:
-        rate = batch.front_end.sample_rate
-        cleaned = [torch.from_numpy(deepfilternet3(item.waveform.numpy(), rate)) for item in batch.utterances]
-        return pad(cleaned)[0].to(batch.front_end.window.device)
+
+def main(overrides: list[str]) -> None:
+    config = compose(["experiment=librispeech_wav2vec2", *TUNED, *overrides])
+    model, systems = methods.train(config, load_corpus(config))
+    PEERS.update({name: functools.partial(cleaned, model.as_front_end(name)) for name in systems})
+    tuned = [f"{name}@{float(system.dry):.2f}" for name, system in systems.items()]
+    options = argparse.Namespace(
+        only=["none", *tuned, "general", "DeepFilterNet3"],
+        recognizers=["wav2vec2"],
+        sets=["close"],
+        split="test",
+        stride=3,
+        dry=config.recognizer.pretrained["dry"],
+        output=config.output_dir,
+    )
+    read_speech.main(options)
 
 
 if __name__ == "__main__":
-    config = compose(["experiment=librispeech_wav2vec2", *TUNED, *sys.argv[1:]])
-    peer = next(iter(config.method.values())) | {"system": {"_target_": "__main__.DeepFilterNet3"}}
-    run.evaluate(dataclasses.replace(config, method=config.method | {"deepfilternet3": peer}))
+    main(sys.argv[1:])
