@@ -59,3 +59,47 @@ def encode(samples, rate, container, codec, *, piped=False, video=False, variabl
     if piped:
         return target.content
     return _with_lame_delay(target.getvalue()) if container == "mp3" else target.getvalue()
+
+
+def mux(container, codec, tracks, rate=48000, *, picture_at=None, default=None, keep=None, jitter=0.0, **settings):
+    """A file whose ``tracks`` are samples with their start in seconds. ``keep`` picks packets by number."""
+    target = io.BytesIO()
+    random = np.random.default_rng(0)
+    with av.open(target, "w", format=container) as file:
+        file.metadata.update(settings.get("tags", {}))
+        packets = []
+        if picture_at is not None:
+            frame_rate = settings.get("frame_rate", 25)
+            pictures = file.add_stream("libvpx" if container == "webm" else "mpeg4", frame_rate, width=16, height=16)
+        sounds = [file.add_stream(codec, rate, layout=settings.get("layout", "mono")) for _ in tracks]
+        if default is not None:
+            sounds[default].disposition = av.stream.Disposition.default.value
+        if picture_at is not None:
+            for index in range(25):
+                picture = av.VideoFrame(16, 16, "yuv420p")
+                picture.pts = round(picture_at * frame_rate) + index
+                packets += pictures.encode(picture)
+            packets += pictures.encode()
+        for sound, (samples, start) in zip(sounds, tracks, strict=True):
+            frame = av.AudioFrame.from_ndarray(samples.reshape(1, -1), format="flt", layout=sound.layout.name)
+            frame.sample_rate = rate
+            frame.pts = 0
+            for index, packet in enumerate(sound.encode(frame) + sound.encode()):
+                packet.pts = packet.dts = packet.pts + round((start + jitter * random.random()) / packet.time_base)
+                if keep is None or keep(index):
+                    packets.append(packet)
+        file.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
+    return target.getvalue()
+
+
+def beeps(rate, seconds, *times):
+    """Quiet but for a tenth of a second from each time."""
+    samples = 0.01 * sweep(rate, seconds)
+    for time in times:
+        samples[round(time * rate) :][: rate // 10] = 0.5 * np.sin(2 * math.pi * 1000 * np.arange(rate // 10) / rate)
+    return samples
+
+
+def beep_times(samples, rate):
+    loud = np.flatnonzero(np.abs(np.asarray(samples)) > 0.2)
+    return (loud[np.diff(loud, prepend=-rate) > rate // 4] / rate).tolist()

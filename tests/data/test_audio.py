@@ -127,13 +127,6 @@ def test_joined_mp3s_without_tags_lose_nothing(tmp_path):
     assert 0 <= len(decoded(tmp_path, 2 * written("MP3", "MPEG_LAYER_III"))) - 2 * len(SWEEP) < 2500
 
 
-@pytest.mark.parametrize("options", [{}, {"id3v2_version": "0"}])
-def test_joined_files_that_differ_are_refused(tmp_path, options):
-    content = b"".join(encode(SWEEP, rate, "mp3", "libmp3lame", options=options) for rate in (16000, 22050))
-    with pytest.raises(AudioError, match="sample rate"):
-        decoded(tmp_path, content)
-
-
 @pytest.mark.parametrize("claimed", [0, 20000, 2**31 - 2])
 @pytest.mark.parametrize(
     ("container", "settings", "mark", "offset", "layout"),

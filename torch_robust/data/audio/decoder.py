@@ -1,12 +1,17 @@
 """What the two decoders have in common."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+BLOCK_SAMPLES = 1 << 16
+UNNAMED = "NONE"
+
+Layout = tuple[str, ...]
+"""FFmpeg's name for each channel, such as FL for front left, or ``UNNAMED``."""
 Warn = Callable[[str], None]
-"""Is told of any sound that is missing from the samples."""
+"""Is told of any sound that is missing from the samples, or changed."""
 
 
 class UnknownFormatError(Exception):
@@ -17,16 +22,27 @@ class DamageError(Exception):
     """The decoder cannot go on. The message reads well after the file's name."""
 
 
-class Decoder(Protocol):
+class Format(NamedTuple):
     rate: int
-    channels: int
+    layout: Layout
+
+
+class Block(NamedTuple):
+    samples: np.ndarray
+    """Float32 ``(samples, channels)``."""
+    format: Format
+
+
+class Decoder(Protocol):
+    format: Format
+    """That of the first block. Later ones may differ."""
     deep: bool
     """Whether it has more than 16 bits."""
     promised: int
     """The length that the header gives, which may be wrong; 0 if it gives none."""
 
-    def next_block(self) -> np.ndarray | None:
-        """Some more float32 ``(samples, channels)``, or None at the end."""
+    def next_block(self) -> Block | None:
+        """Some more samples, or None at the end."""
 
     def jump(self, count: int) -> bool:
         """Pass over ``count`` samples without decoding them, if that can be done exactly."""

@@ -37,7 +37,7 @@ class Part(io.RawIOBase):
         """FFmpeg's name for it, if only FFmpeg is to read it."""
         self.promised = 0
         """The samples that its header claimed, where that claim has been taken out."""
-        self.failure: OSError | None = None
+        self.failure: BaseException | None = None
 
     def cut(self, start: int, end: int, patches: Mapping[int, bytes] | None = None) -> "Part":
         return Part(self.file, self.start + start, end - start, patches)
@@ -72,7 +72,7 @@ class Part(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             content = self.at(self.position, len(buffer))
-        except OSError as error:  # A decoder's callback would swallow it, and take it for the file's end.
+        except BaseException as error:  # A decoder's callback would swallow it, and take it for the file's end.
             self.failure = error
             return 0
         buffer[: len(content)] = content
@@ -110,20 +110,36 @@ def _flac_parts(whole: Part) -> Iterator[Part]:
 
 
 def _ogg_parts(whole: Part) -> Iterator[Part]:
-    starts = []
+    starts: list[int] = []
+    several_tracks = set()
     beside = -1
     for start in whole.find_all(_OGG_FIRST_PAGE):
-        if start != beside:  # First pages that stand together open the tracks of one recording.
+        if start == beside:  # First pages that stand together open the tracks of one recording.
+            several_tracks.add(starts[-1])
+        else:
             starts.append(start)
         beside = start + 28 + whole.number(start + 27, 1, "big")
     for start, end in itertools.pairwise([*starts, whole.size]):
-        yield whole.cut(start, end)
+        part = whole.cut(start, end)
+        part.container = "ogg" if start in several_tracks else None
+        yield part
 
 
-def _chunks(whole: Part, order: ByteOrder, offset: int = 12) -> Iterator[tuple[bytes, int, int]]:
+def after_ogg_headers(part: Part) -> int:
+    """Where the first page of sound should stand. The pages before it have no granule position."""
+    offset = 0
+    while part.at(offset, 4) == b"OggS" and part.at(offset + 6, 8) in (bytes(8), b"\xff" * 8):
+        lacing = part.at(offset + 27, part.number(offset + 26, 1, "big"))
+        offset += 27 + len(lacing) + sum(lacing)
+    return offset
+
+
+def chunks(whole: Part, order: ByteOrder, offset: int = 12) -> Iterator[tuple[bytes, int, int]]:
     """The name, the first byte and the declared size of each chunk of a WAV or AIFF file."""
     while offset + 8 <= whole.size and _CHUNK_NAME.fullmatch(name := whole.at(offset, 4)):
         size = whole.number(offset + 4, 4, order)
+        if name == b"data" and whole.at(0, 4) == b"RF64":
+            size = whole.number(28, 8, order)
         yield name, offset + 8, size
         offset += 8 + size + size % 2
 
@@ -134,7 +150,7 @@ def _samples_go_on(whole: Part, start: int, size: int, order: ByteOrder) -> bool
     if end >= whole.size or whole.at(end, 16).startswith(TAGS):
         return False
     for offset in (end, end + size % 2):  # Not every writer pads to an even size.
-        _, first, length = next(_chunks(whole, order, offset), (b"", whole.size, 1))
+        _, first, length = next(chunks(whole, order, offset), (b"", whole.size, 1))
         if first + length <= whole.size:
             return False
     if size == 0:
@@ -163,10 +179,8 @@ def _corrected_sizes(whole: Part) -> dict[int, bytes]:
         return _corrected_caf(whole)
 
     order: ByteOrder = "big" if magic in (b"RIFX", b"FORM") else "little"
-    sound = (chunk for chunk in _chunks(whole, order) if chunk[0] in (b"data", b"SSND"))
+    sound = (chunk for chunk in chunks(whole, order) if chunk[0] in (b"data", b"SSND"))
     _, start, size = next(sound, (b"", whole.size, 0))
-    if magic == b"RF64":
-        size = whole.number(28, 8, order)
     if not _samples_go_on(whole, start, size, order):
         return {}
     if magic == b"RF64":
@@ -187,9 +201,12 @@ def _uncompressed_parts(whole: Part) -> Iterator[Part]:
         start = end
 
 
-def parts_of(file: BinaryIO, suffix: str) -> list[Part]:
+def whole_of(file: BinaryIO) -> Part:
+    return Part(file, 0, file.seek(0, io.SEEK_END))
+
+
+def parts_of(whole: Part, suffix: str) -> list[Part]:
     """Most files have one part. ``suffix`` counts only for raw G.722, which has no header."""
-    whole = Part(file, 0, file.seek(0, io.SEEK_END))
     start = _after_tags(whole, 0)
     content = whole.cut(start, whole.size)
     head = content.at(0, _LONGEST_MARK)

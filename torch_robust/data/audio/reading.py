@@ -15,7 +15,7 @@ from torch_robust.data.audio.recording import AudioError, Recording, open_audio
 
 _INVERTED = -0.5  # The correlation with the loudest channel below which another counts as wired the wrong way round.
 _BLOCK_SECONDS = 60
-_SLACK_SECONDS = 0.1  # By which an end may lie past the file's, since manifests round their times.
+_SLACK_SECONDS = 0.5  # By which an end may lie past the file's, as in Kaldi and Lhotse.
 
 
 def resample(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
@@ -32,6 +32,16 @@ def mix_down(samples: np.ndarray) -> np.ndarray:
     inverted = covariance[loudest] < _INVERTED * np.sqrt(covariance.diagonal() * covariance[loudest, loudest])
     signs = np.where(inverted == inverted[0], 1, -1).astype(np.float32)
     return (samples * signs).mean(1)
+
+
+def check_span(path: Path, seconds: float, start: float, end: float | None) -> None:
+    if start > seconds or (end or 0) > seconds + _SLACK_SECONDS + 1e-6:
+        raise AudioError(f"{path}: it lasts {seconds:.2f} s, but {end or start:.2f} s were asked for")
+
+
+def check_channel(path: Path, channels: int, channel: int | None) -> None:
+    if channel is not None and channel >= channels:
+        raise AudioError(f"{path}: it has no channel {channel}; choose from 0 to {channels - 1}")
 
 
 class SpanReader:
@@ -57,10 +67,7 @@ class SpanReader:
         self, start: float, end: float | None, channel: int | None, seconds: float
     ) -> Iterator[np.ndarray]:
         recording = self.recording
-        if channel is not None and channel >= recording.channels:
-            raise AudioError(
-                f"{recording.path}: it has no channel {channel}; choose from 0 to {recording.channels - 1}"
-            )
+        check_channel(recording.path, recording.channels, channel)
         first = round(start * recording.rate)
         last = math.inf if end is None else round(end * recording.rate)
         while True:
@@ -70,9 +77,7 @@ class SpanReader:
             if stop == last or len(samples) < stop - first:
                 break
             first = int(stop)
-        length = recording.position / recording.rate
-        if first > recording.position or (end or 0) > length + _SLACK_SECONDS:
-            raise AudioError(f"{recording.path}: it lasts {length:.2f} s, but {end or start:.2f} s were asked for")
+        check_span(recording.path, recording.position / recording.rate, first / recording.rate, end)
         for message in recording.warnings:
             warnings.warn(message, stacklevel=4)
         recording.warnings.clear()
@@ -90,7 +95,13 @@ class SpanReader:
 
 
 def read_audio(
-    path: str | Path, sample_rate: int, *, start: float = 0.0, end: float | None = None, channel: int | None = None
+    path: str | Path,
+    sample_rate: int,
+    *,
+    start: float = 0.0,
+    end: float | None = None,
+    channel: int | None = None,
+    track: int | None = None,
 ) -> Tensor:
     """Read a file, or a span of it, as one channel. Sound that a damaged file has lost gives a warning.
 
@@ -99,6 +110,7 @@ def read_audio(
         sample_rate: To resample to.
         start, end: In seconds.
         channel: Counted from 0. Without it the channels are averaged, with any inverted one turned over first.
+        track: Which of several sound tracks, counted from 0. Without it, the one that the file marks as its default.
 
     Returns:
         ``(samples,)``, with full scale 1.
@@ -113,5 +125,7 @@ def read_audio(
         raise ValueError(f"start and end must be seconds with 0 <= start <= end, got {start} and {end}")
     if channel is not None:
         checks.integer("channel", channel, 0)
-    with open_audio(Path(path)) as recording:
+    if track is not None:
+        checks.integer("track", track, 0)
+    with open_audio(Path(path), track) as recording:
         return SpanReader(recording, sample_rate).read(start, end, channel)

@@ -1,0 +1,67 @@
+"""Blocks whose rate or channels change on the way, as in a broadcast capture, brought to one format."""
+
+import math
+
+import numpy as np
+import soxr
+
+from torch_robust.data.audio.decoder import UNNAMED, Block, Format, Layout
+from torch_robust.data.audio.wav import SPEAKERS
+
+
+def _named(layout: Layout) -> Layout:
+    if UNNAMED not in layout:
+        return layout
+    return ("FC",) if len(layout) == 1 else tuple(SPEAKERS[: len(layout)])
+
+
+def _destinations(name: str, target: Layout) -> list[str]:
+    """Where a channel goes that ``target`` lacks: to the nearest on its side, or else to the front."""
+    if name.startswith("LFE"):
+        return []
+    side = next((side for side in "LR" if side in name), None)
+    nearest = [place + side for place in "BSF"] if side else ["FC"]
+    present = [other for other in nearest if other in target]
+    return present[:1] or [other for other in ("FL", "FR") if other in target] or [target[0]]
+
+
+def _mixing_matrix(source: Layout, target: Layout) -> np.ndarray:
+    """``(source, target)`` gains. Mono keeps its level in every channel, and stereo its level in mono."""
+    folded = 1.0 if len(source) == 1 else 0.5 if len(target) == 1 else math.sqrt(0.5)
+    matrix = np.zeros((len(source), len(target)), np.float32)
+    for row, name in enumerate(source):
+        if name in target:
+            matrix[row, target.index(name)] = 1
+        else:
+            matrix[row, [target.index(other) for other in _destinations(name, target)]] = folded
+    return matrix
+
+
+class Converter:
+    def __init__(self, target: Format) -> None:
+        self.target = target
+        self._rate = target.rate
+        self._resampler: soxr.ResampleStream | None = None
+
+    def flush(self) -> np.ndarray:
+        """The samples that the resampler still holds."""
+        rest = np.zeros((0, len(self.target.layout)), np.float32)
+        if self._resampler is not None:
+            rest = self._resampler.resample_chunk(rest, last=True)
+        self._rate = self.target.rate
+        self._resampler = None
+        return rest
+
+    def convert(self, block: Block) -> np.ndarray:
+        samples, (rate, layout) = block
+        if layout != self.target.layout:
+            samples = samples @ _mixing_matrix(_named(layout), _named(self.target.layout))
+        earlier = []
+        if rate != self._rate:
+            earlier.append(self.flush())
+            self._rate = rate
+            if rate != self.target.rate:
+                self._resampler = soxr.ResampleStream(rate, self.target.rate, samples.shape[1])
+        if self._resampler is not None:
+            samples = self._resampler.resample_chunk(samples)
+        return np.concatenate([*earlier, samples]) if earlier else samples
