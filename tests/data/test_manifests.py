@@ -1,3 +1,4 @@
+import csv
 import gzip
 import json
 
@@ -29,6 +30,11 @@ VARIANTS = {
     "padding with NUL": CLEAN.replace("two", "two\0\0").encode(),
     "quotes": CLEAN.replace("one two", '"one  two"').encode(),
     "quoted TSV": '"path"\t"sentence"\t"client_id"\n"audio/a é.wav"\t"one two"\t"ann"\nb.wav\t007\tbo'.encode(),
+    "joined tables": CLEAN.replace("\nb.wav", "\nFile,Sentence,Speaker\nb.wav").encode(),
+    "cells that are names of columns": b"path,text,speaker,type,condition\n"
+    + "audio/a é.wav,one two,ann,sentence,clean\nb.wav,007,bo,words,audio".encode(),
+    "channels of another kind": CLEAN.replace("speaker", "speaker,channel").replace("ann", "ann,radio").encode(),
+    "TIMIT": json.dumps({row["text"]: row | {"ground_truth_phn_ends": "2360 2840"} for row in ROWS}).encode(),
     "total row": f"{CLEAN}Total,2,\n".encode(),
     "subtotals": CLEAN.replace("\nb.wav", "\nann Total,1,\n,Grand Total:,2\nb.wav").encode(),
     "dates": CLEAN.replace("speaker", "speaker,timestamp").replace("ann", "ann,2024-01-02 10:00").encode(),
@@ -73,6 +79,20 @@ def test_every_way_of_saving_gives_the_same_entries(folder, name):
         (b"path,text\n", "lists no utterances"),
         (b"path,text\n\nb.wav,one, two\n", "line 3: 3 cells under 2 columns"),
         (b'path,text\nb.wav,"one\nc.wav,two\n', "line 2: a quote opens"),
+        (b'path,text\nb.wav,"one\nc.wav,two"\n', "line 2: a quote opens"),
+        (b'path,text\nb.wav,"one\nc,"two\n', "line 2: a quote opens"),
+        (b"path,text\nb.wav,one\ntext,path\ntwo,noisy.wav\n", "line 3: a second header"),
+        (b"b.wav,one\npath,text\nnoisy.wav,two\n", "line 1: a row stands above the header"),
+        (b"path,label,type,kind\nb.wav,one,sentence,clean\n", "no header row"),
+        (b"text,path\ncount to ten,\none,b.wav\n", "line 2: the path is missing"),
+        (b'path,text,start_ms\nb.wav,one,"1,500"\n', "line 2: start_ms is '1,500', which is ambiguous"),
+        (b'path,text,start\nb.wav,one,"1,500"\n', "line 2: start is '1,500', which is ambiguous"),
+        (b"path;text;start_sample\nb.wav;one;16.000\n", "write 16000 or 16.0000"),
+        (b"path,text,start,end\nb.wav,one,0,1.1\n", r"line 2.*lasts 0\.50 s, but 1\.10 s"),
+        pytest.param(b'{"a":' * 2000 + b"1" + b"}" * 2000, "nested more than 100 deep", id="2000 deep"),
+        pytest.param(b'{"a":' + b"[" * 100 + b"]" * 100 + b"}\n{}", "line 1.*more than 100 deep", id="101 deep"),
+        pytest.param(b'{"path": ' + b"1" * 5000 + b"}", r"list\.csv: .*line 1", id="long number"),
+        pytest.param(gzip.compress(bytes(1 << 20)) * 4000, "more than 200 times its size", id="4 GB of gzip"),
         (b"path,text\n,one\n", "line 2: the path is missing"),
         (b"path,text\nb.wav,one\nb.wav,two\n", "line 3.*already listed.*line 2"),
         (b"path,text,start\nb.wav,one,soon\n", "line 2: start is 'soon'"),
@@ -138,6 +158,8 @@ def test_kaldi_folders(folder):
         ("from,to", "0.25,0.5"),
         ("offset,dur", "0.25,0.25"),
         ("start_ms,end_ms", "250,500"),
+        ("start_ms,end_ms", "250.000,500.000"),
+        ("start,end", '"0,250","0,500"'),
         ("start_sample,end_sample", "2000,4000"),
         ("duration,start,stop", "0.25,2000,4000"),
         ("start_frame,start,end", "25,0.25,0.5"),
@@ -214,3 +236,77 @@ def test_lhotse_manifests_give_the_audio_that_lhotse_gives(folder):
     (folder / "whole.jsonl").write_text((folder / "whole.jsonl").read_text().replace('"file"', '"command"'))
     with pytest.raises(ValueError, match="never opened or run"):
         read_manifest(folder / "whole.jsonl")
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["path;text;start\nb.wav;one;1,500", "path\ttext\tstart\nb.wav\tone\t1,500\nb.wav\ttwo\t0,250"],
+)
+def test_the_rest_of_a_table_can_show_that_a_comma_is_decimal(folder, table):
+    (folder / "list.csv").write_text(table)
+    assert read_manifest(folder / "list.csv")[0].start == 1.5
+
+
+@pytest.mark.parametrize("text", ["one\ntwo, three", "one, two\nthree\n", 'one\n"two", three'])
+def test_a_quoted_transcript_may_span_lines(folder, text):
+    with (folder / "list.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["path", "text"], ["b.wav", text], ["noisy.wav", "four"]])
+    assert [entry.words for entry in read_manifest(folder / "list.csv")] == [tuple(text.split()), ("four",)]
+
+
+def _levels(manifest):
+    return [float(item.waveform[0]) for item in from_manifests(8000, manifest, manifest, manifest).train]
+
+
+@pytest.mark.parametrize(("left", "right"), [("A", "B"), ("a", "b"), (0, 1), (1, 2), ("left", "right")])
+def test_each_side_of_a_call_gets_its_own_transcript(folder, left, right):
+    soundfile.write(folder / "call.wav", np.tile([0.125, 0.5], (8000, 1)), 8000)
+    rows = f"call.wav,one,{right}\ncall.wav,two,{left}\nb.wav,split already,{right}\ncall.wav,both,\n"
+    (folder / "list.csv").write_text("wav,words,channel\n" + rows)
+    assert _levels(folder / "list.csv") == [0.5, 0.125, 0.25, 0.3125]
+
+
+def test_a_channel_that_could_be_either_is_refused(folder):
+    soundfile.write(folder / "call.wav", np.tile([0.125, 0.5], (8000, 1)), 8000)
+    (folder / "list.csv").write_text("wav,words,channel\ncall.wav,one,1\n")
+    with pytest.raises(ValueError, match=r"line 2: .* from 0 or from 1"):
+        read_manifest(folder / "list.csv")
+    (folder / "nemo.json").write_text('{"audio_filepath": "call.wav", "text": "one", "channel_selector": 1}')
+    assert _levels(folder / "nemo.json") == [0.5]
+
+
+def test_kaldi_segments_name_their_channel(folder):
+    soundfile.write(folder / "call.wav", np.tile([0.125, 0.5], (8000, 1)), 8000)
+    files = {"wav.scp": "r call.wav", "text": "u1 one\nu2 two", "segments": "u1 r 0 -1.00 1\nu2 r 0.5 1.4 0"}
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    assert _levels(folder) == [0.5, 0.125]
+
+
+def test_nemo_paths_may_start_at_the_working_folder(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    (folder / "audio/nemo.json").write_text('{"audio_filepath": "b.wav", "text": "one"}')
+    assert _levels("audio/nemo.json") == [0.25]
+    (folder / "audio/list.csv").write_text("path,text\nb.wav,one")
+    with pytest.raises(ValueError, match="no such file"):
+        _levels("audio/list.csv")
+
+
+@pytest.mark.parametrize(
+    ("span", "message"), [("0.2,0.95", None), ("0.2,1.05", "lasts 0.50 s"), ("0.5,0.7", "no samples after")]
+)
+def test_a_lazy_corpus_refuses_a_span_at_the_start_or_never(folder, span, message):
+    (folder / "list.csv").write_text(f"path,text,start,end\nb.wav,one,{span}\n")
+    (other := folder / "other.csv").write_text("path,text\nb.wav,one\n")
+    if message is None:
+        assert len(from_manifests(8000, folder / "list.csv", other, other, lazy=True).train[0].waveform) == 2400
+    else:
+        with pytest.raises(ValueError, match=message):
+            from_manifests(8000, folder / "list.csv", other, other, lazy=True)
+
+
+def test_an_enormous_manifest_is_refused_unread(tmp_path):
+    with (tmp_path / "list.csv").open("wb") as file:
+        file.truncate(3 << 30)
+    with pytest.raises(ValueError, match="more than 2 GiB"):
+        read_manifest(tmp_path / "list.csv")

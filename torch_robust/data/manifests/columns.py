@@ -12,7 +12,13 @@ _NAMES = {
     "id": "id utterance utteranceid uttid",
     "noisy": "noisy noisypath",
 }
-_SECOND_CHOICES = {"path": "audiofile audiofilename wavpath", "text": "wrd normalizedtext", "speaker": "spkid"}
+_SECOND_CHOICES = {
+    "path": "audiofile audiofilename wavpath",
+    "text": "wrd normalizedtext",
+    "speaker": "spkid",
+    "channel": "channel channelid channelselector",
+}
+_FIELDS = {name: field for field, names in (*_NAMES.items(), *_SECOND_CHOICES.items()) for name in names.split()}
 
 
 def squeezed(name: str) -> str:
@@ -21,7 +27,7 @@ def squeezed(name: str) -> str:
 
 @functools.lru_cache(64)
 def _columns(names: tuple[str, ...], field: str) -> list[str]:
-    for choices in (_NAMES[field], _SECOND_CHOICES.get(field, "")):
+    for choices in (_NAMES.get(field, ""), _SECOND_CHOICES.get(field, "")):
         if found := [name for name in names if squeezed(name) in choices.split()]:
             return found
     return []
@@ -29,6 +35,12 @@ def _columns(names: tuple[str, ...], field: str) -> list[str]:
 
 def columns_for(names: Iterable[str], field: str) -> list[str]:
     return _columns(tuple(names), field)
+
+
+def meaning(name: str) -> str:
+    """The field that a column gives, or else its name without case and punctuation."""
+    plain = squeezed(name)
+    return _FIELDS.get(plain, plain)
 
 
 def is_header(cells: list[str], needs_text: bool = True) -> bool:

@@ -1,8 +1,6 @@
 """One row of a manifest, whatever its format, as an ``Entry``."""
 
 import functools
-import itertools
-import os
 import re
 import sys
 import unicodedata
@@ -12,10 +10,8 @@ from typing import Any, NamedTuple
 
 from torch_robust.data.audio import AudioError, open_audio
 from torch_robust.data.manifests.columns import columns_for, named_cells
+from torch_robust.data.manifests.paths import locate
 from torch_robust.data.manifests.times import span_of
-
-_PLACEHOLDER = re.compile(r"^(\{\w+\}|\$\w+)[/\\]")  # SpeechBrain's {data_root} and $data_root.
-_TOTAL = re.compile(r"(\S+ )?((sub-?)?totals?|sum|summe|gesamt|count|average)\b(?![./\\_-]\w).*", re.IGNORECASE)
 
 
 class _Fields(NamedTuple):
@@ -32,25 +28,13 @@ class _Fields(NamedTuple):
 
 class Entry(_Fields):
     channel: int | None = None
-    """Where Lhotse names one. It is no field of the tuple, so that programs can go on unpacking entries."""
+    """Where the manifest names one. It is no field of the tuple, so that programs can go on unpacking entries."""
     has_text: bool = True
 
 
 def _words(text: str) -> tuple[str, ...]:
     words = unicodedata.normalize("NFC", re.sub("[\u200b\0]", "", text)).split()
     return tuple(sys.intern(word) for word in words)  # A large corpus repeats few words many times.
-
-
-def _locate(text: str, folders: Sequence[Path]) -> Path:
-    """A path under the first folder that has it, allowing for Windows separators and decomposed accents."""
-    spellings = [text] + [unicodedata.normalize(form, text.replace("\\", "/")) for form in ("NFC", "NFD")]
-    if _PLACEHOLDER.match(text):
-        spellings = [_PLACEHOLDER.sub("", spelling) for spelling in spellings] + [text]
-        folders = [*folders, *folders[0].resolve().parents, Path()]
-    # Unlike their twins in pathlib, these two functions never raise.
-    spellings = [os.path.expanduser(spelling) for spelling in spellings]  # noqa: PTH111
-    candidates = (folder / spelling for folder, spelling in itertools.product(folders, spellings))
-    return next((path for path in candidates if os.path.exists(path)), folders[0] / spellings[0])  # noqa: PTH110
 
 
 def _flattened(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,16 +47,6 @@ def _flattened(row: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def is_total(row: Mapping[str, Any], folders: Sequence[Path]) -> bool:
-    """Whether this is a spreadsheet's summary: it opens with a label such as "Total", and names no recording."""
-    label = next((str(cell).strip() for cell in row.values() if str(cell).strip()), "")
-    if not _TOTAL.fullmatch(label):
-        return False
-    path = next((str(row[name]).strip() for name in columns_for(row, "path")), "")
-    names_a_file = re.search(r"\.[A-Za-z]\w{1,3}$", path) or (path and _locate(path, folders).is_file())
-    return not names_a_file
-
-
 def _sample_rate(path: Path, where: str) -> int:
     try:
         with open_audio(path) as recording:
@@ -81,14 +55,15 @@ def _sample_rate(path: Path, where: str) -> int:
         raise ValueError(f"{where}: {error}") from None
 
 
-def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str) -> Entry:
+def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str, decimal_comma: bool = False) -> Entry:
     """Relative paths are looked up in ``folders``."""
+    column = next(iter(columns_for(row, "path")), "")
     row = _flattened(row)
     cells = named_cells(row, where)
     if not cells.get("path"):
         raise ValueError(f"{where}: the path is missing")
-    path = _locate(cells["path"], folders)
-    start, end = span_of(row, functools.partial(_sample_rate, path, where), where)
+    path = locate(cells["path"], folders, column)
+    start, end = span_of(row, functools.partial(_sample_rate, path, where), where, decimal_comma)
     name = cells.get("id") or cells["path"] + (f"@{start:g}" if start else "")
     entry = Entry(
         id=name,
@@ -97,7 +72,7 @@ def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str) -> Ent
         speaker=cells.get("speaker") or name,
         start=start,
         end=end,
-        noisy=_locate(cells["noisy"], folders) if cells.get("noisy") else None,
+        noisy=locate(cells["noisy"], folders, column) if cells.get("noisy") else None,
         where=where,
     )
     entry.has_text = "text" in cells

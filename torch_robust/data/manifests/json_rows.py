@@ -9,9 +9,20 @@ from typing import Any
 
 from torch_robust.data.manifests.text import Row, numbered_lines
 
+_DEEPEST = 100
+
 
 def is_json(path: Path, text: str) -> bool:
     return re.match(r"\s*(\[\s*)?\{", text) is not None or path.suffix.lower() in (".json", ".jsonl")
+
+
+def _is_too_deep(document: Any) -> bool:
+    level = [document]
+    for _ in range(_DEEPEST + 1):
+        if not (nested := [each for each in level if isinstance(each, dict | list)]):
+            return False
+        level = [inner for each in nested for inner in (each.values() if isinstance(each, dict) else each)]
+    return True
 
 
 def _parsed(text: str, path: Path, first_line: int) -> Any:
@@ -19,44 +30,66 @@ def _parsed(text: str, path: Path, first_line: int) -> Any:
         result = dict(pairs)
         if len(result) < len(pairs):
             ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
-            raise ValueError(f"{path}: the key {key!r} appears twice in the object that line {first_line} starts")
+            raise ValueError(f"the key {key!r} appears twice")
         return result
 
     try:
-        return json.loads(text, object_pairs_hook=without_repeats)
+        document = json.loads(text, object_pairs_hook=without_repeats)
+        if text.count("[") + text.count("{") <= _DEEPEST or not _is_too_deep(document):
+            return document
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {first_line + error.lineno - 1}: not valid JSON ({error.msg})") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error} in the object that line {first_line} starts") from None
+    except RecursionError:
+        pass
+    raise ValueError(f"{path}, line {first_line}: the JSON is nested more than {_DEEPEST} deep")
 
 
 def _is_whole(line: str) -> bool:
     try:
         json.loads(line)
-    except ValueError:
+    except (ValueError, RecursionError):
         return False
     return True
 
 
-def _items(document: Any, path: Path) -> Iterator[tuple[str, Any]]:
-    if isinstance(document, dict) and len(document) == 1 and isinstance(inner := next(iter(document.values())), list):
-        document = inner  # As in {"data": [...]}.
-    if isinstance(document, list):
-        for number, item in enumerate(document, 1):
-            yield f"{path}, item {number}", item
-    elif isinstance(document, dict) and all(isinstance(item, dict) for item in document.values()):
-        for key, item in document.items():
-            named = any(name.lower() == "id" for name in item)
-            yield f"{path}, item {key!r}", item if named else item | {"id": key}
-    else:
-        yield f"{path}, line 1", document
+class JsonFile:
+    """One document, or one for each line. A change to a row of ``items`` shows in ``text``."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path = path
+        lines = list(numbered_lines(text))
+        self.is_indented = len(lines) > 1 and not _is_whole(lines[0][1])
+        if self.is_indented:
+            lines = [(1, text)]
+        self.documents = {number: _parsed(line, path, number) for number, line in lines}
+
+    def _items(self, number: int, document: Any) -> Iterator[tuple[str, Any, str | None]]:
+        if len(self.documents) == 1:
+            if isinstance(document, dict) and len(document) == 1:
+                (inner,) = document.values()
+                document = inner if isinstance(inner, list) else document  # As in {"data": [...]}.
+            if isinstance(document, list):
+                return ((f"item {place}", item, None) for place, item in enumerate(document, 1))
+            if isinstance(document, dict) and all(isinstance(item, dict) for item in document.values()):
+                return ((f"item {key!r}", item, key) for key, item in document.items())
+        return iter([(f"line {number}", document, None)])
+
+    def items(self) -> Iterator[tuple[str, dict[str, Any], str | None]]:
+        """Each row with its place, and with the key that it stands under, if any."""
+        for number, document in self.documents.items():
+            for place, row, key in self._items(number, document):
+                if not isinstance(row, dict):
+                    raise ValueError(f"{self.path}, {place}: expected a JSON object, got {type(row).__name__}")
+                yield f"{self.path}, {place}", row, key
+
+    def text(self) -> str:
+        indent = 2 if self.is_indented else None
+        return "".join(json.dumps(each, indent=indent, ensure_ascii=False) + "\n" for each in self.documents.values())
 
 
 def json_rows(path: Path, text: str) -> Iterator[Row]:
-    lines = list(numbered_lines(text))
-    if len(lines) > 1 and _is_whole(lines[0][1]):
-        items: Any = ((f"{path}, line {number}", _parsed(line, path, number)) for number, line in lines)
-    else:
-        items = _items(_parsed(text, path, 1), path) if lines else ()
-    for where, row in items:
-        if not isinstance(row, dict):
-            raise ValueError(f"{where}: expected a JSON object, got {type(row).__name__}")
-        yield where, row
+    for where, row, key in JsonFile(path, text).items():
+        is_named = key is None or any(name.lower() == "id" for name in row)
+        yield where, row if is_named else row | {"id": key}

@@ -1,9 +1,11 @@
 """Kaldi data folders."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from torch_robust.data.manifests.channels import channel_of
 from torch_robust.data.manifests.entries import Entry, entry_of
 from torch_robust.data.manifests.text import numbered_lines, read_text
 
@@ -41,14 +43,19 @@ def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
     for key, (text, where) in texts.items():
         row = {"id": key, "text": text, "speaker": speakers[key].value if key in speakers else ""}
         recording = key
+        channel = None
         if segments:
             parts, where = segments.get(key, ("", where))
-            if len(parts.split()) != 3:
+            if len(parts.split()) not in (3, 4):
                 raise ValueError(f"{where}: {key!r} needs a recording, a start and an end in {folder / 'segments'}")
-            recording, row["start"], end = parts.split()
-            row["end"] = "" if end in ("-1", "-1.0") else end
+            recording, row["start"], end, *side = parts.split()
+            row["end"] = "" if re.fullmatch(r"-1(\.0*)?(e[+-]?0+)?", end) else end
+            if side and (channel := channel_of(side[0])) is None:
+                raise ValueError(f"{where}: the channel is {side[0]!r}; give a number, counted from 0")
         if recording not in recordings:
             raise ValueError(f"{where}: {recording!r} is not in {folder / 'wav.scp'}")
         row["path"] = recordings[recording].value
         # Kaldi recipes write paths from their own root, so the working folder is tried second.
-        yield entry_of(row, (folder, Path()), where if segments else recordings[recording].where)
+        entry = entry_of(row, (folder, Path()), where if segments else recordings[recording].where)
+        entry.channel = channel
+        yield entry

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torch_robust.data.manifests.columns import columns_for
 from torch_robust.data.manifests.entries import Entry, entry_of
 from torch_robust.data.manifests.json_rows import json_rows
 from torch_robust.data.manifests.text import Row, read_text
 
 
 def kind_of(row: Mapping[str, Any]) -> str | None:
+    if columns_for(row, "path"):
+        return None
     if "supervisions" in row or "tracks" in row:
         return "cuts"
     if "sources" in row:
@@ -60,14 +63,16 @@ def _cut_entries(cut: Mapping[str, Any], folder: Path, where: str) -> Iterator[E
         yield _entry(placed, cut["recording"], folder, where)
 
 
-def _twin(path: Path, kind: str, other: str) -> list[Row]:
+def twin_of(path: Path, kind: str) -> Path:
+    """The recordings of supervisions, or the supervisions of recordings."""
+    other = "supervisions" if kind == "recordings" else "recordings"
     twin = path.with_name(path.name.replace(kind, other))
     if twin == path or not twin.is_file():
         raise ValueError(
             f"{path} holds Lhotse {kind}, which need their {other} in a file beside it: "
             f"the two names must differ only in those words. Or give a manifest of cuts"
         )
-    return list(json_rows(twin, read_text(twin)))
+    return twin
 
 
 def lhotse_entries(path: Path, rows: Sequence[Row]) -> Iterator[Entry]:
@@ -78,9 +83,11 @@ def lhotse_entries(path: Path, rows: Sequence[Row]) -> Iterator[Entry]:
                 yield from _cut_entries(cut, path.parent, where)
         return
 
-    listed = rows if kind == "recordings" else _twin(path, "supervisions", "recordings")
+    twin = twin_of(path, str(kind))
+    others = list(json_rows(twin, read_text(twin)))
+    listed, supervisions = (rows, others) if kind == "recordings" else (others, rows)
     recordings = {recording.get("id"): recording for _, recording in listed}
-    for where, supervision in rows if kind == "supervisions" else _twin(path, "recordings", "supervisions"):
+    for where, supervision in supervisions:
         with _expecting_lhotse(where):
             if supervision["recording_id"] not in recordings:
                 raise ValueError(f"{where}: {supervision['recording_id']!r} is not among the recordings")

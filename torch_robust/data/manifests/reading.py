@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torch_robust.data.manifests import lhotse
-from torch_robust.data.manifests.columns import columns_for
-from torch_robust.data.manifests.entries import Entry, entry_of, is_total
+from torch_robust.data.manifests.channels import with_channels
+from torch_robust.data.manifests.entries import Entry, entry_of
 from torch_robust.data.manifests.json_rows import is_json, json_rows
 from torch_robust.data.manifests.kaldi import kaldi_entries
-from torch_robust.data.manifests.tables import delimited_rows
-from torch_robust.data.manifests.text import read_text
+from torch_robust.data.manifests.paths import folders_of
+from torch_robust.data.manifests.tables import Table
+from torch_robust.data.manifests.text import Row, read_text
+from torch_robust.data.manifests.times import has_decimal_commas
 
 _METADATA = "metadata.csv", "metadata.jsonl", "metadata.parquet"
 _SUFFIXES = ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".gz", ".parquet"
@@ -18,14 +20,19 @@ _SUFFIXES = ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".gz", ".parqu
 
 def _file_entries(path: Path, needs_text: bool) -> Iterable[Entry]:
     text = read_text(path)
-    folders = path.parent, path.parent / "clips"  # Common Voice's paths leave that folder out.
-    if not is_json(path, text):
-        rows = [(where, row) for where, row in delimited_rows(path, text, needs_text) if not is_total(row, folders)]
-    else:
+    rows: list[Row]
+    if is_json(path, text):
         rows = list(json_rows(path, text))
-        if rows and lhotse.kind_of(first := rows[0][1]) and not columns_for(first, "path"):
+        if rows and lhotse.kind_of(rows[0][1]):
             return lhotse.lhotse_entries(path, rows)
-    return [entry_of(row, folders, where) for where, row in rows]
+        has_semicolons = False
+    else:
+        table = Table(path, text, needs_text)
+        rows = [(where, cells) for where, cells, _ in table.records()]
+        has_semicolons = table.delimiter == ";"  # Spreadsheets use them where the comma is the decimal mark.
+    decimal_comma = has_semicolons or has_decimal_commas(row for _, row in rows)
+    folders = folders_of(path)
+    return with_channels([entry_of(row, folders, where, decimal_comma) for where, row in rows], rows)
 
 
 def _folder_entries(folder: Path, needs_text: bool) -> Iterable[Entry]:
@@ -45,7 +52,7 @@ def is_manifest(path: Path) -> bool:
 
 
 def read_manifest(path: str | Path, *, needs_text: bool = True) -> list[Entry]:
-    """List a manifest's utterances. Audio is opened only to learn its rate, where times are given in samples.
+    """List a manifest's utterances. Audio is opened only where a row names a channel, or gives times in samples.
 
     Args:
         path: A table, a JSON file, a Kaldi data folder or a Hugging Face audio folder. Relative paths follow it.

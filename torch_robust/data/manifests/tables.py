@@ -5,68 +5,145 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from torch_robust.data.manifests.columns import is_header
-from torch_robust.data.manifests.text import Row
+from torch_robust.data.manifests.columns import columns_for, is_header, meaning
+from torch_robust.data.manifests.paths import folders_of, is_file, names_recording
 
 _HEADER_WITHIN = 20  # Lines of title or comment that may stand above the header.
 _QUOTED = r'"(?:[^"\n]|"")*+"|"(?:[^"\t]|"")*+"'  # A quoted cell may hold tabs or line ends, but both mean whole rows.
 _ESCAPED = r'"(?=[^\t\n]*"")(?:[^"\t\n]|"")*+"'
+_ANY_QUOTED = r'"(?:[^"]|"")*+"'
+_SUM = r"(\S+ )?((sub-?)?totals?|sum|summe|gesamt|count|average)"
+_TOTAL = re.compile(rf"{_SUM}\b(?![./\\_-]\w).*", re.IGNORECASE)
+_BARE_TOTAL = re.compile(rf"{_SUM}\W*", re.IGNORECASE)
 
 
-def _header_candidates(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
-    for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
-        for delimiter in "\t,;|":
-            yield number, delimiter, next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
+class Record(NamedTuple):
+    where: str
+    cells: dict[str, str]
+    lines: slice
+    """Of the file."""
 
 
-def _find_header(path: Path, lines: list[str], needs_text: bool) -> tuple[int, str, list[str]]:
-    """The header's line, counted from 1, its delimiter and its cells. One that names a text is preferred."""
-    for with_text in (True, needs_text):
-        for number, delimiter, cells in _header_candidates(lines):
-            if is_header(cells, with_text):
-                if repeated := [name for name in cells if name.strip() and cells.count(name) > 1]:
-                    raise ValueError(f"{path}, line {number}: the column {repeated[0]!r} appears twice")
-                return number, delimiter, cells
-    wanted = "path and text" if needs_text else "path"
-    raise ValueError(f"{path}: no header row with {wanted} in its first {_HEADER_WITHIN} lines")
-
-
-def _escape_bare_quotes(text: str, header: str) -> str:
-    """Many TSV writers escape nothing, so a quote that does not enclose its whole cell belongs to the text.
-
-    In Common Voice even one that does is text, unless doubled quotes inside show that the cell was escaped.
-    """
-    quoted = _ESCAPED if {"client_id", "sentence"} <= set(header.split("\t")) else _QUOTED
-
-    def escaped(cell: re.Match[str]) -> str:
-        return cell[0] if cell["bare"] is None else '"' + cell["bare"].replace('"', '""') + '"'
-
-    return re.sub(rf'(?<![^\t\n]) *(?:(?:{quoted}) *(?![^\t\n])|(?P<bare>"[^\t\n]*))', escaped, text)
-
-
-def delimited_rows(path: Path, text: str, needs_text: bool = True) -> Iterator[Row]:
+class Table:
     """The rows under the first line that names a path and a text; that line also tells the delimiter."""
-    lines = text.split("\n")
-    header_line, delimiter, header = _find_header(path, lines, needs_text)
-    body = "\n".join(lines[header_line:])
-    if delimiter == "\t":
-        body = _escape_bare_quotes(body, lines[header_line - 1])
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
-    named = max(place for place, name in enumerate(header) if name.strip()) + 1
-    while True:
-        where = f"{path}, line {header_line + reader.line_num + 1}"
-        try:
-            cells = next(reader)
-        except StopIteration:
-            return
-        except csv.Error as error:
-            raise ValueError(f"{where}: {error}; check its quotes") from None
-        # A cell may span lines, but one that holds whole rows comes from a quote that was never closed.
-        if any(delimiter in cell.partition("\n")[2] or cell.endswith("\n") for cell in cells):
-            raise ValueError(f"{where}: a quote opens here and is not closed on this line")
-        if not any(cell.strip() for cell in cells) or is_header(cells) or cells == header:
-            continue
-        if any(cell.strip() for cell in cells[named:]):
-            raise ValueError(f"{where}: {len(cells)} cells under {named} columns; quote cells that hold {delimiter!r}")
-        yield where, dict(zip(header, cells, strict=False))
+
+    def __init__(self, path: Path, text: str, needs_text: bool) -> None:
+        self.path = path
+        self.folders = folders_of(path)
+        self.lines = text.split("\n")
+        self.header_line, self.delimiter, self.header = self._find_header(needs_text)
+        self._meanings = [meaning(name) for name in self.header if name.strip()]
+        self._check_header()
+        # In Common Voice even a quote that encloses its cell is text, unless doubled quotes inside show escaping.
+        is_common_voice = {"client_id", "sentence"} <= set(self.lines[self.header_line - 1].split("\t"))
+        in_tsv = _ESCAPED if is_common_voice else _QUOTED
+        self._quoted = in_tsv if self.delimiter == "\t" else _ANY_QUOTED
+
+    def _cells(self, line: str, delimiter: str) -> list[str]:
+        return next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
+
+    def _find_header(self, needs_text: bool) -> tuple[int, str, list[str]]:
+        """The header's line, counted from 1, its delimiter and its cells. One that names a text is preferred."""
+        for with_text in (True, needs_text):
+            for number, line in enumerate(self.lines[:_HEADER_WITHIN], 1):
+                for delimiter in "\t,;|":
+                    cells = self._cells(line, delimiter)
+                    if self._is_header(cells, with_text):
+                        return number, delimiter, cells
+        wanted = "path and text" if needs_text else "path"
+        raise ValueError(f"{self.path}: no header row with {wanted} in its first {_HEADER_WITHIN} lines")
+
+    def _is_header(self, cells: list[str], needs_text: bool) -> bool:
+        """A row too can hold words such as "sentence" and "clean", but beside the name of a recording."""
+        others = (cell for cell in cells if "." in cell or "/" in cell)
+        return is_header(cells, needs_text) and not any(names_recording(cell, self.folders) for cell in others)
+
+    def _check_header(self) -> None:
+        if repeated := [name for name in self.header if name.strip() and self.header.count(name) > 1]:
+            raise ValueError(f"{self.path}, line {self.header_line}: the column {repeated[0]!r} appears twice")
+        for number, line in enumerate(self.lines[: self.header_line - 1], 1):
+            cells = self._cells(line, self.delimiter)
+            if len(cells) == len(self.header) > 1 and is_file(self._path_cell(cells), self.folders):
+                raise ValueError(f"{self.path}, line {number}: a row stands above the header; move the header up")
+
+    def _path_cell(self, cells: list[str]) -> str:
+        column = self.header.index(columns_for(self.header, "path")[0])
+        return cells[column].strip() if column < len(cells) else ""
+
+    def _escape_bare_quotes(self, text: str) -> str:
+        """Many TSV writers escape nothing, so a quote that does not enclose its whole cell belongs to the text."""
+
+        def escaped(cell: re.Match[str]) -> str:
+            return cell[0] if cell["bare"] is None else '"' + cell["bare"].replace('"', '""') + '"'
+
+        return re.sub(rf'(?<![^\t\n]) *(?:(?:{self._quoted}) *(?![^\t\n])|(?P<bare>"[^\t\n]*))', escaped, text)
+
+    def _swallows_rows(self, cell: str, lines: slice) -> bool:
+        """A cell may span lines, but not through a quote that is never closed, or that closes in a later row."""
+        if self.delimiter not in cell.partition("\n")[2] and not cell.endswith("\n"):
+            return False
+        written = '"' + cell.replace('"', '""') + '"'
+        pieces = re.split(f"[\n{self.delimiter}]", cell)
+        return written not in "\n".join(self.lines[lines]) or any(
+            names_recording(each, self.folders) for each in pieces
+        )
+
+    def _repeats_header(self, cells: list[str], where: str) -> bool:
+        """As where tables were joined."""
+        if meaning(self._path_cell(cells)) not in self._meanings or not self._is_header(cells, needs_text=False):
+            return False
+        if [meaning(cell) for cell in cells if cell.strip()] != self._meanings:
+            raise ValueError(f"{where}: a second header with other columns; give each table its own file")
+        return True
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """Whether this is a spreadsheet's summary: a label such as "Total", with no recording and no transcript."""
+        label = next(cell.strip() for cell in cells if cell.strip())
+        if not _TOTAL.fullmatch(label):
+            return False
+        path = self._path_cell(cells)
+        if re.search(r"\.[A-Za-z]\w{1,3}$", path) or is_file(path, self.folders):
+            return False
+        row = dict(zip(self.header, cells, strict=False))
+        text = next((row[name].strip() for name in columns_for(row, "text")), "")
+        return label == path or not re.match(r"\W*[^\W\d]", text) or bool(_BARE_TOTAL.fullmatch(text))
+
+    def records(self) -> Iterator[Record]:
+        body = "\n".join(self.lines[self.header_line :])
+        if self.delimiter == "\t":
+            body = self._escape_bare_quotes(body)
+        reader = csv.reader(io.StringIO(body), delimiter=self.delimiter, skipinitialspace=True)
+        named = max(place for place, name in enumerate(self.header) if name.strip()) + 1
+        while True:
+            first = self.header_line + reader.line_num
+            where = f"{self.path}, line {first + 1}"
+            try:
+                cells = next(reader)
+            except StopIteration:
+                return
+            except csv.Error as error:
+                raise ValueError(f"{where}: {error}; check its quotes") from None
+            lines = slice(first, self.header_line + reader.line_num)
+            if any(self._swallows_rows(cell, lines) for cell in cells if "\n" in cell):
+                raise ValueError(f"{where}: a quote opens here and is not closed on this line")
+            if not any(cell.strip() for cell in cells) or self._repeats_header(cells, where) or self._is_total(cells):
+                continue
+            if any(cell.strip() for cell in cells[named:]):
+                raise ValueError(
+                    f"{where}: {len(cells)} cells under {named} columns; quote cells that hold {self.delimiter!r}"
+                )
+            yield Record(where, dict(zip(self.header, cells, strict=False)), lines)
+
+    def replace(self, record: Record, column: str, value: str) -> None:
+        """Change one cell in ``lines``. The others keep their spelling, since readers differ over quotes."""
+        if re.search(f'["\n{self.delimiter}]|^ ', value):
+            value = '"' + value.replace('"', '""') + '"'
+        mark = re.escape(self.delimiter)
+        after_quote = r" *(?![^\t])" if self.delimiter == "\t" else f"[^{mark}]*"
+        cell = f"(?> *(?:{self._quoted}){after_quote}|[^{mark}]*)"
+        text = "\n".join(self.lines[record.lines])
+        pattern = f"((?:{cell}{mark}){{{self.header.index(column)}}}){cell}"
+        changed = re.sub(pattern, lambda found: found[1] + value, text, count=1)
+        self.lines[record.lines] = changed.split("\n", text.count("\n"))

@@ -6,11 +6,14 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 Row = tuple[str, dict[str, Any]]
 """Where a row stands, for errors, and its cells by column."""
 
+_MOST_BYTES = 2 << 30
+_HIGHEST_RATIO = 200  # Real manifests shrink by 5 to 50 times.
+_ANY_RATIO_BYTES = 16 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,16 +22,35 @@ _MARKS = (
 )
 
 
-def _content(path: Path) -> bytes:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise ValueError(f"{path} is a workbook, an archive or a Parquet table; save it as CSV in UTF-8")
+def _check_size(path: Path, size: int) -> None:
+    if size > _MOST_BYTES:
+        raise ValueError(f"{path} holds more than {_MOST_BYTES >> 30} GiB of text; split it")
+
+
+def _unzipped(path: Path, file: BinaryIO) -> bytearray:
+    content = bytearray()
     try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        with gzip.open(file) as zipped:
+            while piece := zipped.read(1 << 20):
+                content += piece
+                _check_size(path, len(content))
+                if len(content) > _ANY_RATIO_BYTES + _HIGHEST_RATIO * file.tell():
+                    raise ValueError(f"{path} unpacks to more than {_HIGHEST_RATIO} times its size; unpack it first")
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged or cut short ({error})") from None
+    return content
+
+
+def _content(path: Path) -> bytes | bytearray:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    _check_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(4)
+        file.seek(0)
+        if head in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"):
+            raise ValueError(f"{path} is a workbook, an archive or a Parquet table; save it as CSV in UTF-8")
+        return _unzipped(path, file) if head.startswith(b"\x1f\x8b") else file.read()
 
 
 def read_text(path: Path) -> str:
@@ -44,7 +66,7 @@ def read_text(path: Path) -> str:
         raise ValueError(
             f"{path}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding}; save the file as UTF-8"
         ) from None
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from torch_robust.data.audio.recording import MAX_RATE, MIN_RATE
@@ -25,6 +25,9 @@ _ANY_TIME = re.compile(
     r"\b(start|begin|onset|offset|end|stop|finish)(time|frame|sample|index|idx|pos)?s?\b"
     r"|^(segment )?(time|times|timestamp|timestamps|timecode|time range|span|interval|segment|opts|wav opts)$"
 )
+_ALIGNMENT = re.compile(r"\b(phn|phone|phoneme|wrd|word|token|char) (start|begin|onset|offset|end|stop)( ?time)?s\b")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_LONGEST_TIME = 200  # Characters.
 _POSITION = re.compile(r"(start:|stop:|[\d\s.,:;\[\]()>\u2013-])*\d[\d\s\])]*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[.-]\d\d?[.-]\d{4}|\d{10}")
 
@@ -51,14 +54,36 @@ def _time_columns(names: tuple[str, ...]) -> dict[str, list[_Column]]:
 
 def _is_position(value: Any) -> bool:
     """Whether a cell could be a place in a recording, such as 1.5, 0:02 or 1.0-2.5."""
-    return bool(_POSITION.fullmatch(str(value).strip())) and not _DATE.match(str(value).strip())
+    text = str(value).strip()[:_LONGEST_TIME]
+    return bool(_POSITION.fullmatch(text)) and not _DATE.match(text)
 
 
-def _number(value: Any, name: str, where: str) -> float:
+def has_decimal_commas(rows: Iterable[Mapping[str, Any]]) -> bool:
+    """Whether some time, such as 0,25, has a comma that cannot mark thousands."""
+    times = (str(row[each.name]) for row in rows for each in itertools.chain(*_time_columns(tuple(row)).values()))
+    return any(re.fullmatch(r"[\d:]+,\d+", time) and not _THOUSANDS.fullmatch(time) for time in map(str.strip, times))
+
+
+def _may_mark_thousands(text: str, unit: str, decimal_comma: bool) -> bool:
+    """Milliseconds and samples are often in the thousands and seldom have fractions, unlike seconds."""
+    if not (found := _THOUSANDS.fullmatch(text)):
+        return False
+    if found[1] == ",":
+        return unit != "seconds" or not decimal_comma
+    return unit != "seconds" and decimal_comma
+
+
+def _number(value: Any, column: _Column, where: str, decimal_comma: bool) -> float:
+    name = column.name
     text = cell_text(value, name, where)
+    if isinstance(value, str) and _may_mark_thousands(text, column.unit, decimal_comma):
+        raise ValueError(
+            f"{where}: {name} is {text!r}, which is ambiguous; write {text[:-4]}{text[-3:]} or "
+            f"{text[:-4]}.{text[-3:]}0, whichever it means"
+        )
     total = 0.0
     try:
-        for part in text.replace(",", ".").split(":", 2):  # Times have no thousands separator, so a comma is decimal.
+        for part in text.replace(",", ".").split(":", 2):
             total = 60 * total + float(part)
     except ValueError:
         total = math.nan
@@ -88,7 +113,8 @@ def _refuse_other_times(row: Mapping[str, Any], where: str) -> None:
     for name, value in row.items():
         words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
         is_count = words == "segment" and str(value).strip().isdigit()
-        if name not in known and _ANY_TIME.search(words) and _is_position(value) and not is_count:
+        is_span = _ANY_TIME.search(words) and not _ALIGNMENT.search(words) and not is_count
+        if name not in known and is_span and _is_position(value):
             raise ValueError(
                 f"{where}: {name!r} looks like a time, but its meaning is unclear; "
                 "give start and end in seconds, or remove it"
@@ -107,12 +133,14 @@ def _count_samples(numbers: Mapping[str, float], where: str) -> bool:
     return True
 
 
-def span_of(row: Mapping[str, Any], sample_rate: Callable[[], int], where: str) -> tuple[float, float | None]:
+def span_of(
+    row: Mapping[str, Any], sample_rate: Callable[[], int], where: str, decimal_comma: bool
+) -> tuple[float, float | None]:
     """The start and end in seconds. ``sample_rate`` is called only for times in samples."""
     columns = _chosen(row, where)
     if len(columns) < 2:  # Two of the three fix the span, and any further times only repeat it.
         _refuse_other_times(row, where)
-    numbers = {role: _number(row[column.name], column.name, where) for role, column in columns.items()}
+    numbers = {role: _number(row[column.name], column, where, decimal_comma) for role, column in columns.items()}
     units = {role: column.unit for role, column in columns.items()}
     if set(units.values()) == {"seconds"} and _count_samples(numbers, where):
         units |= {"start": "samples", "end": "samples"}

@@ -9,7 +9,7 @@ from typing import NamedTuple, overload
 from torch import Tensor
 
 from torch_robust.data.audio import AudioError, open_audio
-from torch_robust.data.audio.reading import SpanReader
+from torch_robust.data.audio.reading import SpanReader, check_channel, check_span
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests.entries import Entry
 
@@ -65,20 +65,42 @@ class Outline(NamedTuple):
     """Of a lazy utterance, this is a header's word: fit to batch by, and for nothing else."""
 
 
+class _Lengths:
+    """Checks entries against their files' headers. A header can be wrong, so a file is decoded before it is blamed."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[Path, float] = {}
+        self.channels: dict[Path, int] = {}
+        self.decoded: set[Path] = set()
+
+    def check(self, path: Path, entry: Entry) -> None:
+        if path not in self.seconds:
+            with open_audio(path) as recording:
+                self.channels[path] = recording.channels
+                self.seconds[path] = recording.rough_seconds()
+        if path not in self.decoded and max(entry.start, entry.end or 0) > self.seconds[path]:
+            with open_audio(path) as recording:
+                self.seconds[path] = recording.seconds()
+            self.decoded.add(path)
+        check_channel(path, self.channels[path], entry.channel)
+        check_span(path, self.seconds[path], entry.start, entry.end)
+        if entry.start >= self.seconds[path]:
+            raise AudioError(f"{path} holds no samples" + (f" after {entry.start:g} s" if entry.start else ""))
+
+
 class LazyUtterances(Sequence[Utterance]):
-    """Holds no audio. Every file is opened once at the start, so that a missing one cannot stop a long run."""
+    """Holds no audio. Every row is checked at the start, so that a missing file or span cannot stop a long run."""
 
     def __init__(self, entries: Sequence[Entry], sample_rate: int) -> None:
         self.entries = entries
         self.sample_rate = sample_rate
         self.outlines = []
-        seconds: dict[Path, float] = {}
+        lengths = _Lengths()
         for entry in entries:
-            for path in (entry.path, entry.noisy):
-                if path is not None and path not in seconds:
-                    with _naming(entry), open_audio(path) as recording:
-                        seconds[path] = recording.rough_seconds()
-            end = seconds[entry.path] if entry.end is None else entry.end
+            for path in filter(None, (entry.path, entry.noisy)):
+                with _naming(entry):
+                    lengths.check(path, entry)
+            end = lengths.seconds[entry.path] if entry.end is None else entry.end
             samples = round(max(end - entry.start, 0) * sample_rate)
             self.outlines.append(Outline(entry.id, entry.words, entry.speaker, samples))
 
