@@ -7,9 +7,7 @@ import math
 import sys
 from pathlib import Path
 
-import safetensors.torch
-
-from torch_robust._utils.files import atomic
+from torch_robust.experiments.fitting.checkpoints import read_checkpoint, write_checkpoint
 
 KEPT = Path(__file__).parents[1] / "checkpoints"
 
@@ -18,14 +16,12 @@ def main(run: Path) -> None:
     sources = list(run.glob("training/spectra/checkpoint-*.safetensors"))
     if len(sources) != 1:
         sys.exit(f"{run}/training/spectra must hold one checkpoint, but has {len(sources)}")
-    tensors = safetensors.torch.load_file(sources[0])
+    tensors = read_checkpoint(sources[0])
     step, _, seconds = tensors["progress"].tolist()
     kept = {name: tensor.half() for name, tensor in tensors.items() if name.startswith("now/")}
     kept["progress"] = tensors["progress"].new_tensor([step, -math.inf, seconds])  # The best weights are not kept.
     target = KEPT / run.name / sources[0].relative_to(run)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(target) as temporary:
-        temporary.write_bytes(safetensors.torch.save(kept))
+    write_checkpoint(target, kept)
     print(f"{target} is at step {step:.0f}, after {seconds / 3600:.2f} hours")
 
 

@@ -7,9 +7,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torch_robust import __version__
+from torch_robust._utils import signals
 from torch_robust._utils.extras import MissingExtraError
+from torch_robust._utils.text import printable
 
 _HYDRA_COMMANDS = {
     "train": "fit an experiment's methods and store them in output_dir",
@@ -72,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once; default: 8")
 
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
-    enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
+    enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_DIR_OR_MANIFEST")
     enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
     enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general (the default), live, small, or your own")
     enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
@@ -80,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
     enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
+    enhance.add_argument("--resume", action="store_true", help="keep outputs that are complete, and make the rest")
+    for command in (transcribe, enhance):
+        command.add_argument("--track", type=int, metavar="N", help="sound track, from 0; default: the file's choice")
 
     export = commands.add_parser("export", help="write a front end as one ONNX file")
     export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general, live, small, or your own")
@@ -110,6 +116,13 @@ def _run(arguments: list[str]) -> int:
         from torch_robust.commands.export.command import export_front_end
 
         return export_front_end(**options)
+    from torch_robust._utils import processes
+
+    with processes.joined():
+        return _run_on_files(command, options)
+
+
+def _run_on_files(command: str, options: dict[str, Any]) -> int:
     if command == "compare":
         from torch_robust.commands.compare.command import compare_front_ends
 
@@ -134,14 +147,14 @@ def _one_line(error: BaseException) -> str:
 
 
 def _show_warning(message: Warning | str, *details: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(printable(f"warning: {' '.join(str(message).splitlines())}"), file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="surrogateescape")  # A file name that is not UTF-8 goes out as it came in.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), signals.exiting():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             return _run(list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
@@ -151,5 +164,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         expected = from_hydra or isinstance(error, ValueError | OSError | MissingExtraError)
         if not expected or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print(f"error: {_one_line(error)}", file=sys.stderr)
+        print(f"error: {printable(_one_line(error))}", file=sys.stderr)
         return 1

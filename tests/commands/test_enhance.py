@@ -206,7 +206,7 @@ def test_files_are_whole_when_no_thread_can_start(tmp_path, monkeypatch):
     def refuse(*arguments):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr("torch_robust.commands.enhance.command.ThreadPoolExecutor.submit", refuse)
+    monkeypatch.setattr("torch_robust.commands.enhance.batching.ThreadPoolExecutor.submit", refuse)
     files = {"a": (8000, 8000), "b": (9000, 8000), "c": (20000, 16000)}
     for name, (samples, rate) in files.items():
         write(tmp_path / f"in/{name}.wav", 0.1 * torch.randn(samples), rate)

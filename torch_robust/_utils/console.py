@@ -1,31 +1,37 @@
-"""Progress on standard error, from the first process only."""
+"""Progress and failures on standard error."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import track
 
 from torch_robust._utils import processes
+from torch_robust._utils.text import printable
 
 Item = TypeVar("Item")
 
 
+def report(message: str) -> None:
+    """From any process."""
+    Console(stderr=True).print(printable(message), markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
 def say(message: str) -> None:
+    """From the first process only."""
     if processes.rank() == 0:
-        printable = message.encode(errors="backslashreplace").decode()  # A file's name need not be UTF-8.
-        Console(stderr=True).print(printable, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        report(message)
 
 
 def complain(file: object, error: Exception) -> None:
     """Report in one line that a file failed, for a command that then goes on with the others."""
     cause = " ".join(str(error).removeprefix(f"{file}: ").split("\n"))
     kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-    say(f"error: {file}: {kind}{cause}")
+    report(f"error: {file}: {kind}{cause}")
 
 
-def progress(items: Sequence[Item], description: str) -> Iterator[Item]:
+def progress(items: Sequence[Item], description: str) -> Generator[Item, None, None]:
     """A bar in a terminal; in a log, a line every half minute."""
     console = Console(stderr=True)
     if console.is_terminal and processes.rank() == 0:

@@ -1,5 +1,6 @@
 """The device that a command runs on."""
 
+import os
 import warnings
 
 import torch
@@ -15,8 +16,19 @@ def _failure(name: str) -> Exception | None:
     return None
 
 
+def _take_own_gpu() -> None:
+    """Under torchrun, "cuda" means another GPU to each process of a machine."""
+    index = int(os.environ["LOCAL_RANK"])
+    count = torch.cuda.device_count()
+    if index >= count:
+        raise ValueError(f"torchrun started more processes than this machine's {count} GPUs; start {count}, or use cpu")
+    torch.cuda.set_device(index)
+
+
 def choose_device(name: object) -> str:
     """``auto`` is CUDA if it works, and else the CPU. It is never Apple's MPS, where some modules cannot run."""
+    if name in ("auto", "cuda") and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        _take_own_gpu()
     if name == "auto":
         if not torch.cuda.is_available():
             return "cpu"

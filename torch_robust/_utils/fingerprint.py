@@ -37,7 +37,7 @@ def _pieces(value: object) -> Iterator[bytes]:
             yield from _pieces(item)
     else:
         try:
-            yield pickle.dumps(value)
+            yield pickle.dumps(value, protocol=4)
         except (pickle.PicklingError, AttributeError, TypeError):
             yield repr(value).encode()  # That of a local function holds its address, so it equals no other.
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_robust._utils.files import atomic
+from torch_robust._utils.text import printable
 
 _OWN_SCALES = {
     "mask": ("gray", 0, 1, ""),
@@ -18,7 +19,7 @@ _OWN_SCALES = {
 
 def verbatim(text: str) -> str:
     """A user's text, which Matplotlib must not take for a formula."""
-    return text.encode(errors="backslashreplace").decode().replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
 
 
 def as_png(figure: Figure) -> bytes:

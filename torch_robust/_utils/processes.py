@@ -1,12 +1,34 @@
 """The few collective operations that fitting and evaluation need. All are no-ops in a single process."""
 
-from collections.abc import Iterable, Sequence
-from typing import TypeVar
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_robust._utils.files import reserved
+
 Item = TypeVar("Item")
+
+
+@contextlib.contextmanager
+def joined() -> Iterator[None]:
+    """The process group, if torchrun started this process."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
+        yield
+        return
+    # One process may be given far longer files than the others, which wait for it.
+    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
+    dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
 
 
 def world_size() -> int:
@@ -33,6 +55,31 @@ def gather(item: Item) -> list[Item]:
     if world_size() > 1:
         dist.all_gather_object(items, item)
     return items
+
+
+def from_first(call: Callable[[], Item]) -> Item:
+    """The first process makes the call, and all get its result, or its complaint about the input."""
+    if world_size() == 1:
+        return call()
+    outcome: list[Any] = [None, None]
+    if rank() == 0:
+        try:
+            outcome[0] = call()
+        except (ValueError, OSError) as error:
+            outcome[1] = error
+    dist.broadcast_object_list(outcome)
+    result, failure = outcome
+    if failure is not None:
+        raise failure
+    return cast(Item, result)
+
+
+@contextlib.contextmanager
+def reserving(folder: Path) -> Iterator[None]:
+    """The first process keeps other runs out of a folder, on behalf of all."""
+    with contextlib.ExitStack() as stack:
+        from_first(lambda: stack.enter_context(reserved(folder)))
+        yield
 
 
 def unshard(items: Sequence[Item]) -> list[Item]:

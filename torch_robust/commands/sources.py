@@ -50,7 +50,8 @@ def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
 class SourceReader:
     """Keeps the last file open, so that its segments need not each decode it from the start."""
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: int, track: int | None = None) -> None:
+        self.track = track
         self.sample_rate = sample_rate
         self._files = contextlib.ExitStack()
         self._reader: SpanReader | None = None
@@ -67,6 +68,6 @@ class SourceReader:
         self._reader = None  # After a failure the file is opened anew.
         if reader is None or reader.recording.path != source.path or not reader.can_read(source.start):
             self._files.close()
-            reader = SpanReader(self._files.enter_context(open_audio(source.path)), self.sample_rate)
+            reader = SpanReader(self._files.enter_context(open_audio(source.path, self.track)), self.sample_rate)
         yield from reader.blocks(source.start, source.end, source.channel)
         self._reader = reader

@@ -1,15 +1,17 @@
 """The ``transcribe`` command."""
 
+import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils import checks
+from torch_robust._utils import checks, processes
 from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
+from torch_robust._utils.text import one_line
 from torch_robust.commands.models import chosen_front_end, chosen_recognizer
 from torch_robust.commands.sources import Source, SourceReader, list_sources
 from torch_robust.data.corpora import Utterance
@@ -98,34 +100,51 @@ class _Pretrained:
         return transcripts(self.recognizer, waveforms, self.size)
 
 
-def _print_texts(transcriber: _Trained | _Pretrained, taken: Sequence[tuple[Source, Tensor | str]]) -> int:
-    """Returns how many were transcribed."""
+def _lines(transcriber: _Trained | _Pretrained, taken: Sequence[tuple[Source, Tensor | str]]) -> list[str]:
     try:
         texts = iter(transcriber.texts([item for _, item in taken if isinstance(item, Tensor)]))
     except Exception as error:
         if len(taken) > 1:  # One by one, to find the recording that is at fault.
-            return sum(_print_texts(transcriber, [one]) for one in taken)
+            return [line for one in taken for line in _lines(transcriber, [one])]
         complain(taken[0][0].name, error)
-        return 0
-    for source, item in taken:
-        print(source.name, item if isinstance(item, str) else next(texts), sep="\t", flush=True)
-    return len(taken)
+        return []
+    pairs = [(source.name, item if isinstance(item, str) else next(texts)) for source, item in taken]
+    return [one_line(name) + "\t" + one_line(" ".join(text.split())) for name, text in pairs]
 
 
-def _transcribe(transcriber: _Trained | _Pretrained, sources: Sequence[Source]) -> int:
-    """Returns how many were transcribed."""
-    done = 0
+def _transcribed(transcriber: _Trained | _Pretrained, reader: SourceReader, sources: Iterable[Source]) -> Iterator[str]:
     taken: list[tuple[Source, Tensor | str]] = []
-    with SourceReader(transcriber.sample_rate) as reader:
-        for count, source in enumerate(progress(sources, "Transcribing"), 1):
-            try:
-                taken.append((source, transcriber.take(reader.blocks(source))))
-            except Exception as error:
-                complain(source.name, error)
-            # A long recording's text took minutes, so it is printed at once.
-            if taken and (len(taken) == _GROUP or count == len(sources) or isinstance(taken[-1][1], str)):
-                done += _print_texts(transcriber, taken)
-                taken = []
+    for source in sources:
+        try:
+            taken.append((source, transcriber.take(reader.blocks(source))))
+        except Exception as error:
+            complain(source.name, error)
+        if taken and isinstance(taken[-1][1], str):  # A long recording's text took minutes, so it is given at once.
+            yield from _lines(transcriber, taken)
+            taken = []
+    if taken:
+        yield from _lines(transcriber, taken)
+
+
+def _transcribe(transcriber: _Trained | _Pretrained, sources: Sequence[Source], track: int | None) -> int:
+    """Print the lines in order, and return their number. Each process takes a stretch of every round."""
+    count = processes.world_size()
+    rounds = [sources[first : first + count * _GROUP] for first in range(0, len(sources), count * _GROUP)]
+    shares = [
+        each[len(each) * processes.rank() // count : len(each) * (processes.rank() + 1) // count] for each in rounds
+    ]
+    own = progress(list(itertools.chain(*shares)), "Transcribing")
+    done = 0
+    with SourceReader(transcriber.sample_rate, track) as reader, contextlib.closing(own):
+        for share in shares:
+            lines: Iterable[str] = _transcribed(transcriber, reader, itertools.islice(own, len(share)))
+            if count > 1:
+                lines = itertools.chain(*processes.gather(list(lines)))
+            for line in lines:
+                done += 1
+                if processes.rank() == 0:
+                    print(line, flush=True)
+    processes.gather(None)  # When one process fails, torchrun stops the others, so none ends before all is printed.
     return done
 
 
@@ -140,6 +159,7 @@ def transcribe_files(
     dry: float | None = None,
     language: str | None = None,
     batch_size: int | None = None,
+    track: int | None = None,
 ) -> int:
     """Print each readable recording's words, name the others on standard error, and return the exit status."""
     device = choose_device(device)
@@ -148,11 +168,13 @@ def transcribe_files(
     if model is None and method is not None:
         raise ValueError("--method picks among the methods of an experiment; give that run's folder as --model")
     size = BATCH_SIZE if batch_size is None else checks.integer("--batch-size", batch_size)
-    sources, failures = list_sources(files)
+    if track is not None:
+        checks.integer("--track", track, 0)
+    sources, failures = processes.from_first(lambda: list_sources(files))
     transcriber: _Trained | _Pretrained
     if model is not None:
         transcriber = _Trained(model, method, device)
     else:
         pretrained = chosen_recognizer(recognizer or DEFAULT_RECOGNIZER, language).to(device)
         transcriber = _Pretrained(pretrained, front_end, dry, size)
-    return int(_transcribe(transcriber, sources) < len(sources) + failures)
+    return int(_transcribe(transcriber, sources, track) < len(sources) + failures)

@@ -6,6 +6,7 @@ checksums cover what is in it: the decoded samples and the transcripts.
 
 import functools
 import hashlib
+import io
 import itertools
 import os
 import tempfile
@@ -138,7 +139,9 @@ def _write_noise(target: Path, name: str, folder: str, waveform: Tensor) -> None
     for place, part in parts:
         (target / place).mkdir(parents=True, exist_ok=True)
         gain = min(0.05 / float(part.std()), 0.98 / float(part.abs().max()))
-        soundfile.write(target / place / f"{name}.flac", (gain * part).numpy(), NOISE_RATE, "PCM_16")
+        encoded = io.BytesIO()  # libsndfile would not say why a write to the disk failed.
+        soundfile.write(encoded, (gain * part).numpy(), NOISE_RATE, "PCM_16", format="FLAC")
+        (target / place / f"{name}.flac").write_bytes(encoded.getvalue())
 
 
 def _build_noise(scratch: Path, target: Path) -> None:

@@ -5,36 +5,22 @@ import contextlib
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import hydra
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from torch_robust._utils import processes
 from torch_robust._utils.console import complain
 from torch_robust.experiments.config import CONFIG_DIR, resolve
 from torch_robust.experiments.schema import Config
 
 Command = Callable[[Config, Sequence[str]], object]
-
-
-@contextlib.contextmanager
-def _process_group() -> Iterator[None]:
-    started = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if started:
-        if torch.cuda.is_available():
-            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-        torch.distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
-    try:
-        yield
-    finally:
-        if started:
-            torch.distributed.destroy_process_group()
 
 
 def _help_as_text() -> contextlib.AbstractContextManager[object]:
@@ -79,7 +65,7 @@ def under_hydra(command: Command, arguments: Sequence[str]) -> None:
         mock.patch.object(sys, "argv", ["torch-robust", *arguments]),
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         _help_as_text(),
-        _process_group(),
+        processes.joined(),
     ):
         job()
     if errors:

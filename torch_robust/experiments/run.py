@@ -33,14 +33,15 @@ def _check_methods(config: Config) -> None:
 def train(config: Config, overrides: Sequence[str] = ()) -> None:
     if config.model_dir is not None:
         raise ValueError("model_dir is for evaluate; train writes to output_dir")
-    if isinstance(config.pretraining, SpectralRecipe):
-        say(f"The front end is in {train_spectral(config, config.pretraining)}")
-    elif isinstance(config.pretraining, SmallRecipe):
-        say(f"The front end is in {train_small(config, config.pretraining)}")
-    else:
-        _check_methods(config)
-        model, _ = methods.train(config, load_corpus(config))
-        say(f"The model is in {model.folder}")
+    with processes.reserving(config.output_dir):
+        if isinstance(config.pretraining, SpectralRecipe):
+            say(f"The front end is in {train_spectral(config, config.pretraining)}")
+        elif isinstance(config.pretraining, SmallRecipe):
+            say(f"The front end is in {train_small(config, config.pretraining)}")
+        else:
+            _check_methods(config)
+            model, _ = methods.train(config, load_corpus(config))
+            say(f"The model is in {model.folder}")
 
 
 @torch.no_grad()
@@ -73,6 +74,11 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
     if config.pretraining is not None:
         raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
     _check_methods(config)
+    with processes.reserving(config.output_dir):
+        return _evaluate(config, overrides)
+
+
+def _evaluate(config: Config, overrides: Sequence[str]) -> Results:
     stored = None if config.model_dir is None else decoding.stored_systems(config.model_dir, config, overrides)
     baseline_of(config, list(config.method if stored is None else stored[1]))
     corpus = load_corpus(config)

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_robust._utils import checks
+from torch_robust._utils import checks, processes
 from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.files import write_json
+from torch_robust._utils.text import printable
 from torch_robust.commands.compare import report
 from torch_robust.commands.compare.decoding import Journal, Mixer, Trial, decode
 from torch_robust.commands.compare.results import Results, by_utterance, judge, snr_groups, system_results
@@ -24,6 +25,7 @@ from torch_robust.experiments.scoring.markup import Table
 from torch_robust.experiments.scoring.tables import print_tables
 from torch_robust.experiments.scoring.text import normalized
 from torch_robust.experiments.scoring.transcribing import BATCH_SIZE, RATE
+from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.words import Words
 
 _SNRS = 10.0, 5.0, 0.0
@@ -77,6 +79,37 @@ def _write_report(
     report.write_report(path, results, systems.all[column], examples)
 
 
+def _conclude(
+    output: Path,
+    trials: Sequence[Trial],
+    entries: Sequence[Entry],
+    references: Sequence[Words],
+    mixer: Mixer,
+    systems: Systems,
+    model: PretrainedRecognizer,
+) -> None:
+    kinds = np.array([_errors(references[trial.utterance], trial.texts, model.language) for trial in trials])
+    words = np.array([len(references[trial.utterance]) for trial in trials])
+    groups = snr_groups(trials, is_estimated=not mixer.noises)
+    scored = system_results(systems.all, trials, kinds, words, groups)
+    results = Results(
+        verdict=judge(by_utterance(kinds.sum(2), trials), int(words.sum()), systems.all),
+        best=min(scored, key=lambda result: result.wer),
+        systems=scored,
+        recognizer=model.name,
+        revision=model.revision,
+        utterances=len(entries),
+        words=int(words.sum()),
+        snr_is_estimated=not mixer.noises,
+        words_by_snr={name: int(words[rows].sum()) for name, rows in groups.items()},
+    )
+    _write_report(output / "report.html", results, trials, entries, kinds.sum(2), mixer, systems)
+    write_json(output / "results.json", dataclasses.asdict(results))
+    print_tables(report.tables(results))
+    say(f"Open {output / 'report.html'} to read and hear what changed")
+    print(printable(results.verdict.text))
+
+
 @torch.no_grad()
 def compare_front_ends(
     manifest: Path,
@@ -107,26 +140,8 @@ def compare_front_ends(
     if not any(references):
         raise ValueError(f"the transcripts of {manifest} hold no words, so there is no WER to measure")
 
-    output.mkdir(parents=True, exist_ok=True)
-    trials = decode(entries, mixer, systems, Journal(output / "transcripts.jsonl", model, size))
-    kinds = np.array([_errors(references[trial.utterance], trial.texts, model.language) for trial in trials])
-    words = np.array([len(references[trial.utterance]) for trial in trials])
-    groups = snr_groups(trials, is_estimated=not mixer.noises)
-    scored = system_results(systems.all, trials, kinds, words, groups)
-    results = Results(
-        verdict=judge(by_utterance(kinds.sum(2), trials), int(words.sum()), systems.all),
-        best=min(scored, key=lambda result: result.wer),
-        systems=scored,
-        recognizer=model.name,
-        revision=model.revision,
-        utterances=len(entries),
-        words=int(words.sum()),
-        snr_is_estimated=not mixer.noises,
-        words_by_snr={name: int(words[rows].sum()) for name, rows in groups.items()},
-    )
-    _write_report(output / "report.html", results, trials, entries, kinds.sum(2), mixer, systems)
-    write_json(output / "results.json", dataclasses.asdict(results))
-    print_tables(report.tables(results))
-    say(f"Open {output / 'report.html'} to read and hear what changed")
-    print(results.verdict.text)
+    with processes.reserving(output):
+        trials = decode(entries, mixer, systems, Journal(output, model, size))
+        if processes.rank() == 0:
+            _conclude(output, trials, entries, references, mixer, systems, model)
     return 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_robust._utils import processes
 from torch_robust._utils.console import progress, say
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.commands.compare.systems import Systems, Version
@@ -48,17 +49,20 @@ class Mixer(NamedTuple):
 class Journal:
     """A recogniser's transcripts, by the audio that they are of, so that any later run finds those that still apply."""
 
-    def __init__(self, path: Path, recognizer: PretrainedRecognizer, batch_size: int) -> None:
-        self.path = path
+    def __init__(self, folder: Path, recognizer: PretrainedRecognizer, batch_size: int) -> None:
+        # A file for each process, since appending to one is not safe across machines.
+        self.path = folder / (f"transcripts-{processes.rank()}.jsonl" if processes.rank() else "transcripts.jsonl")
+        folder.mkdir(parents=True, exist_ok=True)
         self.recognizer = recognizer
         self.batch_size = batch_size
         self.texts: dict[str, str] = {}
-        for line in path.read_bytes().splitlines() if path.exists() else ():
-            with contextlib.suppress(ValueError, TypeError):  # A stopped run may have cut the line.
-                key, text = json.loads(line)
-                self.texts[key] = text
+        for path in folder.glob("transcripts*.jsonl"):
+            for line in path.read_bytes().splitlines():
+                with contextlib.suppress(ValueError, TypeError):  # A stopped run may have cut the line.
+                    key, text = json.loads(line)
+                    self.texts[key] = text
         if self.texts:
-            say(f"Resuming: {path} holds {len(self.texts)} transcripts")
+            say(f"Resuming: {folder} holds {len(self.texts)} transcripts")
 
     def transcripts(self, versions: Sequence[Version]) -> list[str]:
         recognizer = self.recognizer
@@ -73,10 +77,10 @@ class Journal:
 
 
 def decode(entries: Sequence[Entry], mixer: Mixer, systems: Systems, journal: Journal) -> list[Trial]:
-    trials = []
+    by_group = []
     levels: list[float | None] = [*mixer.snrs] or [None]
     groups = list(itertools.product(range(0, len(entries), _GROUP), levels))
-    for first, snr in progress(groups, "Comparing"):
+    for first, snr in progress(processes.shard(groups), "Comparing"):
         indices = range(len(entries))[first : first + _GROUP]
         utterances = read_entries(entries[first : first + _GROUP], RATE)
         versions = []
@@ -86,5 +90,7 @@ def decode(entries: Sequence[Entry], mixer: Mixer, systems: Systems, journal: Jo
             versions.append(own)
             snrs.append(estimate if snr is None else snr)
         by_system = [journal.transcripts(column) for column in zip(*versions, strict=True)]
-        trials += [Trial(index, level, texts) for index, level, *texts in zip(indices, snrs, *by_system, strict=True)]
-    return trials
+        by_group.append(
+            [Trial(index, level, texts) for index, level, *texts in zip(indices, snrs, *by_system, strict=True)]
+        )
+    return list(itertools.chain(*processes.unshard(by_group)))

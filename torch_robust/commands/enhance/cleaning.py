@@ -39,7 +39,7 @@ def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterato
         held = np.concatenate([held, recording.read(start + block + context - len(held))])
         last = len(held) < start + block + context
         end = len(held) if last else start + block
-        yield Window(writer, torch.from_numpy(held).T, start, end, last)
+        yield Window(writer, torch.from_numpy(held).T[writer.metadata.order], start, end, last)
         if last:
             return
         start = min(context, end)
@@ -82,9 +82,9 @@ def clean(windows: Sequence[Window], model: FrontEnd, dry: float, with_features:
 
 def deliver(window: Window, result: Sequence[Tensor], model: FrontEnd) -> None:
     """Hand the cleaned block, without its context, to its writer."""
-    writer, _, start, end, last = window
+    writer, noisy, start, end, last = window
     cleaned, *features = result
-    writer.add(cleaned[:, start:end], tail=cleaned[:, end : end + round(FADE_SECONDS * writer.rate)])
+    writer.add(cleaned[:, start:end], cleaned[:, end : end + round(FADE_SECONDS * writer.rate)], noisy[:, start:end])
     if features:
         first, stop = (sample * model.sample_rate // (writer.rate * model.front_end.hop) for sample in (start, end))
         writer.add_features(*(part[:, first : None if last else stop] for part in features))

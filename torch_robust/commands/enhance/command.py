@@ -1,125 +1,22 @@
 """The ``enhance`` command: files go through in batches, and none that fails stops the others."""
 
-import collections
-import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
-from torch_robust._utils import checks
-from torch_robust._utils.console import complain, progress, say
+from torch_robust._utils import checks, processes
+from torch_robust._utils.console import progress, say
 from torch_robust._utils.devices import choose_device
-from torch_robust.commands.enhance import cleaning
-from torch_robust.commands.enhance.cleaning import Window
-from torch_robust.commands.enhance.planning import Job, plan
-from torch_robust.commands.enhance.writing import Writer, endings
+from torch_robust._utils.files import publish, staging
+from torch_robust._utils.fingerprint import fingerprint
+from torch_robust.commands.enhance.batching import Batcher
+from torch_robust.commands.enhance.planning import Job, Manifest, Policy, plan
+from torch_robust.commands.enhance.provenance import Provenance, content_of, place_of, provenance_of, real_path
+from torch_robust.commands.enhance.writing import endings
 from torch_robust.commands.models import chosen_front_end
-from torch_robust.data.audio import open_audio
 from torch_robust.frontends.base import FrontEnd, dry_share
-
-_BATCH_WINDOWS = 32
-_WRITING_THREADS = 8
-
-
-def _failure_of(call: Callable[[], None]) -> Exception | None:
-    try:
-        call()
-    except Exception as error:
-        return error
-    return None
-
-
-class _Batcher:
-    """Cleans windows of one rate together, and hands the results to their writers in order."""
-
-    def __init__(
-        self, model_for: Callable[[int], FrontEnd], dry: float | None, features: str | None, plot: bool
-    ) -> None:
-        self.model_for = model_for
-        self.dry = dry
-        self.features = features
-        self.plot = plot
-        self.written = 0
-        self.waiting: list[Window] = []
-        self.failed: set[Writer] = set()
-
-    def add_file(self, job: Job) -> None:
-        writer = None
-        try:
-            with open_audio(job.source) as recording:
-                writer = Writer(job, recording, self.features, self.plot)
-                for window in cleaning.windows_of(recording, writer, self.model_for(recording.rate)):
-                    self._add(window)
-                    if writer in self.failed:
-                        return
-            for message in recording.warnings:
-                say(f"warning: {message}")
-        except Exception as error:
-            self._fail(job, writer, error)
-
-    def _add(self, window: Window) -> None:
-        sizes = [other.samples.numel() for other in (*self.waiting, window)]
-        full = len(sizes) > _BATCH_WINDOWS or len(sizes) * max(sizes) > cleaning.BATCH_SAMPLES
-        if self.waiting and (full or self.waiting[0].writer.rate != window.writer.rate):
-            self.flush()
-        self.waiting.append(window)
-
-    def flush(self) -> None:
-        windows = self.waiting
-        self.waiting = []  # First, so that no window is ever delivered twice.
-        self._clean(windows)
-
-    def _clean(self, windows: Sequence[Window]) -> None:
-        windows = [window for window in windows if window.writer not in self.failed]
-        if not windows:
-            return
-        model = self.model_for(windows[0].writer.rate)
-        try:
-            results = cleaning.clean(windows, model, dry_share(model, self.dry), bool(self.features or self.plot))
-        except Exception as error:
-            if len(windows) == 1:
-                return self._fail(windows[0].writer.job, windows[0].writer, error)
-            for window in windows:  # One by one, to find the file that is at fault.
-                self._clean([window])
-            return
-        for window, result in zip(windows, results, strict=True):
-            if window.writer not in self.failed:
-                try:
-                    cleaning.deliver(window, result, model)
-                except Exception as error:
-                    self._fail(window.writer.job, window.writer, error)
-        self._finish([window.writer for window in windows if window.last and window.writer not in self.failed])
-
-    def _finish(self, writers: Sequence[Writer]) -> None:
-        """Together, since each mostly waits for the disk. Matplotlib allows only one thread."""
-        unfinished = collections.deque(writers)
-        outcomes: dict[Writer, Exception | None] = {}
-
-        def work() -> None:
-            with contextlib.suppress(IndexError):  # None is left.
-                while True:
-                    writer = unfinished.popleft()
-                    outcomes[writer] = _failure_of(writer.finish)
-
-        with ThreadPoolExecutor(_WRITING_THREADS) as pool:
-            with contextlib.suppress(RuntimeError):  # The system gives no more threads, so this one does the rest.
-                for _ in range(0 if self.plot else min(_WRITING_THREADS, len(writers) - 1)):
-                    pool.submit(work)
-            work()
-        for writer in writers:
-            if error := outcomes[writer]:
-                self._fail(writer.job, writer, error)
-            else:
-                self.written += 1
-
-    def _fail(self, job: Job, writer: Writer | None, error: Exception) -> None:
-        complain(job.source, error)
-        if writer is not None:
-            self.failed.add(writer)
-            writer.close()
 
 
 def _likeness(job: Job) -> tuple[Path, str, int]:
@@ -129,6 +26,26 @@ def _likeness(job: Job) -> tuple[Path, str, int]:
     except OSError:  # It is reported when the file is opened.
         size = 0
     return job.source.parent, job.source.suffix, size
+
+
+def _is_complete(job: Job, wanted: Provenance, companions: Sequence[str]) -> bool:
+    found = provenance_of(job.output(".wav"))
+    if found is None or (found.content, found.settings) != (wanted.content, wanted.settings):
+        return False
+    return all(found.companions.get(ending, "") == content_of(job.output(ending)) for ending in companions)
+
+
+def _write_manifest(manifest: Manifest, cleaned: set[Path], overwrite: bool) -> None:
+    """Never with rows left out, which would change a test set without a word."""
+    if missing := len(manifest.recordings - cleaned):
+        say(f"error: {manifest.source} gets no cleaned twin, since {missing} of its recordings are not cleaned")
+        return
+    for path, content in manifest.files.items():
+        if not path.exists() or path.read_bytes() != content:
+            with staging(path) as temporary:
+                temporary.write_bytes(content)
+                publish(temporary, path, replace=overwrite)
+    say(f"{path} lists the cleaned audio")
 
 
 @torch.no_grad()
@@ -142,10 +59,14 @@ def enhance_files(
     overwrite: bool,
     device: str,
     method: str | None = None,
+    resume: bool = False,
+    track: int | None = None,
 ) -> int:
     """Clean every readable input, name the others on standard error, and return the exit status."""
     if dry is not None:
         checks.number("--dry", dry, minimum=0, maximum=1)
+    if track is not None:
+        checks.integer("--track", track, 0)
     device = choose_device(device)
 
     @functools.cache
@@ -155,13 +76,28 @@ def enhance_files(
     def model_for(rate: int) -> FrontEnd:
         return model_at(16000 if rate >= 16000 else 8000)
 
-    model_for(16000)  # A bad model stops the command before it reads a file.
-    jobs, problems = plan(inputs, output, endings(features, plot), overwrite)
+    wideband = model_for(16000)  # A bad model stops the command before it reads a file.
+    settings = fingerprint(wideband, dry_share(wideband, dry), track)
+    policy = Policy(endings(features, plot), overwrite, resume)
+    jobs, manifests, problems = processes.from_first(lambda: plan(inputs, output, policy))
     for problem in problems:
         say(f"error: {problem}")
-    batcher = _Batcher(model_for, dry, features, plot)
-    for job in progress(sorted(jobs, key=_likeness), "Enhancing"):
-        batcher.add_file(job)
+
+    batcher = Batcher(model_for, dry, features, plot, track)
+    kept = []
+    for job in progress(processes.shard(sorted(jobs, key=_likeness)), "Enhancing"):
+        own_settings = fingerprint(settings, job.keeps_order)[:24]
+        provenance = Provenance(place_of(job.source), str(content_of(job.source)), own_settings, {})
+        if resume and _is_complete(job, provenance, policy.endings[1:]):
+            kept.append(job)
+        else:
+            batcher.add_file(job, provenance)
     batcher.flush()
-    say(f"Cleaned {batcher.written} of {len(jobs) + len(problems)} into {output}")
-    return int(batcher.written < len(jobs) + len(problems))
+
+    done = {real_path(job.source) for share in processes.gather(kept + batcher.written) for job in share}
+    skipped = sum(processes.gather(len(kept)))
+    for manifest in manifests:
+        processes.from_first(functools.partial(_write_manifest, manifest, done, overwrite))
+    total = len(jobs) + len(problems)
+    say(f"Cleaned {len(done)} of {total} into {output}" + (f"; {skipped} were complete already" if skipped else ""))
+    return int(len(done) < total)

@@ -10,7 +10,29 @@ from torch import Tensor, nn
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import atomic
+from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.storage import under_prefix, with_prefix
+
+
+def _checksum(tensors: dict[str, Tensor]) -> Tensor:
+    return torch.tensor(list(bytes.fromhex(fingerprint(sorted(tensors.items())))), dtype=torch.uint8)
+
+
+def write_checkpoint(path: Path, tensors: dict[str, Tensor]) -> None:
+    copies = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
+    with atomic(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(copies | {"checksum": _checksum(copies)}))
+
+
+def read_checkpoint(path: Path) -> dict[str, Tensor]:
+    try:
+        tensors = safetensors.torch.load(path.read_bytes())
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"the checkpoint {path} is damaged ({error}); remove it to start again") from None
+    stored = tensors.pop("checksum", None)
+    if stored is None or not torch.equal(stored, _checksum(tensors)):
+        raise ValueError(f"the checkpoint {path} is damaged (its checksum does not match); remove it to start again")
+    return tensors
 
 
 class Checkpoint:
@@ -41,20 +63,13 @@ class Checkpoint:
             )
         tensors["progress"] = torch.tensor([self.step, self.best_score, self.seconds], dtype=torch.float64)
         if processes.rank() == 0:
-            copies = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
-            with atomic(self.path) as temporary:
-                temporary.write_bytes(safetensors.torch.save(copies))
+            write_checkpoint(self.path, tensors)
 
     def resume(self) -> None:
         # The first process reads for all, which need not share its disk.
-        own = self.path.read_bytes() if processes.rank() == 0 and self.path.exists() else None
-        content = processes.gather(own)[0]
-        if content is None:
+        tensors = processes.from_first(lambda: read_checkpoint(self.path) if self.path.exists() else None)
+        if tensors is None:
             return
-        try:
-            tensors = safetensors.torch.load(content)
-        except safetensors.SafetensorError as error:
-            raise ValueError(f"the checkpoint {self.path} is damaged ({error}); remove it to start again") from None
         self.module.load_state_dict(under_prefix("now", tensors))
         self.best = under_prefix("best", tensors)
         step, self.best_score, self.seconds = tensors["progress"].tolist()

@@ -8,6 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from torch_robust._utils.text import printable
 from torch_robust.data.corpora import Utterance
 from torch_robust.experiments.feeding.conditions import CLEAN, Condition
 from torch_robust.experiments.scoring.decoding import Rows
@@ -89,16 +90,18 @@ def summary_tables(results: Results) -> list[Table]:
 
 def _for_terminal(table: Table) -> RichTable:
     title, headings, rows = table
-    shown = RichTable(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, min_width=len(title))
+    shown = RichTable(
+        title=printable(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, min_width=len(title)
+    )
     for index, heading in enumerate(headings):
-        shown.add_column(heading, justify="right" if index else "left", no_wrap=True)
+        shown.add_column(printable(heading), justify="right" if index else "left", no_wrap=True)
     for row in rows:
-        shown.add_row(*row)
+        shown.add_row(*map(printable, row))
     return shown
 
 
 def print_tables(tables: Sequence[Table], *notes: str) -> None:
-    console = Console(markup=False, highlight=False, width=240)  # Never shorten a figure to fit.
+    console = Console(markup=False, highlight=False, emoji=False, width=240)  # Never shorten a figure to fit.
     console.print(*map(_for_terminal, tables), *notes)
 
 
