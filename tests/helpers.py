@@ -94,6 +94,12 @@ def python(*arguments, cwd=ROOT, **environment):
     return result.stdout
 
 
+def torchrun(*arguments, **settings):
+    """``python``, in two processes."""
+    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
+    return python(*launcher, *arguments, **settings)
+
+
 def noisy_digits(sample_rate=16000, seconds=2.0, snr=5):
     """Demo speech in white noise, and the speech alone."""
     speech = read_audio(DEMO_FOLDER / "en-us-m1.wav", sample_rate, end=seconds)

@@ -9,7 +9,7 @@ LEVELS = [
     {"data", "recognition", "frontends", "frontend", "streaming", "functional"},
     {"experiments"},
     {"commands"},
-    {"cli"},
+    {"cli", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "torch_robust").rglob("*.py")}

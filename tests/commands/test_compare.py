@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 
-from tests.helpers import WAV2VEC2, WHISPER, write_manifest
+from tests.helpers import WAV2VEC2, WHISPER, torchrun, write_manifest
 from torch_robust.cli import main
 from torch_robust.commands.compare import decoding
 from torch_robust.commands.compare.results import judge
@@ -87,3 +87,13 @@ def test_another_tools_folder_is_one_of_the_systems(whisper, sentences, tmp_path
     (tmp_path / f"tool/{clean[0].id}.wav").unlink()
     arguments = [manifest, "--recognizer", WHISPER, "--output", tmp_path / "out", "--front-end", tmp_path / "tool"]
     assert main(["compare", *map(str, arguments)]) != 0 and f"no audio named {clean[0].id}" in capsys.readouterr().err
+
+
+def test_two_processes_find_what_one_does(whisper, sentences, tmp_path):
+    manifest = write_manifest(tmp_path / "speech", sentences[:2])
+    soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(160000), 16000)
+    options = "--noise", tmp_path / "noise.wav", "--snr", 20, 10, "--dry", 0.1, "--device", "cpu"
+    alone = compare(manifest, tmp_path / "alone", WHISPER, *options)
+    torchrun("-m", "torch_robust", "compare", manifest, "--recognizer", WHISPER, "--output", tmp_path / "two", *options)
+    assert json.loads((tmp_path / "two/results.json").read_text()) == alone
+    assert len(list((tmp_path / "two").glob("transcripts*"))) == 2

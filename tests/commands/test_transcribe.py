@@ -5,7 +5,7 @@ import types
 import pytest
 import torch
 
-from tests.helpers import WHISPER, noisy_digits, snr_db, write_manifest
+from tests.helpers import WHISPER, noisy_digits, snr_db, torchrun, write_manifest
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands import transcribe
@@ -52,3 +52,16 @@ def test_a_recording_cleaned_in_blocks_has_no_seams(monkeypatch):
     waveform = torch.randn(16 * 16000 + 77) * 0.01 + noisy_digits()[0].flatten().repeat(9)[: 16 * 16000 + 77]
     blocks = transcribing.enhanced_blocks(front_end, waveform.split(7001), None)
     assert snr_db(torch.cat(list(blocks)), front_end.enhance(waveform[None])[0]) > 60
+
+
+def test_a_name_stays_in_its_own_column(whisper, sentences, tmp_path, capsys):
+    write_manifest(tmp_path, [sentences[0]._replace(id="a\tb\nc\x1b[2J")])
+    _, [(name, _)], _ = run(capsys, tmp_path, "--front-end", "none")
+    assert name == rf"{tmp_path}/a\tb\nc\x1b[2J.wav"
+
+
+def test_two_processes_print_what_one_does(whisper, sentences, tmp_path, capsys):
+    manifest = write_manifest(tmp_path, sentences[:3])
+    _, alone, _ = run(capsys, manifest)
+    together = torchrun("-m", "torch_robust", "transcribe", manifest, "--recognizer", WHISPER, "--device", "cpu")
+    assert [line.split("\t") for line in together.splitlines()] == alone and len(alone) == 3

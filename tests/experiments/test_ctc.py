@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 
-from tests.helpers import ROOT, python, relative_error
+from tests.helpers import ROOT, relative_error, torchrun
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import demo, librispeech
@@ -115,8 +115,7 @@ def test_processes_workers_and_a_kill_change_nothing(root, tmp_path, monkeypatch
     arguments += ["trainer.optimizer=adamw"]
     assert main(["train", *arguments, f"output_dir={tmp_path}/alone"]) == 0
 
-    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
-    python(*launcher, ROOT / "train.py", *arguments, "workers=1", f"output_dir={tmp_path}/together")
+    torchrun(ROOT / "train.py", *arguments, "workers=1", f"output_dir={tmp_path}/together")
 
     calls = []
 

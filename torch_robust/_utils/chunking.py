@@ -1,7 +1,7 @@
 """Work in slices, so that memory does not grow with the input."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -41,3 +41,24 @@ def in_chunks(
     # An accelerator is spared the last slice's second run, for no more memory than a single slice takes.
     results.append(recomputed(function)(*last) if inputs[0].is_cpu else function(*last))
     return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))
+
+
+def is_plain_inference(tensors: Iterable[Tensor]) -> bool:
+    """Whether no gradient flows from these, and no compiler or transform is tracing the call."""
+    if torch.compiler.is_compiling() or transformed():
+        return False
+    return not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in tensors)
+
+
+def in_blocks(compute: Callable[[int, int], Sequence[Tensor]], steps: int, block: int, context: int) -> list[Tensor]:
+    """What ``compute(0, steps)`` gives, as ``(batch, steps, ...)``, if no step looks further than ``context``."""
+    if steps <= block + 2 * context:
+        return list(compute(0, steps))
+    results: list[Tensor] = []
+    for start in range(0, steps, block):
+        first = max(0, start - context)
+        parts = compute(first, min(steps, start + block + context))
+        results = results or [part.new_empty(len(part), steps, *part.shape[2:]) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[:, start : start + block] = part[:, start - first : start - first + block]
+    return results

@@ -11,18 +11,32 @@ from torch_robust._utils.exporting import exporting_to_onnx
 from torch_robust._utils.precision import widened
 
 
-def valid_steps(padded: Tensor, lengths: Tensor | None) -> Tensor:
-    """Boolean ``(batch, time)`` mask of the steps that are not padding."""
+def check_lengths(padded: Tensor, lengths: Tensor) -> None:
     batch, time = padded.shape[:2]
-    if lengths is None:
-        return torch.ones(batch, time, dtype=torch.bool, device=padded.device)
     if not isinstance(lengths, Tensor) or lengths.is_floating_point() or lengths.dtype == torch.bool:
         given = lengths.dtype if isinstance(lengths, Tensor) else type(lengths).__name__
         raise TypeError(f"lengths must be an integer tensor of counts, or None; got {given}")
     if lengths.shape != (batch,):
         raise ValueError(f"lengths must have shape ({batch},), one per utterance; got {tuple(lengths.shape)}")
     checks.within("lengths", lengths, 0, time, "lie between 0 and the padded length")
+
+
+def valid_steps(padded: Tensor, lengths: Tensor | None) -> Tensor:
+    """Boolean ``(batch, time)`` mask of the steps that are not padding."""
+    batch, time = padded.shape[:2]
+    if lengths is None:
+        return torch.ones(batch, time, dtype=torch.bool, device=padded.device)
+    check_lengths(padded, lengths)
     return torch.arange(time, device=padded.device) < lengths.to(padded.device)[:, None]
+
+
+def stretch(padded: Tensor, lengths: Tensor | None, start: int, end: int | None) -> tuple[Tensor, Tensor | None]:
+    """Some steps of a batch, with their lengths."""
+    part = padded[:, start:end]
+    if lengths is None:
+        return part, None
+    check_lengths(padded, lengths)
+    return part, (lengths - start).clamp(0, part.shape[1])
 
 
 def choose(condition: Tensor, chosen: Tensor, otherwise: Tensor | float) -> Tensor:

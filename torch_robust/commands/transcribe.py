@@ -105,7 +105,7 @@ def _lines(transcriber: _Trained | _Pretrained, taken: Sequence[tuple[Source, Te
         texts = iter(transcriber.texts([item for _, item in taken if isinstance(item, Tensor)]))
     except Exception as error:
         if len(taken) > 1:  # One by one, to find the recording that is at fault.
-            return [line for one in taken for line in _lines(transcriber, [one])]
+            return list(itertools.chain(*(_lines(transcriber, [one]) for one in taken)))
         complain(taken[0][0].name, error)
         return []
     pairs = [(source.name, item if isinstance(item, str) else next(texts)) for source, item in taken]

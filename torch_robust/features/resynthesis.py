@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
 from torch_robust.features import fourier
 from torch_robust.features.mel import MelFrontEnd
 
 _OVERLAP = 3  # Windows are three hops long: 30 ms against the analysis's 25.
+_BLOCK_FRAMES = 4000
 
 
 def _bands_to_bins(centres: Tensor, hertz: Tensor) -> Tensor:
@@ -48,14 +50,23 @@ def apply_gain(
     middles = (starts + width // 2) * front_end.sample_rate // rate
     nearest = (middles - (front_end.width - front_end.hop) // 2) // front_end.hop
     nearest = torch.minimum(nearest, frame_lengths[:, None] - 1).clamp_min(0)
-    gain = gain.gather(1, nearest[..., None].expand(-1, -1, gain.shape[2]))
-    gain = masked(gain, frame_lengths > 0, 1.0)
     hertz = torch.arange(size // 2 + 1, dtype=waveform.dtype, device=waveform.device) * (rate / size)
-    gain = gain.to(waveform.dtype) @ _bands_to_bins(front_end.centres_hz.to(waveform.dtype), hertz)
+    spread = _bands_to_bins(front_end.centres_hz.to(waveform.dtype), hertz)
 
-    spectra = fourier.transform(frames * window, size) * gain[..., None]
-    frames = fourier.inverse(spectra)[..., :width] * window * (2 / _OVERLAP)
-    thirds = frames.unflatten(2, (_OVERLAP, hop)).unbind(2)
-    shifted = [pad(part, (0, 0, shift, _OVERLAP - 1 - shift)) for shift, part in enumerate(thirds)]
-    added = torch.stack(shifted).sum(0).flatten(1)
-    return masked(added.narrow(1, margin, waveform.shape[1]), valid)
+    def filtered(frames: Tensor, nearest: Tensor) -> Tensor:
+        """``(batch, hops, hop)``, from the start of the first frame."""
+        own = masked(gain.gather(1, nearest[..., None].expand(-1, -1, gain.shape[2])), frame_lengths > 0, 1.0)
+        spectra = fourier.transform(frames * window, size) * (own.to(waveform.dtype) @ spread)[..., None]
+        frames = fourier.inverse(spectra)[..., :width] * window * (2 / _OVERLAP)
+        thirds = frames.unflatten(2, (_OVERLAP, hop)).unbind(2)
+        shifted = [pad(part, (0, 0, shift, _OVERLAP - 1 - shift)) for shift, part in enumerate(thirds)]
+        return torch.stack(shifted).sum(0)
+
+    def block(first: int, last: int) -> tuple[Tensor]:
+        return (filtered(frames[:, first:last], nearest[:, first:last])[:, : last - first],)
+
+    if is_plain_inference([waveform, gain]):
+        (added,) = in_blocks(block, frames.shape[1], _BLOCK_FRAMES, _OVERLAP - 1)
+    else:
+        added = filtered(frames, nearest)
+    return masked(added.flatten(1).narrow(1, margin, waveform.shape[1]), valid)

@@ -1,13 +1,16 @@
 """Front ends that clean a spectrum finer than the mel one, and infer the features from the result."""
 
+import itertools
+import math
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.modules import narrowed
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import masked, stretch, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
@@ -20,6 +23,8 @@ from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_g
 
 KIND = "spectral front end"
 FEATURE_RATES = 8000, 16000
+_BLOCK_SECONDS = 40
+_MEL_CONTEXT_SECONDS = 3  # What ``MelCleaner`` sees, beyond the context of the spectra.
 
 
 class SpectralFrontEnd(FrontEnd):
@@ -74,12 +79,46 @@ class SpectralFrontEnd(FrontEnd):
     @narrowed
     def estimate_in(self, front_end: MelFrontEnd, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
         """``estimate``, at the rate and in the mel bands of another ``front_end``."""
+        checks.waveform(waveform)
+        if not self._is_long(waveform, front_end.sample_rate):
+            return self._estimate_whole(front_end, waveform, lengths)
+        hop = front_end.hop
+        frames = (waveform.shape[1] - front_end.width) // hop + 1
+
+        def estimated(first: int, last: int) -> tuple[Tensor, ...]:
+            end = None if last == frames else last * hop + front_end.width
+            return self._estimate_whole(front_end, *stretch(waveform, lengths, first * hop, end))[:3]
+
+        def counted(seconds: int) -> int:
+            """Mel frames, such that every block has its spectra on the same grid."""
+            period = math.lcm(hop, self.hop_at(front_end.sample_rate))
+            return math.ceil(seconds * front_end.sample_rate / period) * period // hop
+
+        context = counted(self.context_seconds + _MEL_CONTEXT_SECONDS)
+        mean, variance, noisy = in_blocks(estimated, frames, counted(_BLOCK_SECONDS), context)
+        samples = torch.full((len(waveform),), waveform.shape[1]) if lengths is None else lengths
+        frame_lengths = ((samples.to(waveform.device, torch.int64) - front_end.width) // hop + 1).clamp_min(0)
+        return Cleaned(mean, variance, noisy, frame_lengths)
+
+    def _estimate_whole(self, front_end: MelFrontEnd, waveform: Tensor, lengths: Tensor | None) -> Cleaned:
         views, frame_lengths = mel_views(waveform, lengths, front_end, self.spectral)
         mean, variance = self.cleaner(views, front_end.centres_hz, frame_lengths)
         return Cleaned(mean, variance, views.noisy, frame_lengths)
 
+    def _is_long(self, waveform: Tensor, rate: int) -> bool:
+        """Whether it is cleaned in blocks, so that memory does not grow with it."""
+        tensors = itertools.chain([waveform], self.parameters())
+        return is_plain_inference(tensors) and waveform.shape[1] > 1.5 * _BLOCK_SECONDS * rate
+
     def _enhance(self, waveform: Tensor, lengths: Tensor | None, dry: float, rate: int) -> Tensor:
-        return self.spectral.enhance(waveform, lengths, rate, dry)
+        if not self._is_long(waveform, rate):
+            return self.spectral.enhance(waveform, lengths, rate, dry)
+
+        def cleaned(first: int, last: int) -> tuple[Tensor]:
+            return (self.spectral.enhance(*stretch(waveform, lengths, first, last), rate, dry),)
+
+        second = stft.FRAMES_PER_SECOND * self.hop_at(rate)
+        return in_blocks(cleaned, waveform.shape[1], _BLOCK_SECONDS * second, self.context_seconds * second)[0]
 
     @torch.no_grad()
     def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:

@@ -5,7 +5,7 @@ import safetensors.torch
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.helpers import ROOT, python, relative_error
+from tests.helpers import ROOT, relative_error, torchrun
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
 from torch_robust.experiments.fitting.gradient_loop import optimize
@@ -110,8 +110,7 @@ SMALL = [
 
 def test_two_processes_match_one_and_only_the_first_writes(tmp_path):
     """DDP raises at the second step if a parameter went unused in the first."""
-    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
-    python(*launcher, ROOT / "evaluate.py", *SMALL[1:], f"output_dir={tmp_path}/rank${{oc.env:RANK}}")
+    torchrun(ROOT / "evaluate.py", *SMALL[1:], f"output_dir={tmp_path}/rank${{oc.env:RANK}}")
     assert main([*SMALL, f"output_dir={tmp_path}/alone"]) == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["alone", "rank0"]
     together, alone = (Model.load(tmp_path / name).methods for name in ("rank0", "alone"))

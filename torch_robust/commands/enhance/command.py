@@ -1,6 +1,7 @@
 """The ``enhance`` command: files go through in batches, and none that fails stops the others."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -94,7 +95,7 @@ def enhance_files(
             batcher.add_file(job, provenance)
     batcher.flush()
 
-    done = {real_path(job.source) for share in processes.gather(kept + batcher.written) for job in share}
+    done = {real_path(job.source) for job in itertools.chain(*processes.gather(kept + batcher.written))}
     skipped = sum(processes.gather(len(kept)))
     for manifest in manifests:
         processes.from_first(functools.partial(_write_manifest, manifest, done, overwrite))

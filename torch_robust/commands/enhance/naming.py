@@ -127,7 +127,7 @@ def ark_keys(files: Sequence[Path], stems: Sequence[Path], output: Path) -> list
     sizes = collections.Counter(_family(key) for key in (*keys, *map(_plain_key, others)))
     families = {_family(key) for key in keys if sizes[_family(key)] > 1}
     near = [name for name in others if _family(_plain_key(name)) in families]
-    used = {key for name in near for key in _written_keys(output / (name + _ARK))}
+    used = set[str]().union(*(_written_keys(output / (name + _ARK)) for name in near))
 
     def precedence(index: int) -> tuple[bool, bool, str]:
         return (

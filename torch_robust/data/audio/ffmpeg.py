@@ -78,7 +78,8 @@ def _joined(blocks: Iterator[Block]) -> Iterator[Block]:
         for samples, _ in alike:
             if count >= BLOCK_SAMPLES:
                 yield Block(np.concatenate(held), shared)
-                held, count = [], 0
+                held = []
+                count = 0
             held.append(samples)
             count += len(samples)
         yield Block(np.concatenate(held), shared)

@@ -1,5 +1,6 @@
 """What a file says about its channels, its time and itself, in the form in which WAV holds it."""
 
+import collections
 import re
 import struct
 from fractions import Fraction
@@ -74,8 +75,8 @@ def _of_container(whole: Part, recording: Recording) -> Metadata:
         track = ffmpeg.chosen_track(file, recording.track)
         pictures = file.streams.video[:1]
         timecodes = [each.metadata for each in file.streams if "timecode" in each.metadata]
-        sources = *timecodes, track.metadata, file.metadata
-        tags = {name.lower(): text for source in sources for name, text in source.items()}
+        every = collections.ChainMap(file.metadata, track.metadata, *timecodes)
+        tags = {name.lower(): text for name, text in every.items()}
         frame_rate = pictures[0].guessed_rate if pictures else None
         declared = tuple(channel.name for channel in track.layout.channels) if track.codec_context else ()
     is_declared = UNNAMED in recording.layout and len(declared) == recording.channels

@@ -18,14 +18,13 @@ _SECOND_CHOICES = {
     "speaker": "spkid",
     "channel": "channel channelid channelselector",
 }
-_FIELDS = {name: field for field, names in (*_NAMES.items(), *_SECOND_CHOICES.items()) for name in names.split()}
 
 
 def squeezed(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.lower())
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(256)
 def _columns(names: tuple[str, ...], field: str) -> list[str]:
     for choices in (_NAMES.get(field, ""), _SECOND_CHOICES.get(field, "")):
         if found := [name for name in names if squeezed(name) in choices.split()]:
@@ -39,8 +38,7 @@ def columns_for(names: Iterable[str], field: str) -> list[str]:
 
 def meaning(name: str) -> str:
     """The field that a column gives, or else its name without case and punctuation."""
-    plain = squeezed(name)
-    return _FIELDS.get(plain, plain)
+    return next((field for field in _NAMES if columns_for([name], field)), squeezed(name))
 
 
 def is_header(cells: list[str], needs_text: bool = True) -> bool:

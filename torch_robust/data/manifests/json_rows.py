@@ -1,5 +1,6 @@
 """The rows of JSON manifests: one object a line, an array, or an object keyed by utterance."""
 
+import itertools
 import json
 import re
 from collections import Counter
@@ -21,7 +22,9 @@ def _is_too_deep(document: Any) -> bool:
     for _ in range(_DEEPEST + 1):
         if not (nested := [each for each in level if isinstance(each, dict | list)]):
             return False
-        level = [inner for each in nested for inner in (each.values() if isinstance(each, dict) else each)]
+        level = list(
+            itertools.chain.from_iterable(each.values() if isinstance(each, dict) else each for each in nested)
+        )
     return True
 
 

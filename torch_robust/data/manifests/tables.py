@@ -92,7 +92,12 @@ class Table:
 
     def _repeats_header(self, cells: list[str], where: str) -> bool:
         """As where tables were joined."""
-        if meaning(self._path_cell(cells)) not in self._meanings or not self._is_header(cells, needs_text=False):
+        path = self._path_cell(cells)
+        if (
+            ("." in path and path not in self.header)
+            or meaning(path) not in self._meanings
+            or not self._is_header(cells, needs_text=False)
+        ):
             return False
         if [meaning(cell) for cell in cells if cell.strip()] != self._meanings:
             raise ValueError(f"{where}: a second header with other columns; give each table its own file")

@@ -60,8 +60,12 @@ def _is_position(value: Any) -> bool:
 
 def has_decimal_commas(rows: Iterable[Mapping[str, Any]]) -> bool:
     """Whether some time, such as 0,25, has a comma that cannot mark thousands."""
-    times = (str(row[each.name]) for row in rows for each in itertools.chain(*_time_columns(tuple(row)).values()))
-    return any(re.fullmatch(r"[\d:]+,\d+", time) and not _THOUSANDS.fullmatch(time) for time in map(str.strip, times))
+    for row in rows:
+        for column in itertools.chain(*_time_columns(tuple(row)).values()):
+            time = str(row[column.name]).strip()
+            if re.fullmatch(r"[\d:]+,\d+", time) and not _THOUSANDS.fullmatch(time):
+                return True
+    return False
 
 
 def _may_mark_thousands(text: str, unit: str, decimal_comma: bool) -> bool:
