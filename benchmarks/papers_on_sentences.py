@@ -29,7 +29,6 @@ TUNED = [
     "method.envem.cleaner.layer.temperature=5",
     "method.envem.cleaner.layer.likelihood.exponent=1",
     "noise_estimator.share=0.15",
-    "data.corpus.dev_sentences=24",
 ]
 
 

@@ -18,6 +18,7 @@ _HYDRA_COMMANDS = {
     "train": "fit an experiment's methods and store them in output_dir",
     "evaluate": "score methods in noise, training them first if there is no model",
 }
+_PIPE = Path("-")
 _RECOGNIZER = "Whisper or a CTC model, from Hugging Face or a folder"
 _OVERRIDES = """\
 common overrides:
@@ -77,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_DIR_OR_MANIFEST")
     enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
+    enhance.add_argument("--rate", type=int, metavar="HZ", help="for the pipe - --output -: raw int16, and not WAV")
     enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general (the default), live, small, or your own")
     enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
     enhance.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back; 0 for listening")
@@ -90,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     export = commands.add_parser("export", help="write a front end as one ONNX file")
     export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general, live, small, or your own")
     export.add_argument("--output", required=True, type=Path, metavar="FILE.onnx")
-    export.add_argument("--sample-rate", type=int, metavar="HZ", help="16000 (the default) or 8000")
+    export.add_argument("--sample-rate", type=int, metavar="HZ", help="16000 (the default) or 8000; any for --step")
     export.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back into cleaned")
     export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
 
@@ -98,6 +100,20 @@ def _parser() -> argparse.ArgumentParser:
     for command in (transcribe, compare, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
     return parser
+
+
+def _is_pipe(options: dict[str, Any]) -> bool:
+    ends = [*options["inputs"], options["output"]]
+    if _PIPE not in ends:
+        if options["rate"] is not None:
+            raise ValueError("--rate is for raw samples in a pipe, as in enhance - --output - --rate 16000")
+        return False
+    if ends != [_PIPE, _PIPE]:
+        raise ValueError("a pipe has - at both ends; redirect them for a file, as in enhance - --output - < a.wav")
+    for name in ("method", "features", "plot", "resume", "track"):
+        if options[name] is not None and options[name] is not False:
+            raise ValueError(f"--{name} is for files, not for a pipe")
+    return True
 
 
 def _run(arguments: list[str]) -> int:
@@ -113,9 +129,15 @@ def _run(arguments: list[str]) -> int:
 
         return check_kernels(**options)
     if command == "export":
-        from torch_robust.commands.export.command import export_front_end
+        from torch_robust.commands.export import export_front_end
 
         return export_front_end(**options)
+    if command == "enhance":
+        if _is_pipe(options):
+            from torch_robust.commands.enhance.pipe import enhance_pipe
+
+            return enhance_pipe(options["model"], options["dry"], options["rate"])
+        del options["rate"]
     from torch_robust._utils import processes
 
     with processes.joined():
@@ -159,6 +181,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _run(list(sys.argv[1:] if arguments is None else arguments))
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:  # The reader has all that it wants. Python must not try to send it the rest at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except Exception as error:
         from_hydra = type(error).__module__.startswith(("hydra.", "omegaconf."))
         expected = from_hydra or isinstance(error, ValueError | OSError | MissingExtraError)

@@ -2,19 +2,23 @@
 
 import sys
 
+import numpy as np
 import onnxruntime
 import pytest
 import torch
 
-from tests.helpers import noisy_digits
+from tests.helpers import noisy_digits, python, relative_error
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.commands.export import command as export
+from torch_robust.commands import export
+from torch_robust.features import fourier
+from torch_robust.frontends.exporting import tracing
 
 
 def exported(path, *arguments):
     assert main(["export", "--output", str(path), *arguments]) == 0
-    assert list(path.parent.iterdir()) == [path] and b"torch_robust/" not in path.read_bytes()
+    assert set(path.parent.iterdir()) - {path.with_name("live_filter.py")} == {path}
+    assert b"torch_robust/" not in path.read_bytes()
     return onnxruntime.InferenceSession(path)
 
 
@@ -55,6 +59,45 @@ def test_steps_add_up_to_enhance_one_hop_later(tmp_path):
     torch.testing.assert_close(torch.cat(pieces[1:], 1), expected[:, :-hop], atol=1e-4, rtol=0)
 
 
+WITHOUT_TORCH = """
+import sys
+sys.modules["torch"] = sys.modules["torch_robust"] = None
+import numpy as np
+from live_filter import LiveFilter
+live = LiveFilter("a.onnx")
+pieces = [live.process(chunk) for chunk in np.array_split(np.load("noisy.npy"), 77)]
+np.save("cleaned.npy", np.concatenate([*pieces, live.flush()])[round(live.delay * live.sample_rate) :])
+"""
+
+
+def test_the_runner_beside_a_step_needs_no_torch(tmp_path):
+    session = exported(tmp_path / "a.onnx", "--model", "live", "--step", "--sample-rate", "44100")
+    metadata = session.get_modelmeta().custom_metadata_map
+    assert {"sample_rate": "44100", "hop": "882", "delay_samples": "882", "dry": "0.2"}.items() <= metadata.items()
+    assert [each.shape[1] for each in session.get_inputs()] == [882, int(metadata["state_size"])]
+    noisy = noisy_digits(44100, 1.013)[0]
+    np.save(tmp_path / "noisy.npy", noisy)
+    python("-c", WITHOUT_TORCH, cwd=tmp_path)
+    expected = RobustFrontEnd.pretrained(name="live").enhance(noisy[None], sample_rate=44100)[0]
+    assert np.allclose(np.load(tmp_path / "cleaned.npy"), expected, atol=1e-4)
+
+
+def test_a_users_own_file_is_not_replaced_by_the_runner(tmp_path, capsys):
+    (tmp_path / "live_filter.py").write_text("mine")
+    export._write_runner(tmp_path / "live_filter.py")
+    assert (tmp_path / "live_filter.py").read_text() == "mine" and "left as it is" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [2, 14, 400, 512, 882, 1920])
+def test_the_factored_fourier_transform_is_numpys(monkeypatch, size):
+    monkeypatch.setattr(fourier, "exporting_to_onnx", lambda: True)
+    frames = torch.randn(2, 3, size - 1)
+    for norm in ("backward", "forward"):
+        expected = torch.view_as_real(torch.from_numpy(np.fft.rfft(frames.double().numpy(), size, norm=norm))).float()
+        assert relative_error(fourier.transform(frames, size, norm), expected) < 1e-6
+        assert relative_error(fourier.inverse(expected, norm)[..., :-1], frames) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
@@ -80,13 +123,13 @@ def test_a_graph_that_disagrees_with_its_module_is_refused():
             return (self.factor * waveform,)
 
     module = Scaled()
-    model = export._traced(module, inputs, [{0: "batch"}], ["cleaned"])
+    model = tracing.traced(module, inputs, [{0: "batch"}], ["cleaned"])
     module.factor = 2.1
     with pytest.raises(ValueError, match="cleaned is off by"):
-        export._verify(model, module, inputs)
+        tracing.verify(model, module, inputs)
 
 
 def test_the_missing_extra_is_named(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     assert main(["export", "--model", "live", "--output", str(tmp_path / "a.onnx")]) == 1
-    assert "needs onnxscript; install the extra torch-robust[export]" in capsys.readouterr().err
+    assert 'needs onnxscript; pip install onnxscript, or pip install "torch-robust[export]"' in capsys.readouterr().err

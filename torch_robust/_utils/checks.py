@@ -126,5 +126,11 @@ def finite(name: str, tensor: Tensor) -> None:
     holds(tensor.isfinite(), f"{name} holds NaN or infinity; replace them, for example with torch.nan_to_num")
 
 
+def sound(waveform: Tensor) -> None:
+    """One bad sample would spoil seconds of output. The bound admits floats on any integer's scale."""
+    is_sound = waveform.float().abs() <= 2.0**32
+    holds(is_sound, "waveform holds NaN or infinity, or samples beyond 2**32; replace them, for example with zeros")
+
+
 def within(name: str, tensor: Tensor, low: float, high: float, expected: str) -> None:
     holds((tensor >= low) & (tensor <= high), f"{name} must {expected}", tensor)

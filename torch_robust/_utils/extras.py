@@ -7,6 +7,7 @@ class MissingExtraError(ImportError):
     """The commands print it in one line."""
 
 
-def require(package: str, who_needs: str, extra: str) -> None:
-    if importlib.util.find_spec(package) is None:
-        raise MissingExtraError(f'{who_needs} {package}; pip install {package}, or pip install "torch-robust[{extra}]"')
+def require(packages: str | tuple[str, ...], who_needs: str, extra: str) -> None:
+    wanted = [packages] if isinstance(packages, str) else packages
+    if missing := " ".join(package for package in wanted if importlib.util.find_spec(package) is None):
+        raise MissingExtraError(f'{who_needs} {missing}; pip install {missing}, or pip install "torch-robust[{extra}]"')

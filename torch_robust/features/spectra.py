@@ -50,7 +50,7 @@ def analyse(frames: Tensor, mask: Tensor) -> Tensor:
 
 def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     """The spectra of a zero-padded batch, and ``(batch, time, 1)`` that is one where a frame holds a valid sample."""
-    checks.finite("waveform", waveform)  # One bad sample would spoil seconds of output.
+    checks.sound(waveform)
     mask = framed(valid.to(waveform.dtype), hop)
     return analyse(framed(waveform, hop), mask), mask.amax(-1, keepdim=True)
 

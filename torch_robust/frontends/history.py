@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_robust._utils.exporting import exporting
+
 
 class History:
     """Lends each causal operation, by name, what it kept from the last piece, and collects the same for the next.
@@ -53,8 +55,9 @@ def zero_extended(frames: Tensor, before: int, after: int) -> Tensor:
 
 
 def is_one_frame(frames: Tensor, before: int = 0) -> bool:
-    """Whether a stream's short cut applies. Under a compiler it never does, so that one graph serves all lengths."""
-    return not torch.compiler.is_compiling() and frames.shape[1] == before + 1
+    """Whether a stream's short cut applies. A graph that must serve all lengths takes none."""
+    is_fixed = not torch.compiler.is_compiling() or (exporting() and isinstance(frames.shape[1], int))
+    return is_fixed and frames.shape[1] == before + 1
 
 
 def _moving(pairwise: Callable[..., Tensor], reduce: Callable[..., Tensor], frames: Tensor, span: int) -> Tensor:

@@ -18,6 +18,7 @@ PRETRAINED_FOLDER = Path(__file__).parents[1] / "assets" / "pretrained"
 PRETRAINED_NAMES = "small", "general", "live"
 PRETRAINED_RATES = spectral.FEATURE_RATES
 RECOMMENDED = "general"
+RECOMMENDED_LIVE = "live"
 
 
 def packaged_folder(name: str, sample_rate: int) -> Path:
@@ -98,8 +99,8 @@ def pretrained(sample_rate: int, name: str, folder: str | Path | None, preset: s
         raise ValueError(f"both name={name!r} and a folder were given; leave one out")
     if folder is None and sample_rate not in PRETRAINED_RATES:
         raise ValueError(
-            f"pretrained front ends exist for 8000 and 16000 Hz, not {sample_rate!r}; for features, resample first, "
-            "and for a waveform, call enhance(waveform, sample_rate=...) on either"
+            f"pretrained front ends exist for 8000 and 16000 Hz, not {sample_rate!r}; call enhance(waveform, "
+            "sample_rate=...) on either for a waveform, use LiveFilter for live audio, or resample for features"
         )
     if folder is None and isinstance(name, DefaultName):
         _warn_once_of_small()

@@ -4,7 +4,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_robust._utils import checks
 from torch_robust._utils.modules import narrowed
+from torch_robust._utils.padding import masked, valid_steps
 from torch_robust.environment import (
     AlgonquinLayer,
     ChannelMatched,
@@ -58,6 +60,7 @@ class RobustFrontEnd(FrontEnd):
     @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
         noisy, frame_lengths = self.front_end(waveform, lengths)
+        checks.sound(masked(waveform, valid_steps(waveform, lengths)))
         noise = self.noise_estimator(noisy, frame_lengths)
         result = self.cleaner(noisy, noise, lengths=frame_lengths)
         return Cleaned(result.mean, result.variance, noisy, frame_lengths)

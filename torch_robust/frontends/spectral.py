@@ -15,7 +15,7 @@ from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, unsavable
-from torch_robust.frontends.history import History
+from torch_robust.frontends.history import History, is_one_frame
 from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
@@ -142,14 +142,17 @@ class SpectralFrontEnd(FrontEnd):
             )
         valid = valid_steps(chunk, lengths)
         chunk = masked(widened(chunk), valid)
-        checks.finite("waveform", chunk)
+        checks.sound(chunk)
         return self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
 
-    def _step(self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float) -> Streamed:
+    def _step(self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float | Tensor) -> Streamed:
         """``mask`` is one for the samples of the stream, and zero for padding."""
         samples = history.extend("input", chunk, hop)
         mask = history.extend("input_mask", mask, hop)
-        spectra = stft.analyse(samples.unfold(1, 2 * hop, hop), mask.unfold(1, 2 * hop, hop))
+        is_one_hop = is_one_frame(chunk, before=hop - 1)  # ONNX would gather that frame sample by sample.
+        spectra = stft.analyse(
+            *(part[:, None] if is_one_hop else part.unfold(1, 2 * hop, hop) for part in (samples, mask))
+        )
         posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), history.within("network"))
         frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), history)
         overlaps = history.extend("overlap", frames[..., hop:], 1)

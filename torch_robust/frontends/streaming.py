@@ -149,7 +149,7 @@ class StreamingEnhancer(Float32Module):
             raise ValueError(f"the stream began with a batch of {len(waiting)}, but this chunk has {len(chunk)}")
         if isinstance(state, CausalState) != self.front_end.causal:
             raise ValueError("the state is that of a stream with another front end; start with state=None")
-        checks.finite("waveform", chunk)
+        checks.sound(chunk)
         samples = torch.cat([waiting, chunk], 1)
         if not isinstance(state, CausalState):
             return self._window_step(StreamState(samples, *state[1:]), final)

@@ -13,7 +13,7 @@ SPEAKERS = _SPEAKER_NAMES.split()
 EXTENSIBLE = 0xFFFE
 _PCM_GUID = bytes.fromhex("0100000000001000800000aa00389b71")
 _UNKNOWN_SIZE = 0xFFFFFFFF
-_LARGEST_METADATA = 1 << 24
+LARGEST_METADATA = 1 << 24
 
 Chunk = tuple[bytes, bytes]
 """A name and its content."""
@@ -30,7 +30,7 @@ def info_chunk(tags: Mapping[bytes, bytes]) -> Chunk:
 def read_chunks(whole: Part, offset: int = 12) -> list[Chunk]:
     """All but the samples."""
     found = [(name, start, size) for name, start, size in chunks(whole, "little", offset) if name != b"data"]
-    return [(name, whole.at(start, size)) for name, start, size in found if size <= _LARGEST_METADATA]
+    return [(name, whole.at(start, size)) for name, start, size in found if size <= LARGEST_METADATA]
 
 
 def read_info(whole: Part) -> dict[bytes, bytes]:

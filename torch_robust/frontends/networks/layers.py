@@ -21,6 +21,12 @@ def from_patches(cells: Tensor) -> Tensor:
     return cells.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
 
 
+def _neighbours(positions: int, device: torch.device) -> Tensor:
+    """For each position, its three by three taps among three frames that are padded by one position either side."""
+    indices = torch.arange(3 * (positions + 2), device=device).view(3, -1)
+    return indices.unfold(1, 3, 1).transpose(0, 1).flatten()
+
+
 class Residual(nn.Module):
     """A convolution over three frames ``step`` apart and ``side`` positions (1 or 3), added to its input."""
 
@@ -39,11 +45,10 @@ class Residual(nn.Module):
 
     def _one_frame(self, extended: Tensor) -> Tensor:
         """The same as a matrix product, which starts several times faster."""
-        batch, _, positions, channels = extended.shape
+        batch, _, positions, _ = extended.shape
         taps = extended if self.step == 1 else extended[:, :: self.step]
         if self.side > 1:
-            taps = pad(taps, (0, 0, 1, 1)).contiguous()
-            taps = taps.as_strided((batch, positions, 3, 3 * channels), (taps.stride(0), channels, taps.stride(1), 1))
+            taps = pad(taps, (0, 0, 1, 1)).flatten(1, 2).index_select(1, _neighbours(positions, taps.device))
         return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias)
 
     def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:

@@ -26,6 +26,14 @@ def _logaddexp(x: FLOAT, y: FLOAT) -> Any:
     return op.Add(op.Max(x, y), op.Softplus(op.Neg(op.Abs(op.Sub(x, y)))))
 
 
+def _short_logaddexp(x: FLOAT, y: FLOAT) -> Any:
+    return op.Add(y, op.Softplus(op.Sub(x, y)))
+
+
+def _lerp(start: FLOAT, end: FLOAT, weight: FLOAT) -> Any:
+    return op.Add(start, op.Mul(weight, op.Sub(end, start)))
+
+
 def _solve(matrix: FLOAT, right: FLOAT, left: bool = True, check_errors: bool = False) -> Any:
     """Gauss-Jordan elimination of one positive definite matrix. Ours are constants, so only the result is stored."""
     size = cast(Any, matrix).shape[0]
@@ -45,4 +53,11 @@ TRANSLATIONS: dict[Any, Callable[..., Any]] = {
     torch.ops.aten.log_sigmoid.default: _log_sigmoid,
     torch.ops.aten.sigmoid.default: _sigmoid,
     torch.ops.aten.logaddexp.default: _logaddexp,
+}
+
+# A waveform's gain needs no logarithm of a tiny number, so a step takes the forms with the fewest nodes.
+STEP_TRANSLATIONS: dict[Any, Callable[..., Any]] = {
+    torch.ops.aten.log_sigmoid.default: _log_sigmoid,
+    torch.ops.aten.logaddexp.default: _short_logaddexp,
+    torch.ops.aten.lerp.Tensor: _lerp,
 }
