@@ -75,7 +75,7 @@ def test_equal_stems_are_named_in_linear_time(monkeypatch):
 
 
 def test_resuming_makes_just_what_is_missing_changed_or_damaged(opened):
-    for index, name in enumerate("abcdef"):
+    for index, name in enumerate("abcdefg"):
         noise(f"in/{name}.wav", 900 + index)
     assert enhance("in", "--features", "npy") == 0
     whole = {name: Path("out", name).read_bytes() for name in names(Path("out"))}
@@ -83,15 +83,31 @@ def test_resuming_makes_just_what_is_missing_changed_or_damaged(opened):
     Path("out/b.variance.npy").unlink()
     Path("out/c.mean.npy").write_bytes(whole["d.mean.npy"])
     noise("in/d.wav", 999)
+    Path("out/e.wav").unlink()
+    Path("out/f.wav").write_bytes(whole["f.wav"][:-100] + bytes(100))
     opened.clear()
     assert enhance("in", "--features", "npy", "--resume") == 0
-    assert sorted(opened) == [f"in/{name}.wav" for name in "abcd"] and names(Path("out")) == sorted(whole)
-    assert list(lengths().values()) == [900, 901, 902, 999, 904, 905]
+    assert sorted(opened) == [f"in/{name}.wav" for name in "abcdef"] and names(Path("out")) == sorted(whole)
+    assert list(lengths().values()) == [900, 901, 902, 999, 904, 905, 906]
 
     Path("in").rename("moved")
-    for options, count in [([], 0), (["--dry", 0.1], 0), (["--features", "ark"], 6), (["--dry", 0.5], 6)]:
+    for options, count in [
+        ([], 0),
+        (["--dry", 0.1], 0),
+        (["--features", "ark"], 7),
+        (["--dry", 0.5], 7),
+        (["--dry", 0.5, "--features", "npy"], 7),
+    ]:
         opened.clear()
         assert enhance("moved", "--resume", *options) == 0 and len(opened) == count
+
+
+def test_resuming_replaces_its_own_picture_but_not_the_users():
+    assert enhance(noise("a.wav", 900), "--plot") == 0
+    Path("out/a.wav").unlink()
+    assert enhance("a.wav", "--plot", "--resume") == 0 and enhance(noise("b.wav", 901)) == 0
+    Path("out/b.png").write_text("mine")
+    assert enhance("b.wav", "--plot", "--resume") == 1 and Path("out/b.png").read_text() == "mine"
 
 
 def test_outputs_beside_their_inputs_are_not_cleaned_again():

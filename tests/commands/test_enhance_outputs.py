@@ -131,7 +131,7 @@ def test_samples_are_rounded_as_libsndfile_rounds_them(bits):
 @pytest.mark.parametrize("block", [7, 1000])
 def test_an_overload_lowers_only_its_own_moment_and_is_not_clipped(monkeypatch, block):
     monkeypatch.setattr(levels, "_BLOCK", block)
-    samples = np.stack([sweep(16000, 3)] * 2, 1)
+    samples = np.stack([sweep(16000, 1.7)] * 2, 1)
     samples[16000:24000, 0] *= 4
     assert enhance(write(Path("a.wav"), samples, subtype="FLOAT")) == 0
     found = soundfile.read("out/a.wav")[0]
@@ -219,3 +219,31 @@ def test_no_manifest_is_written_with_a_row_missing_or_over_another(corpus, capsy
     assert enhance("in/list.csv", "--resume") == 1 and "list.csv exists already" in capsys.readouterr().err
     assert enhance("in/list.csv", "--overwrite", "--output", "in") == 1
     assert "its output would replace it" in capsys.readouterr().err
+
+
+def test_the_clean_side_of_a_pair_is_never_replaced(corpus):
+    before = write(Path("out/x.wav"), sweep(8000, 1), 8000).read_bytes()
+    (corpus / "pairs.csv").write_text("clean,noisy,text\n../out/x.wav,../away/x.flac,one\n")
+    assert enhance("in/pairs.csv", "--overwrite") == 1 and Path("out/x.wav").read_bytes() == before
+
+
+def test_channels_that_a_manifest_counts_stay_in_order_whatever_else_lists_them(corpus):
+    (corpus / "calls.csv").write_text(MANIFESTS["calls.csv"])
+    assert enhance("in/call.ogg", "in/calls.csv") == 0 and enhance("in/call.ogg", "--resume") == 0
+    assert_alike("in/calls.csv", "out/calls.csv")
+
+
+def test_a_kaldi_table_of_other_data_is_not_adopted(corpus, capsys):
+    for name, text in {"data/wav.scp": "r far/x.flac\n", "out/segments": "r other 0 1\n"}.items():
+        Path(name).parent.mkdir()
+        Path(name).write_text(text)
+    assert enhance("data", "--overwrite") == 1 and "segments is of other data" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("table", "output"), [("r sox x.flac |", "out"), ("r /gone/x.flac", "out"), ("r x.flac", "far")]
+)
+def test_a_folder_of_audio_is_cleaned_whatever_its_kaldi_tables_say(corpus, capsys, table, output):
+    Path("far/wav.scp").write_text(table)
+    assert enhance("far", "--output", output) == 0 and Path(output, "x.wav").exists()
+    assert "warning" in capsys.readouterr().err and Path("far/wav.scp").read_text() == table

@@ -62,12 +62,26 @@ def test_a_clock_that_starts_again_hides_no_later_gap(read):
     assert beep_times(samples[:, 0], rate) == pytest.approx([5.7], abs=0.045)
 
 
+def test_the_clock_of_another_programme_is_no_lead(read):
+    samples, rate, _ = read(mux("mpegts", "ac3", [(beeps(48000, 2, 0.5), 40), (beeps(48000, 2), 0)], picture_at=0), 0)
+    assert beep_times(samples[:, 0], rate) == pytest.approx([0.5], abs=0.03)
+
+
+def test_an_inverted_channel_of_a_later_part_does_not_cancel_the_other(read):
+    sound = beeps(8000, 1, 0.5)
+    parts = (written(part, 8000, "WAV", "FLOAT") for part in (sound, np.stack([sound, -sound], 1)))
+    assert np.allclose(read(b"".join(parts))[0][:, 0], np.tile(sound, 2))
+
+
+@pytest.mark.parametrize("is_gone", [False, True])
 @pytest.mark.parametrize("page", [2, 3])
 @pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
-def test_words_after_a_damaged_ogg_page_keep_their_time(read, subtype, page):
+def test_words_after_a_damaged_ogg_page_keep_their_time(read, subtype, page, is_gone):
     noise = np.random.default_rng(0).normal(0, 0.01, 128000).astype(np.float32)
     pages = written(beeps(16000, 8, 7) + noise, 16000, "OGG", subtype).split(b"OggS")
     pages[page + 1] = pages[page + 1][:300] + bytes(50) + pages[page + 1][350:]
+    if is_gone:
+        del pages[page + 1]
     samples, rate, warnings = read(b"OggS".join(pages))
     assert rate == 16000 and beep_times(samples[:, 0], rate) == pytest.approx([7], abs=0.045) and "silence" in warnings
 

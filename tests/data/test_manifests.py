@@ -88,6 +88,12 @@ def test_every_way_of_saving_gives_the_same_entries(folder, name):
         (b'path,text,start_ms\nb.wav,one,"1,500"\n', "line 2: start_ms is '1,500', which is ambiguous"),
         (b'path,text,start\nb.wav,one,"1,500"\n', "line 2: start is '1,500', which is ambiguous"),
         (b"path;text;start_sample\nb.wav;one;16.000\n", "write 16000 or 16.0000"),
+        (b"path,text,start_ms\nb.wav,one,1.500\n", "ambiguous"),
+        (b"path,text,start_ms\nb.wav,one,0:01\n", "give milliseconds"),
+        (b"path,text,start\nb.wav,one,1_5\n", "give seconds"),
+        (b"path,text,start\nb.wav,one,1:-30\n", "give seconds"),
+        (b"gone.wav,one\npath,text,speaker\nb.wav,two,bo\n", "line 1: a row stands above the header"),
+        (b"text,path\nsum,rec/0001\none,b.wav\n", "line 2.*no such file"),
         (b"path,text,start,end\nb.wav,one,0,1.1\n", r"line 2.*lasts 0\.50 s, but 1\.10 s"),
         pytest.param(b'{"a":' * 2000 + b"1" + b"}" * 2000, "nested more than 100 deep", id="2000 deep"),
         pytest.param(b'{"a":' + b"[" * 100 + b"]" * 100 + b"}\n{}", "line 1.*more than 100 deep", id="101 deep"),
@@ -158,7 +164,7 @@ def test_kaldi_folders(folder):
         ("from,to", "0.25,0.5"),
         ("offset,dur", "0.25,0.25"),
         ("start_ms,end_ms", "250,500"),
-        ("start_ms,end_ms", "250.000,500.000"),
+        ("start_ms,end_ms", "250.000,500.0"),
         ("start,end", '"0,250","0,500"'),
         ("start_sample,end_sample", "2000,4000"),
         ("duration,start,stop", "0.25,2000,4000"),
@@ -240,7 +246,11 @@ def test_lhotse_manifests_give_the_audio_that_lhotse_gives(folder):
 
 @pytest.mark.parametrize(
     "table",
-    ["path;text;start\nb.wav;one;1,500", "path\ttext\tstart\nb.wav\tone\t1,500\nb.wav\ttwo\t0,250"],
+    [
+        "path;text;start\nb.wav;one;1,500",
+        "path\ttext\tstart\nb.wav\tone\t1,500",
+        "path\ttext\tstart\nb.wav\tone\t1,500\nb.wav\ttwo\t0,250",
+    ],
 )
 def test_the_rest_of_a_table_can_show_that_a_comma_is_decimal(folder, table):
     (folder / "list.csv").write_text(table)
@@ -258,7 +268,9 @@ def _levels(manifest):
     return [float(item.waveform[0]) for item in from_manifests(8000, manifest, manifest, manifest).train]
 
 
-@pytest.mark.parametrize(("left", "right"), [("A", "B"), ("a", "b"), (0, 1), (1, 2), ("left", "right")])
+@pytest.mark.parametrize(
+    ("left", "right"), [("A", "B"), ("a", "b"), (0, 1), (1, 2), ("left", "right"), (0.0, 1.0), ("ch1", "ch2")]
+)
 def test_each_side_of_a_call_gets_its_own_transcript(folder, left, right):
     soundfile.write(folder / "call.wav", np.tile([0.125, 0.5], (8000, 1)), 8000)
     rows = f"call.wav,one,{right}\ncall.wav,two,{left}\nb.wav,split already,{right}\ncall.wav,both,\n"
@@ -271,7 +283,9 @@ def test_a_channel_that_could_be_either_is_refused(folder):
     (folder / "list.csv").write_text("wav,words,channel\ncall.wav,one,1\n")
     with pytest.raises(ValueError, match=r"line 2: .* from 0 or from 1"):
         read_manifest(folder / "list.csv")
-    (folder / "nemo.json").write_text('{"audio_filepath": "call.wav", "text": "one", "channel_selector": 1}')
+    (folder / "list.csv").write_text("id,wav,words,channel\na,call.wav,one,0\nb,call.wav,two,12\n")
+    assert _levels(folder / "list.csv") == [0.3125, 0.3125]
+    (folder / "nemo.json").write_text('{"audio_filepath": "call.wav", "text": "one", "channel_selector": [1]}')
     assert _levels(folder / "nemo.json") == [0.5]
 
 
@@ -303,6 +317,13 @@ def test_a_lazy_corpus_refuses_a_span_at_the_start_or_never(folder, span, messag
     else:
         with pytest.raises(ValueError, match=message):
             from_manifests(8000, folder / "list.csv", other, other, lazy=True)
+
+
+def test_a_lazy_corpus_refuses_an_uneven_pair_at_the_start(folder):
+    (folder / "list.csv").write_text("clean,noisy,text\naudio/a é.wav,noisy.wav,one\n")
+    (other := folder / "other.csv").write_text("path,text\nb.wav,one\n")
+    with pytest.raises(ValueError, match="differ in length"):
+        from_manifests(8000, folder / "list.csv", other, other, lazy=True)
 
 
 def test_an_enormous_manifest_is_refused_unread(tmp_path):

@@ -26,7 +26,7 @@ def as_png(figure: Figure) -> bytes:
     file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # A name in another script is no fault of the run.
-        figure.savefig(file, format="png", dpi=100)
+        figure.savefig(file, format="png", dpi=100, metadata={"Software": "torch-robust"})
     return file.getvalue()
 
 

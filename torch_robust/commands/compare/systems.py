@@ -80,9 +80,9 @@ class _OtherTool:
 
     def read(self, entry: Entry) -> Tensor:
         file, is_whole = self._find(entry)
-        if not is_whole or (entry.start, entry.end) == (0, None):
+        if not is_whole:
             return read_audio(file, RATE)
-        return read_audio(file, RATE, start=entry.start, end=entry.end)
+        return read_audio(file, RATE, start=entry.start, end=entry.end, channel=entry.channel)
 
 
 class Systems:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import torch
@@ -14,7 +14,15 @@ from torch_robust._utils.files import publish, staging
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.commands.enhance.batching import Batcher
 from torch_robust.commands.enhance.planning import Job, Manifest, Policy, plan
-from torch_robust.commands.enhance.provenance import Provenance, content_of, place_of, provenance_of, real_path
+from torch_robust.commands.enhance.provenance import (
+    DIGITS,
+    Provenance,
+    content_of,
+    place_of,
+    provenance_of,
+    real_path,
+    samples_of,
+)
 from torch_robust.commands.enhance.writing import endings
 from torch_robust.commands.models import chosen_front_end
 from torch_robust.frontends.base import FrontEnd, dry_share
@@ -29,11 +37,12 @@ def _likeness(job: Job) -> tuple[Path, str, int]:
     return job.source.parent, job.source.suffix, size
 
 
-def _is_complete(job: Job, wanted: Provenance, companions: Sequence[str]) -> bool:
+def _is_complete(job: Job, content: str, settings: Collection[str], companions: Sequence[str]) -> bool:
     found = provenance_of(job.output(".wav"))
-    if found is None or (found.content, found.settings) != (wanted.content, wanted.settings):
+    if found is None or found.content != content or found.settings not in settings:
         return False
-    return all(found.companions.get(ending, "") == content_of(job.output(ending)) for ending in companions)
+    digests = {ending: content_of(job.output(ending)) for ending in companions}
+    return (digests | {".wav": samples_of(job.output(".wav"))}).items() <= found.outputs.items()
 
 
 def _write_manifest(manifest: Manifest, cleaned: set[Path], overwrite: bool) -> None:
@@ -46,7 +55,7 @@ def _write_manifest(manifest: Manifest, cleaned: set[Path], overwrite: bool) -> 
             with staging(path) as temporary:
                 temporary.write_bytes(content)
                 publish(temporary, path, replace=overwrite)
-    say(f"{path} lists the cleaned audio")
+    say(f"Wrote {', '.join(path.name for path in manifest.files)} for the cleaned audio")
 
 
 @torch.no_grad()
@@ -78,7 +87,9 @@ def enhance_files(
         return model_at(16000 if rate >= 16000 else 8000)
 
     wideband = model_for(16000)  # A bad model stops the command before it reads a file.
-    settings = fingerprint(wideband, dry_share(wideband, dry), track)
+    settings = {
+        keeps: fingerprint(wideband, dry_share(wideband, dry), track, keeps)[:DIGITS] for keeps in (False, True)
+    }
     policy = Policy(endings(features, plot), overwrite, resume)
     jobs, manifests, problems = processes.from_first(lambda: plan(inputs, output, policy))
     for problem in problems:
@@ -87,9 +98,9 @@ def enhance_files(
     batcher = Batcher(model_for, dry, features, plot, track)
     kept = []
     for job in progress(processes.shard(sorted(jobs, key=_likeness)), "Enhancing"):
-        own_settings = fingerprint(settings, job.keeps_order)[:24]
-        provenance = Provenance(place_of(job.source), str(content_of(job.source)), own_settings, {})
-        if resume and _is_complete(job, provenance, policy.endings[1:]):
+        provenance = Provenance(place_of(job.source), str(content_of(job.source)), settings[job.keeps_order], {})
+        # An order of channels that some manifest counts on is never changed.
+        if resume and _is_complete(job, provenance.content, {provenance.settings, settings[True]}, policy.endings[1:]):
             kept.append(job)
         else:
             batcher.add_file(job, provenance)

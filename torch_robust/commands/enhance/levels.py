@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 _PEAK = 32767 / 32768
+_OVERSHOOT = 1.5  # What a lossy decoder can make of full scale.
 _FRAMES_A_SECOND = 100
 _RAMP = 3  # Frames either side over which the gain is averaged.
 _MARGIN = 2 * _RAMP + 2  # Frames either side on which a sample's gain depends.
@@ -47,9 +48,9 @@ class Leveller:
             self.spool.write(cleaned.tobytes())
             self.count += len(cleaned)
             self.peak = max(self.peak, float(np.abs(cleaned).max()))
-            peaks = _frame_peaks(noisy, self.rate // 2).max(1)
+            peaks = _frame_peaks(noisy, self.rate // _FRAMES_A_SECOND).max(1)
             self.sounding += int((peaks > 0).sum())
-            self.overloaded += int((peaks > 1).sum())
+            self.overloaded += int((peaks > _OVERSHOOT).sum())
 
     def _read(self, start: int, end: int) -> np.ndarray:
         self.spool.seek(4 * self.channels * start)

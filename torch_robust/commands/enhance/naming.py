@@ -46,7 +46,8 @@ class _EarlierOutputs:
         for folder in {name.parent for name in names}:
             for file in sorted((output / folder).glob("*.wav")):
                 stem = folder / file.stem
-                series = {_folded(stem)} & plain | {_folded(stem), re.sub(r"_\d+$", "", _folded(stem))} & extended
+                name = _folded(stem)
+                series = ({name} & plain) | ({name, re.sub(r"_\d+$", "", name)} & extended)
                 if series and (provenance := provenance_of(file)):
                     self._add(stem, series, provenance)
         self._series = {series for series, _ in self._by_digest}
@@ -84,15 +85,18 @@ def stems_of(inputs: Sequence[Input], output: Path) -> tuple[list[Path], set[int
     numbers: collections.Counter[str] = collections.Counter()
     stems = []
     for index, item in enumerate(inputs):
+        if index in owned:
+            stems.append(owned[index])
+            continue
         stem = item.name.with_suffix("")
         is_shared = counts[_folded(stem)] > 1 or _folded(stem) in (earlier.taken if item.listed else claimed)
-        while index not in owned and is_shared and _folded(stem) in taken:
+        while is_shared and _folded(stem) in taken:
             first = _with_extension(item.name)
             numbers[_folded(first)] += 1
             number = numbers[_folded(first)]
             stem = first if number == 1 else first.with_name(f"{first.name}_{number}")
         taken.add(_folded(stem))
-        stems.append(owned.get(index, stem))
+        stems.append(stem)
     return stems, set(owned)
 
 

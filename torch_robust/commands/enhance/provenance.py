@@ -9,8 +9,8 @@ from torch_robust.data.audio import wav
 from torch_robust.data.audio.parts import chunks, whole_of
 
 SOFTWARE_TAG = b"ISFT"
-_SOFTWARE = "torch-robust"
-_DIGITS = 24
+SOFTWARE = "torch-robust"
+DIGITS = 24
 
 
 class Provenance(NamedTuple):
@@ -20,12 +20,12 @@ class Provenance(NamedTuple):
     """Of the input."""
     content: str
     settings: str
-    companions: dict[str, str]
-    """The other outputs, by their endings."""
+    outputs: dict[str, str]
+    """By their endings. That of the WAV file covers its samples."""
 
     def tag(self) -> bytes:
-        companions = [f"{ending}={digest}" for ending, digest in self.companions.items()]
-        return " ".join([_SOFTWARE, self.place, self.content, self.settings, *companions]).encode()
+        outputs = [f"{ending}={digest}" for ending, digest in self.outputs.items()]
+        return " ".join([SOFTWARE, self.place, self.content, self.settings, *outputs]).encode()
 
 
 def real_path(file: Path) -> Path:
@@ -34,30 +34,35 @@ def real_path(file: Path) -> Path:
 
 
 def place_of(file: Path) -> str:
-    return hashlib.sha256(os.fsencode(real_path(file))).hexdigest()[:_DIGITS]
+    return hashlib.sha256(os.fsencode(real_path(file))).hexdigest()[:DIGITS]
 
 
-def content_of(file: Path) -> str | None:
+def content_of(file: Path, start: int = 0) -> str | None:
     """None for a file that cannot be read, which is reported where it is opened."""
     try:
         if not file.is_file():
             return None
         with file.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:_DIGITS]
+            stream.seek(start)
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:DIGITS]
     except OSError:
         return None
 
 
+def samples_of(output: Path) -> str | None:
+    with output.open("rb") as stream:
+        start = next((at for name, at, _ in chunks(whole_of(stream), "little") if name == b"data"), 0)
+    return content_of(output, start)
+
+
 def provenance_of(output: Path) -> Provenance | None:
-    """None unless ``enhance`` wrote the file. One that has been cut short since has no settings."""
+    """None unless ``enhance`` wrote the file."""
     try:
         if not output.is_file():
             return None
         with output.open("rb") as stream:
-            whole = whole_of(stream)
-            software, place, content, settings, *others = wav.read_info(whole)[SOFTWARE_TAG].decode().split()
-            is_whole = any(name == b"data" and at + size <= whole.size for name, at, size in chunks(whole, "little"))
-        companions = dict(other.split("=") for other in others)
+            software, place, content, settings, *others = wav.read_info(whole_of(stream))[SOFTWARE_TAG].decode().split()
+        outputs = dict(other.split("=") for other in others)
     except (OSError, KeyError, ValueError):
         return None
-    return Provenance(place, content, settings if is_whole else "", companions) if software == _SOFTWARE else None
+    return Provenance(place, content, settings, outputs) if software == SOFTWARE else None

@@ -13,7 +13,7 @@ from torch_robust._utils.files import publish, staging
 from torch_robust.commands.enhance.levels import Leveller
 from torch_robust.commands.enhance.naming import keys_by_channel
 from torch_robust.commands.enhance.planning import Job, identity
-from torch_robust.commands.enhance.provenance import SOFTWARE_TAG, Provenance, content_of
+from torch_robust.commands.enhance.provenance import DIGITS, SOFTWARE_TAG, Provenance, content_of, provenance_of
 from torch_robust.data.audio import Recording, wav
 from torch_robust.data.audio.metadata import metadata_of
 from torch_robust.frontends.streaming import fade_in
@@ -67,14 +67,21 @@ class Writer:
                 name: cells if len(cells) else cells.new_zeros(1, self.bands) for name, cells in shown.items()
             }
 
-    def _write_waveform(self, path: Path, provenance: Provenance) -> None:
-        _, mask, tags, chunks = self.metadata
-        extra = [*chunks, wav.info_chunk(tags | {SOFTWARE_TAG: provenance.tag()})]
+    def _write_waveform(self, path: Path, digests: dict[str, str]) -> None:
+        def header(samples: str) -> bytes:
+            _, mask, tags, chunks = self.metadata
+            provenance = self.provenance._replace(outputs=digests | {".wav": samples})
+            extra = [*chunks, wav.info_chunk(tags | {SOFTWARE_TAG: provenance.tag()})]
+            return wav.header(self.rate, self.channels, self.bits, self.samples.count, mask, extra)
+
         with path.open("wb") as stream:
-            stream.write(wav.header(self.rate, self.channels, self.bits, self.samples.count, mask, extra))
+            start = stream.write(header("0" * DIGITS))
             for block in self.samples.blocks():
                 stream.write(wav.pcm(block, self.bits))
             stream.write(bytes(stream.tell() % 2))
+            stream.flush()
+            stream.seek(0)
+            stream.write(header(str(content_of(path, start))))
 
     def _write_features(self, path: Path, which: int) -> None:
         self.moments.flush()
@@ -104,8 +111,9 @@ class Writer:
                 from torch_robust._utils.pictures import as_png, spectrograms  # Matplotlib is a slow import.
 
                 staged[".png"].write_bytes(as_png(spectrograms(self.picture, len(self.picture["after"]) / 100)))
-            digests = {ending: str(content_of(path)) for ending, path in staged.items()}
-            self._write_waveform(waveform, self.provenance._replace(companions=digests))
+            earlier = provenance_of(outputs[".wav"])
+            digests = dict.fromkeys(earlier.outputs if earlier else (), "outdated")
+            self._write_waveform(waveform, digests | {ending: str(content_of(path)) for ending, path in staged.items()})
 
             is_as_planned = self.job.replaces is not None and identity(outputs[".wav"]) == self.job.replaces
             publish(waveform, outputs[".wav"], replace=is_as_planned)

@@ -1,4 +1,4 @@
-"""Blocks whose rate or channels change on the way, as in a broadcast capture, brought to one format."""
+"""Samples brought to other channels or another rate, as where these change on the way in a broadcast capture."""
 
 import math
 
@@ -7,6 +7,19 @@ import soxr
 
 from torch_robust.data.audio.decoder import UNNAMED, Block, Format, Layout
 from torch_robust.data.audio.wav import SPEAKERS
+
+_INVERTED = -0.5  # The correlation with the loudest channel below which another counts as wired the wrong way round.
+
+
+def mix_down(samples: np.ndarray) -> np.ndarray:
+    """The mean of ``(samples, channels)``, once inverted channels are turned over so that they cannot cancel."""
+    if samples.shape[1] == 1 or len(samples) < 2:
+        return samples.mean(1)
+    covariance = np.cov(samples, rowvar=False)
+    loudest = covariance.diagonal().argmax()
+    inverted = covariance[loudest] < _INVERTED * np.sqrt(covariance.diagonal() * covariance[loudest, loudest])
+    signs = np.where(inverted == inverted[0], 1, -1).astype(np.float32)
+    return (samples * signs).mean(1)
 
 
 def _named(layout: Layout) -> Layout:
@@ -54,7 +67,9 @@ class Converter:
 
     def convert(self, block: Block) -> np.ndarray:
         samples, (rate, layout) = block
-        if layout != self.target.layout:
+        if (len(layout), len(self.target.layout)) == (2, 1):
+            samples = mix_down(samples)[:, None]
+        elif layout != self.target.layout:
             samples = samples @ _mixing_matrix(_named(layout), _named(self.target.layout))
         earlier = []
         if rate != self._rate:

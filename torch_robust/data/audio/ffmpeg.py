@@ -11,7 +11,7 @@ from av.audio.plane import AudioPlane
 
 from torch_robust.data.audio.clock import with_gaps
 from torch_robust.data.audio.decoder import BLOCK_SAMPLES, Block, DamageError, Format, UnknownFormatError, Warn
-from torch_robust.data.audio.parts import TAGS, Part, after_ogg_headers
+from torch_robust.data.audio.parts import TAGS, Part, lacks_first_ogg_page
 
 # Only formats that hold their own sound. With no protocol allowed, nothing that a file names can be opened.
 _CONTAINERS = (
@@ -23,7 +23,7 @@ _ANY_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.
 _BARE_STREAMS = "aac", "ac3", "eac3", "mp3"  # Frame follows frame, with no time stamp that could show a loss.
 _LEAST_LEAD_SECONDS = 0.025  # A shorter one is an encoder's delay.
 _LONGEST_GAP_SECONDS = 3600
-_LONGEST_LOST_START = 10  # Seconds.
+_LONGEST_LATE_START_SECONDS = 10
 _SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 
 
@@ -112,7 +112,9 @@ def ogg_losses(part: Part) -> tuple[float, bool]:
         first = next(packets)
         start = float(first.pts * first.time_base)
         # The capture of a broadcast also starts late, but by much more.
-        is_lost = (first.pos or 0) > after_ogg_headers(part) and _LEAST_LEAD_SECONDS < start < _LONGEST_LOST_START
+        is_lost = (
+            lacks_first_ogg_page(part, first.pos or 0) and _LEAST_LEAD_SECONDS < start < _LONGEST_LATE_START_SECONDS
+        )
         every = itertools.chain([first], packets)
         spans = ((None, float(each.pts * each.time_base), float(each.duration * each.time_base)) for each in every)
         return start if is_lost else 0.0, any(gap for _, gap in with_gaps(spans))
@@ -158,11 +160,16 @@ class FfmpegDecoder:
 
     def _lead(self, first: Any) -> float:
         """The seconds by which the picture, or another sound track, starts earlier."""
-        others = [each for each in (*self.file.streams.video, *self.file.streams.audio) if each is not self.track]
-        timed = [each for each in others if not each.disposition & av.stream.Disposition.attached_pic]
-        starts = [float(each.start_time * each.time_base) for each in timed if each.start_time is not None]
-        lead = first.time - min(starts) if starts and first.time is not None else 0.0
-        return lead if lead > _LEAST_LEAD_SECONDS else 0.0
+        if first.time is None:
+            return 0.0
+        is_broadcast = self.file.format.name == "mpegts"
+        others = [*self.file.streams.video, *([] if is_broadcast else self.file.streams.audio)]
+        timed = [each for each in others if each is not self.track and each.start_time is not None]
+        moving = [each for each in timed if not each.disposition & av.stream.Disposition.attached_pic]
+        leads = [first.time - float(each.start_time * each.time_base) for each in moving]
+        if is_broadcast:  # Each of its programmes has a clock of its own, so only a near picture is this sound's.
+            leads = sorted((lead for lead in leads if lead < _LONGEST_LATE_START_SECONDS), key=abs)[:1]
+        return max((lead for lead in leads if lead > _LEAST_LEAD_SECONDS), default=0.0)
 
     def _frames(self) -> Iterator[tuple[Any, float | None, float]]:
         """Each with its time and its duration. A bare stream's times are counted, with a frame for each bad packet."""

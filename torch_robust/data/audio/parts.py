@@ -125,13 +125,14 @@ def _ogg_parts(whole: Part) -> Iterator[Part]:
         yield part
 
 
-def after_ogg_headers(part: Part) -> int:
-    """Where the first page of sound should stand. The pages before it have no granule position."""
-    offset = 0
+def lacks_first_ogg_page(part: Part, first_sound: int) -> bool:
+    """Whether the page at ``first_sound`` is not the next after the headers, which have no granule position."""
+    offset = pages = 0
     while part.at(offset, 4) == b"OggS" and part.at(offset + 6, 8) in (bytes(8), b"\xff" * 8):
         lacing = part.at(offset + 27, part.number(offset + 26, 1, "big"))
         offset += 27 + len(lacing) + sum(lacing)
-    return offset
+        pages += 1
+    return first_sound > offset or part.number(offset + 18, 4, "little") > pages
 
 
 def chunks(whole: Part, order: ByteOrder, offset: int = 12) -> Iterator[tuple[bytes, int, int]]:

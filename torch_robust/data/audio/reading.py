@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust.data.audio.converting import mix_down
 from torch_robust.data.audio.recording import AudioError, Recording, open_audio
 
-_INVERTED = -0.5  # The correlation with the loudest channel below which another counts as wired the wrong way round.
 _BLOCK_SECONDS = 60
 _SLACK_SECONDS = 0.5  # By which an end may lie past the file's, as in Kaldi and Lhotse.
 
@@ -21,17 +21,6 @@ _SLACK_SECONDS = 0.5  # By which an end may lie past the file's, as in Kaldi and
 def resample(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
     """Resample ``(samples,)``. Unlike a polyphase table, soxr's cost does not explode at odd ratios."""
     return waveform if rate == new_rate else torch.from_numpy(soxr.resample(waveform.numpy(), rate, new_rate))
-
-
-def mix_down(samples: np.ndarray) -> np.ndarray:
-    """The mean of ``(samples, channels)``, once inverted channels are turned over so that they cannot cancel."""
-    if samples.shape[1] == 1 or len(samples) < 2:
-        return samples.mean(1)
-    covariance = np.cov(samples, rowvar=False)
-    loudest = covariance.diagonal().argmax()
-    inverted = covariance[loudest] < _INVERTED * np.sqrt(covariance.diagonal() * covariance[loudest, loudest])
-    signs = np.where(inverted == inverted[0], 1, -1).astype(np.float32)
-    return (samples * signs).mean(1)
 
 
 def check_span(path: Path, seconds: float, start: float, end: float | None) -> None:

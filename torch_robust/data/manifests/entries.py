@@ -37,12 +37,12 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(sys.intern(word) for word in words)  # A large corpus repeats few words many times.
 
 
-def _flattened(row: Mapping[str, Any]) -> dict[str, Any]:
+def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
     """Without nulls, and with the keys of a nested audio object, such as {"file": ...}, beside the rest."""
     flat = {name: value for name, value in row.items() if value is not None}
     for name in columns_for(flat, "path"):
         if isinstance(flat[name], dict):
-            for key, value in _flattened(flat.pop(name)).items():
+            for key, value in flattened(flat.pop(name)).items():
                 flat[f"{key}_sample" if key in ("start", "stop") else key] = value  # As SpeechBrain counts them.
     return flat
 
@@ -55,15 +55,15 @@ def _sample_rate(path: Path, where: str) -> int:
         raise ValueError(f"{where}: {error}") from None
 
 
-def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str, decimal_comma: bool = False) -> Entry:
+def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str, decimal_marks: str = "") -> Entry:
     """Relative paths are looked up in ``folders``."""
     column = next(iter(columns_for(row, "path")), "")
-    row = _flattened(row)
+    row = flattened(row)
     cells = named_cells(row, where)
     if not cells.get("path"):
         raise ValueError(f"{where}: the path is missing")
     path = locate(cells["path"], folders, column)
-    start, end = span_of(row, functools.partial(_sample_rate, path, where), where, decimal_comma)
+    start, end = span_of(row, functools.partial(_sample_rate, path, where), where, decimal_marks)
     name = cells.get("id") or cells["path"] + (f"@{start:g}" if start else "")
     entry = Entry(
         id=name,

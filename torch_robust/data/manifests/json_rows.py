@@ -64,12 +64,11 @@ class JsonFile:
         self.path = path
         lines = list(numbered_lines(text))
         self.is_indented = len(lines) > 1 and not _is_whole(lines[0][1])
-        if self.is_indented:
-            lines = [(1, text)]
-        self.documents = {number: _parsed(line, path, number) for number, line in lines}
+        self._texts = [(1, text)] if self.is_indented else lines
+        self._documents: list[Any] = []
 
     def _items(self, number: int, document: Any) -> Iterator[tuple[str, Any, str | None]]:
-        if len(self.documents) == 1:
+        if len(self._texts) == 1:
             if isinstance(document, dict) and len(document) == 1:
                 (inner,) = document.values()
                 document = inner if isinstance(inner, list) else document  # As in {"data": [...]}.
@@ -81,7 +80,10 @@ class JsonFile:
 
     def items(self) -> Iterator[tuple[str, dict[str, Any], str | None]]:
         """Each row with its place, and with the key that it stands under, if any."""
-        for number, document in self.documents.items():
+        self._documents.clear()
+        for number, text in self._texts:
+            document = _parsed(text, self.path, number)
+            self._documents.append(document)
             for place, row, key in self._items(number, document):
                 if not isinstance(row, dict):
                     raise ValueError(f"{self.path}, {place}: expected a JSON object, got {type(row).__name__}")
@@ -89,7 +91,7 @@ class JsonFile:
 
     def text(self) -> str:
         indent = 2 if self.is_indented else None
-        return "".join(json.dumps(each, indent=indent, ensure_ascii=False) + "\n" for each in self.documents.values())
+        return "".join(json.dumps(each, indent=indent, ensure_ascii=False) + "\n" for each in self._documents)
 
 
 def json_rows(path: Path, text: str) -> Iterator[Row]:

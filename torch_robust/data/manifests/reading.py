@@ -6,33 +6,43 @@ from pathlib import Path
 
 from torch_robust.data.manifests import lhotse
 from torch_robust.data.manifests.channels import with_channels
-from torch_robust.data.manifests.entries import Entry, entry_of
+from torch_robust.data.manifests.columns import columns_for
+from torch_robust.data.manifests.entries import Entry, entry_of, flattened
 from torch_robust.data.manifests.json_rows import is_json, json_rows
 from torch_robust.data.manifests.kaldi import kaldi_entries
 from torch_robust.data.manifests.paths import folders_of
 from torch_robust.data.manifests.tables import Table
 from torch_robust.data.manifests.text import Row, read_text
-from torch_robust.data.manifests.times import has_decimal_commas
+from torch_robust.data.manifests.times import decimal_marks_of
 
 _METADATA = "metadata.csv", "metadata.jsonl", "metadata.parquet"
 _SUFFIXES = ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".gz", ".parquet"
 
 
+def _with_paths(rows: Iterable[Row]) -> list[Row]:
+    """It stops at the first row that names no recording, before a large file of them is all in memory."""
+    kept = []
+    for where, row in rows:
+        if not columns_for(flattened(row), "path") and not lhotse.kind_of(row):
+            raise ValueError(f"{where}: the path is missing")
+        kept.append((where, row))
+    return kept
+
+
 def _file_entries(path: Path, needs_text: bool) -> Iterable[Entry]:
     text = read_text(path)
-    rows: list[Row]
     if is_json(path, text):
-        rows = list(json_rows(path, text))
+        rows = _with_paths(json_rows(path, text))
         if rows and lhotse.kind_of(rows[0][1]):
             return lhotse.lhotse_entries(path, rows)
-        has_semicolons = False
+        delimiter = ""
     else:
         table = Table(path, text, needs_text)
-        rows = [(where, cells) for where, cells, _ in table.records()]
-        has_semicolons = table.delimiter == ";"  # Spreadsheets use them where the comma is the decimal mark.
-    decimal_comma = has_semicolons or has_decimal_commas(row for _, row in rows)
+        rows = _with_paths((where, cells) for where, cells, _ in table.records())
+        delimiter = table.delimiter
+    marks = decimal_marks_of((row for _, row in rows), delimiter)
     folders = folders_of(path)
-    return with_channels([entry_of(row, folders, where, decimal_comma) for where, row in rows], rows)
+    return with_channels([entry_of(row, folders, where, marks) for where, row in rows], rows)
 
 
 def _folder_entries(folder: Path, needs_text: bool) -> Iterable[Entry]:
@@ -48,7 +58,9 @@ def _folder_entries(folder: Path, needs_text: bool) -> Iterable[Entry]:
 
 def is_manifest(path: Path) -> bool:
     """For commands that take audio too. Of folders, only Kaldi's count: a Hugging Face one holds its audio."""
-    return os.path.exists(path / "wav.scp") or path.suffix.lower() in _SUFFIXES  # noqa: PTH110 - it never raises
+    if os.path.isdir(path):  # noqa: PTH112 - unlike Path.is_dir, it never raises
+        return os.path.exists(path / "wav.scp")  # noqa: PTH110
+    return path.suffix.lower() in _SUFFIXES
 
 
 def read_manifest(path: str | Path, *, needs_text: bool = True) -> list[Entry]:

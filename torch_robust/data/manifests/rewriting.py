@@ -82,10 +82,13 @@ def _json(source: Path, text: str, target: Path, replacement: Replacement) -> It
     yield target, file.text()
 
 
+def kaldi_tables(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.glob("*")) if _KALDI_TABLES.fullmatch(path.name) and path.is_file()]
+
+
 def _kaldi(source: Path, output: Path, replacement: Replacement) -> Iterator[tuple[Path, str]]:
-    for path in sorted(source.iterdir()):
-        if _KALDI_TABLES.fullmatch(path.name) and path.is_file():
-            yield output / path.name, read_text(path)
+    for path in kaldi_tables(source):
+        yield output / path.name, read_text(path)
     lines = []
     for _, line in numbered_lines(read_text(source / "wav.scp")):
         key, *cell = line.split(maxsplit=1)
@@ -106,3 +109,10 @@ def rewritten(manifest: Path, output: Path, replacement: Replacement) -> dict[Pa
             texts = {target: _table(manifest, text, target, replacement)}
     files = {path: text.encode(errors="surrogateescape") for path, text in texts.items()}
     return {path: gzip.compress(text, mtime=0) if path.suffix == ".gz" else text for path, text in files.items()}
+
+
+def recordings_of(manifest: Path) -> list[Path]:
+    """All that ``rewritten`` replaces. Kaldi and Lhotse may list some that no utterance uses."""
+    found: dict[Path, Path] = {}
+    rewritten(manifest, Path.cwd(), lambda recording: found.setdefault(recording, recording))
+    return list(found)

@@ -65,7 +65,7 @@ class Table:
             raise ValueError(f"{self.path}, line {self.header_line}: the column {repeated[0]!r} appears twice")
         for number, line in enumerate(self.lines[: self.header_line - 1], 1):
             cells = self._cells(line, self.delimiter)
-            if len(cells) == len(self.header) > 1 and is_file(self._path_cell(cells), self.folders):
+            if len(cells) > 1 and names_recording(self._path_cell(cells), self.folders):
                 raise ValueError(f"{self.path}, line {number}: a row stands above the header; move the header up")
 
     def _path_cell(self, cells: list[str]) -> str:
@@ -99,7 +99,8 @@ class Table:
             or not self._is_header(cells, needs_text=False)
         ):
             return False
-        if [meaning(cell) for cell in cells if cell.strip()] != self._meanings:
+        meanings = [meaning(cell) for cell in cells if cell.strip()]
+        if meanings[: len(self._meanings)] != self._meanings[: len(meanings)]:
             raise ValueError(f"{where}: a second header with other columns; give each table its own file")
         return True
 
@@ -110,6 +111,8 @@ class Table:
             return False
         path = self._path_cell(cells)
         if re.search(r"\.[A-Za-z]\w{1,3}$", path) or is_file(path, self.folders):
+            return False
+        if label != path and not re.fullmatch(r"([\d.,:]+( \w+)?)?", path):
             return False
         row = dict(zip(self.header, cells, strict=False))
         text = next((row[name].strip() for name in columns_for(row, "text")), "")

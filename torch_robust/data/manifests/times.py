@@ -27,6 +27,7 @@ _ANY_TIME = re.compile(
 )
 _ALIGNMENT = re.compile(r"\b(phn|phone|phoneme|wrd|word|token|char) (start|begin|onset|offset|end|stop)( ?time)?s\b")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_TIME = re.compile(r"\+?(\d++:){0,2}(?=[.,]?\d)\d*+((?P<mark>[.,])\d*+)?([eE][+-]?\d+)?")
 _LONGEST_TIME = 200  # Characters.
 _POSITION = re.compile(r"(start:|stop:|[\d\s.,:;\[\]()>\u2013-])*\d[\d\s\])]*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[.-]\d\d?[.-]\d{4}|\d{10}")
@@ -58,41 +59,39 @@ def _is_position(value: Any) -> bool:
     return bool(_POSITION.fullmatch(text)) and not _DATE.match(text)
 
 
-def has_decimal_commas(rows: Iterable[Mapping[str, Any]]) -> bool:
-    """Whether some time, such as 0,25, has a comma that cannot mark thousands."""
+def decimal_marks_of(rows: Iterable[Mapping[str, Any]], delimiter: str) -> str:
+    """Those that some time, such as 0,25, shows not to mark thousands."""
+    marks = {","} if delimiter == ";" else set()  # Spreadsheets use semicolons where the comma is taken.
     for row in rows:
         for column in itertools.chain(*_time_columns(tuple(row)).values()):
             time = str(row[column.name]).strip()
-            if re.fullmatch(r"[\d:]+,\d+", time) and not _THOUSANDS.fullmatch(time):
-                return True
-    return False
+            if (found := _TIME.fullmatch(time)) and found["mark"] and not _THOUSANDS.fullmatch(time):
+                marks.add(found["mark"])
+    return "".join(marks) or ("," if delimiter in ("\t", "|") else "")
 
 
-def _may_mark_thousands(text: str, unit: str, decimal_comma: bool) -> bool:
+def _may_mark_thousands(text: str, unit: str, decimal_marks: str) -> bool:
     """Milliseconds and samples are often in the thousands and seldom have fractions, unlike seconds."""
     if not (found := _THOUSANDS.fullmatch(text)):
         return False
-    if found[1] == ",":
-        return unit != "seconds" or not decimal_comma
-    return unit != "seconds" and decimal_comma
+    if unit == "seconds":
+        return found[1] == "," and "," not in decimal_marks
+    return found[1] == "," or "." not in decimal_marks
 
 
-def _number(value: Any, column: _Column, where: str, decimal_comma: bool) -> float:
-    name = column.name
+def _number(value: Any, column: _Column, where: str, decimal_marks: str) -> float:
+    name, unit = column
     text = cell_text(value, name, where)
-    if isinstance(value, str) and _may_mark_thousands(text, column.unit, decimal_comma):
+    if isinstance(value, str) and _may_mark_thousands(text, unit, decimal_marks):
         raise ValueError(
             f"{where}: {name} is {text!r}, which is ambiguous; write {text[:-4]}{text[-3:]} or "
             f"{text[:-4]}.{text[-3:]}0, whichever it means"
         )
-    total = 0.0
-    try:
-        for part in text.replace(",", ".").split(":", 2):
-            total = 60 * total + float(part)
-    except ValueError:
-        total = math.nan
-    if not 0 <= total < math.inf or text.startswith("-"):
-        raise ValueError(f"{where}: {name} is {text!r}; give seconds, such as 1.25")
+    total = math.nan
+    if _TIME.fullmatch(text) and (unit == "seconds" or ":" not in text):
+        total = functools.reduce(lambda larger, part: 60 * larger + part, map(float, text.replace(",", ".").split(":")))
+    if not total < math.inf:
+        raise ValueError(f"{where}: {name} is {text!r}; give {unit} as a plain number, such as 1.25")
     return total
 
 
@@ -138,13 +137,13 @@ def _count_samples(numbers: Mapping[str, float], where: str) -> bool:
 
 
 def span_of(
-    row: Mapping[str, Any], sample_rate: Callable[[], int], where: str, decimal_comma: bool
+    row: Mapping[str, Any], sample_rate: Callable[[], int], where: str, decimal_marks: str
 ) -> tuple[float, float | None]:
     """The start and end in seconds. ``sample_rate`` is called only for times in samples."""
     columns = _chosen(row, where)
     if len(columns) < 2:  # Two of the three fix the span, and any further times only repeat it.
         _refuse_other_times(row, where)
-    numbers = {role: _number(row[column.name], column, where, decimal_comma) for role, column in columns.items()}
+    numbers = {role: _number(row[column.name], column, where, decimal_marks) for role, column in columns.items()}
     units = {role: column.unit for role, column in columns.items()}
     if set(units.values()) == {"seconds"} and _count_samples(numbers, where):
         units |= {"start": "samples", "end": "samples"}

@@ -73,15 +73,19 @@ class _Lengths:
         self.channels: dict[Path, int] = {}
         self.decoded: set[Path] = set()
 
+    def _decode(self, path: Path) -> None:
+        if path not in self.decoded:
+            with open_audio(path) as recording:
+                self.seconds[path] = recording.seconds()
+            self.decoded.add(path)
+
     def check(self, path: Path, entry: Entry) -> None:
         if path not in self.seconds:
             with open_audio(path) as recording:
                 self.channels[path] = recording.channels
                 self.seconds[path] = recording.rough_seconds()
-        if path not in self.decoded and max(entry.start, entry.end or 0) > self.seconds[path]:
-            with open_audio(path) as recording:
-                self.seconds[path] = recording.seconds()
-            self.decoded.add(path)
+        if max(entry.start, entry.end or 0) > self.seconds[path]:
+            self._decode(path)
         check_channel(path, self.channels[path], entry.channel)
         check_span(path, self.seconds[path], entry.start, entry.end)
         if entry.start >= self.seconds[path]:
@@ -100,6 +104,8 @@ class LazyUtterances(Sequence[Utterance]):
             for path in filter(None, (entry.path, entry.noisy)):
                 with _naming(entry):
                     lengths.check(path, entry)
+            if entry.noisy is not None and lengths.seconds[entry.noisy] != lengths.seconds[entry.path]:
+                read_entries([entry], sample_rate)  # It refuses the pair if the spans do differ.
             end = lengths.seconds[entry.path] if entry.end is None else entry.end
             samples = round(max(end - entry.start, 0) * sample_rate)
             self.outlines.append(Outline(entry.id, entry.words, entry.speaker, samples))

@@ -12,7 +12,8 @@ _VIEWS = "Reshape", "Squeeze", "Unsqueeze", "Flatten", "Identity"
 
 def _is_view(node: Any) -> bool:
     """Whether it only gives its input another shape, with at most one size that is not known yet."""
-    before, after = node.inputs[0].shape if node.inputs else None, node.outputs[0].shape
+    before = node.inputs[0].shape if node.inputs else None
+    after = node.outputs[0].shape
     if after is None or sum(not isinstance(size, int) for size in after) > 1 or 0 in after:
         return False
     if node.op_type == "Transpose" and before is not None:
