@@ -15,7 +15,7 @@ from torch_robust import FullMixture, MelFrontEnd, Mixture, SwitchingParams
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.frontends.spectral import SpectralFrontEnd
-from torch_robust.streaming import StreamingEnhancer
+from torch_robust.streaming import LiveFilter, StreamingEnhancer
 
 ROOT = Path(__file__).parents[1]
 TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
@@ -27,7 +27,7 @@ PACKAGES += " frontends"
 
 
 def _public():
-    names = {"StreamingEnhancer": StreamingEnhancer}
+    names = {"LiveFilter": LiveFilter, "StreamingEnhancer": StreamingEnhancer}
     for package in [torch_robust] + [importlib.import_module(f"torch_robust.{name}") for name in PACKAGES.split()]:
         names |= {name: getattr(package, name) for name in package.__all__}
     return {name: value for name, value in names.items() if callable(value)}

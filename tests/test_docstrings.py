@@ -45,6 +45,7 @@ def test_arguments_and_results_are_explained(name):
     call = value
     if inspect.isclass(value):
         call = value.forward if issubclass(value, nn.Module) else value.__call__
+        call = getattr(value, "process", call)
         if call is nn.Module.forward:
             return
         explained, taken = described(call, inspect.getdoc(call))

@@ -1,13 +1,14 @@
 import math
 
 import pytest
+import soundfile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_robust.data import add_noise, an4, an4_digits, demo, digits
+from torch_robust.data import Utterance, add_noise, an4, an4_digits, corpora, demo, digits
 from torch_robust.data.corpora import DIGITS, words_of
-from torch_robust.data.mixing import handset
+from torch_robust.data.mixing import handset, pauses_of
 from torch_robust.data.noises import SYNTHETIC, load_noises, seeded, varied_noise
 
 
@@ -54,3 +55,16 @@ def test_an4_digits_are_digits_of_other_speakers(recordings):
     train, dev, test = an4_digits(8000)
     assert not train and set(words_of(dev + test)) == set(DIGITS)
     assert len(words_of(test)) == 612 and not {item.speaker for item in dev} & {item.speaker for item in test}
+
+
+def test_pauses_are_found_and_laid_under_half_of_the_training_strings(tmp_path):
+    speech = torch.cat([torch.randn(8000), torch.full((8000,), 0.01), torch.randn(8000)])
+    assert torch.equal(pauses_of(speech, 8000), torch.full((6400,), 0.01))
+    speech[8000:16000] = 0.01 * torch.randn(8000)
+    soundfile.write(tmp_path / "a.wav", speech, 8000, "FLOAT")
+    strings = [Utterance(str(index), torch.zeros(9000), (), "") for index in range(4)]
+    levels = [float(string.waveform.std()) for string in corpora._over_pauses(strings, tmp_path, 8000, 0)]
+    assert levels == pytest.approx([0, 0.01 * corpora.ACTIVE_RMS] * 2, rel=0.1)
+    soundfile.write(tmp_path / "a.wav", speech[:8000], 8000, "FLOAT")
+    with pytest.raises(ValueError, match="no speech with pauses"):
+        corpora._over_pauses(strings, tmp_path, 8000, 0)

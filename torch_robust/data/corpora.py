@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust.data import sources
-from torch_robust.data.audio import read_audio
-from torch_robust.data.mixing import active_power, pick, uniform
+from torch_robust.data.audio import audio_files, read_audio
+from torch_robust.data.mixing import active_power, excerpt, pauses_of, pick, uniform
 from torch_robust.data.noises import seeded
 
 DIGITS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
@@ -132,13 +132,35 @@ def isolated_digits(sample_rate: int) -> Corpus:
     return Corpus(**parts)
 
 
-def digits(sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45)) -> Corpus:
+def _over_pauses(strings: Sequence[Utterance], source: Path, sample_rate: int, seed: int) -> list[Utterance]:
+    """Every other string gets the pauses of one recording, as loud beside the speech as they were there."""
+    found = []
+    for file in audio_files(source) if source.is_dir() else [source]:
+        recording = _levelled(Utterance("", read_audio(file, sample_rate), (), ""), sample_rate)
+        if len(quiet := pauses_of(recording.waveform, sample_rate)) > sample_rate / 5:
+            found.append(quiet)
+    if not found:
+        raise ValueError(f"{source} holds no speech with pauses of 0.2 s; give recordings that have not been trimmed")
+    generator = seeded("pauses", seed)
+    result = list(strings)
+    for index in range(1, len(strings), 2):
+        waveform = strings[index].waveform
+        background = excerpt(found[pick(len(found), generator)], len(waveform), generator)
+        result[index] = strings[index]._replace(waveform=waveform + background)
+    return result
+
+
+def digits(
+    sample_rate: int, *, seed: int = 0, train_background: Sequence[float] = (45, 45), pauses: str | None = None
+) -> Corpus:
     """Connected strings of ``isolated_digits``, over a faint white background.
 
     Args:
         sample_rate: To resample to.
         seed: Decides which takes are joined.
         train_background: The range of dB below the speech in which training backgrounds lie.
+        pauses: A file or folder of any speech. Its pauses, with their breath and room tone, are laid under half of
+            the training strings, so that the models learn that these are no words.
 
     Returns:
         Strings of one to five digits, with each take used once.
@@ -147,7 +169,10 @@ def digits(sample_rate: int, *, seed: int = 0, train_background: Sequence[float]
         >>> sum(len(string.words) for string in digits(8000).test)  # Needs the recordings.
         300
     """
-    return _strings(isolated_digits(sample_rate), sample_rate, seed, train_background)
+    corpus = _strings(isolated_digits(sample_rate), sample_rate, seed, train_background)
+    if pauses is None:
+        return corpus
+    return corpus._replace(train=_over_pauses(corpus.train, Path(pauses).expanduser(), sample_rate, seed))
 
 
 def demo_takes(sample_rate: int) -> Corpus:

@@ -1,4 +1,4 @@
-"""What every front end offers. The commands, streaming and export use nothing else."""
+"""What every front end offers. The commands and ``StreamingEnhancer`` use nothing else."""
 
 import abc
 from collections.abc import Sequence
