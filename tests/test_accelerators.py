@@ -116,6 +116,34 @@ def test_that_holds_at_the_default_sizes_too(name, launches):
     assert short[0] > 0 and (long <= 3 * short).all()
 
 
+@pytest.mark.parametrize(
+    "name", ["tracker", "tracker stream", "dynamic", "cluster", "correlation", "decoding", "switching", "AR-SLDS"]
+)
+def test_no_batch_size_or_length_needs_another_kernel(name, monkeypatch):
+    triton = pytest.importorskip("triton")
+    from benchmarks.compile_triton import compiling_instead_of_launching
+
+    keys = set()
+    monkeypatch.setattr(
+        triton.JITFunction, "_call_hook", lambda kernel, hook, key, *_, **__: not keys.add((kernel, key))
+    )
+    name_of = dispatch.Op._module_name
+    monkeypatch.setattr(dispatch.Op, "_module_name", lambda op, _, arguments: name_of(op, "triton", arguments))
+    monkeypatch.setattr(dispatch, "_broken", set())
+    make, call = FULL_SIZE[name.removesuffix(" stream")]
+    module = make()
+    sizes = []
+    with compiling_instead_of_launching(80):
+        for batch, frames in [(3, 101), (1, 16), (16, 32), (2, 1), (32, 160), (5, 17)]:
+            counts(Launches(), module, in_two_chunks if "stream" in name else call, (batch, frames, 23))
+            sizes.append(len(keys))
+    assert 0 < sizes[0] == sizes[-1]
+
+
+def in_two_chunks(tracker, x, lengths):
+    return tracker(x, state=clean(tracker, x, lengths).state)
+
+
 class Tf32(TorchDispatchMode):
     """Rounds the factors of float32 matrix products to 10 bits, as a GPU does."""
 

@@ -1,9 +1,11 @@
 """A digest of everything that makes a module, or any other value, what it is."""
 
 import dataclasses
+import functools
 import hashlib
 import pickle
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -47,4 +49,14 @@ def fingerprint(*values: object) -> str:
     digest = hashlib.sha256()
     for piece in _pieces(values):
         digest.update(piece)
+    return digest.hexdigest()
+
+
+@functools.cache
+def source_digest(*packages: str) -> str:
+    """Of the code in some of this library's packages. What is built from it is cached under this name."""
+    digest = hashlib.sha256()
+    for package in packages:
+        for path in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -13,27 +13,16 @@ import torch
 from torch_robust._utils import checks, extras, storage
 from torch_robust._utils.console import say
 from torch_robust._utils.files import atomic
+from torch_robust._utils.fingerprint import fingerprint, source_digest
 from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.exporting import LIBRARIES, runner
 from torch_robust.frontends.exporting.graphs import STEP_RATES, Step
 from torch_robust.frontends.loading import RECOMMENDED_LIVE, load_front_end, named_folder
 
-_SOURCES = "frontends", "features"
-
-
-@functools.cache
-def _code_digest() -> bytes:
-    """Of all that shapes a graph, so that no upgrade ever runs an old one."""
-    digest = hashlib.sha256()
-    for package in _SOURCES:
-        for path in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.digest()
-
 
 def _cached_graph(folder: Path, description: bytes, sample_rate: int) -> bytes:
     """A file ends in its own checksum, and one that is damaged is made again."""
-    key = hashlib.sha256(_code_digest() + description).hexdigest()[:24]
+    key = fingerprint(source_digest("frontends", "features"), description)[:24]
     path = Path(pooch.os_cache("torch_robust")) / "steps" / f"{key}-{sample_rate}"
     with contextlib.suppress(OSError):
         content = path.read_bytes()

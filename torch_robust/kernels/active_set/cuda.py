@@ -6,7 +6,7 @@ import triton.language as tl
 
 from torch_robust.kernels.active_set import layout
 from torch_robust.kernels.active_set.layout import Arguments, Outputs, first_guess
-from torch_robust.kernels.runtime.cuda import pointers
+from torch_robust.kernels.runtime.cuda import entry_point, pointers
 from torch_robust.kernels.runtime.tiled import Tile
 
 PATIENCE = tl.constexpr(layout.PATIENCE)
@@ -31,7 +31,7 @@ def _eliminate(
     return offsets
 
 
-@triton.jit
+@entry_point("matrices")
 def search_kernel(arguments: "Tile", guesses: "Tile", size: "Tile", matrices: "Tile", BLOCK: tl.constexpr) -> "Tile":
     all_offsets, all_fixed, all_bounded, covariances = arguments
     problem = tl.program_id(0).to(tl.int64)

@@ -25,7 +25,9 @@ def launch_settings(arguments: Arguments, warps: int = 4) -> dict[str, Any]:
     block_d = triton.next_power_of_2(bands)
     return {
         "model": (*model, arguments.step),
-        "sizes": (rows, size, layout.visited(arguments), bands, size if weight_rows > 1 else 0),
+        "rows": rows,
+        "weight_stride": size if weight_rows > 1 else 0,
+        "dimensions": (size, layout.visited(arguments), bands),
         "ITERATIONS": arguments.iterations,
         "LISTED": listed,
         "SCORES": arguments.keep_scores,

@@ -22,7 +22,7 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     load_frame,
     load_speech,
 )
-from torch_robust.kernels.runtime.cuda import shared
+from torch_robust.kernels.runtime.cuda import entry_point, shared
 from torch_robust.kernels.runtime.tiled import Tile
 
 next_shift_adjoint = shared(cell.next_shift_adjoint)
@@ -188,14 +188,15 @@ def backward_tile(
         tl.debug_barrier()
 
 
-@triton.jit
+@entry_point("rows", "weight_stride", "row_count")
 def backward_kernel(
-    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", sizes: "Tile", row_count: "Tile",
-    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
-    ORDERED: tl.constexpr,
+    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", weight_stride: "Tile",
+    dimensions: "Tile", row_count: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
+    BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, ORDERED: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """With ``ORDERED``, no two programs add to one address: each has its own rows, and its own copy of the rest."""
-    _rows, _size, width, _bands, _weight_stride = sizes
+    size, width, bands = dimensions
+    sizes = rows, size, width, bands, weight_stride
     part = tl.program_id(0).to(tl.int64)
     for first_slot in range(tl.program_id(1) * BLOCK_K, width, tl.num_programs(1) * BLOCK_K):
         backward_tile(

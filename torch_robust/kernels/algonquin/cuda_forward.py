@@ -16,6 +16,7 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     load_frame,
     load_speech,
 )
+from torch_robust.kernels.runtime.cuda import entry_point
 from torch_robust.kernels.runtime.tiled import Tile
 
 
@@ -113,9 +114,11 @@ def forward_row(
         _store_average(target + CHANNEL_INFORMATION * plane, weights, info_u, in_band)
 
 
-@triton.jit
+@entry_point("rows", "weight_stride")
 def forward_kernel(
-    model: "Tile", results: "Tile", sizes: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
-    SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    model: "Tile", results: "Tile", rows: "Tile", weight_stride: "Tile", dimensions: "Tile",
+    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
+    size, width, bands = dimensions
+    sizes = rows, size, width, bands, weight_stride
     forward_row(tl.program_id(0).to(tl.int64), model, results, sizes, ITERATIONS, LISTED, SCORES, BLOCK_K, BLOCK_D)

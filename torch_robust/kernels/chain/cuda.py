@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 
 from torch_robust.kernels.chain.layout import Arguments, Path
-from torch_robust.kernels.runtime.cuda import pointers
+from torch_robust.kernels.runtime.cuda import entry_point, pointers
 from torch_robust.kernels.runtime.tiled import Tile
 
 
@@ -15,12 +15,14 @@ def _leave(best: "Tile", leave: "Tile", target: "Tile", junction: "Tile") -> "Ti
     return tl.max(tl.where(target == junction, best + leave, -float("inf")), 0, return_indices=True)
 
 
-@triton.jit
-def search_kernel(arguments: "Tile", path: "Tile", origins: "Tile", sizes: "Tile", BLOCK: tl.constexpr) -> "Tile":
+@entry_point("time", "size", "graphs")
+def search_kernel(
+    arguments: "Tile", path: "Tile", origins: "Tile", time: "Tile", columns: "Tile", size: "Tile", graphs: "Tile",
+    BLOCK: tl.constexpr,
+) -> "Tile":  # fmt: skip
     """``origins[t, n]`` gets the node before n, or minus one less that node where n was entered from a junction."""
     scores, lengths, states, stays, advances, enters, leaves, sources, targets, finals = arguments
     nodes, entered, totals = path
-    time, columns, size, graphs = sizes
     item = tl.program_id(0).to(tl.int64)
     node = tl.arange(0, BLOCK)
     real = node < size
@@ -70,4 +72,6 @@ def search(arguments: Arguments, path: Path) -> None:
     block = max(32, triton.next_power_of_2(size))
     sizes = time, columns, size, graphs
     with torch.cuda.device_of(origins):
-        search_kernel[(batch,)](pointers(arguments), tuple(path), origins, sizes, block, num_warps=min(32, block // 32))
+        search_kernel[(batch,)](
+            pointers(arguments), tuple(path), origins, *sizes, block, num_warps=min(32, block // 32)
+        )

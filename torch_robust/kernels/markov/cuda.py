@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from torch_robust.kernels.markov.layout import Arguments, Gradients, Outputs
-from torch_robust.kernels.runtime.cuda import pointers
+from torch_robust.kernels.runtime.cuda import entry_point, pointers
 from torch_robust.kernels.runtime.tiled import Tile
 
 _TILE = 2048
@@ -33,12 +33,12 @@ def _routes(
     return filtered, filtered + tl.load(transitions + source * size + state, (source < size) & (state < size), -1e30)
 
 
-@triton.jit
+@entry_point("time", "models")
 def forward_kernel(
-    arguments: "Tile", predicted: "Tile", sizes: "Tile", ROWS: tl.constexpr, BLOCK: tl.constexpr
-) -> "Tile":
+    arguments: "Tile", predicted: "Tile", time: "Tile", size: "Tile", models: "Tile", ROWS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> "Tile":  # fmt: skip
     evidence, initial, transitions, lengths = arguments
-    time, size, models = sizes
     item = tl.program_id(0).to(tl.int64)
     state = tl.arange(0, BLOCK)[None, :]
     transitions += item % models * size * size
@@ -62,15 +62,14 @@ def forward_kernel(
         following = peak + tl.log(tl.sum(masses * tl.exp(peaks - peak), 0, keep_dims=True))
 
 
-@triton.jit
+@entry_point("time", "models")
 def backward_kernel(
-    arguments: "Tile", predicted: "Tile", d_predicted: "Tile", gradients: "Tile", sizes: "Tile", ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
+    arguments: "Tile", predicted: "Tile", d_predicted: "Tile", gradients: "Tile", time: "Tile",
+    size: "Tile", models: "Tile", ROWS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """Each sequence has its own gradient in the transitions, so that no two programs add to one address."""
     evidence, _initial, transitions, lengths = arguments
     d_evidence, d_initial, d_transitions = gradients
-    time, size, models = sizes
     item = tl.program_id(0).to(tl.int64)
     state = tl.arange(0, BLOCK)[None, :]
     real = state < size
@@ -103,7 +102,9 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
     rows = min(block, _TILE // block)
     return {
         "arguments": pointers(arguments),
-        "sizes": (time, size, len(arguments.transitions)),
+        "time": time,
+        "size": size,
+        "models": len(arguments.transitions),
         "ROWS": rows,
         "BLOCK": block,
         "num_warps": max(1, rows * block // 128),

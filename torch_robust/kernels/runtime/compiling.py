@@ -8,6 +8,8 @@ from typing import Any
 from numba import njit
 from numba.core import event
 
+from torch_robust._utils.fingerprint import source_digest
+
 _jit: Any = functools.partial(njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
@@ -34,6 +36,8 @@ event.register("numba:compile", _notice)
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL. Numba caches beside the source, or else in the user's cache folder."""
+    # Numba names its cache by this, and would itself notice only a change to the function's own file.
+    function.__qualname__ += f"_{source_digest('kernels')[:12]}"
     try:
         compiled = _jit(function, nogil=True, cache=True, **options)
     except RuntimeError:  # Neither folder is writable.

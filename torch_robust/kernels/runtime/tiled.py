@@ -8,8 +8,8 @@ which becomes ``tiles_cpu`` or ``tiles_cuda`` when the function is compiled; the
 - On a GPU several lanes run the same code on different indices. A loop over states is therefore written
   ``for first in range(0, count, tiles.width(like))``, with ``state = tiles.lanes(first, count, like)``, and only sizes
   and settings may decide an ``if``.
-- An entry point is ``function(worker, workers, like, *arguments)``, and takes every ``workers``-th task. ``like``
-  carries N and the precision.
+- An entry point is ``function(worker, workers, like, sizes, *arguments)``, and takes every ``workers``-th task.
+  ``like`` carries N and the precision. Only the first three ``sizes`` may follow the batch's size and length.
 """
 
 import dis

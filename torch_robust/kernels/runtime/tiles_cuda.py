@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_robust.kernels.runtime.cuda import entry_point
 from torch_robust.kernels.runtime.tiled import Tile, translated
 
 _MOST_WORKERS = 256  # About two for each multiprocessor. Each has scratch memory of its own.
@@ -163,12 +164,13 @@ def any_lane(condition: "Tile") -> "Tile":
     return tl.max(condition.to(tl.int32)) > 0
 
 
-@triton.jit
+@entry_point("first", "second", "third")
 def tiled_kernel(
-    sample: "Tile", arguments: "Tile", ENTRY: tl.constexpr, LANES: tl.constexpr, SIZE: tl.constexpr
-) -> "Tile":
+    sample: "Tile", first: "Tile", second: "Tile", third: "Tile", other_sizes: "Tile", arguments: "Tile",
+    ENTRY: tl.constexpr, LANES: tl.constexpr, SIZE: tl.constexpr,
+) -> "Tile":  # fmt: skip
     like = tl.zeros((LANES, SIZE, SIZE), sample.dtype.element_ty)
-    ENTRY(tl.program_id(0).to(tl.int64), tl.num_programs(0), like, *arguments)
+    ENTRY(tl.program_id(0).to(tl.int64), tl.num_programs(0), like, (first, second, third) + other_sizes, *arguments)  # noqa: RUF005
 
 
 @functools.cache
@@ -186,6 +188,8 @@ def run(entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arg
     lanes = min(triton.next_power_of_2(lanes), max(1, _MOST_CELLS // cells))
     lanes = max(lanes, 2)  # With one, Triton's compiler fails on the tiles of a single cell.
     warps = min(8, max(1, lanes * cells // _CELLS_PER_WARP))
+    sizes, *others = arguments
+    flat = like, *sizes[:3], sizes[3:], tuple(others)
     with torch.cuda.device_of(like):
         # With one stage, Triton moves no load ahead of the store that it depends on.
-        tiled_kernel[(workers,)](like, arguments, _compiled(entry), lanes, size, num_warps=warps, num_stages=1)
+        tiled_kernel[(workers,)](*flat, _compiled(entry), lanes, size, num_warps=warps, num_stages=1)

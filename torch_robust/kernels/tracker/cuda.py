@@ -18,7 +18,7 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     NOISE_SQUARE,
     NOISE_VARIANCE,
 )
-from torch_robust.kernels.runtime.cuda import pointers, shared
+from torch_robust.kernels.runtime.cuda import entry_point, pointers, shared
 from torch_robust.kernels.runtime.tiled import Tile
 from torch_robust.kernels.tracker import cell, layout
 from torch_robust.kernels.tracker.layout import Arguments, Gradients, Outputs, State
@@ -85,16 +85,18 @@ def _accumulated(
     return frames, first, second
 
 
-@triton.jit
+@entry_point("rows", "weight_stride", "time", "position", "blocks")
 def forward_kernel(
-    model: "Tile", results: "Tile", sizes: "Tile", counted: "Tile", states: "Tile", schedule: "Tile",
-    log_forgetting: "Tile", floor: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
-    BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    model: "Tile", results: "Tile", rows: "Tile", weight_stride: "Tile", dimensions: "Tile", counted: "Tile",
+    states: "Tile", time: "Tile", position: "Tile", block: "Tile", blocks: "Tile",
+    log_forgetting: "Tile", floor: "Tile",
+    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     planes, _log_weights, _speech, _likelihood, _coolness, _valid, _shortlist, _step = model
     moments, _tempered, _untempered, _scores = results
-    rows, _size, _width, bands, _weight_stride = sizes
-    _time, _position, _block, blocks = schedule
+    size, width, bands = dimensions
+    sizes = rows, size, width, bands, weight_stride
+    schedule = time, position, block, blocks
     band = tl.arange(0, BLOCK_D)
     plane = tl.cast(rows, tl.int64) * bands
     mean, variance, sums = _load_state(states, 0, band, bands)
@@ -122,18 +124,20 @@ def _add(target: "Tile", value: "Tile", real: "Tile") -> "Tile":
     tl.atomic_add(target, value, real, sem="relaxed")
 
 
-@triton.jit
+@entry_point("rows", "weight_stride", "time", "position", "blocks")
 def backward_kernel(
-    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", sizes: "Tile", counted: "Tile",
-    states: "Tile", d_states: "Tile", d_start: "Tile", schedule: "Tile", log_forgetting: "Tile", floor: "Tile",
+    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", weight_stride: "Tile",
+    dimensions: "Tile", counted: "Tile", states: "Tile", d_states: "Tile", d_start: "Tile", time: "Tile",
+    position: "Tile", block: "Tile", blocks: "Tile", log_forgetting: "Tile", floor: "Tile",
     ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """Each utterance has its own copy of the shared gradients, so the result repeats exactly."""
     moments, _tempered, _untempered, _scores = results
     d_moments, _d_tempered, _d_untempered, _d_scores = d_results
     d_planes, _d_log_weights, _d_speech, _d_likelihood, _d_coolness = gradients
-    rows, _size, width, bands, _weight_stride = sizes
-    _time, _position, _block, blocks = schedule
+    size, width, bands = dimensions
+    sizes = rows, size, width, bands, weight_stride
+    schedule = time, position, block, blocks
     band = tl.arange(0, BLOCK_D)
     real = band < bands
     plane = tl.cast(rows, tl.int64) * bands
@@ -186,9 +190,12 @@ def _results(outputs: Outputs) -> tuple[Tensor, ...]:
 def _settings(arguments: Arguments, rows: algonquin.Arguments, outputs: Outputs) -> dict[str, Any]:
     return algonquin_cuda.launch_settings(rows, _WARPS) | {
         "results": _results(outputs),
-        "counted": arguments.counted.contiguous(),
+        "counted": pointers((arguments.counted,))[0],
         "states": outputs.states,
-        "schedule": (arguments.noisy.shape[1], arguments.position, arguments.block, layout.block_count(arguments)),
+        "time": arguments.noisy.shape[1],
+        "position": arguments.position,
+        "block": arguments.block,
+        "blocks": layout.block_count(arguments),
         "log_forgetting": arguments.log_forgetting,
         "floor": arguments.floor,
         "num_stages": 1,  # Triton then moves no load ahead of the store that it depends on.
