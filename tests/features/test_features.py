@@ -4,9 +4,11 @@ import torch
 import torchaudio
 from torch.testing import assert_close
 
+from tests.helpers import python
 from torch_robust import MelFrontEnd, functional
 from torch_robust.environment import QuietFramesNoise
-from torch_robust.features import RecognizerFeatures
+from torch_robust.features import RecognizerFeatures, filterbanks
+from torch_robust.features.cepstra import dct_matrix
 from torch_robust.features.resynthesis import apply_gain
 
 
@@ -21,7 +23,7 @@ def test_log_mel_matches_kaldi(rate, bands):
     assert_close(log_mel[0], expected, atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize(("rate", "bands"), [(8000, None), (16000, None), (16000, 80), (44100, 80)])
+@pytest.mark.parametrize(("rate", "bands"), [(8000, None), (16000, None), (16000, 80), (16000, 128), (44100, 80)])
 def test_the_kaldi_preset_equals_kaldi_at_its_defaults(rate, bands):
     waveform = torch.cat([0.1 * torch.randn(1, rate // 2) + 0.05, torch.zeros(1, rate // 4)], 1)
     expected = torchaudio.compliance.kaldi.fbank(32768 * waveform, sample_frequency=rate, num_mel_bins=bands or 23)
@@ -73,3 +75,28 @@ def test_gain_lands_at_its_time_and_frequency(rate):
     cleaned = apply_gain(low + high, gain, frames, front_end, sample_rate=rate)
     assert (cleaned - low - high)[0, (time > 0.05) & (time < 0.48)].abs().max() < 0.02
     assert (cleaned - low)[0, (time > 0.52) & (time < 0.95)].abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("bands", "size", "rate", "low"), [(23, 256, 8000, 64), (40, 512, 16000, 64), (80, 400, 16000, 0)]
+)
+def test_filters_and_cosines_equal_torchaudios(bands, size, rate, low):
+    filters, centres = torchaudio.compliance.kaldi.get_mel_banks(bands, size, rate, low, rate / 2, 100, -500, 1.0)
+    found = filterbanks.kaldi_filters(bands, size, rate, low, rate / 2)
+    assert_close((found[0][:-1], found[1]), (filters.T, centres.flatten()), atol=0, rtol=0)
+    expected = torchaudio.functional.melscale_fbanks(size // 2 + 1, low, rate / 2, bands, rate, "slaney", "slaney")
+    assert_close(filterbanks.slaney_filters(bands, size, rate, low, rate / 2), expected, atol=0, rtol=0)
+    assert_close(dct_matrix(bands, 13), torchaudio.functional.create_dct(13, bands, "ortho"), atol=0, rtol=0)
+
+
+def test_nothing_needs_a_torchaudio_that_fits_this_torch():
+    program = """
+import importlib, sys, torch
+torch.version.cuda = "11.8"
+import torch_robust
+for name in ("data", "experiments.run", "commands.enhance.command", "commands.transcribe", "streaming"):
+    importlib.import_module(f"torch_robust.{name}")
+torch_robust.RobustFrontEnd.pretrained(name="general", preset="whisper")(torch.zeros(1, 8000))
+print("torchaudio" in sys.modules)
+"""
+    assert python("-c", program).strip() == "False"

@@ -1,8 +1,9 @@
 """Cepstra, time derivatives and mean normalisation: the linear maps between log mel and a recogniser."""
 
+import math
+
 import torch
 from torch import Tensor
-from torchaudio.functional import create_dct
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module, narrowed
@@ -14,7 +15,10 @@ REACH = 2  # Frames either side in the regression that gives a derivative.
 
 def dct_matrix(bands: int, count: int) -> Tensor:
     """``(bands, count)`` with orthonormal columns, so its transpose is its pseudo-inverse."""
-    return create_dct(checks.integer("cepstra", count, 1, bands), bands, "ortho").contiguous()
+    orders = torch.arange(float(checks.integer("cepstra", count, 1, bands)))
+    cosines = (math.pi / bands * (torch.arange(float(bands))[:, None] + 0.5) * orders).cos()
+    cosines[:, 0] *= 1 / math.sqrt(2)
+    return cosines * math.sqrt(2 / bands)
 
 
 def _regression(like: Tensor) -> Tensor:

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torchaudio.compliance.kaldi import get_mel_banks
-from torchaudio.functional import melscale_fbanks
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
@@ -14,7 +12,7 @@ from torch_robust._utils.exporting import exporting_to_onnx
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
-from torch_robust.features import centred, fourier
+from torch_robust.features import centred, filterbanks, fourier
 
 POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence reaches it.
 
@@ -146,7 +144,8 @@ class MelFrontEnd(Float32Module):
         if convention == "whisper":
             size = self.width + self.width % 2
         filters, centres = self._filterbank(size)
-        if empty := int((filters.sum(0) == 0).sum()):
+        empty = int((filters.sum(0) == 0).sum())
+        if empty and convention != "kaldi":  # Models are trained on its 128 bands, of which one is always at the floor.
             raise ValueError(
                 f"{empty} of {self.bands} mel bands hold no bin of the {size}-point FFT at {sample_rate} Hz; "
                 "use fewer bands, a higher low_hz or a longer window"
@@ -161,11 +160,10 @@ class MelFrontEnd(Float32Module):
 
     def _filterbank(self, size: int) -> tuple[Tensor, Tensor]:
         """``(bins, bands)`` filters, and their centres in Hz."""
-        edges = self.low_hz, self.high_hz
+        settings = self.bands, size, self.sample_rate, self.low_hz, self.high_hz
         if not self._normalises:
-            filters, centres = get_mel_banks(self.bands, size, self.sample_rate, *edges, 100.0, -500.0, 1.0)
-            return pad(filters, (0, 1)).T.contiguous(), centres.flatten()
-        filters = melscale_fbanks(size // 2 + 1, *edges, self.bands, self.sample_rate, "slaney", "slaney")
+            return filterbanks.kaldi_filters(*settings)
+        filters = filterbanks.slaney_filters(*settings)
         return filters, torch.fft.rfftfreq(size, 1 / self.sample_rate) @ filters / filters.sum(0)
 
     def _window(self) -> Tensor:
