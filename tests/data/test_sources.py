@@ -4,19 +4,45 @@ import functools
 import http.server
 import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from torch_robust.data import collections, isolated_digits, read_audio, read_speech, sources
+from torch_robust.data import collections, downloading, isolated_digits, read_audio, read_speech, sources
+
+
+class Handler(http.server.SimpleHTTPRequestHandler):
+    """It serves ranges, and first goes through the server's ``faults``."""
+
+    def do_GET(self):
+        fault = self.server.faults.pop(0) if self.server.faults else None
+        self.server.requests.append((self.path, self.headers["Range"]))
+        if isinstance(fault, int):
+            return self.send_error(fault)
+        content = b"<html>Please log in</html>" if fault in ("page", "disguised page") else None
+        content = content or Path(self.translate_path(self.path)).read_bytes()
+        version = f'"{hash(content)}"'
+        start = int(self.headers["Range"][6:-1]) if self.headers["If-Range"] == version else 0
+        self.send_response(206 if start else 200)
+        self.send_header("Content-Type", "text/html" if fault == "page" else "application/octet-stream")
+        self.send_header("Content-Length", len(content) - start)
+        self.send_header("ETag", version)
+        self.end_headers()
+        self.wfile.write(content[start : start + (1 << 16) if fault == "cut" else None])
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    handler = functools.partial(Handler, directory=tmp_path / "served")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.faults = []
+        server.requests = []
+        monkeypatch.setattr(downloading, "_FIRST_WAIT_SECONDS", 0)
+        monkeypatch.setattr(sources, "FILE_URL", f"http://127.0.0.1:{server.server_port}/{{commit}}/{{path}}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(sources, "ARCHIVE_URL", f"http://127.0.0.1:{server.server_port}/{{commit}}.zip")
         monkeypatch.setattr(sources.pooch, "os_cache", lambda name: tmp_path / "cache")
@@ -102,7 +128,37 @@ def test_a_collection_is_fetched_from_its_own_home_without_held_out_speakers(ser
 
 
 def test_dev_noise_is_kept_out_of_training(server, tmp_path, monkeypatch):
-    files = {f"samples/{name}.wav": hiss() for name in ("piano", "typing")}
-    archive = publish(tmp_path, collections.COLLECTIONS["freesound_samples"], files)
+    files = {f"samples/{name}.wav": hiss() for name in ("piano (live)", "typing")}
+    archive = publish(tmp_path, collections.COLLECTIONS["freesound_samples"]._replace(patterns=tuple(files)), files)
+    shutil.copytree(tmp_path / archive.commit / "repository", tmp_path / "served" / archive.commit)
     monkeypatch.setitem(collections.COLLECTIONS, "freesound_samples", archive)
-    assert [file.stem for file in read_speech.training_files("freesound_samples")] == ["piano"]
+    assert [file.stem for file in read_speech.training_files("freesound_samples")] == ["piano (live)"]
+    assert [path[-4:] for path, _ in server.requests] == [".wav", ".wav"]
+
+
+@pytest.fixture
+def digits(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "FSDD", publish(tmp_path, sources.FSDD, {"recordings/3_ann_0.wav": hiss(400_000)}))
+
+
+def test_a_download_goes_on_where_it_broke_off_even_in_a_later_run(server, digits):
+    server.faults += [503, *6 * ["cut"], *4 * [502]]
+    with pytest.raises(FileNotFoundError, match="502"):
+        sources.locate("fsdd")
+    assert (sources.locate("fsdd") / "recordings/3_ann_0.wav").exists()
+    assert server.requests[-1][1] == f"bytes={6 << 16}-" and len(server.requests) == 12
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("page", "web page"), ("disguised page", "no whole archive"), (404, "404")]
+)
+def test_a_wrong_answer_is_named_and_spoils_no_later_try(server, digits, fault, cause):
+    server.faults.append(fault)
+    with pytest.raises(FileNotFoundError, match=cause):
+        sources.locate("fsdd")
+    assert sources.locate("fsdd").is_dir() and len(server.requests) == 2
+
+
+def test_of_several_callers_one_downloads(server, digits):
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(sources.locate, 4 * ["fsdd"]))) == 1 == len(server.requests)

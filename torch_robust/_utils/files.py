@@ -79,15 +79,15 @@ def remove_abandoned(paths: Iterable[Path]) -> None:
                     path.unlink()
 
 
-def _lock(file: IO[bytes], path: Path) -> bool:
-    """False if another process holds the lock. Where there are no locks, none does."""
+def _lock(file: IO[bytes], path: Path, wait: bool) -> bool:
+    """False if another process holds the lock, or has just removed its file. Where there are no locks, none does."""
     if sys.platform == "win32":
         return True
     import fcntl
 
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())  # Its last holder may just have removed it.
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
     except OSError as error:
         return not isinstance(error, BlockingIOError | FileNotFoundError)
 
@@ -103,23 +103,35 @@ if sys.platform != "win32":
 
 
 @contextlib.contextmanager
+def locked(path: Path, wait: bool) -> Iterator[None]:
+    """Only one process at a time is within the block. The others wait, or are refused."""
+    while True:
+        with path.open("ab") as file:
+            if _lock(file, path, wait):
+                _held_locks.add(file)
+                try:
+                    yield
+                    return
+                finally:
+                    _held_locks.discard(file)
+                    with contextlib.suppress(OSError):
+                        path.unlink()
+        if not wait:
+            raise ValueError(f"another run is writing to {path.parent}; wait for it to end, or choose another folder")
+
+
+@contextlib.contextmanager
 def reserved(folder: Path) -> Iterator[None]:
     """Keep other runs out of an output folder. A run that writes nothing leaves no folder."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"the output must be a folder, but {folder} is a file")
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / ".lock"
-    with path.open("ab") as file:
-        if not _lock(file, path):
-            raise ValueError(f"another run is writing to {folder}; wait for it to end, or choose another folder")
-        _held_locks.add(file)
-        try:
+    try:
+        with locked(folder / ".lock", wait=False):
             remove_abandoned(folder.rglob(".*.partial"))
             yield
-        finally:
-            _held_locks.discard(file)
-            with contextlib.suppress(OSError):
-                path.unlink()
-                if is_new:
-                    folder.rmdir()
+    finally:
+        with contextlib.suppress(OSError):
+            if is_new:
+                folder.rmdir()

@@ -86,6 +86,7 @@ COLLECTIONS = {
             "train|typing",
         ),
         "148ce6ef87d1f3823ec91580209ddaf150b360098e3508a0cc82844dd7485af8",
+        by_file=True,
     ),
     "sonic_pi": Archive(
         "sonic-pi-net/sonic-pi",
@@ -103,6 +104,7 @@ COLLECTIONS = {
             "Surreptitious|The Haunting|Unknown|Wild Waters",
         ),
         "314de77a846084def0a2d83666733c72f4c7dac1e7358cffdb95199577d9eba6",
+        by_file=True,
     ),
     "songs": sources.LIBROSA._replace(
         patterns=_each("audio/{}.ogg", "Karissa_Hobbs_-_Lets_Go_Fishin|sorohanro_-_solo-trumpet-06"),
@@ -126,6 +128,7 @@ COLLECTIONS = {
         "00f7c700da43d38347f30a6ccebd86fcbc798e07",
         ("ulunas_onnx/onnx_models/ulunas_stream_simple.onnx",),
         "bb3f7ff4c3a2ccab6e6e03daaa67445413179ff5e99b9a29193fd34b8d32ffb2",
+        by_file=True,
     ),
 }
 COLLECTIONS["held_out_rooms"] = COLLECTIONS["rooms"]._replace(

@@ -9,7 +9,11 @@ import hashlib
 import io
 import itertools
 import os
-import tempfile
+import shutil
+import tarfile
+import urllib.parse
+import zipfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -19,10 +23,13 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torch_robust._utils.files import locked
 from torch_robust.data.audio import read_audio
+from torch_robust.data.downloading import download
 from torch_robust.data.mixing import excerpt
 
 ARCHIVE_URL = "https://github.com/{repository}/archive/{commit}.zip"
+FILE_URL = "https://raw.githubusercontent.com/{repository}/{commit}/{path}"
 NOISE_RATE = 16000
 
 
@@ -34,6 +41,8 @@ class Archive(NamedTuple):
     checksum: str = ""
     url: str = ""
     """Where the corpus has a home of its own, which is then used in place of the repository."""
+    by_file: bool = False
+    """Whether the patterns are plain paths that are fetched one by one, since the whole is many times their size."""
 
 
 class Noise(NamedTuple):
@@ -104,14 +113,23 @@ def loudness(waveform: Tensor) -> Tensor:
 
 
 def _unpack(archive: Archive, scratch: Path) -> Path:
+    """The downloads lie beside ``scratch``, which is emptied before each try."""
+    downloads = scratch.parent / archive.commit
     folder = scratch / archive.commit
+    place = {"repository": archive.repository, "commit": archive.commit}
+    if archive.by_file:
+        for path in archive.patterns:
+            download(FILE_URL.format(**place, path=urllib.parse.quote(path)), downloads / path)
+        return downloads
     if not folder.exists():
-        url = archive.url or ARCHIVE_URL.format(repository=archive.repository, commit=archive.commit)
-        packed = scratch / url.rsplit("/", 1)[1]
-        pooch.get_logger().info("Downloading %s", url)
-        pooch.HTTPDownloader(timeout=30)(url, str(packed), None)
+        url = archive.url or ARCHIVE_URL.format(**place)
+        packed = downloads / url.rsplit("/", 1)[1]
+        download(url, packed)
         unpack = pooch.Unzip if packed.suffix == ".zip" else pooch.Untar
-        unpack(extract_dir=folder.name)(str(packed), "download", None)
+        try:
+            unpack(extract_dir=str(folder))(str(packed), "download", None)
+        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError) as error:
+            raise ValueError(f"{url} gave no whole archive: {error}") from None
     return folder if archive.url else next(folder.iterdir())  # GitHub adds a folder around the content.
 
 
@@ -189,17 +207,31 @@ def locate_archive(name: str, archive: Archive) -> Path:
     return _found_or_built(name, functools.partial(_copy, archive), f"{', '.join(archive.patterns)} of {home}")
 
 
+def _build_once(folder: Path, build: Callable[[Path, Path], None]) -> None:
+    """Of several processes, one downloads while the others wait. An unfinished download is kept for the next try."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    downloads = folder.with_name(f".{folder.name}-downloads")
+    with locked(folder.with_name(f".{folder.name}.lock"), wait=True):
+        if folder.is_dir():
+            return
+        scratch = downloads / "unpacked"
+        shutil.rmtree(scratch, ignore_errors=True)
+        try:
+            build(scratch, scratch / folder.name)
+        except ValueError:  # What has arrived is wrong.
+            shutil.rmtree(downloads, ignore_errors=True)
+            raise
+        (scratch / folder.name).rename(folder)
+        shutil.rmtree(downloads)
+
+
 def _found_or_built(name: str, build: Callable[[Path, Path], None], contents: str) -> Path:
     cache = Path(pooch.os_cache("torch_robust"))
     for root in (os.environ.get("TORCH_ROBUST_DATA"), cache):
         if root and (folder := Path(root).expanduser() / name).is_dir():
             return folder
     try:
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            build(Path(scratch), Path(scratch, name))
-            if not (cache / name).is_dir():  # Another process may have finished first.
-                Path(scratch, name).rename(cache / name)
+        _build_once(cache / name, build)
     except (OSError, ValueError) as error:
         cause = "no connection" if "Connection" in type(error).__name__ else str(error)
         raise FileNotFoundError(
