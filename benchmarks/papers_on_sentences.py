@@ -15,10 +15,13 @@ import read_speech
 import torch
 from peers import PEERS
 
+from torch_robust import MelFrontEnd
+from torch_robust.data import Utterance
 from torch_robust.experiments.config import compose
+from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.material import load_corpus
 from torch_robust.experiments.fitting import methods
-from torch_robust.frontends.base import FrontEnd
+from torch_robust.experiments.systems import System
 
 # The best on dev data in the searches "sentences_..." of tuning.yaml. The methods' own files are tuned for digits.
 TUNED = [
@@ -32,14 +35,16 @@ TUNED = [
 ]
 
 
-def cleaned(front_end: FrontEnd, samples: np.ndarray, rate: int) -> np.ndarray:
-    return front_end.enhance(torch.from_numpy(samples)[None], dry=0.0, sample_rate=rate)[0].numpy()
+def cleaned(system: System, front_end: MelFrontEnd, samples: np.ndarray, rate: int) -> np.ndarray:
+    utterance = Utterance("", torch.from_numpy(samples), (), "")
+    return system.enhance(Batch([utterance], front_end))[0].numpy()
 
 
 def main(overrides: list[str]) -> None:
     config = compose(["experiment=librispeech_wav2vec2", *TUNED, *overrides])
     model, systems = methods.train(config, load_corpus(config))
-    PEERS.update({name: functools.partial(cleaned, model.as_front_end(name)) for name in systems})
+    for name, system in systems.items():
+        PEERS[name] = functools.partial(cleaned, system.system, model.front_end)
     tuned = [f"{name}@{float(system.dry):.2f}" for name, system in systems.items()]
     options = argparse.Namespace(
         only=["none", *tuned, "general", "DeepFilterNet3"],
