@@ -11,11 +11,12 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torch_robust as tr
 from tests.helpers import switching_params
-from tests.test_promises import CASES, NETWORKS, assert_same, clean, every, loss, outputs, reconstruct, setup
+from tests.test_promises import NETWORKS, assert_same, every, outputs, setup
 from torch_robust import environment as env
 from torch_robust import features, missing, recognition, stereo, switching
 from torch_robust._utils import precision
 from torch_robust._utils.devices import choose_device
+from torch_robust.commands.check.cases import CASES, clean, loss, reconstruct
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.kernels.runtime import dispatch
 

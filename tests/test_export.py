@@ -5,8 +5,9 @@ import torch
 from torch.export import Dim
 
 from tests.helpers import mixture, python
-from tests.test_promises import BANDS, assert_same, layer, outputs, setup
+from tests.test_promises import assert_same, outputs, setup
 from torch_robust import RobustFrontEnd
+from torch_robust.commands.check.cases import BANDS, layer
 
 CLEANERS = """
     AlgonquinLayer, AlgonquinLayer shortlist, EnvEM, OnlineNoiseTracker, DynamicAlgonquin, CepstralAlgonquin,

@@ -53,7 +53,8 @@ def test_the_features_beside_a_muted_stretch_stay_right(name, pair):
     front_end = RobustFrontEnd.pretrained(RATE, name=name)
     change = (front_end(muted[None]).log_mel - front_end(noisy[None]).log_mel)[0].abs()
     beside = torch.cat([change[80:97], change[200:220]])
-    assert beside.mean() < 3 and beside.max() < 25
+    mean, largest = {"small": (1, 6), "general": (1, 6), "live": (2.3, 17)}[name]
+    assert beside.mean() < mean and beside.max() < largest
 
 
 def test_fades_leave_the_cleaning_on(clean, pair):

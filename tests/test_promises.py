@@ -3,7 +3,6 @@
 import copy
 import importlib
 import pickle
-from typing import NamedTuple
 
 import pytest
 import torch
@@ -11,145 +10,12 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torch_robust as tr
-from tests.helpers import mixture, python, relative_error, spectral, switching_params
-from torch_robust import environment as env
-from torch_robust import features, missing, recognition, stereo, switching
-from torch_robust._utils.precision import widened
-from torch_robust.mixtures import Estimate
+from tests.helpers import python, relative_error
+from torch_robust.commands.check.cases import CASES, PACKAGED, clean, loss, robust
+from torch_robust.commands.check.modules import outcomes
 from torch_robust.streaming import StreamingEnhancer
 
-BANDS, FRAMES, SAMPLES = 6, 12, 1100
-FIRST_FRAMES = env.FirstFramesNoise(frames=3)
-
-
-class Case(NamedTuple):
-    make: object
-    call: object = lambda module, x, lengths: module(x, lengths)
-    size: tuple = (FRAMES, BANDS)
-    compiles: bool = True
-    """False where the module loops over time or over the batch, which torch.compile would unroll."""
-
-
-def prior():
-    return tr.GaussianMixture(5, BANDS).assign(mixture(5, BANDS))
-
-
-def layer(**settings):
-    return tr.AlgonquinLayer(prior(), tr.InteractionLikelihood(phase_variance=0.1), temperature=2.0, **settings)
-
-
-def recognizer(**settings):
-    module = recognition.Recognizer(
-        ["a", "b"], features.RecognizerFeatures(BANDS, normalize=False, **settings), states=2, gaussians=2
-    )
-    module.means.normal_()
-    return module
-
-
-def log_mel_recognizer():
-    return recognizer(cepstra=None, derivatives=0)
-
-
-def sar_hmm():
-    module = switching.SARHMM(2, states=3, order=2, segment=20)
-    module.coefficients.data.normal_(0, 0.3)
-    return module
-
-
-def clean(module, x, lengths):
-    return module(x, FIRST_FRAMES(x, lengths), lengths=lengths)
-
-
-def reconstruct(module, x, lengths):
-    return module(x, (2 * widened(x).nan_to_num()).sigmoid(), lengths=lengths)
-
-
-def robust():
-    return tr.RobustFrontEnd(tr.MelFrontEnd(8000, bands=BANDS), layer())
-
-
-def enhance(module, x, lengths):
-    return module.enhance(x, lengths, 8000, 0.1)
-
-
-CASES = {
-    "MelFrontEnd": Case(lambda: tr.MelFrontEnd(8000), size=(SAMPLES,)),
-    "MelFrontEnd whisper": Case(lambda: tr.MelFrontEnd.preset("whisper"), size=(SAMPLES,)),
-    "MelFrontEnd nemo": Case(lambda: tr.MelFrontEnd.preset("nemo", 8000, bands=20), size=(SAMPLES,)),
-    "RecognizerFeatures": Case(lambda: features.RecognizerFeatures(BANDS, cepstra=4)),
-    "GaussianMixture": Case(prior),
-    "GaussianMixture full": Case(lambda: tr.GaussianMixture(3, BANDS, covariance="full")),
-    "AlgonquinLayer": Case(layer, clean),
-    "AlgonquinLayer reference": Case(lambda: layer(backend="torch", damping=0.3), clean),
-    "AlgonquinLayer shortlist": Case(lambda: layer(shortlist=3), clean),
-    "EnvEM": Case(lambda: tr.EnvEM(layer(), iterations=1, learn_channel=True), lambda *a: clean(*a)[:3]),
-    "OnlineNoiseTracker": Case(lambda: env.OnlineNoiseTracker(layer(), block=5), lambda *a: clean(*a)[:2]),
-    "DynamicAlgonquin": Case(lambda: env.DynamicAlgonquin(layer()), clean),
-    "CepstralAlgonquin": Case(lambda: env.CepstralAlgonquin(BANDS, components=5, cepstra=4, shortlist=3), clean),
-    "FeatureVTS": Case(lambda: env.FeatureVTS(prior()), clean),
-    "SpectralSubtraction": Case(lambda: env.SpectralSubtraction(reach=1), clean),
-    "LevelMatched": Case(lambda: env.LevelMatched(layer()), clean),
-    "ChannelMatched": Case(lambda: env.ChannelMatched(layer()), clean),
-    "SpeechLevel": Case(env.SpeechLevel),
-    "SpeechSpectrum": Case(lambda: env.SpeechSpectrum(BANDS)),
-    "FirstFramesNoise": Case(lambda: env.FirstFramesNoise(frames=8)),
-    "BothEndsNoise": Case(lambda: env.BothEndsNoise(frames=2)),
-    "QuietFramesNoise": Case(lambda: env.QuietFramesNoise(reach=1)),
-    "SplitNoise": Case(lambda: env.SplitNoise(env.FirstFramesNoise())),
-    "NoiseNetwork": Case(lambda: env.NoiseNetwork(BANDS, components=2, width=8, layers=2)),
-    "ClusterReconstruction": Case(lambda: missing.ClusterReconstruction(BANDS, clusters=4, shortlist=2), reconstruct),
-    "CorrelationReconstruction": Case(
-        lambda: missing.CorrelationReconstruction(BANDS, reach=1).fit([torch.randn(99, BANDS).cumsum(0)]),
-        reconstruct,
-    ),
-    "NoiseMask": Case(lambda: missing.NoiseMask(softness=1.0), clean),
-    "PosteriorMask": Case(lambda: missing.PosteriorMask(layer(), softness=1.0), clean),
-    "MaskClassifier": Case(lambda: missing.MaskClassifier(8000, BANDS, soft=True), size=(SAMPLES,), compiles=False),
-    "MaskedCleaner": Case(
-        lambda: missing.MaskedCleaner(
-            missing.NoiseMask(softness=1.0),
-            missing.ClusterReconstruction(BANDS, clusters=3),
-            env.SpectralSubtraction(),
-        ),
-        clean,
-    ),
-    "StereoMapper": Case(lambda: tr.StereoMapper(3, 4, BANDS, context=1), clean),
-    "AdaptiveStereoMapper": Case(
-        lambda: stereo.AdaptiveStereoMapper(tr.StereoMapper(3, BANDS)), lambda *a: clean(*a)[:2]
-    ),
-    "Splice": Case(lambda: stereo.Splice(3, BANDS), clean),
-    "SwitchingLDS": Case(lambda: tr.SwitchingLDS(switching_params(2, 3, 3, torch.float32)), size=(FRAMES, 3)),
-    "SwitchingLDS mixture": Case(
-        lambda: tr.SwitchingLDS(switching_params(2, 3, BANDS, torch.float32), gaussians=2), compiles=False
-    ),
-    "SARHMM": Case(sar_hmm, size=(90,), compiles=False),
-    "ARSLDS": Case(lambda: switching.ARSLDS(sar_hmm(), noise_order=1, noise_iterations=1), size=(90,), compiles=False),
-    "Recognizer": Case(lambda: recognizer(cepstra=4)),
-    "ModelVTS": Case(lambda: recognition.ModelVTS(recognizer(cepstra=4))),
-    "ModelVTS learnable": Case(lambda: recognition.ModelVTS(recognizer(cepstra=4), learnable=True)),
-    "SoftScores": Case(lambda: recognition.SoftScores(log_mel_recognizer()), clean),
-    "UncertainScores": Case(
-        lambda: recognition.UncertainScores(recognizer(cepstra=4)), lambda m, x, n: m(Estimate(x, x.abs()), n)
-    ),
-    "MarginalScores": Case(lambda: recognition.MarginalScores(log_mel_recognizer()), reconstruct),
-    "ImputedScores": Case(lambda: recognition.ImputedScores(log_mel_recognizer()), reconstruct),
-    "AcousticNetwork": Case(
-        lambda: recognition.AcousticNetwork(BANDS, 5, width=8, layers=2), lambda m, x, n: m(x, lengths=n)
-    ),
-    "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
-    "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
-    "RobustFrontEnd pretrained": Case(
-        lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)
-    ),
-    "RobustFrontEnd general": Case(lambda: spectral(False), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
-    "RobustFrontEnd live": Case(lambda: spectral(True), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
-    "RobustFrontEnd general enhance": Case(lambda: spectral(False).spectral, enhance, size=(SAMPLES,)),
-    "RobustFrontEnd live enhance": Case(lambda: spectral(True).spectral, enhance, size=(SAMPLES,)),
-}
-# These do follow autocast.
-NETWORKS = {"NoiseNetwork", "AcousticNetwork", "RobustFrontEnd pretrained"}
-NETWORKS |= {name for name in CASES if name.startswith(("RobustFrontEnd general", "RobustFrontEnd live"))}
+NETWORKS = {name for name, case in CASES.items() if case.has_network}
 # The first two take no padded batch: one is elementwise, and one only decodes. The third needs the Hub.
 # Their own files test them.
 EXEMPT = {"InteractionLikelihood", "WordModels", "PretrainedRecognizer"}
@@ -158,26 +24,11 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 def setup(name):
-    case = CASES[name]
-    module = case.make()
-    with torch.no_grad():  # Away from symmetric starting points, where some gradients vanish.
-        for parameter in module.parameters():
-            parameter += 0.05 * torch.randn_like(parameter)
-    x = torch.randn(3, *case.size) * (1 if len(case.size) == 2 else 0.1)
-    return module, x, torch.tensor([case.size[0], case.size[0] * 7 // 12, case.size[0] // 3])
+    return CASES[name].draw()
 
 
 def outputs(name, module, x, lengths):
-    result = CASES[name].call(module, x, lengths)
-    return [
-        part
-        for part in (result if isinstance(result, tuple) else [result])
-        if part is not None and part.is_floating_point()
-    ]
-
-
-def loss(results):
-    return sum((part * torch.randn(part.shape, generator=torch.Generator().manual_seed(1))).sum() for part in results)
+    return CASES[name].outputs(module, x, lengths)
 
 
 def assert_same(results, expected, tolerance=1e-3):
@@ -301,17 +152,10 @@ class NoLargeHostTensors(TorchDispatchMode):
         return result
 
 
-@every
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_real_gpu_agrees(name):
-    module, x, lengths = setup(name)
-    expected = outputs(name, module, x.requires_grad_(), lengths)
-    results = [part.cpu() for part in outputs(name, copy.deepcopy(module).cuda(), x.cuda(), lengths.cuda())]
-    assert_same(
-        [*results, *torch.autograd.grad(loss(results), x)],
-        [*expected, *torch.autograd.grad(loss(expected), x)],
-        5e-3,
-    )
+@pytest.mark.parametrize("name", CASES | PACKAGED)
+@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
+def test_every_device_agrees_with_float64_on_the_cpu(name, device):
+    assert not [outcome for outcome in outcomes((CASES | PACKAGED)[name], device) if outcome.failure]
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.compiles])

@@ -10,8 +10,9 @@ from torch import nn
 
 import torch_robust as tr
 from tests.helpers import relative_error
-from tests.test_promises import CASES, assert_same, every, loss, outputs, setup
+from tests.test_promises import assert_same, every, outputs, setup
 from torch_robust._utils import chunking
+from torch_robust.commands.check.cases import CASES, loss
 
 WHOLE_UTTERANCES = {"SwitchingLDS": 1, "SARHMM": 1, "ARSLDS": 2}  # So many of their first results stay float32.
 

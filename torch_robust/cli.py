@@ -96,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back into cleaned")
     export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
 
-    check = commands.add_parser("check", help="run every kernel against its reference, with times")
+    check = commands.add_parser("check", help="test a device: every kernel and module, with errors and times")
     for command in (transcribe, compare, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
     return parser
@@ -125,9 +125,9 @@ def _run(arguments: list[str]) -> int:
     options = vars(_parser().parse_args(arguments))
     command = options.pop("command")
     if command == "check":
-        from torch_robust.commands.check import check_kernels
+        from torch_robust.commands.check.command import check_device
 
-        return check_kernels(**options)
+        return check_device(**options)
     if command == "export":
         from torch_robust.commands.export import export_front_end
 

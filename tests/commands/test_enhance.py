@@ -63,8 +63,9 @@ def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
     monkeypatch.setattr(cleaning, "_BLOCK_SECONDS", 2)
     noisy = noisy_digits(rate, 7.3)[0]
     path = write(tmp_path / "a b.wav", noisy, rate, "FLOAT")
-    assert enhance(path, "--output", tmp_path / "out", "--dry", 1, "--features", "ark") == 0
-    assert snr_db(read(tmp_path / "out/a b.wav"), noisy) > 80
+    assert enhance(path, "--output", tmp_path / "out", "--features", "ark") == 0
+    whole = RobustFrontEnd.pretrained(name="general").enhance(noisy[None], sample_rate=rate)[0]
+    assert (read(tmp_path / "out/a b.wav") - whole).abs().max() < 1e-5
     ((key, matrix),) = kaldiio.load_ark(str(tmp_path / "out/a b.mean.ark"))
     assert (key, matrix.shape) == ("a_b", (728, 40))
 

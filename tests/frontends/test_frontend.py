@@ -18,10 +18,9 @@ every = pytest.mark.parametrize("name", PRETRAINED_NAMES)
 @pytest.mark.parametrize("rate", [8000, 16000])
 def test_pretrained_cleans_at_any_level_and_through_a_channel(rate, name):
     module, (noisy, speech) = RobustFrontEnd.pretrained(rate, name=name), noisy_digits(rate)
-    loud, quiet = module(noisy[None])[0], module(0.01 * noisy[None])[0]
+    loud, quiet = module(30 * noisy[None])[0], module(0.3 * noisy[None])[0]
     shift = (quiet - loud - 2 * math.log(0.01)).abs()
-    # The deepest cells of a cleaned waveform, which only the larger models see, come near the log mel floor.
-    assert shift.max() < (0.05 if name == "small" else 0.15) and shift.mean() < 0.01
+    assert shift.max() < 1e-3
     noisy, speech = handset(noisy, rate), handset(speech, rate)
     assert snr_db(module.enhance(noisy[None])[0], speech) > snr_db(noisy, speech) + 3
 

@@ -12,6 +12,7 @@ import torch
 import torch_robust.kernels
 from tests.helpers import python
 from torch_robust.cli import main
+from torch_robust.commands.check import command as check
 from torch_robust.kernels.comparing import largest_error, on_device, run_passes
 from torch_robust.kernels.examples import EXAMPLES
 from torch_robust.kernels.runtime import dispatch
@@ -150,6 +151,8 @@ def test_without_its_compiler_no_op_is_entered(monkeypatch):
 
 
 def test_the_check_command_passes_and_names_what_does_not(monkeypatch, capsys):
+    monkeypatch.setattr(check, "CASES", {"SARHMM": check.CASES["SARHMM"]})  # The others have tests of their own.
+    monkeypatch.setattr(check, "PACKAGED", {})
     assert main(["check", "--device", "cpu"]) == 0
     table = capsys.readouterr().out
     assert table.count("| numba ") == 16 and f"torch {torch.__version__.split('+')[0]}" in table
@@ -166,3 +169,19 @@ def test_the_check_command_passes_and_names_what_does_not(monkeypatch, capsys):
 
     monkeypatch.setattr("torch_robust.kernels.markov.cpu.predict_backward", None)
     assert main(["check", "--device", "cpu"]) == 1 and "FALLBACK: TypeError" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("fault", "trial"),
+    [
+        (lambda x: x * (1.1 if x.dtype == torch.float32 else 1), "forward"),
+        (lambda x: x + (x - x.detach()) * (x.dtype == torch.float32), "backward"),
+        (lambda x: x / (not torch.is_autocast_enabled("cpu")), "autocast"),
+        (lambda x: x.view(7, 7) if x.dtype == torch.float32 else x, "forward: RuntimeError"),
+    ],
+)
+def test_the_check_command_names_a_module_that_goes_wrong(monkeypatch, capsys, fault, trial):
+    case = check.Case(torch.nn.Identity, lambda module, x, lengths: fault(x))
+    for name, value in {"EXAMPLES": {"markov": EXAMPLES["markov"]}, "CASES": {"Odd": case}, "PACKAGED": {}}.items():
+        monkeypatch.setattr(check, name, value)
+    assert main(["check", "--device", "cpu"]) == 1 and f"FAILED {trial}" in capsys.readouterr().out

@@ -1,18 +1,22 @@
-"""The ``check`` command: every kernel against its reference, as a table for a bug report."""
+"""The ``check`` command: every kernel against its reference and every module against the CPU."""
 
 import importlib.metadata
+import itertools
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 
 from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
+from torch_robust.commands.check.cases import CASES, PACKAGED, Case
+from torch_robust.commands.check.modules import outcomes
 from torch_robust.kernels.comparing import TOLERANCE, largest_error, run_passes
 from torch_robust.kernels.examples import EXAMPLES, Example
 
 _BACKENDS = {"cpu": "numba", "cuda": "triton"}
+_TRIALS = "forward", "backward", "autocast", "no waiting", "training"
 _PACKAGES = "torch-robust", "torch", "triton", "numba", "numpy"
 
 
@@ -58,7 +62,7 @@ def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
             passes = run_passes(example, arguments, backend, device)
             expected = run_passes(example, arguments, "torch", device)
     except Exception as failure:
-        lines = str(failure).strip().replace("|", "/").splitlines() or [""]
+        lines = str(failure).strip().splitlines() or [""]
         yield Row(name, "", "torch", "", "", "", f"FALLBACK: {type(failure).__name__}: {lines[-1]}")
         return
     for direction, found, reference in zip(("forward", "backward"), passes, expected, strict=False):
@@ -67,22 +71,44 @@ def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
         yield Row(name, direction, backend, f"{error:.0e}", *times, "ok" if error <= TOLERANCE else "MISMATCH")
 
 
-def check_kernels(device: str) -> int:
-    """Print a Markdown table, and return the exit status."""
-    device = choose_device(device)
-    say("Checking the kernels. The first time, compiling them takes a few minutes.")
-    print(_machine(device), end="\n\n")
-    headings = "op", "pass", "back end", "error", "ms", "reference ms", "result"
-    widths = max(len(name) for name in EXAMPLES), 8, 8, 5, 7, 12, 6
+def _show(cells: Sequence[str], widths: Sequence[int]) -> None:
+    padded = (cell.replace("|", "/").ljust(width) for cell, width in zip(cells, widths, strict=True))
+    print("|", " | ".join(padded), "|", flush=True)
 
-    def show(cells: tuple[str, ...]) -> None:
-        print("|", " | ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)), "|", flush=True)
 
-    show(headings)
-    show(tuple("-" * width for width in widths))
+def _table(headings: Sequence[str], widths: Sequence[int], rows: Iterable[Sequence[str]]) -> bool:
+    """Print Markdown, and tell whether every row ends in "ok"."""
+    print()
+    _show(headings, widths)
+    _show(["-" * width for width in widths], widths)
     passed = True
-    for name, example in EXAMPLES.items():
-        for row in _rows(name, example, device):
-            show(row)
-            passed &= row.result == "ok"
+    for row in rows:
+        _show(row, widths)
+        passed &= row[-1] == "ok"
+    return passed
+
+
+def _module_row(name: str, case: Case, device: str) -> list[str]:
+    """Each trial's error and time, and the failures."""
+    found = {outcome.trial: outcome for outcome in outcomes(case, device)}
+    done = {
+        trial: f"{each.error:.0e}, {1000 * each.seconds:.0f} ms"
+        for trial, each in found.items()
+        if each.error is not None
+    }
+    failures = [f"FAILED {trial}: {each.failure}" for trial, each in found.items() if each.failure]
+    return [name, *(done.get(trial, "") for trial in _TRIALS), "; ".join(failures) or "ok"]
+
+
+def check_device(device: str) -> int:
+    """Print a report, and return the exit status."""
+    device = choose_device(device)
+    say("Checking the kernels and the modules. The first time, compiling them takes a few minutes.")
+    print(_machine(device))
+    headings = "op", "pass", "back end", "error", "ms", "reference ms", "result"
+    rows = itertools.chain.from_iterable(_rows(name, example, device) for name, example in EXAMPLES.items())
+    passed = _table(headings, [max(map(len, EXAMPLES)), 8, 8, 5, 7, 12, 6], rows)
+    cases = CASES | PACKAGED
+    widths = [max(map(len, cases)), *[14] * len(_TRIALS), 6]
+    passed &= _table(["module", *_TRIALS, "result"], widths, (_module_row(*item, device) for item in cases.items()))
     return int(not passed)
