@@ -10,6 +10,17 @@ which becomes ``tiles_cpu`` or ``tiles_cuda`` when the function is compiled; the
   and settings may decide an ``if``.
 - An entry point is ``function(worker, workers, like, sizes, *arguments)``, and takes every ``workers``-th task.
   ``like`` carries N and the precision. Only the first three ``sizes`` may follow the batch's size and length.
+
+This entry point takes the outer product of each of some vectors with itself:
+
+    def outer_products(worker, workers, like, sizes, vectors, products):
+        count, _, _ = sizes
+        for task in range(worker, count, workers):
+            vector = tiles.column(vectors, task, like)
+            tiles.put(products, task, vector * tiles.transposed(vector))
+
+Both compilers look a function's global names up when they compile it. So ``translated`` gives each the same code with
+globals of its own: ``tiles``, and the helpers that the code calls, translated likewise. No instruction is changed.
 """
 
 import dis
