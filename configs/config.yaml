@@ -50,6 +50,7 @@ stages:
   noisy: {steps: 2400, learning_rate: 0.004, noise: "${network.noise}"}
 
 pretraining: null  # set by the experiments general, live and pretrained
+adaptation: null   # set by the experiment adapt
 
 hydra:
   output_subdir: null

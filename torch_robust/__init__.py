@@ -9,6 +9,7 @@ from torch_robust._utils.moved import MovedModules
 if TYPE_CHECKING:
     from torch_robust import functional
     from torch_robust.environment import AlgonquinLayer, EnvEM, InteractionLikelihood
+    from torch_robust.experiments.adapting.run import adapt
     from torch_robust.features import MelFrontEnd
     from torch_robust.frontends import RobustFrontEnd
     from torch_robust.mixtures import FullMixture, GaussianMixture, Mixture
@@ -29,12 +30,14 @@ __all__ = [
     "StereoMapper",
     "SwitchingLDS",
     "SwitchingParams",
+    "adapt",
     "functional",
 ]
 
 _HOMES = {
     "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
+    "experiments.adapting.run": ("adapt",),
     "features": ("MelFrontEnd",),
     "frontend": (),
     "frontends": ("RobustFrontEnd",),

@@ -72,8 +72,18 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--noise", type=Path, metavar="PATH", help="a file or folder to mix into the recordings")
     compare.add_argument("--snr", dest="snrs", action="extend", nargs="+", type=float, metavar="DB", help="for --noise")
     for command in (transcribe, compare):
-        command.add_argument("--language", metavar="CODE", help="en (the default), de, ..., or auto")
         command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once; default: 8")
+
+    adapt = commands.add_parser("adapt", help="train a front end for your own noise and recogniser, in minutes")
+    adapt.add_argument("--output", required=True, metavar="DIR", help="gets the model, which then opens with --model")
+    adapt.add_argument("--model", metavar="NAME_OR_DIR", help="the front end to start from; default: the recommended")
+    adapt.add_argument("--noise", metavar="PATH", help="a file or folder of the place's noise, with nobody talking")
+    adapt.add_argument("--recordings", metavar="PATH", help="a file, folder or manifest of speech in that place")
+    adapt.add_argument("--speech", metavar="PATH", help="clean speech to mix in; default: LibriSpeech, fetched once")
+    adapt.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; needs recordings with transcripts")
+    adapt.add_argument("--steps", type=int, metavar="N", help="the most training steps; default: 300")
+    for command in (transcribe, compare, adapt):
+        command.add_argument("--language", metavar="CODE", help="en (the default), de, ..., or auto")
 
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_DIR_OR_MANIFEST")
@@ -97,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
 
     check = commands.add_parser("check", help="test a device: every kernel and module, with errors and times")
-    for command in (transcribe, compare, enhance, check):
+    for command in (transcribe, compare, adapt, enhance, check):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
     return parser
 
@@ -149,6 +159,12 @@ def _run_on_files(command: str, options: dict[str, Any]) -> int:
         from torch_robust.commands.compare.command import compare_front_ends
 
         return compare_front_ends(**options)
+    if command == "adapt":
+        from torch_robust.commands.models import chosen_language
+        from torch_robust.experiments.adapting.run import adapt
+
+        adapt(**options | {"language": chosen_language(options["language"])})
+        return 0
     if command == "transcribe":
         from torch_robust.commands.transcribe import transcribe_files
 

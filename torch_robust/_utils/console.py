@@ -1,5 +1,6 @@
 """Progress and failures on standard error."""
 
+import datetime
 import time
 from collections.abc import Generator, Sequence
 from typing import TypeVar
@@ -32,14 +33,15 @@ def complain(file: object, error: Exception) -> None:
 
 
 def progress(items: Sequence[Item], description: str) -> Generator[Item, None, None]:
-    """A bar in a terminal; in a log, a line every half minute."""
+    """A bar in a terminal; in a log, a line every half minute. Both show the time left."""
     console = Console(stderr=True)
     if console.is_terminal and processes.rank() == 0:
         yield from track(items, description, console=console, transient=True)
         return
-    last = time.monotonic()
+    start = last = time.monotonic()
     for done, item in enumerate(items):
-        if time.monotonic() - last > 30:
-            say(f"{description}: {done} of {len(items)}")
+        if done and time.monotonic() - last > 30:
             last = time.monotonic()
+            left = datetime.timedelta(seconds=round((last - start) * (len(items) - done) / done))
+            say(f"{description}: {done} of {len(items)}, {left} left")
         yield item

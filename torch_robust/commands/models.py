@@ -20,5 +20,9 @@ def chosen_front_end(model: str | Path | None, sample_rate: int, method: str | N
     return load_front_end(folder, sample_rate)
 
 
+def chosen_language(language: str | None) -> str | None:
+    return None if language == "auto" else language or "en"
+
+
 def chosen_recognizer(name: str, language: str | None) -> PretrainedRecognizer:
-    return PretrainedRecognizer(name, language=None if language == "auto" else language or "en")
+    return PretrainedRecognizer(name, language=chosen_language(language))

@@ -139,6 +139,16 @@ COLLECTIONS["speechocean_text"] = COLLECTIONS["speechocean"]._replace(
     patterns=("train/text", "test/text"),
     checksum="078405f43d69ef023049310d84cdf67a14103e36eab1fb59189b11023bb70fa3",
 )
+COLLECTIONS["held_out_kitchen"] = COLLECTIONS["picovoice"]._replace(
+    patterns=("data/noise/kitchen.wav",),
+    checksum="334748dff99e3d3ff67136ca620dd0e3fec881da846b8b339e2077ab1d9db733",
+    by_file=True,
+)
+COLLECTIONS["held_out_orchestra"] = COLLECTIONS["songs"]._replace(
+    patterns=("audio/Kevin_MacLeod_-_P_I_Tchaikovsky_Dance_of_the_Sugar_Plum_Fairy.ogg",),
+    checksum="64c684f9888277be2b70ccb41c8d38b625225b1f8be56c27c60f88758e6be398",
+    by_file=True,
+)
 DEV_NOISES = {
     "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),
     "town": ("footsteps", "hum"),

@@ -25,10 +25,11 @@ def active_span(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
     return int(frames[0]) * (sample_rate // 100), (int(frames[-1]) + 1) * (sample_rate // 100)
 
 
-def pauses_of(waveform: Tensor, sample_rate: int) -> Tensor:
-    """Its room tone and breaths, joined: all that lies over 0.1 s from any frame within 20 dB of the speech."""
-    powers, _ = _frame_powers(waveform, sample_rate)
-    is_loud = (powers > active_power(waveform, sample_rate) / 100).float()
+def pauses_of(waveform: Tensor, sample_rate: int, speech: Tensor | None = None) -> Tensor:
+    """All that lies over 0.1 s from any frame within 20 dB of the speech, joined. A noisy one needs its ``speech``."""
+    speech = waveform if speech is None else speech
+    powers, _ = _frame_powers(speech, sample_rate)
+    is_loud = (powers > active_power(speech, sample_rate) / 100).float()
     is_pause = torch.nn.functional.max_pool1d(is_loud[None], 21, 1, 10)[0] == 0
     return waveform[: len(powers) * (sample_rate // 100)].unflatten(0, (len(powers), -1))[is_pause].flatten()
 

@@ -9,6 +9,7 @@ from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Utterance, words_of
+from torch_robust.experiments.adapting.run import run_adaptation
 from torch_robust.experiments.config import as_json
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition, conditions_of
@@ -38,6 +39,10 @@ def train(config: Config, overrides: Sequence[str] = ()) -> None:
             say(f"The front end is in {train_spectral(config, config.pretraining)}")
         elif isinstance(config.pretraining, SmallRecipe):
             say(f"The front end is in {train_small(config, config.pretraining)}")
+        elif config.adaptation is not None:
+            run_adaptation(
+                config.adaptation, config.trainer, config.output_dir, config.device, config.seed, config.workers
+            )
         else:
             _check_methods(config)
             model, _ = methods.train(config, load_corpus(config))
@@ -71,7 +76,7 @@ def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[st
 
 
 def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
-    if config.pretraining is not None:
+    if config.pretraining is not None or config.adaptation is not None:
         raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
     _check_methods(config)
     with processes.reserving(config.output_dir):

@@ -160,6 +160,24 @@ class SpectralRecipe:
 
 
 @dataclass(frozen=True)
+class Adaptation:
+    """The ``adaptation`` keys, which are the arguments of ``adapt``."""
+
+    model: str | None
+    noise: str | None
+    recordings: str | None
+    speech: str | None
+    recognizer: str | None
+    language: str | None
+
+    def __post_init__(self) -> None:
+        if self.noise is None and self.recordings is None:
+            raise ValueError("noise or recordings must be given, or there is nothing to adapt to")
+        if self.recognizer is not None and self.recordings is None:
+            raise ValueError("recognizer needs recordings, as a manifest with transcripts; give one, or no recogniser")
+
+
+@dataclass(frozen=True)
 class Config:
     name: str
     output_dir: Path
@@ -185,6 +203,7 @@ class Config:
     stretches: int = 1
     workers: int = 0
     baseline: str | None = None
+    adaptation: Adaptation | None = None
     stages: dict[str, Stage] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from torch_robust.experiments.feeding.sounds import Sounds
 def sounds():
     speech = noisy_digits(seconds=6)[1]
     noises = [torch.randn(30000)]
-    tails = [room_scenes._diffuse_tail(seeded(index)) for index in range(3)]
+    tails = [room_scenes.diffuse_tail(seeded(index)) for index in range(3)]
     return Sounds([[speech / speech.std()]], [1.0], *5 * [noises], tails, [speech / speech.std()])
 
 

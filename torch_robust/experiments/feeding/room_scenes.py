@@ -47,7 +47,7 @@ _QUIET_SNRS = {(32, 45): 0.5, (45, 80): 0.5}
 _DEV_SCENES = 48
 
 
-def _diffuse_tail(generator: Generator) -> Tensor:
+def diffuse_tail(generator: Generator) -> Tensor:
     """Noise that decays at another rate in each octave, mostly faster in the high ones, as in real rooms."""
     seconds = torch.arange(RATE) / RATE
     centres = torch.arange(-3.0, 4)[:, None]  # Octaves above 1 kHz.
@@ -83,7 +83,7 @@ def training_sounds() -> Sounds:
     speech["sung"] = [trimmed(song, RATE // 6) for song in songs]
     tails = 6 * [reflections(response) for response in read_collections("rooms")]
     tails += [_simulated_tail(seeded("training room", index)) for index in range(_SIMULATED_ROOMS)]
-    tails += [_diffuse_tail(seeded("diffuse room", index)) for index in range(_DIFFUSE_ROOMS)]
+    tails += [diffuse_tail(seeded("diffuse room", index)) for index in range(_DIFFUSE_ROOMS)]
     return noise_sounds([])._replace(
         speech=[speech[name] for name in _SPEECH_SHARES],
         speech_shares=list(_SPEECH_SHARES.values()),
@@ -92,7 +92,7 @@ def training_sounds() -> Sounds:
     )
 
 
-def _room(sounds: Sounds, decibels: tuple[float, float], generator: Generator) -> tuple[Tensor, Tensor]:
+def room_responses(sounds: Sounds, decibels: tuple[float, float], generator: Generator) -> tuple[Tensor, Tensor]:
     """The frequency responses of a room and of its early part. Reflections lie so many dB above the direct sound."""
     tail = one_of(sounds.rooms, generator)
     tail = tail * (torch.arange(len(tail)) * (-max(0, uniform(-6, 6, generator)) / RATE)).exp()
@@ -101,7 +101,7 @@ def _room(sounds: Sounds, decibels: tuple[float, float], generator: Generator) -
     return whole, early
 
 
-def _talk(sounds: Sounds, generator: Generator) -> Tensor:
+def changing_talk(sounds: Sounds, generator: Generator) -> Tensor:
     """A talker whose level may drift or jump, and who may pause for long."""
     length = scenes.stretch_length(_SPEEDS, generator)
     speech = talk(sounds, length, generator)
@@ -114,15 +114,15 @@ def _talk(sounds: Sounds, generator: Generator) -> Tensor:
     return speech
 
 
-def _level(speech: Tensor) -> float:
+def active_level(speech: Tensor) -> float:
     return math.sqrt(active_power(speech, RATE) + 1e-12)
 
 
 def _background_talker(sounds: Sounds, channel: Tensor, generator: Generator) -> Tensor:
     """Someone across the room, or a television, 8 to 22 dB below unit power."""
-    response = channel * colour((-3, 1), 6, generator) * _room(sounds, (3, 15), generator)[0]
+    response = channel * colour((-3, 1), 6, generator) * room_responses(sounds, (3, 15), generator)[0]
     voice = played(talk(sounds, scenes.stretch_length(_SPEEDS, generator), generator), response)
-    return voice * (10 ** (-uniform(8, 22, generator) / 20) / _level(voice))
+    return voice * (10 ** (-uniform(8, 22, generator) / 20) / active_level(voice))
 
 
 def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
@@ -134,9 +134,9 @@ def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
         talkers = sounds
     response = channel * colour((-3, 3), 6, generator)
     if sometimes(0.25, generator):
-        response = response * _room(sounds, (-25, -12), generator)[0]
-    speech = played(_talk(talkers, generator), response)
-    speech = speech / _level(speech)
+        response = response * room_responses(sounds, (-25, -12), generator)[0]
+    speech = played(changing_talk(talkers, generator), response)
+    speech = speech / active_level(speech)
     if sometimes(0.1, generator):  # A cheap preamplifier saturates.
         limit = uniform(2, 6, generator)
         speech = limit * (speech / limit).tanh()
@@ -151,15 +151,15 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
     if kind == "quiet":
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)
-    source = _talk(sounds, generator)
+    source = changing_talk(sounds, generator)
     response = channel * colour((-2, 2), 4, generator)
     if kind == "far" or sometimes(0.2, generator):
-        whole, early = _room(sounds, (-4, 13) if kind == "far" else (-20, -4), generator)
+        whole, early = room_responses(sounds, (-4, 13) if kind == "far" else (-20, -4), generator)
         speech = played(source, response * whole)
         target = played(source, response * early)
     else:
         speech = target = played(source, response)
-    level = _level(speech)
+    level = active_level(speech)
     noise = scenes.layered_noise(sounds, channel, _FAR_SNRS if kind == "far" else _NEAR_SNRS, generator)
     if kind == "near" and sometimes(0.12, generator):
         noise = noise * 10 ** uniform(-1.5, 0, generator) + _background_talker(sounds, channel, generator)

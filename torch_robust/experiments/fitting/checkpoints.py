@@ -45,11 +45,13 @@ class Checkpoint:
         self.step = 0
         self.seconds = 0.0
         self.best_score = -math.inf
+        self.best_step = 0
         self.best: dict[str, Tensor] = {}
 
     def keep_if_best(self, score: float) -> None:
         if score >= self.best_score:
             self.best_score = score
+            self.best_step = self.step
             self.best = {name: tensor.clone() for name, tensor in self.module.state_dict().items()}
 
     def save(self) -> None:
@@ -62,6 +64,7 @@ class Checkpoint:
                 f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"
             )
         tensors["progress"] = torch.tensor([self.step, self.best_score, self.seconds], dtype=torch.float64)
+        tensors["best_step"] = torch.tensor(self.best_step)
         if processes.rank() == 0:
             write_checkpoint(self.path, tensors)
 
@@ -74,6 +77,7 @@ class Checkpoint:
         self.best = under_prefix("best", tensors)
         step, self.best_score, self.seconds = tensors["progress"].tolist()
         self.step = int(step)
+        self.best_step = int(tensors.get("best_step", step))
         for which, optimizer in enumerate(self.optimizers):
             saved = optimizer.state_dict()
             count = sum(len(group["params"]) for group in saved["param_groups"])

@@ -93,12 +93,14 @@ def optimize(
     identity: object,
     rates: Mapping[nn.Module, float] | None = None,
     on_checkpoint: Callable[[Checkpoint, float], None] | None = None,
+    patience: int | None = None,
 ) -> None:
     """Minimise ``module(*batch_at(step))`` and leave the module at the checkpoint with the highest dev score.
 
     A checkpoint in ``folder`` is resumed only if it was made for the same ``identity`` and schedule.
     ``rates`` gives parts of the module a peak learning rate of their own; ``identity`` must cover them.
     ``on_checkpoint`` is given the run and its dev score.
+    With ``patience``, training stops when so many checkpoints in a row have not beaten the best one.
     """
     path = folder / f"checkpoint-{fingerprint(identity, schedule.identity())[:12]}.safetensors"
     run = Checkpoint(module, _optimizers(module, schedule, rates or {}), path)
@@ -110,6 +112,9 @@ def optimize(
     bad_steps = 0
     try:
         for step in progress(range(run.step, schedule.steps), f"Training {folder.name}"):
+            if patience is not None and step - run.best_step >= patience * schedule.checkpoint_every:
+                say(f"Stopping at step {step}: the dev score has not risen since step {run.best_step}")
+                break
             start = time.perf_counter()
             loss, norm = _backward(parallel, batch_at(step), schedule)
             bad_steps = 0 if math.isfinite(loss + norm) else bad_steps + 1

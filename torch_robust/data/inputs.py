@@ -22,7 +22,7 @@ class Source(NamedTuple):
     channel: int | None = None
 
 
-def _sources_in(given: str) -> list[Source]:
+def sources_in(given: str) -> list[Source]:
     path = Path(given)
     if is_manifest(path):
         entries = read_manifest(path, needs_text=False)
@@ -40,7 +40,7 @@ def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
     failures = 0
     for given in inputs:
         try:
-            sources += _sources_in(given)
+            sources += sources_in(given)
         except (ValueError, OSError) as error:
             complain(given, error)
             failures += 1
