@@ -21,7 +21,7 @@ from wer import errors, summary
 
 from torch_robust import adapt
 from torch_robust._utils.files import write_json
-from torch_robust.data import collections, librispeech, read_speech
+from torch_robust.data import collections, librispeech, read_audio, read_speech
 from torch_robust.data.noises import load_noises
 from torch_robust.experiments.scoring.errors import relative_cut
 from torch_robust.frontends.loading import RECOMMENDED
@@ -33,9 +33,10 @@ WAYS = {"noise": (0, False), "recordings": (10, False), "transcripts-10": (10, T
 def places(split: str) -> dict[str, Tensor]:
     if split == "dev":
         return read_speech.dev_noises()
-    more = {name: str(collections.files(f"held_out_{name}")[0]) for name in ("kitchen", "orchestra")}
     noises = load_noises(["noise:test-b"], RATE, "test")
-    return noises | dict(zip(("kitchen-2", "orchestra"), load_noises(list(more.values()), RATE, "test").values()))
+    for name, collection in {"kitchen-2": "held_out_kitchen", "orchestra": "held_out_orchestra"}.items():
+        noises[name] = read_audio(collections.files(collection)[0], RATE)
+    return noises
 
 
 def recordings(noise: Tensor, minutes: int, folder: Path) -> Path:

@@ -51,6 +51,7 @@ stages:
 
 pretraining: null  # set by the experiments general, live and pretrained
 adaptation: null   # set by the experiment adapt
+joint: null        # set by the experiment joint
 
 hydra:
   output_subdir: null

@@ -1,3 +1,4 @@
+import copy
 import os
 from pathlib import Path
 
@@ -51,3 +52,24 @@ def wav2vec2():
 def sentences(recordings):
     """Twelve read sentences of 2 to 7 s."""
     return [item for item in read_speech.sentences("test") if 2 < len(item.waveform) / 16000 < 7][:12]
+
+
+@pytest.fixture(scope="session")
+def tiny_recognizers(whisper, wav2vec2, tmp_path_factory):
+    """Folders with a random Whisper and a random wav2vec 2.0 that have the real tokenizers, and train in no time."""
+    whisper_sizes = {"d_model": 8, "encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 8, "decoder_ffn_dim": 8}
+    whisper_sizes |= {"encoder_attention_heads": 1, "decoder_attention_heads": 1, "init_std": 0.3}
+    ctc_sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+    ctc_sizes |= {"conv_dim": [8] * 7, "output_hidden_size": 16}
+    folders = {}
+    for name, real, sizes in (("whisper", whisper, whisper_sizes), ("wav2vec2", wav2vec2, ctc_sizes)):
+        torch.manual_seed(0)
+        config = copy.deepcopy(real.model.config)
+        config.update(sizes)
+        tiny = copy.deepcopy(real)
+        tiny.backend.model = type(real.model)(config)
+        if name == "whisper":
+            tiny.model.generation_config = real.model.generation_config
+        folders[name] = tmp_path_factory.mktemp(name)
+        tiny.save(folders[name])
+    return folders

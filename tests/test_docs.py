@@ -8,6 +8,7 @@ import pytest
 
 from tests.helpers import PUBLIC, ROOT, python
 from torch_robust.cli import _parser, main
+from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.experiments.config import compose
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -116,3 +117,9 @@ def test_the_example_learns():
 def test_the_mask_example_learns():
     errors = dict(line.split(": ") for line in python(ROOT / "examples/train_mask.py", 60).splitlines())
     assert float(errors["network, trained"]) < 0.7 * float(errors["network, untrained"])
+
+
+def test_the_whisper_example_leaves_a_folder_for_transcribe(whisper, tmp_path, capsys):
+    python(ROOT / "examples/train_whisper.py", 1, cwd=tmp_path, PYTHONPATH=str(ROOT))
+    assert main(["transcribe", str(DEMO_FOLDER / "en-us-m1.wav"), "--recognizer", str(tmp_path / "tuned")]) == 0
+    assert "which it was trained with" in capsys.readouterr().err

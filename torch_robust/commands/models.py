@@ -1,5 +1,6 @@
 """The front end and the recogniser that a command's arguments name."""
 
+import os
 from pathlib import Path
 
 from torch_robust._utils import storage
@@ -26,3 +27,9 @@ def chosen_language(language: str | None) -> str | None:
 
 def chosen_recognizer(name: str, language: str | None) -> PretrainedRecognizer:
     return PretrainedRecognizer(name, language=chosen_language(language))
+
+
+def companion_front_end(recognizer: str) -> str | None:
+    """The front end that lies in a recogniser's folder, because the two were trained together."""
+    folder = Path(recognizer) / "model"
+    return str(folder) if os.path.isfile(folder / storage.DESCRIPTION) else None  # noqa: PTH113 - it never raises

@@ -12,7 +12,7 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.text import one_line
-from torch_robust.commands.models import chosen_front_end, chosen_recognizer
+from torch_robust.commands.models import chosen_front_end, chosen_recognizer, companion_front_end
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, SourceReader, list_sources
 from torch_robust.experiments.feeding.batches import Batches
@@ -69,6 +69,8 @@ class _Pretrained:
         self.size = size
         self.dry = dry
         advice = ""
+        if front_end is None and (front_end := companion_front_end(recognizer.name)):
+            advice = ", which it was trained with"
         if front_end is None:
             gains = _gains_from_cleaning(recognizer)
             front_end = RECOMMENDED if gains or dry is not None else "none"

@@ -15,6 +15,7 @@ from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition, conditions_of
 from torch_robust.experiments.feeding.material import front_end_of, load_corpus, scored_utterances
 from torch_robust.experiments.fitting import methods
+from torch_robust.experiments.fitting.joint import train_jointly
 from torch_robust.experiments.fitting.small_front_end import train_small
 from torch_robust.experiments.fitting.spectral_front_end import train_spectral
 from torch_robust.experiments.model import Model
@@ -43,6 +44,10 @@ def train(config: Config, overrides: Sequence[str] = ()) -> None:
             run_adaptation(
                 config.adaptation, config.trainer, config.output_dir, config.device, config.seed, config.workers
             )
+        elif config.joint is not None:
+            train_jointly(config, config.joint)
+            flag = "--front-end" if config.joint.tuned == "nothing" else "--recognizer"
+            say(f"transcribe and compare take the result as {flag} {config.output_dir}")
         else:
             _check_methods(config)
             model, _ = methods.train(config, load_corpus(config))
@@ -76,8 +81,8 @@ def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[st
 
 
 def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
-    if config.pretraining is not None or config.adaptation is not None:
-        raise ValueError("this experiment builds a front end, not a recogniser; run it with train")
+    if config.pretraining or config.adaptation or config.joint:
+        raise ValueError("this experiment has no methods to score; run it with train")
     _check_methods(config)
     with processes.reserving(config.output_dir):
         return _evaluate(config, overrides)

@@ -178,6 +178,32 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
+class JointTraining:
+    """The ``joint`` keys."""
+
+    recognizer: str
+    language: str | None
+    tuned: str
+    front_end: str | None
+    front_end_rate: float
+    targets: str
+    noise: str
+    snrs: list[float]
+    rooms: float
+
+    def __post_init__(self) -> None:
+        checks.choice("tuned", self.tuned, ("encoder", "all", "nothing"))
+        checks.number("front_end_rate", self.front_end_rate, minimum=0)
+        checks.choice("targets", self.targets, ("distilled", "transcripts"))
+        checks.choice("noise", self.noise, NOISE_KINDS)
+        checks.number("rooms", self.rooms, minimum=0, maximum=1)
+        if not self.snrs:
+            raise ValueError("snrs must hold at least one number")
+        if self.tuned == "nothing" and (self.front_end is None or not self.front_end_rate):
+            raise ValueError("tuned=nothing needs a front_end and a front_end_rate, or nothing would learn")
+
+
+@dataclass(frozen=True)
 class Config:
     name: str
     output_dir: Path
@@ -204,6 +230,7 @@ class Config:
     workers: int = 0
     baseline: str | None = None
     adaptation: Adaptation | None = None
+    joint: JointTraining | None = None
     stages: dict[str, Stage] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

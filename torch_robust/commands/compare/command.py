@@ -16,7 +16,7 @@ from torch_robust.commands.compare import report
 from torch_robust.commands.compare.decoding import Journal, Mixer, Trial, decode
 from torch_robust.commands.compare.results import Results, by_utterance, judge, snr_groups, system_results
 from torch_robust.commands.compare.systems import Systems
-from torch_robust.commands.models import chosen_recognizer
+from torch_robust.commands.models import chosen_recognizer, companion_front_end
 from torch_robust.data.manifests import Entry, read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
 from torch_robust.data.noises import load_noises
@@ -132,6 +132,8 @@ def compare_front_ends(
         raise ValueError(f"--output must be a folder, but {output} is a file")
     entries = LazyUtterances(read_manifest(manifest), RATE).entries  # A missing file stops the run before it starts.
     mixer = _mixer(noise, snrs)
+    if not front_ends and (companion := companion_front_end(recognizer)):
+        front_ends = [companion]
     systems = Systems(front_ends or (), dries, entries, device)
     if systems.tools and mixer.noises:
         raise ValueError(f"{next(iter(systems.tools))} was not cleaned from these mixtures; leave it out, or --noise")

@@ -45,6 +45,25 @@ def spec_augment(frames: int, bands: int, generator: torch.Generator) -> Tensor:
     return hidden
 
 
+class NoiseSource:
+    """Stretches of one of the kinds of noise that ``NoisyBatches`` names, and now and then None for clean speech."""
+
+    def __init__(self, material: Material, kind: str) -> None:
+        names = material.data.train_noises if kind in ("recorded", "varied") else []
+        self.recordings = list(material.noises(names).values())
+        self.clips = material.varied_noises if kind == "varied" else []
+        self.sounds = material.sounds if kind == "general" else None
+
+    def __call__(self, length: int, generator: torch.Generator) -> Tensor | None:
+        use_clips = self.clips and (not self.recordings or pick(4, generator))
+        pool = self.clips if use_clips else self.recordings
+        if not (pool or self.sounds) or uniform(0, 1, generator) <= _CLEAN_SHARE:
+            return None
+        if self.sounds is not None:
+            return any_noise(self.sounds, length, generator)
+        return excerpt(pool[pick(len(pool), generator)], length, generator)
+
+
 class _Mixer:
     """One process's utterances for each step. It goes to the workers, so it holds nothing that is on a device."""
 
@@ -63,19 +82,7 @@ class _Mixer:
             raise ValueError(
                 f"trainer.batch_size must be at least the {processes.world_size()} processes, got {self.size}"
             )
-        names = material.data.train_noises if noise in ("recorded", "varied") else []
-        self.recordings = list(material.noises(names).values())
-        self.clips = material.varied_noises if noise == "varied" else []
-        self.sounds = material.sounds if noise == "general" else None
-
-    def _noise(self, length: int, generator: torch.Generator) -> Tensor | None:
-        use_clips = self.clips and (not self.recordings or pick(4, generator))
-        pool = self.clips if use_clips else self.recordings
-        if not (pool or self.sounds) or uniform(0, 1, generator) <= _CLEAN_SHARE:
-            return None
-        if self.sounds is not None:
-            return any_noise(self.sounds, length, generator)
-        return excerpt(pool[pick(len(pool), generator)], length, generator)
+        self._noise = NoiseSource(material, noise)
 
     def _mix(self, index: int, generator: torch.Generator) -> Utterance:
         utterance = self.train[index]

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_robust._utils.padding import masked, time_mean, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
 _RATE = 16000
@@ -21,7 +22,7 @@ _SHORTEST = 400  # One frame of wav2vec 2.0.
 _PRESETS = {"ParakeetFeatureExtractor": "nemo", "SeamlessM4TFeatureExtractor": "kaldi"}
 
 
-class _Outputs(NamedTuple):
+class _Frames(NamedTuple):
     features: Tensor
     logits: Tensor
     frame_lengths: Tensor
@@ -82,7 +83,7 @@ class CTCBackend(nn.Module):
             features = features.unfold(1, self.extractor.stride, self.extractor.stride).mT.flatten(2)
         return features.to(self.model.dtype)
 
-    def _one_by_one(self, waveform: Tensor, lengths: Tensor) -> _Outputs:
+    def _one_by_one(self, waveform: Tensor, lengths: Tensor) -> _Frames:
         """Most architectures let padding leak into the result, whatever mask they are given."""
         features = []
         logits = []
@@ -93,9 +94,9 @@ class CTCBackend(nn.Module):
             features.append(result.hidden_states[-1][0, :frames])
             logits.append(result.logits[0, :frames])
         frame_lengths = lengths.new_tensor([len(part) for part in logits])
-        return _Outputs(pad_sequence(features, True), pad_sequence(logits, True), frame_lengths)
+        return _Frames(pad_sequence(features, True), pad_sequence(logits, True), frame_lengths)
 
-    def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> _Outputs:
+    def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> _Frames:
         """A whole batch at once. The first layer's group norm, which spans time, is kept from the padding."""
         base = self.model.base_model
         waveform = pad(waveform, (0, max(0, _SHORTEST - waveform.shape[1])))
@@ -110,9 +111,9 @@ class CTCBackend(nn.Module):
         hidden, _ = base.feature_projection(hidden.mT)
         visible = valid_steps(hidden, lengths.clamp_min(1))
         features = base.encoder(hidden, attention_mask=visible).last_hidden_state
-        return _Outputs(features, self.model.lm_head(features), lengths)
+        return _Frames(features, self.model.lm_head(features), lengths)
 
-    def _run(self, waveform: Tensor, lengths: Tensor) -> _Outputs:
+    def _run(self, waveform: Tensor, lengths: Tensor) -> _Frames:
         config = self.model.config
         if config.model_type == "wav2vec2" and not config.add_adapter:
             return self._wav2vec2(waveform, lengths)
@@ -121,6 +122,10 @@ class CTCBackend(nn.Module):
     def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         outputs = self._run(waveform, lengths)
         return outputs.features, outputs.frame_lengths
+
+    def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
+        features, logits, frame_lengths = self._run(waveform, lengths)
+        return Outputs(features, frame_lengths, logits, frame_lengths)
 
     def _labels(self, text: str) -> list[int]:
         """In whichever case the vocabulary knows best."""

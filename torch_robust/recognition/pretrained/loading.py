@@ -1,6 +1,7 @@
-"""Fetching a checkpoint, and choosing the code that drives it."""
+"""Fetching a checkpoint, choosing the code that drives it, and writing it back."""
 
 import hashlib
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 import transformers
 from transformers.utils import cached_file
 
+from torch_robust._utils.files import publish
 from torch_robust.recognition.pretrained.ctc import CTCBackend
 from torch_robust.recognition.pretrained.quiet import quietly
 from torch_robust.recognition.pretrained.whisper import WhisperBackend
@@ -60,3 +62,17 @@ def load_backend(
         cause = str(error).strip().split("\n")[0].rstrip(".")
         advice = "" if Path(name).is_dir() else ". Check the name and the connection, or give a folder that holds it"
         raise ValueError(f"cannot load the recogniser {name}: {cause}{advice}") from error
+
+
+def save_backend(backend: WhisperBackend | CTCBackend, folder: Path) -> None:
+    """All is written aside first, and the config comes last, so that a folder which opens is whole."""
+    if isinstance(backend, WhisperBackend):
+        extractor = transformers.WhisperFeatureExtractor(backend.model.config.num_mel_bins)
+    else:
+        extractor = backend.extractor
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(".partial-folder", ".", folder) as scratch, quietly():
+        for part in (backend.model, backend.tokenizer, extractor):
+            part.save_pretrained(scratch)
+        for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "config.json"):
+            publish(path, folder / path.name)

@@ -151,6 +151,16 @@ class PretrainedRecognizer(Float32Module):
             texts[item] = self._transcribe_blocks([waveform[item, : counts[item]]])
         return [" ".join(texts.get(item, "").split()) for item in range(len(waveform))]
 
+    def save(self, folder: str | Path) -> None:
+        """Write the model as it now is, in Transformers' own format, with its tokenizer and feature extractor.
+
+        Args:
+            folder: It then opens as a ``name``, with ``--recognizer``, and with Transformers' ``from_pretrained``.
+        """
+        from torch_robust.recognition.pretrained.loading import save_backend
+
+        save_backend(self.backend, Path(folder))
+
     @torch.no_grad()
     def _transcribe_blocks(self, blocks: Iterable[Tensor]) -> str:
         """The text of one long recording, which comes as consecutive ``(samples,)`` and is never held whole."""

@@ -14,6 +14,7 @@ from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 from torch_robust._utils import checks
 from torch_robust._utils.precision import widened
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.quiet import quietly
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
@@ -108,7 +109,8 @@ class WhisperBackend(nn.Module):
             prompts[:, 1] = self.model.detect_language(encoder_outputs=BaseModelOutput(encoded.detach()))
         return prompts
 
-    def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
+    def _teacher_forced(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> tuple[Outputs, Tensor]:
+        """With the labels. The decoder attends to the padding too, so every frame of the window counts."""
         checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
         encoded = self._encoded_windows(waveform[:, : self.window])
         prompts = self._prompts(encoded)
@@ -119,8 +121,15 @@ class WhisperBackend(nn.Module):
         if inputs.shape[1] > (most := self.model.config.max_target_positions):
             raise ValueError(f"a transcript has {inputs.shape[1]} tokens, and Whisper takes {most}; cut the utterance")
         logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=inputs, use_cache=False).logits
-        losses = cross_entropy(widened(logits[:, prompts.shape[1] - 1 :]).mT, labels, reduction="none")
-        return losses.sum(1) / (labels != _IGNORED).sum(1)
+        frames = torch.full_like(lengths, encoded.shape[1])
+        return Outputs(encoded, frames, logits[:, prompts.shape[1] - 1 :], (labels != _IGNORED).sum(1)), labels
+
+    def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
+        return self._teacher_forced(waveform, lengths, texts)[0]
+
+    def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
+        outputs, labels = self._teacher_forced(waveform, lengths, texts)
+        return cross_entropy(widened(outputs.logits).mT, labels, reduction="none").sum(1) / outputs.logit_lengths
 
     def _generate(self, watcher: _Watcher, **options: Any) -> Any:
         if self.multilingual:

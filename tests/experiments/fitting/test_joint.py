@@ -1,0 +1,120 @@
+import json
+
+import pytest
+import torch
+from torch.distributions import Categorical, kl_divergence
+
+from tests.helpers import spectral, torchrun, write_manifest
+from torch_robust import RobustFrontEnd
+from torch_robust.cli import main
+from torch_robust.data import demo
+from torch_robust.experiments.config import compose
+from torch_robust.experiments.feeding.windows import WindowMixer
+from torch_robust.experiments.fitting.joint import distillation_loss
+from torch_robust.recognition import PretrainedRecognizer
+from torch_robust.recognition.pretrained.outputs import Outputs
+
+RATE = 16000
+
+
+def weights(module):
+    return torch.nn.utils.parameters_to_vector(module.parameters())
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("joint")
+    write_manifest(folder, [item._replace(id=f"u{index}") for index, item in enumerate(demo(RATE).train[:12])])
+    torch.manual_seed(0)
+    spectral(False, RATE).save(folder / "front_end")
+    return folder
+
+
+def keys(files, recognizer, output):
+    corpus = ["data=own", f"data.corpus.train={files}/list.csv", "joint.noise=recorded"]
+    models = [f"joint.recognizer={recognizer}", f"joint.front_end={files}/front_end"]
+    return ["train", "experiment=joint", *corpus, *models, "trainer.steps=2", f"output_dir={output}", "device=cpu"]
+
+
+def test_distillation_is_the_divergence_plus_the_distance_of_each_items_own_steps():
+    lengths = torch.tensor([4, 2]), torch.tensor([1, 3])
+    student, teacher = (Outputs(torch.randn(2, 4, 5), lengths[0], torch.randn(2, 3, 7), lengths[1]) for _ in range(2))
+    for item, (frames, tokens) in enumerate(zip(*lengths, strict=True)):
+        sides = [Categorical(logits=side.logits[item, :tokens]) for side in (teacher, student)]
+        distance = (student.features - teacher.features)[item, :frames].abs().mean()
+        expected = kl_divergence(*sides).mean() + 2 * distance
+        torch.testing.assert_close(distillation_loss(student, teacher)[item], expected)
+
+
+def test_a_window_joins_whole_utterances_with_their_own_words():
+    utterances = demo(RATE).train[:12]
+    by_length = {len(item.waveform): item for item in utterances}
+    recipe = compose(["experiment=joint"]).joint
+    mixer = WindowMixer(list(by_length.values()), lambda length, _: torch.ones(length), recipe, 6 * RATE)
+    batch = mixer("key", range(12), 0)
+    for clean, noisy, length, text in zip(batch.clean, batch.noisy, batch.lengths, batch.texts, strict=True):
+        words = []
+        place = 0
+        while place < length:
+            (item,) = (u for u in by_length.values() if torch.equal(u.waveform, clean[place:][: len(u.waveform)]))
+            words += item.words
+            place += len(item.waveform)
+        assert text.split() == words and length <= 6 * RATE
+        assert noisy[:length].ne(clean[:length]).any() and not noisy[length:].any()
+    assert torch.equal(mixer("key", [3], 0).noisy[0], batch.noisy[3, : batch.lengths[3]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "tunes_recognizer", "tunes_front_end"),
+    [
+        ("whisper", [], True, True),
+        ("wav2vec2", ["joint.front_end_rate=0", "joint.targets=transcripts", "joint.tuned=all"], True, False),
+        ("wav2vec2", ["joint.tuned=nothing"], False, True),
+    ],
+)
+def test_only_the_chosen_parts_learn(
+    files, tiny_recognizers, tmp_path, kind, changes, tunes_recognizer, tunes_front_end
+):
+    assert main([*keys(files, tiny_recognizers[kind], tmp_path), *changes]) == 0
+    before, after = (weights(RobustFrontEnd.pretrained(folder=folder)) for folder in (files / "front_end", tmp_path))
+    assert torch.equal(before, after) != tunes_front_end
+    assert (tmp_path / "config.json").exists() == tunes_recognizer
+    if tunes_recognizer:
+        before, after = (PretrainedRecognizer(folder).model for folder in (tiny_recognizers[kind], tmp_path))
+        assert not torch.equal(weights(before.base_model.encoder), weights(after.base_model.encoder))
+        is_head_kept = torch.equal(list(before.parameters())[-1], list(after.parameters())[-1])
+        assert is_head_kept != ("joint.tuned=all" in changes)
+
+
+def test_two_processes_train_as_one_and_the_commands_take_the_folder(files, tiny_recognizers, tmp_path, capsys):
+    start = tiny_recognizers["wav2vec2"]
+    assert main(keys(files, start, tmp_path / "one")) == 0
+    torchrun("-m", "torch_robust", *keys(files, start, tmp_path / "two"))
+    first, one, two = (weights(PretrainedRecognizer(folder)) for folder in (start, tmp_path / "one", tmp_path / "two"))
+    assert (two - one).norm() < 0.05 * (one - first).norm()
+
+    tuned = str(tmp_path / "one")
+    assert main(["transcribe", str(files / "u0.wav"), "--recognizer", tuned]) == 0
+    assert f"behind {tuned}/model" in capsys.readouterr().err
+    assert main(["compare", str(files / "list.csv"), "--recognizer", tuned, "--output", str(tmp_path / "report")]) == 0
+    systems = json.loads((tmp_path / "report/results.json").read_text())["systems"]
+    assert {system["front_end"] for system in systems} == {"none", f"{tuned}/model"}
+
+    assert main([*keys(files, start, tuned), "joint.front_end=null"]) == 1
+    assert "holds the result of other settings" in capsys.readouterr().err
+
+
+def test_a_saved_recogniser_is_the_same_in_transformers_own_classes(whisper, sentences, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    whisper.save(tmp_path)
+    processor = transformers.AutoProcessor.from_pretrained(tmp_path)
+    model = transformers.WhisperForConditionalGeneration.from_pretrained(tmp_path)
+    waveform = sentences[0].waveform
+    features = processor(waveform.numpy(), sampling_rate=RATE, return_tensors="pt").input_features
+    (text,) = processor.batch_decode(model.generate(features, language="en"), skip_special_tokens=True)
+    assert [text.strip()] == whisper.transcribe(waveform[None]) and not list(tmp_path.glob(".*"))
+
+
+def test_a_run_in_which_nothing_learns_is_refused():
+    with pytest.raises(ValueError, match="nothing would learn"):
+        compose(["experiment=joint", "joint.tuned=nothing", "joint.front_end_rate=0"])

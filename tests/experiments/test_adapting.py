@@ -1,0 +1,208 @@
+import dataclasses
+
+import pytest
+import soundfile
+import torch
+from torch.distributions import Normal, kl_divergence
+
+from tests.helpers import noisy_digits, relative_error, snr_db, spectral, torchrun, write_manifest
+from torch_robust import RobustFrontEnd, adapt
+from torch_robust.cli import main
+from torch_robust.data import add_noise, demo
+from torch_robust.data.noises import seeded
+from torch_robust.experiments.adapting import material, objective, run
+from torch_robust.experiments.config import compose
+from torch_robust.experiments.schema import Adaptation
+from torch_robust.mixtures import Estimate
+
+RATE = 16000
+NOTHING = dict.fromkeys(("model", "noise", "recordings", "speech", "recognizer", "language"))
+
+
+def whine(seconds, seed=0):
+    time = torch.arange(int(seconds * RATE)) / RATE
+    return 0.1 * (2 * torch.pi * 3000 * time).sin() + 0.003 * torch.randn(len(time), generator=seeded(seed))
+
+
+def weights(front_end):
+    return torch.nn.utils.parameters_to_vector(front_end.parameters())
+
+
+def stored(folder):
+    return weights(RobustFrontEnd.pretrained(folder=folder))
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("place")
+    torch.manual_seed(0)
+    utterances = [item._replace(id=f"u{index}") for index, item in enumerate(demo(RATE).train[:10])]
+    padded = [torch.nn.functional.pad(item.waveform, (RATE // 2, RATE // 2)) for item in utterances]
+    noisy = [add_noise(speech, whine(9, seed)[: len(speech)], 10, RATE) for seed, speech in enumerate(padded)]
+    write_manifest(folder / "clean", utterances)
+    write_manifest(folder / "noisy", [u._replace(waveform=w) for u, w in zip(utterances, noisy, strict=True)])
+    soundfile.write(folder / "noise.wav", whine(6), RATE)
+    soundfile.write(folder / "short.wav", whine(1), RATE)
+    soundfile.write(folder / "silent.wav", torch.full((5 * RATE,), 0.01), RATE)
+    (folder / "empty").mkdir()
+    for causal in (False, True):
+        spectral(causal, RATE).save(folder / f"causal-{causal}")
+    return folder
+
+
+@pytest.fixture
+def given(files):
+    return {"model": files / "causal-False", "noise": files / "noise.wav", "speech": files / "clean"}
+
+
+@pytest.mark.parametrize(("causal", "way"), [(False, "noise"), (True, "recordings")])
+def test_a_model_learns_the_noise_and_opens_as_any_other(files, tmp_path, capsys, causal, way):
+    start = files / f"causal-{causal}"
+    source = files / ("noise.wav" if way == "noise" else "noisy")
+    arguments = ["--model", start, f"--{way}", source, "--speech", files / "clean", "--steps", 12]
+    assert main(["adapt", "--output", str(tmp_path), *map(str, arguments)]) == 0
+    assert "is better" in capsys.readouterr().out
+
+    _, speech = noisy_digits()
+    noisy = add_noise(speech, whine(2, "unseen"), 0, RATE)[None]
+    before, after = (RobustFrontEnd.pretrained(folder=folder) for folder in (start, tmp_path))
+    assert snr_db(after.enhance(noisy)[0], speech) > snr_db(before.enhance(noisy)[0], speech)
+    assert after.causal == causal and after.training_runs[-1]["improved"]
+
+
+def test_a_model_that_gets_worse_stops_early_and_keeps_its_first_weights(given, tmp_path, monkeypatch, capsys):
+    forward = objective.AdaptationObjective.forward
+    steps = []
+
+    def uphill(self, *batch):
+        steps.extend([1] * torch.is_grad_enabled())
+        return forward(self, *batch) * (-1 if torch.is_grad_enabled() else 1)
+
+    monkeypatch.setattr(objective.AdaptationObjective, "forward", uphill)
+    monkeypatch.setattr(run, "SCHEDULE", dataclasses.replace(run.SCHEDULE, checkpoint_every=1))
+    result = adapt(tmp_path, **given)
+    assert len(steps) == 4 and not result.improved and result.after["loss"] > result.before["loss"]
+    assert torch.equal(stored(tmp_path), stored(given["model"])) and "no better" in capsys.readouterr().out
+
+
+def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypatch, capsys):
+    batch = run._batch
+
+    def interrupted(*arguments):
+        if arguments[-1] == 5:
+            raise KeyboardInterrupt
+        return batch(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(run, "_batch", interrupted)
+        adapt(tmp_path / "a", steps=6, **given)
+    assert not (tmp_path / "a/model.json").exists()
+    resumed = adapt(tmp_path / "a", steps=6, **given)
+    assert "Resuming from step 4" in capsys.readouterr().err and resumed.improved
+    assert torch.equal(weights(resumed.front_end), weights(adapt(tmp_path / "b", steps=6, **given).front_end))
+
+
+def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp_path):
+    keys = [f"adaptation.{name}={path}" for name, path in given.items()]
+    assert compose(["experiment=adapt", *keys]).trainer == run.SCHEDULE
+    keys += ["trainer.steps=6", "trainer.checkpoint_every=2", f"output_dir={tmp_path}/two", "device=cpu"]
+    torchrun("-m", "torch_robust", "train", "experiment=adapt", *keys)
+    alone = weights(adapt(tmp_path / "one", steps=6, **given).front_end)
+    start = stored(given["model"])
+    assert relative_error(stored(tmp_path / "two") - start, alone - start) < 0.05
+
+
+@pytest.mark.parametrize("kind", ["whisper", "wav2vec2"])
+def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(files, tiny_recognizers, tmp_path, kind):
+    recognizer = run.PretrainedRecognizer(tiny_recognizers[kind])
+    front_end = RobustFrontEnd.pretrained(folder=files / "causal-False")
+    loss = objective.AdaptationObjective(front_end, recognizer)
+    utterance = material._transcribed(files / "noisy/list.csv", 30 * RATE).held_out[0]
+    expected = recognizer.loss(front_end.enhance(utterance.waveform[None]), [" ".join(utterance.words)])
+    value = loss(None, [utterance])
+    value.backward()
+    torch.testing.assert_close(value, objective.RECOGNIZER_WEIGHT * expected[0])
+    assert all(parameter.grad is not None for parameter in loss.parameters())
+    assert set(loss.parameters()) == set(front_end.spectral.parameters())
+
+    if kind == "wav2vec2":
+        given = {"model": files / "causal-False", "recordings": files / "noisy/list.csv", "speech": files / "clean"}
+        result = adapt(tmp_path, recognizer=tiny_recognizers[kind], steps=1, **given)
+        assert set(result.before) == {"loss", "snr", "wer"}
+        assert result.front_end.training_runs[-1]["revision"] == recognizer.revision
+
+
+def test_the_pull_to_the_start_is_the_divergence_of_the_gaussians():
+    start, now = (Estimate(torch.randn(2, 5, 3), 3 * torch.rand(2, 5, 3)) for _ in range(2))
+    gaussians = [Normal(mean, (variance + objective._VARIANCE_FLOOR).sqrt()) for mean, variance in (start, now)]
+    torch.testing.assert_close(objective.divergence(start, now), kl_divergence(*gaussians).mean())
+
+
+@pytest.mark.parametrize("seconds", [2, 19.9, 61])
+def test_no_sample_is_both_trained_on_and_held_out(seconds):
+    noise = torch.arange(int(seconds * RATE))
+    mixing = material._mixing(noise.tensor_split(3), list(torch.arange(7)))
+    assert torch.equal(torch.cat([mixing.noise, mixing.held_out_noise]).sort().values, noise)
+    assert len(mixing.held_out_noise) / len(noise) == pytest.approx(0.2, abs=1e-3)
+    assert sorted(mixing.speech + mixing.held_out_speech) == list(range(7)) and mixing.held_out_speech
+
+
+def share_of_whine(noise):
+    """The whine lies near 3 kHz, and speech mostly far below."""
+    power = torch.fft.rfft(noise).abs().square()
+    return power[(torch.fft.rfftfreq(len(noise), 1 / RATE) - 3000).abs() < 300].sum() / power.sum()
+
+
+def test_the_noise_of_recordings_holds_none_of_their_speech(files):
+    recipe = Adaptation(**NOTHING | {"recordings": str(files / "noisy"), "speech": str(files / "clean")})
+    noise = material.read_material(recipe, None, "cpu").mixing.noise
+    assert len(noise) > 5 * RATE and share_of_whine(noise) > 0.97
+
+
+def test_a_talker_in_a_part_of_the_noise_is_left_out(files, tmp_path, capsys):
+    noise = whine(10)
+    noise[4 * RATE : 6 * RATE] += 3 * noisy_digits()[1]
+    soundfile.write(tmp_path / "noise.wav", noise, RATE, "FLOAT")
+    recipe = Adaptation(**NOTHING | {"noise": str(tmp_path / "noise.wav"), "speech": str(files / "clean")})
+    assert share_of_whine(material.read_material(recipe, None, "cpu").mixing.noise) > 0.97 > share_of_whine(noise)
+    assert "Leaving out 2 of the 10 s" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "noise or recordings must be given"),
+        ("--noise short.wav", "1.0 s of noise; give at least 2 s"),
+        ("--noise silent.wav", "is silent"),
+        ("--noise clean", "nobody talking"),
+        ("--noise noisy", "nobody talking"),
+        ("--noise missing.wav", "the noise missing.wav cannot be found"),
+        ("--noise empty", "holds no audio files"),
+        ("--noise noise.wav --speech short.wav", "1.0 s of speech"),
+        ("--noise noise.wav --model small", "no spectral front end"),
+        ("--noise noise.wav --steps 0", "steps must be"),
+        ("--noise noise.wav --recognizer openai/whisper-tiny", "recognizer needs recordings"),
+        ("--recordings noisy/u0.wav", "hold under 2 s of noise"),
+        ("--recordings silent.wav", "is silent"),
+    ],
+)
+def test_bad_material_is_named_and_nothing_is_written(files, tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(files)
+    assert main(["adapt", "--output", str(tmp_path / "out"), *arguments.split()]) == 1
+    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_recogniser_needs_enough_transcripts(files, tmp_path):
+    with pytest.raises(ValueError, match="no manifest"):
+        material._transcribed(files / "noisy", 30 * RATE)
+    with pytest.raises(ValueError, match="0 usable utterances"):
+        material._transcribed(files / "noisy/list.csv", RATE)
+
+
+def test_it_replaces_no_model_but_one_of_its_own(given, tmp_path):
+    spectral(False, RATE).save(tmp_path / "other")
+    for _ in range(2):
+        adapt(tmp_path / "own", steps=1, **given)
+    for output, model in ((tmp_path / "other", given["model"]), (tmp_path / "own", tmp_path / "own")):
+        with pytest.raises(ValueError, match="would be lost"):
+            adapt(output, steps=1, **given | {"model": model})
