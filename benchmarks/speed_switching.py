@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 from collections.abc import Callable
+from unittest import mock
 
 import torch
 from measure import peak_megabytes, race
@@ -10,6 +11,9 @@ from torch import Tensor
 
 from torch_robust import SwitchingParams, functional
 from torch_robust.data import demo_takes
+from torch_robust.kernels.runtime import tiles_cpu
+from torch_robust.kernels.segment import cpu as segment_cpu
+from torch_robust.kernels.segment import launch
 from torch_robust.switching import ARSLDS, SARHMM, smoother
 
 BATCH = 8
@@ -102,3 +106,11 @@ def ar_slds(device: str) -> None:
     for name, taken in race(calls, 7).items():
         used = peak_megabytes(calls[name], device)
         print(f"AR-SLDS, 7000 samples, one word, {name}: {1000 * taken:.1f} ms, {used:.1f} MB")
+
+    def tiled() -> None:
+        with mock.patch.object(segment_cpu, "filter_segments", functools.partial(launch.filter_segments, tiles_cpu)):
+            calls["4 gain steps"]()
+
+    if device == "cpu":
+        times = race({"own": calls["4 gain steps"], "tiled": tiled}, 7)
+        print(f"AR-SLDS, the CPU's own forward kernel against the tiled one: {times['tiled'] / times['own']:.1f} times")

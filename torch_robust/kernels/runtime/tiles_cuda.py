@@ -17,7 +17,7 @@ from torch_robust.kernels.runtime.cuda import entry_point
 from torch_robust.kernels.runtime.tiled import Tile, translated
 
 _MOST_WORKERS = 256  # About two for each multiprocessor. Each has scratch memory of its own.
-_MOST_CELLS = 2048  # Of a matrix over all lanes: more would not stay in registers.
+_MOST_CELLS = 1024  # Of a matrix over all lanes. With twice as many, the AR-SLDS spills four times the registers.
 _CELLS_PER_WARP = 128
 
 
