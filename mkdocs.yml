@@ -41,7 +41,7 @@ plugins:
 nav:
   - Home: index.md
   - Start: [tutorial.md, choosing.md]
-  - Use: [enhance.md, live.md, recognizers.md, integration.md, export.md, training.md, configs.md, methods.md, data.md]
+  - Use: [enhance.md, live.md, recognizers.md, adapting.md, integration.md, export.md, training.md, configs.md, methods.md, data.md]
   - Methods: [environment.md, missing.md, stereo.md, switching.md]
   - Results: [results.md, sentences.md, front-ends.md, thesis.md, speed.md]
   - Reference:

@@ -163,7 +163,8 @@ def _run_on_files(command: str, options: dict[str, Any]) -> int:
         from torch_robust.commands.models import chosen_language
         from torch_robust.experiments.adapting.run import adapt
 
-        adapt(**options | {"language": chosen_language(options["language"])})
+        options["language"] = chosen_language(options["language"])
+        adapt(**options)
         return 0
     if command == "transcribe":
         from torch_robust.commands.transcribe import transcribe_files

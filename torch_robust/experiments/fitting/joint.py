@@ -33,8 +33,8 @@ _DEV_WINDOWS = 8
 
 def distillation_loss(student: Outputs, teacher: Outputs) -> Tensor:
     """``(batch,)``: KL(teacher || student) for each token or frame, plus the distance of the encoders' features."""
-    log_probs = [widened(outputs.logits).log_softmax(-1) for outputs in (student, teacher)]
-    divergence = kl_div(*log_probs, reduction="none", log_target=True).sum(-1, keepdim=True)
+    learnt, target = (widened(outputs.logits).log_softmax(-1) for outputs in (student, teacher))
+    divergence = kl_div(learnt, target, reduction="none", log_target=True).sum(-1, keepdim=True)
     distance = (widened(student.features) - teacher.features).abs().mean(-1, keepdim=True)
     divergence = time_mean(divergence, valid_steps(divergence, teacher.logit_lengths))
     distance = time_mean(distance, valid_steps(distance, teacher.feature_lengths))
@@ -101,7 +101,7 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
 
     start = None if front_end is None else front_end.state_dict()
     identity = recipe, config.seed, config.data, material.outlines, recognizer.revision, start
-    rates = {front_end: recipe.front_end_rate} if front_end is not None and recipe.front_end_rate else {}
+    rates: dict[nn.Module, float] = {} if front_end is None else {front_end: recipe.front_end_rate}
     folder = config.output_dir / "training" / "joint"
     optimize(objective, lambda step: (batches(step).to(device),), dev_score, schedule, folder, identity, rates)
 
