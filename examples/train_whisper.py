@@ -33,6 +33,6 @@ for step in range(steps):
     optimizer.step()
     print(f"step {step}: loss {loss.item():.3f}")
 
-# torch-robust transcribe --recognizer tuned now runs both.
-recognizer.save("tuned")
-front_end.save("tuned/model")
+# torch-robust transcribe --recognizer my_whisper now runs both.
+recognizer.save("my_whisper")
+front_end.save("my_whisper/model")

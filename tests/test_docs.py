@@ -121,5 +121,5 @@ def test_the_mask_example_learns():
 
 def test_the_whisper_example_leaves_a_folder_for_transcribe(whisper, tmp_path, capsys):
     python(ROOT / "examples/train_whisper.py", 1, cwd=tmp_path, PYTHONPATH=str(ROOT))
-    assert main(["transcribe", str(DEMO_FOLDER / "en-us-m1.wav"), "--recognizer", str(tmp_path / "tuned")]) == 0
+    assert main(["transcribe", str(DEMO_FOLDER / "en-us-m1.wav"), "--recognizer", str(tmp_path / "my_whisper")]) == 0
     assert "which it was trained with" in capsys.readouterr().err

@@ -5,14 +5,15 @@ import soundfile
 import torch
 from torch.distributions import Normal, kl_divergence
 
-from tests.helpers import noisy_digits, relative_error, snr_db, spectral, torchrun, write_manifest
-from torch_robust import RobustFrontEnd, adapt
+from tests.helpers import TINY, noisy_digits, relative_error, snr_db, spectral, torchrun, write_manifest
+from torch_robust import MelFrontEnd, RobustFrontEnd, adapt
 from torch_robust.cli import main
 from torch_robust.data import add_noise, demo
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.adapting import material, objective, run
+from torch_robust.experiments.adapting import material, objective, run, scenes
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.schema import Adaptation
+from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
 
 RATE = 16000
@@ -117,7 +118,7 @@ def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(fil
     recognizer = run.PretrainedRecognizer(tiny_recognizers[kind])
     front_end = RobustFrontEnd.pretrained(folder=files / "causal-False")
     loss = objective.AdaptationObjective(front_end, recognizer)
-    utterance = material._transcribed(files / "noisy/list.csv", 30 * RATE).held_out[0]
+    utterance = material._transcribed(files / "noisy/list.csv", recognizer).held_out[0]
     expected = recognizer.loss(front_end.enhance(utterance.waveform[None]), [" ".join(utterance.words)])
     value = loss(None, [utterance])
     value.backward()
@@ -141,7 +142,7 @@ def test_the_pull_to_the_start_is_the_divergence_of_the_gaussians():
 @pytest.mark.parametrize("seconds", [2, 19.9, 61])
 def test_no_sample_is_both_trained_on_and_held_out(seconds):
     noise = torch.arange(int(seconds * RATE))
-    mixing = material._mixing(noise.tensor_split(3), list(torch.arange(7)))
+    mixing = material._mixing(noise.tensor_split(3), list(torch.arange(7)), 8000)
     assert torch.equal(torch.cat([mixing.noise, mixing.held_out_noise]).sort().values, noise)
     assert len(mixing.held_out_noise) / len(noise) == pytest.approx(0.2, abs=1e-3)
     assert sorted(mixing.speech + mixing.held_out_speech) == list(range(7)) and mixing.held_out_speech
@@ -192,11 +193,48 @@ def test_bad_material_is_named_and_nothing_is_written(files, tmp_path, monkeypat
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
-def test_a_recogniser_needs_enough_transcripts(files, tmp_path):
+def test_transcripts_are_held_out_with_their_noise_and_unusable_ones_are_dropped(files, whisper, tmp_path, monkeypatch):
+    rows = [f"a{index},{files}/noisy/u{index}.wav,one two" for index in range(8)]
+    rows += [f"b2,{files}/noisy/u2.wav,one two", f"blank,{files}/noisy/u8.wav,"]
+    rows += [f"long,{files}/noisy/u9.wav,{'one ' * 500}"]
+    (tmp_path / "list.csv").write_text("\n".join(["id,path,text", *rows]))
+    paused = []
+    monkeypatch.setattr(material, "_noise_in_pauses", lambda sources, *_: paused.extend(sources) or [])
+    recipe = Adaptation(**NOTHING | {"recordings": str(tmp_path / "list.csv")})
+    train, held_out, _ = material.read_material(recipe, whisper, "cpu").transcribed
+    assert [item.id for item in held_out] == ["b2", "a7"]
+    assert {entry.path.stem for entry in train.entries} == {"u0", "u1", "u3", "u4", "u5", "u6"}
+    assert {source.path.stem for source in paused} == {"u0", "u1", "u3", "u4", "u5", "u6", "u8", "u9"}
+
     with pytest.raises(ValueError, match="no manifest"):
-        material._transcribed(files / "noisy", 30 * RATE)
-    with pytest.raises(ValueError, match="0 usable utterances"):
-        material._transcribed(files / "noisy/list.csv", RATE)
+        material._transcribed(files / "noisy", whisper)
+    (tmp_path / "list.csv").write_text("\n".join(["id,path,text", *rows[-5:]]))
+    with pytest.raises(ValueError, match="3 usable transcripts"):
+        material._transcribed(tmp_path / "list.csv", whisper)
+
+
+def test_telephone_audio_gets_telephone_speech_and_a_model_keeps_its_settings(files, tmp_path):
+    soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(3 * 8000), 8000)
+    given = {"noise": str(tmp_path / "noise.wav"), "speech": str(files / "clean")}
+    for scene in scenes.held_out_scenes(material.read_material(Adaptation(**NOTHING | given), None, "cpu").mixing):
+        power = torch.fft.rfft(scene.speech * torch.hann_window(len(scene.speech))).abs().square()
+        assert scene.nyquist == 4000 and power[4 * 4200 :].sum() < 1e-5 * power.sum()
+
+    start = SpectralFrontEnd(MelFrontEnd(8000, bands=40), causal=False, **TINY)
+    start.preset = MelFrontEnd.preset("kaldi", 8000)
+    start.save(tmp_path / "start")
+    adapt(tmp_path / "out", model=tmp_path / "start", steps=1, **given)
+    loaded = RobustFrontEnd.pretrained(8000, folder=tmp_path / "out")
+    assert loaded.front_end.bands == 40 and loaded.preset.settings() == start.preset.settings()
+
+
+def test_silence_does_not_count_as_speech(tmp_path):
+    speech = noisy_digits()[1]
+    soundfile.write(tmp_path / "little.wav", torch.cat([speech, torch.zeros(12 * RATE)]), RATE)
+    with pytest.raises(ValueError, match="s of speech; give at least"):
+        material._speech(tmp_path / "little.wav")
+    soundfile.write(tmp_path / "enough.wav", torch.cat([speech.repeat(3), torch.zeros(15 * RATE), speech]), RATE)
+    assert all(piece.std() > 0.1 for piece in material._speech(tmp_path / "enough.wav"))
 
 
 def test_it_replaces_no_model_but_one_of_its_own(given, tmp_path):

@@ -37,7 +37,7 @@ def named_folder(name_or_folder: str | Path, sample_rate: int) -> Path:
     return own
 
 
-def _robust_from(description: dict[str, Any], sample_rate: int) -> FrontEnd:
+def _robust_from(description: dict[str, Any], sample_rate: int | None) -> FrontEnd:
     front_end = MelFrontEnd(**description["front_end"])
     if description["format_version"] == 1:
         module = robust.small_front_end(front_end, **description["sizes"])
@@ -47,8 +47,9 @@ def _robust_from(description: dict[str, Any], sample_rate: int) -> FrontEnd:
     return _with_settings(robust.RobustFrontEnd(front_end, *parts), description)
 
 
-def _spectral_from(description: dict[str, Any], sample_rate: int) -> FrontEnd:
-    settings = min(description["front_ends"], key=lambda settings: abs(settings["sample_rate"] - sample_rate))
+def _spectral_from(description: dict[str, Any], sample_rate: int | None) -> FrontEnd:
+    rate = sample_rate or description["front_ends"][0]["sample_rate"]
+    settings = min(description["front_ends"], key=lambda settings: abs(settings["sample_rate"] - rate))
     module = spectral.SpectralFrontEnd(MelFrontEnd(**settings), **description["architecture"])
     return _with_settings(module, description)
 
@@ -62,21 +63,21 @@ def _with_settings(module: FrontEnd, description: dict[str, Any]) -> FrontEnd:
     return module
 
 
-_BUILDERS: dict[str, Callable[[dict[str, Any], int], FrontEnd]] = {
+_BUILDERS: dict[str, Callable[[dict[str, Any], int | None], FrontEnd]] = {
     robust.KIND: _robust_from,
     spectral.KIND: _spectral_from,
 }
 
 
-def load_front_end(folder: Path, sample_rate: int = 16000) -> FrontEnd:
-    """A stored front end, at the nearest rate to ``sample_rate`` that it has."""
+def load_front_end(folder: Path, sample_rate: int | None = 16000) -> FrontEnd:
+    """A stored front end, at the nearest rate to ``sample_rate`` that it has or, with None, as it was saved."""
     folder = storage.model_folder(folder)
     kind = str(storage.read_description(folder).get("kind"))
     description, tensors = storage.read_model(folder, kind if kind in _BUILDERS else robust.KIND)
     try:
         with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random sequence.
             module = _BUILDERS[kind](description, sample_rate)
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{folder / storage.DESCRIPTION} is damaged: {cause}") from None
     storage.load_weights(module, tensors, folder)

@@ -50,7 +50,9 @@ def test_a_window_joins_whole_utterances_with_their_own_words():
     utterances = demo(RATE).train[:12]
     by_length = {len(item.waveform): item for item in utterances}
     recipe = compose(["experiment=joint"]).joint
-    mixer = WindowMixer(list(by_length.values()), lambda length, _: torch.ones(length), recipe, 6 * RATE)
+    mixer = WindowMixer(
+        list(by_length.values()), lambda length, _: torch.ones(length), recipe, 6 * RATE, lambda text: len(text) / 30
+    )
     batch = mixer("key", range(12), 0)
     for clean, noisy, length, text in zip(batch.clean, batch.noisy, batch.lengths, batch.texts, strict=True):
         words = []
@@ -59,7 +61,7 @@ def test_a_window_joins_whole_utterances_with_their_own_words():
             (item,) = (u for u in by_length.values() if torch.equal(u.waveform, clean[place:][: len(u.waveform)]))
             words += item.words
             place += len(item.waveform)
-        assert text.split() == words and length <= 6 * RATE
+        assert text.split() == words and length <= 6 * RATE and len("".join(words)) <= 30
         assert noisy[:length].ne(clean[:length]).any() and not noisy[length:].any()
     assert torch.equal(mixer("key", [3], 0).noisy[0], batch.noisy[3, : batch.lengths[3]])
 
@@ -100,8 +102,9 @@ def test_two_processes_train_as_one_and_the_commands_take_the_folder(files, tiny
     systems = json.loads((tmp_path / "report/results.json").read_text())["systems"]
     assert {system["front_end"] for system in systems} == {"none", f"{tuned}/model"}
 
-    assert main([*keys(files, start, tuned), "joint.front_end=null"]) == 1
-    assert "holds the result of other settings" in capsys.readouterr().err
+    for output, change in ((tuned, "joint.front_end=null"), (tuned, "seed=1"), (files / "front_end", "seed=0")):
+        assert main([*keys(files, start, output), change]) == 1
+        assert "holds the result of other settings" in capsys.readouterr().err
 
 
 def test_a_saved_recogniser_is_the_same_in_transformers_own_classes(whisper, sentences, tmp_path):
@@ -113,6 +116,15 @@ def test_a_saved_recogniser_is_the_same_in_transformers_own_classes(whisper, sen
     features = processor(waveform.numpy(), sampling_rate=RATE, return_tensors="pt").input_features
     (text,) = processor.batch_decode(model.generate(features, language="en"), skip_special_tokens=True)
     assert [text.strip()] == whisper.transcribe(waveform[None]) and not list(tmp_path.glob(".*"))
+    assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1
+
+
+def test_the_longest_transcript_that_is_said_to_fit_does(tiny_recognizers):
+    recognizer = PretrainedRecognizer(tiny_recognizers["whisper"])
+    assert recognizer.backend.text_share("one " * 444) == 1
+    assert recognizer.loss(torch.randn(1, RATE), ["one " * 444]).isfinite()
+    with pytest.raises(ValueError, match="449 tokens"):
+        recognizer.loss(torch.randn(1, RATE), ["one " * 445])
 
 
 def test_a_run_in_which_nothing_learns_is_refused():

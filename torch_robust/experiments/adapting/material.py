@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils.console import progress, say
+from torch_robust.data.audio import open_audio, resample
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, SourceReader, sources_in
 from torch_robust.data.manifests.entries import Entry
@@ -26,9 +27,11 @@ from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
 _PARTS = 5  # One is held out.
+_MOST_HELD_OUT = 40  # Transcripts. Each is scored at every checkpoint.
 _PIECE_SECONDS = 30
 _MOST_SECONDS = 3600  # More than a run can use, and it bounds the memory.
 _SILENT_POWER = 1e-9  # That of the last bit of 16.
+_PAUSE_POWER = 0.01  # Beside speech of unit power.
 _LEAST_NOISE_SECONDS = 2
 _LEAST_SPEECH_SECONDS = 5
 _SPEECH_SHARE = 0.35  # Of its energy, a front end keeps under 0.1 of most noise, and over 0.5 of speech at 5 dB.
@@ -42,11 +45,14 @@ class Mixing(NamedTuple):
     noise: Tensor
     held_out_speech: list[Tensor]
     held_out_noise: Tensor
+    nyquist: float
+    """Where the user's files end, in Hz. Clean speech above it would make the task easier than theirs."""
 
 
 class Transcribed(NamedTuple):
     train: LazyUtterances
     held_out: list[Utterance]
+    held_out_spans: set[tuple[object, ...]]
 
 
 class Material(NamedTuple):
@@ -83,16 +89,33 @@ def _pieces_of(reader: SourceReader, source: Source) -> Iterator[Tensor]:
         window.advance(len(piece))
 
 
-def _read(path: Path, what: str) -> list[Tensor]:
-    """A file, a folder or a manifest, as pieces that are not silent."""
+def _sources(path: Path, what: str) -> list[Source]:
+    """Of a file, a folder or a manifest. The fixed random order spreads the hour that is read over a large folder."""
     if not path.exists():
         raise FileNotFoundError(f"the {what} {path} cannot be found")
     try:
         sources = sources_in(str(path))
     except ValueError as error:
         raise ValueError(f"cannot read the {what} {path}: {error}") from None
-    # Files are taken in a fixed random order, so that the hour that is read comes from all over a large folder.
-    sources.sort(key=lambda source: (seeded(source.path.name).initial_seed(), source.path, source.start))
+    return sorted(sources, key=lambda source: (seeded(source.path.name).initial_seed(), source.path, source.start))
+
+
+def _span(item: Source | Entry) -> tuple[object, ...]:
+    return item.path.resolve(), item.start, item.end, item.channel
+
+
+def _nyquist(sources: Sequence[Source]) -> float:
+    highest = 0
+    for path in dict.fromkeys(source.path for source in sources):
+        with open_audio(path) as recording:
+            highest = max(highest, recording.rate)
+        if highest >= RATE:
+            break
+    return min(highest, RATE) / 2
+
+
+def _read(sources: Sequence[Source], path: Path, what: str) -> list[Tensor]:
+    """As pieces that are not silent."""
     pieces = []
     samples = 0
     with SourceReader(RATE) as reader:
@@ -116,9 +139,9 @@ def _at_unit_power(noise: Tensor) -> Tensor:
     return noise / noise.square().mean().sqrt()
 
 
-def _given_noise(path: Path, front_end: FrontEnd) -> list[Tensor]:
+def _given_noise(sources: Sequence[Source], path: Path, front_end: FrontEnd) -> list[Tensor]:
     """Recordings of a place. Stretches with a talker are left out, since a model would learn to remove speech."""
-    pieces = _read(path, "noise")
+    pieces = _read(sources, path, "noise")
     if (seconds := _seconds(pieces)) < _LEAST_NOISE_SECONDS:
         raise ValueError(f"{path} has {seconds:.1f} s of noise; give at least {_LEAST_NOISE_SECONDS} s, or a minute")
     noises = []
@@ -139,10 +162,10 @@ def _given_noise(path: Path, front_end: FrontEnd) -> list[Tensor]:
     return noises
 
 
-def _noise_in_pauses(path: Path, front_end: FrontEnd) -> list[Tensor]:
+def _noise_in_pauses(sources: Sequence[Source], path: Path, front_end: FrontEnd) -> list[Tensor]:
     """The noise of recordings, wherever their cleaned speech pauses."""
     noises = []
-    for piece in progress(_read(path, "recordings"), "Finding pauses"):
+    for piece in progress(_read(sources, path, "recordings"), "Finding pauses"):
         speech = _cleaned(front_end, piece)
         is_all_noise = active_power(speech, RATE) < 0.01 * piece.square().mean()
         noise = piece if is_all_noise else pauses_of(piece, RATE, speech)
@@ -158,65 +181,77 @@ def _speech(path: Path | None) -> list[Tensor]:
             return clean_speech("librispeech_voices")
         except (ValueError, OSError) as error:
             raise ValueError(f"cannot fetch clean speech to mix with the noise, so give your own: {error}") from None
-    pieces = _read(path, "speech")
-    if (seconds := _seconds(pieces)) < _LEAST_SPEECH_SECONDS:
-        raise ValueError(f"{path} has {seconds:.1f} s of speech; give at least {_LEAST_SPEECH_SECONDS} s, or an hour")
+    pieces = _read(_sources(path, "speech"), path, "speech")
     if torch.tensor([background_decibels(piece) for piece in pieces]).median() < _CLEAN_DECIBELS:
         say(f"warning: the speech in {path} is noisy or never pauses, and the model will learn to keep any noise in it")
+    pieces = [trimmed(piece, RATE // 6) for piece in pieces]
     if len(pieces) < _PARTS:
-        pieces = list(torch.cat(pieces).tensor_split(_PARTS))
-    return [trimmed(piece, RATE // 6) for piece in pieces if piece.std() > 0]
+        pieces = [piece for piece in torch.cat(pieces).tensor_split(2 * _PARTS) if piece.var() > _PAUSE_POWER]
+    if (seconds := _seconds(pieces)) < _LEAST_SPEECH_SECONDS or len(pieces) < 2:
+        raise ValueError(f"{path} has {seconds:.1f} s of speech; give at least {_LEAST_SPEECH_SECONDS} s, or an hour")
+    return pieces
 
 
-def _mixing(noises: Sequence[Tensor], speech: Sequence[Tensor]) -> Mixing:
+def _mixing(noises: Sequence[Tensor], speech: Sequence[Tensor], nyquist: float) -> Mixing:
     """Every fifth utterance is held out, and every fifth stretch of the noise, each of up to 4 s."""
     stretches = torch.cat(list(noises)).tensor_split(_PARTS * math.ceil(_seconds(noises) / (4 * _PARTS)))
     train_noise, held_out_noise = _split(stretches)
+    if (rate := round(2 * nyquist)) < RATE:
+        speech = [resample(resample(utterance, RATE, rate), rate, RATE) for utterance in speech]
     train_speech, held_out_speech = _split(speech)
-    return Mixing(train_speech, torch.cat(train_noise), held_out_speech, torch.cat(held_out_noise))
+    return Mixing(train_speech, torch.cat(train_noise), held_out_speech, torch.cat(held_out_noise), nyquist)
 
 
-def _usable(entries: Sequence[Entry], longest: int) -> list[Entry]:
-    """The noisy side of each row, if the recogniser can take it at once."""
-    outlines = LazyUtterances(entries, RATE).outlines
-    usable = []
-    for entry, outline in zip(entries, outlines, strict=True):
-        if RATE // 10 <= outline.samples <= longest:
-            usable.append(entry._replace(path=entry.noisy or entry.path, noisy=None))
-            usable[-1].channel = entry.channel
+def _usable(entries: Sequence[Entry], recognizer: PretrainedRecognizer) -> list[Entry]:
+    """The noisy side of each row, once, if it has words and the recogniser can take it whole."""
+    backend = recognizer.backend
+    usable = {}
+    for entry, outline in zip(entries, LazyUtterances(entries, RATE).outlines, strict=True):
+        if entry.words and RATE // 10 <= outline.samples <= backend.window:
+            noisy = entry._replace(path=entry.noisy or entry.path, noisy=None)
+            noisy.channel = entry.channel
+            if backend.text_share(" ".join(entry.words)) <= 1:
+                usable[_span(noisy)] = noisy
     if left_out := len(entries) - len(usable):
-        say(f"Leaving out {left_out} transcripts, whose audio is under 0.1 s or over {longest // RATE} s")
-    return usable
+        say(f"Leaving out {left_out} transcripts that are empty, repeated, too short, or too long for the recogniser")
+    return list(usable.values())
 
 
-def _transcribed(path: Path, longest: int) -> Transcribed:
+def _transcribed(path: Path, recognizer: PretrainedRecognizer) -> Transcribed:
     if path.exists() and not (is_manifest(path) or any(path.glob("metadata.*"))):
         raise ValueError(f"a recogniser needs transcripts, but {path} is no manifest; give one, or no recogniser")
-    entries = _usable(read_manifest(path), longest)
-    if (count := sum(bool(entry.words) for entry in entries)) < _PARTS:
-        raise ValueError(f"{path} has {count} usable utterances with words; give at least {_PARTS}, or ten minutes")
+    entries = _usable(read_manifest(path), recognizer)
+    if len(entries) < _PARTS:
+        raise ValueError(f"{path} has {len(entries)} usable transcripts; give at least {_PARTS}, or ten minutes")
     held = _held_out(len(entries))
+    held = held[:: math.ceil(len(held) / _MOST_HELD_OUT)]
     train = [entry for index, entry in enumerate(entries) if index not in held]
-    # Each is scored at every checkpoint, so a large manifest holds out no more than 40.
-    scored = [entries[index] for index in held[:: math.ceil(len(held) / 40)]]
-    return Transcribed(LazyUtterances(train, RATE), read_entries(scored, RATE))
+    scored = [entries[index] for index in held]
+    return Transcribed(LazyUtterances(train, RATE), read_entries(scored, RATE), {_span(entry) for entry in scored})
 
 
 def read_material(recipe: Adaptation, recognizer: PretrainedRecognizer | None, device: str) -> Material:
     paths = recipe.noise, recipe.recordings, recipe.speech
     noise, recordings, speech = (None if path is None else Path(path).expanduser() for path in paths)
-    transcribed = None
-    if recognizer is not None and recordings is not None:
-        transcribed = _transcribed(recordings, recognizer.backend.window)
     # The user's own model may know too little of speech to tell it from noise.
     detector = load_front_end(packaged_folder(RECOMMENDED, RATE)).to(device)
-    noises = [] if noise is None else _given_noise(noise, detector)
+    transcribed = None
+    noises = []
+    sources = []
+    if noise is not None:
+        sources = _sources(noise, "noise")
+        noises = _given_noise(sources, noise, detector)
     if recordings is not None:
-        pauses = _noise_in_pauses(recordings, detector)
+        spoken = _sources(recordings, "recordings")
+        if recognizer is not None:
+            transcribed = _transcribed(recordings, recognizer)
+            spoken = [source for source in spoken if _span(source) not in transcribed.held_out_spans]
+        pauses = _noise_in_pauses(spoken, recordings, detector)
         say(f"Found {_seconds(pauses):.0f} s of noise in the pauses of {recordings}")
         noises += pauses
+        sources += spoken
     if _seconds(noises) >= _LEAST_NOISE_SECONDS:
-        return Material(_mixing(noises, _speech(speech)), transcribed)
+        return Material(_mixing(noises, _speech(speech), _nyquist(sources)), transcribed)
     if transcribed is None:
         raise ValueError(
             f"the pauses of {recordings} hold under {_LEAST_NOISE_SECONDS} s of noise; give more recordings, "

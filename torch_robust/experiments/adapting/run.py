@@ -18,7 +18,6 @@ from torch_robust.experiments.adapting import scenes
 from torch_robust.experiments.adapting.material import Material, read_material
 from torch_robust.experiments.adapting.objective import AdaptationObjective, HeldOut
 from torch_robust.experiments.feeding.scenes import Scene, stacked
-from torch_robust.experiments.feeding.sounds import Sounds
 from torch_robust.experiments.feeding.workers import Ahead
 from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.schema import Adaptation, Schedule
@@ -46,7 +45,7 @@ def _start(model: str | None, output: Path) -> SpectralFrontEnd:
     folder = packaged_folder(RECOMMENDED, RATE) if model is None else named_folder(model, RATE)
     front_end = None
     if storage.read_description(folder).get("kind") != storage.RECOGNITION_KIND:
-        front_end = load_front_end(folder)
+        front_end = load_front_end(folder, None)
     if not isinstance(front_end, SpectralFrontEnd):
         raise ValueError(f"{model} is no spectral front end, so it cannot be adapted; start from {RECOMMENDED}")
     held = storage.model_folder(output)
@@ -58,14 +57,12 @@ def _start(model: str | None, output: Path) -> SpectralFrontEnd:
     return front_end
 
 
-def _batch(
-    material: Material, sounds: Sounds | None, size: int, seed: int, share: slice, step: int
-) -> tuple[Scene | None, list[Utterance]]:
+def _batch(material: Material, size: int, seed: int, share: slice, step: int) -> tuple[Scene | None, list[Utterance]]:
     """One process's ``share`` of a step. Every transcribed utterance comes once before any comes again."""
     mixed = None
-    if sounds is not None:
+    if material.mixing is not None:
         items = range(size)[share]
-        mixed = stacked([scenes.scene(sounds, seeded(_PART, seed, step, item)) for item in items], "cpu")
+        mixed = stacked([scenes.scene(material.mixing, seeded(_PART, seed, step, item)) for item in items], "cpu")
     utterances = []
     if material.transcribed is not None:
         train = material.transcribed.train
@@ -99,9 +96,8 @@ def run_adaptation(
     if recipe.recognizer is not None:
         recognizer = PretrainedRecognizer(recipe.recognizer, language=recipe.language).to(device)
     material = read_material(recipe, recognizer, device)
-    sounds = None if material.mixing is None else scenes.training_sounds(material.mixing)
     share = slice(processes.rank(), None, processes.world_size())
-    batches = Ahead(functools.partial(_batch, material, sounds, schedule.batch_size, seed, share), workers)
+    batches = Ahead(functools.partial(_batch, material, schedule.batch_size, seed, share), workers)
 
     def batch_at(step: int) -> tuple[Scene | None, list[Utterance]]:
         mixed, utterances = batches(step)
@@ -123,7 +119,7 @@ def run_adaptation(
         run |= {"recognizer": recognizer.name, "revision": recognizer.revision}
     kept.training_runs = [*start.training_runs, run | {"before": before, "after": after}]
     processes.from_first(lambda: kept.save(output))
-    result = Adapted(kept, improved, before, after)
+    result = Adapted(kept.cpu(), improved, before, after)
     _report(result, output)
     return result
 
@@ -157,7 +153,7 @@ def adapt(
         device: "auto" is a GPU where there is one.
 
     Returns:
-        The ``front_end`` that was stored, and whether it ``improved``; if not, it has the weights that it started from.
+        The ``front_end`` that was stored, on the CPU, and whether it ``improved``; if not, it has its first weights.
         ``before`` and ``after`` training, the held-out "loss", with the "snr" of cleaned speech and the "wer" where
         there is material to measure them.
 

@@ -1,6 +1,7 @@
 """The data of later steps, made in other processes while the present one trains."""
 
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
@@ -43,6 +44,8 @@ class Ahead(Generic[Item]):
                 batch_size=None,
                 sampler=itertools.count(step),
                 num_workers=self.workers,
+                # Python 3.14's default would send a file descriptor for each tensor, and fails at a few hundred.
+                multiprocessing_context="fork" if sys.platform == "linux" else None,
                 collate_fn=_unchanged,
                 generator=torch.Generator(),  # Leaves the global random sequence alone.
             )

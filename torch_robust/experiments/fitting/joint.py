@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import kl_div
 
-from torch_robust._utils import processes
+from torch_robust._utils import processes, storage
 from torch_robust._utils.files import write_json
+from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.padding import time_mean, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.data.read_speech import RATE
@@ -66,14 +67,21 @@ class JointObjective(nn.Module):
         return distillation_loss(self.recognizer.backend.outputs(waveform, batch.lengths, batch.texts), target).mean()
 
 
-def _claim(output: Path, recipe: JointTraining) -> None:
+def _claim(output: Path, settings: str) -> None:
     """The parts of another run would be lost, or be taken for those of this one."""
     record = output / "training" / "joint.json"
-    settings = dataclasses.asdict(recipe)
-    holds_result = (output / "config.json").exists() or (output / "model").exists()
+    holds_result = any((output / name).exists() for name in ("config.json", "model", storage.DESCRIPTION))
     if holds_result and not (record.is_file() and json.loads(record.read_bytes()) == settings):
         raise ValueError(f"{output} holds the result of other settings; choose another output_dir")
     write_json(record, settings)
+
+
+def _freeze_unused(objective: JointObjective, batch: Windows) -> None:
+    """Some architectures have layers that they never call, which DDP refuses."""
+    with torch.enable_grad():
+        objective(batch).backward()
+    for parameter in objective.parameters():
+        parameter.requires_grad_(parameter.grad is not None)
 
 
 @torch.no_grad()
@@ -85,22 +93,27 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
         raise ValueError(f"pretrained recognisers take {RATE} Hz; add data.sample_rate={RATE}")
     if schedule.batch_size % processes.world_size():
         raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
-    front_end = None if recipe.front_end is None else load_front_end(named_folder(recipe.front_end, RATE)).to(device)
+    front_end = None
+    if recipe.front_end is not None:
+        front_end = load_front_end(named_folder(recipe.front_end, RATE), None).to(device)
     recognizer = PretrainedRecognizer(recipe.recognizer, language=recipe.language).to(device)
-    processes.from_first(lambda: _claim(config.output_dir, recipe))
+    settings = fingerprint(recipe, config.seed, config.data, schedule.identity())
+    processes.from_first(lambda: _claim(config.output_dir, settings))
     material = Material(load_corpus(config), front_end_of(config), config)
     noise = NoiseSource(material, recipe.noise)
-    train = WindowMixer(material.train, noise, recipe, recognizer.backend.window)
-    dev = WindowMixer(material.dev, noise, recipe, recognizer.backend.window)
+    limits = recognizer.backend.window, recognizer.backend.text_share
+    train = WindowMixer(material.train, noise, recipe, *limits)
+    dev = WindowMixer(material.dev, noise, recipe, *limits)
     batches = Ahead(functools.partial(train, config.seed, processes.shard(range(schedule.batch_size))), config.workers)
     objective = JointObjective(recognizer, front_end, recipe)
+    _freeze_unused(objective, dev("dev", [0], 0).to(device))
 
     def dev_score() -> float:
         losses = [float(objective(dev("dev", [item], 0).to(device))) for item in processes.shard(range(_DEV_WINDOWS))]
         return -sum(processes.unshard(losses)) / _DEV_WINDOWS
 
     start = None if front_end is None else front_end.state_dict()
-    identity = recipe, config.seed, config.data, material.outlines, recognizer.revision, start
+    identity = settings, material.outlines, recognizer.revision, start
     rates: dict[nn.Module, float] = {} if front_end is None else {front_end: recipe.front_end_rate}
     folder = config.output_dir / "training" / "joint"
     optimize(objective, lambda step: (batches(step).to(device),), dev_score, schedule, folder, identity, rates)

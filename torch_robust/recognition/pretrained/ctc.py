@@ -123,6 +123,10 @@ class CTCBackend(nn.Module):
         outputs = self._run(waveform, lengths)
         return outputs.features, outputs.frame_lengths
 
+    def text_share(self, text: str) -> float:
+        """CTC has no decoder whose length a transcript could exceed."""
+        return 0.0
+
     def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
         features, logits, frame_lengths = self._run(waveform, lengths)
         return Outputs(features, frame_lengths, logits, frame_lengths)

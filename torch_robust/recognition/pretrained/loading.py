@@ -1,7 +1,7 @@
 """Fetching a checkpoint, choosing the code that drives it, and writing it back."""
 
 import hashlib
-import tempfile
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -70,9 +70,15 @@ def save_backend(backend: WhisperBackend | CTCBackend, folder: Path) -> None:
         extractor = transformers.WhisperFeatureExtractor(backend.model.config.num_mel_bins)
     else:
         extractor = backend.extractor
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".partial-folder", ".", folder) as scratch, quietly():
-        for part in (backend.model, backend.tokenizer, extractor):
-            part.save_pretrained(scratch)
-        for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "config.json"):
+    scratch = folder / ".unfinished"
+    shutil.rmtree(scratch, ignore_errors=True)  # A killed run may have left one.
+    scratch.mkdir(parents=True)
+    try:
+        with quietly():
+            for part in (backend.model, backend.tokenizer, extractor):
+                part.save_pretrained(scratch)
+        for path in sorted(scratch.iterdir(), key=lambda path: path.name == "config.json"):
+            path.chmod((scratch / "config.json").stat().st_mode)  # safetensors lets only the owner read its files.
             publish(path, folder / path.name)
+    finally:
+        shutil.rmtree(scratch)

@@ -26,6 +26,7 @@ _FRAME = 320  # Samples to a frame of the encoder.
 _NO_SPEECH_PROBABILITY = 0.6
 _DOUBTFUL_LOG_PROBABILITY = -1.0
 _LONGEST_LOOP = 60
+_LONGEST_PROMPT = 4
 _IGNORED = -100
 
 
@@ -109,14 +110,20 @@ class WhisperBackend(nn.Module):
             prompts[:, 1] = self.model.detect_language(encoder_outputs=BaseModelOutput(encoded.detach()))
         return prompts
 
+    def text_share(self, text: str) -> float:
+        """How much of the decoder's length a transcript takes. The shares of joined transcripts add up."""
+        return len(self._tokens(text)) / (self.model.config.max_target_positions - _LONGEST_PROMPT)
+
+    def _tokens(self, text: str) -> list[int]:
+        """Whisper's own transcripts open with a space."""
+        return self.tokenizer(f" {text.strip()}".rstrip(), add_special_tokens=False).input_ids
+
     def _teacher_forced(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> tuple[Outputs, Tensor]:
         """With the labels. The decoder attends to the padding too, so every frame of the window counts."""
         checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
         encoded = self._encoded_windows(waveform[:, : self.window])
         prompts = self._prompts(encoded)
-        # Whisper's own transcripts open with a space.
-        spellings = [self.tokenizer(f" {text.strip()}".rstrip(), add_special_tokens=False).input_ids for text in texts]
-        labels = pad_sequence([prompts.new_tensor([*tokens, self.end]) for tokens in spellings], True, _IGNORED)
+        labels = pad_sequence([prompts.new_tensor([*self._tokens(text), self.end]) for text in texts], True, _IGNORED)
         inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
         if inputs.shape[1] > (most := self.model.config.max_target_positions):
             raise ValueError(f"a transcript has {inputs.shape[1]} tokens, and Whisper takes {most}; cut the utterance")
