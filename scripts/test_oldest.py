@@ -30,7 +30,7 @@ def main(arguments: list[str]) -> int:
         venv.create(folder, with_pip=True)
         python = Path(folder, "Scripts" if sys.platform == "win32" else "bin", "python")
         subprocess.run([python, "-m", "pip", "install", "--quiet", "-e", f"{ROOT}[test]", *pins], check=True)
-        return subprocess.run([python, "-m", "pytest", *arguments], cwd=ROOT).returncode
+        return subprocess.run([python, "-m", "pytest", "-m=", *arguments], cwd=ROOT).returncode
 
 
 if __name__ == "__main__":

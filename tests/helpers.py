@@ -36,6 +36,11 @@ def _public():
 PUBLIC = _public()
 
 
+def on_cuda(*parameters):
+    """A test's parameters where there is a GPU, and none elsewhere. ``pytest -m cuda`` picks these tests."""
+    return [pytest.param(*parameters, marks=pytest.mark.cuda)] if torch.cuda.is_available() else []
+
+
 def mixture(*shape, centre=0.0, spread=2.0, variance=1.0, dtype=torch.float32):
     weights, means = (
         torch.randn(shape[:-1], dtype=dtype).softmax(-1),

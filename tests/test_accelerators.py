@@ -69,6 +69,7 @@ def counts(launches, module, call, shape):
     return torch.tensor([forward, launches.count - forward])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name != "SwitchingLDS mixture"])
 def test_ten_times_the_frames_cost_at_most_three_times_the_launches(name, launches):
     module, x, _ = setup(name)
@@ -110,6 +111,7 @@ FULL_SIZE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FULL_SIZE)
 def test_that_holds_at_the_default_sizes_too(name, launches):
     make, call = FULL_SIZE[name]
@@ -117,6 +119,7 @@ def test_that_holds_at_the_default_sizes_too(name, launches):
     assert short[0] > 0 and (long <= 3 * short).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["tracker", "tracker stream", "dynamic", "cluster", "correlation", "decoding", "switching", "AR-SLDS"]
 )

@@ -85,6 +85,7 @@ def test_every_citation_is_in_the_bibliography():
     assert cited == known
 
 
+@pytest.mark.slow
 def test_a_method_can_be_added_as_described(tmp_path, monkeypatch, capsys):
     page = ROOT / "CONTRIBUTING.md"
     (tmp_path / "method").mkdir()
@@ -109,16 +110,19 @@ def test_a_method_can_be_added_as_described(tmp_path, monkeypatch, capsys):
     assert main(again) != 0 and "not an nn.Module that" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_example_learns():
     losses = [float(line.split()[-1]) for line in python(ROOT / "examples/train_ctc.py", 31).splitlines()]
     assert losses[-1] < 0.2 * losses[0]
 
 
+@pytest.mark.slow
 def test_the_mask_example_learns():
     errors = dict(line.split(": ") for line in python(ROOT / "examples/train_mask.py", 60).splitlines())
     assert float(errors["network, trained"]) < 0.7 * float(errors["network, untrained"])
 
 
+@pytest.mark.slow
 def test_the_whisper_example_leaves_a_folder_for_transcribe(whisper, tmp_path, capsys):
     python(ROOT / "examples/train_whisper.py", 1, cwd=tmp_path, PYTHONPATH=str(ROOT))
     assert main(["transcribe", str(DEMO_FOLDER / "en-us-m1.wav"), "--recognizer", str(tmp_path / "my_whisper")]) == 0

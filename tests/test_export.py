@@ -27,6 +27,7 @@ class Called(torch.nn.Module):
         return outputs(self.name, self.module, x, lengths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name.strip() for name in CLEANERS.split(",")])
 def test_a_saved_program_serves_any_batch_and_length(name, tmp_path):
     if torch.__version__ < "2.10" and name in ("OnlineNoiseTracker", "AdaptiveStereoMapper"):
@@ -50,6 +51,7 @@ def test_a_layer_takes_its_noise_as_an_input(tmp_path):
     assert_same(torch.export.load(tmp_path / "a.pt2").module()(x, other)[:3], module(x, other)[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "preset"), [("small", None), ("general", "whisper")])
 def test_a_packaged_front_end_loads_where_this_package_is_missing(name, preset, tmp_path):
     module = RobustFrontEnd.pretrained(name=name, preset=preset)

@@ -66,6 +66,7 @@ def test_every_setting_changes_the_fingerprint(other):
     assert fingerprint(layer) == fingerprint(copy.deepcopy(layer).eval()) != fingerprint(other())
 
 
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_another_process():
     code = (
         "from torch_robust import *; from torch_robust._utils.fingerprint import *; print(fingerprint(MelFrontEnd()))"

@@ -10,7 +10,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import python, relative_error
+from tests.helpers import on_cuda, python, relative_error
 from torch_robust.commands.check.cases import CASES, PACKAGED, clean, loss, robust
 from torch_robust.commands.check.modules import outcomes
 from torch_robust.streaming import StreamingEnhancer
@@ -153,11 +153,12 @@ class NoLargeHostTensors(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", CASES | PACKAGED)
-@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
+@pytest.mark.parametrize("device", ["cpu", *on_cuda("cuda")])
 def test_every_device_agrees_with_float64_on_the_cpu(name, device):
     assert not [outcome for outcome in outcomes((CASES | PACKAGED)[name], device) if outcome.failure]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.compiles])
 def test_one_graph_serves_all_lengths(name):
     module, x, lengths = setup(name)
@@ -172,6 +173,7 @@ def test_one_graph_serves_all_lengths(name):
     assert len(graphs) == 1
 
 
+@pytest.mark.slow
 def test_inductor_compiles_the_layer_in_both_directions():
     module, x, lengths = setup("AlgonquinLayer")
     x.requires_grad_()

@@ -66,6 +66,7 @@ def test_a_cast_lasts_through_moves_copies_errors_and_compiling():
         assert torch.equal(twin(x, lengths).log_mel, expected)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_torch_func_gives_each_utterance_its_own_gradient(name, monkeypatch):

@@ -51,6 +51,7 @@ def test_the_words_that_it_asks_for_mostly_settle_the_question():
     assert len(needed) > 20 and again.count("clean") > 0.6 * len(again)
 
 
+@pytest.mark.slow
 def test_mixed_noise_is_scored_as_jiwer_does_and_resumes(wav2vec2, sentences, tmp_path, monkeypatch, capsys):
     manifest = write_manifest(tmp_path / "speech", sentences[:4])
     soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(160000), 16000)
@@ -89,6 +90,7 @@ def test_another_tools_folder_is_one_of_the_systems(whisper, sentences, tmp_path
     assert main(["compare", *map(str, arguments)]) != 0 and f"no audio named {clean[0].id}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_processes_find_what_one_does(whisper, sentences, tmp_path):
     manifest = write_manifest(tmp_path / "speech", sentences[:2])
     soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(160000), 16000)

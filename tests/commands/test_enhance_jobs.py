@@ -132,6 +132,7 @@ sys.exit(main("enhance in --output out --model small --device cpu --features npy
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_run_is_finished_by_the_next(opened, name):
@@ -194,6 +195,7 @@ def test_no_name_reaches_the_terminal_as_a_command(capsys):
     assert first.startswith(r"error: red\x1b[31m\n:fire:.wav: cannot be read")
 
 
+@pytest.mark.slow
 def test_two_processes_write_what_one_does(tmp_path):
     for index in range(5):
         noise(f"in/{index}/a.wav", 4000 + index)

@@ -26,6 +26,7 @@ def run(session, **inputs):
     return [torch.from_numpy(value) for value in session.run(None, {k: v.numpy() for k, v in inputs.items()})]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rate"), [("general", 16000), ("live", 8000), ("small", 16000)])
 def test_any_batch_and_length_matches_the_module(tmp_path, name, rate):
     session = exported(tmp_path / "a.onnx", "--model", name, "--sample-rate", str(rate))
@@ -45,6 +46,7 @@ def test_any_batch_and_length_matches_the_module(tmp_path, name, rate):
         torch.testing.assert_close(run(session, waveform=waveform), expected, atol=1e-3, rtol=relative)
 
 
+@pytest.mark.slow
 def test_steps_add_up_to_enhance_one_hop_later(tmp_path):
     session = exported(tmp_path / "a.onnx", "--model", "live", "--step", "--dry", "0.05")
     hop, size = (each.shape[1] for each in session.get_inputs())
@@ -70,6 +72,7 @@ np.save("cleaned.npy", np.concatenate([*pieces, live.flush()])[round(live.delay 
 """
 
 
+@pytest.mark.slow
 def test_the_runner_beside_a_step_needs_no_torch(tmp_path):
     session = exported(tmp_path / "a.onnx", "--model", "live", "--step", "--sample-rate", "44100")
     metadata = session.get_modelmeta().custom_metadata_map

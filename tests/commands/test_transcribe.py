@@ -60,6 +60,7 @@ def test_a_name_stays_in_its_own_column(whisper, sentences, tmp_path, capsys):
     assert name == rf"{tmp_path}/a\tb\nc\x1b[2J.wav"
 
 
+@pytest.mark.slow
 def test_two_processes_print_what_one_does(whisper, sentences, tmp_path, capsys):
     manifest = write_manifest(tmp_path, sentences[:3])
     _, alone, _ = run(capsys, manifest)

@@ -71,6 +71,7 @@ def test_a_model_learns_the_noise_and_opens_as_any_other(files, tmp_path, capsys
     assert after.causal == causal and after.training_runs[-1]["improved"]
 
 
+@pytest.mark.slow
 def test_a_model_that_gets_worse_stops_early_and_keeps_its_first_weights(given, tmp_path, monkeypatch, capsys):
     forward = objective.AdaptationObjective.forward
     steps = []
@@ -86,6 +87,7 @@ def test_a_model_that_gets_worse_stops_early_and_keeps_its_first_weights(given, 
     assert torch.equal(stored(tmp_path), stored(given["model"])) and "no better" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypatch, capsys):
     batch = run._batch
 
@@ -103,6 +105,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypat
     assert torch.equal(weights(resumed.front_end), weights(adapt(tmp_path / "b", steps=6, **given).front_end))
 
 
+@pytest.mark.slow
 def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp_path):
     keys = [f"adaptation.{name}={path}" for name, path in given.items()]
     assert compose(["experiment=adapt", *keys]).trainer == run.SCHEDULE
@@ -113,6 +116,7 @@ def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp
     assert relative_error(stored(tmp_path / "two") - start, alone - start) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["whisper", "wav2vec2"])
 def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(files, tiny_recognizers, tmp_path, kind):
     recognizer = run.PretrainedRecognizer(tiny_recognizers[kind])

@@ -131,6 +131,7 @@ def test_a_sweep_keeps_its_jobs_apart(tmp_path):
     assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_in_parallel_and_fails_if_any_job_does(tmp_path, capfd):
     launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
     arguments = ["evaluate", "--multirun", *launcher, "method=none", *SMALL]

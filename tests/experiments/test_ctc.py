@@ -66,6 +66,7 @@ def test_the_full_layout_has_each_sentence_once_and_no_held_out_speaker(root):
         librispeech(16000, path=root / "train-clean-100")
 
 
+@pytest.mark.slow
 def test_every_method_learns_to_spell_and_its_errors_are_jiwers(run):
     results = json.loads((run / "results.json").read_text())
     with (run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -106,6 +107,7 @@ def test_transcribe_gives_what_was_scored(run, root, tmp_path, capsys):
     assert capsys.readouterr().out == f"{files[0]}\t{row['hypothesis']}\n{files[1]}\t\n" and row["hypothesis"]
 
 
+@pytest.mark.slow
 def test_processes_workers_and_a_kill_change_nothing(root, tmp_path, monkeypatch):
     arguments = [
         *settings(root),

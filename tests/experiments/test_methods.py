@@ -40,6 +40,7 @@ def fitters(tmp_path_factory):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", names("experiment"))
 def test_experiments_build_and_compare_methods_that_exist(name):
     config = compose([f"experiment={name}", *["data.corpus.train=list.csv"] * (name == "own")])
@@ -47,6 +48,7 @@ def test_experiments_build_and_compare_methods_that_exist(name):
     assert {method for pair in config.comparisons for method in pair} <= set(names("method"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in names("method") if not name.startswith("ctc")])
 @torch.no_grad()
 def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):

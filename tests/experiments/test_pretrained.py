@@ -24,6 +24,7 @@ def test_methods_that_give_no_waveform_are_left_out(capsys):
         compose(["recognizer=whisper_tiny", "method=model_vts"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spectral_subtraction", "algonquin", "envem", "cluster", "ssm", "splice", "general"])
 @torch.no_grad()
 def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
@@ -37,6 +38,7 @@ def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
         assert snr_db(cleaned[: len(item.paired)], item.paired) > snr_db(item.waveform, item.paired) + 2
 
 
+@pytest.mark.slow
 def test_a_run_is_scored_stored_without_the_recogniser_and_used(whisper, sentences, tmp_path, capsys):
     parts = {"train": sentences[:2], "dev": sentences[2:3], "test": sentences[3:5]}
     data = [f"data.corpus.{part}={write_manifest(tmp_path / part, items)}" for part, items in parts.items()]

@@ -65,6 +65,7 @@ def test_every_rate_works_even_without_the_extra(without_onnx, rate):
     assert np.allclose(streamed(live, samples, 600 * [1] + [0, 333]), enhanced(samples, rate), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_model_is_exported_once_and_a_damaged_copy_never_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(live_module.pooch, "os_cache", lambda name: tmp_path / "cache")
     sizes = {"channels": 4, "width": 4, "stages": 1, "depth": 1, "mel_channels": 4}
@@ -208,6 +209,7 @@ def test_the_pipe_names_what_it_cannot_take(pipe):
         assert (status, out) == (1, b"") and named in err
 
 
+@pytest.mark.slow
 def test_the_pipe_writes_as_it_reads_and_ends_quietly_without_a_reader():
     LiveFilter()
     command = [sys.executable, "-m", "torch_robust", "enhance", "-", "--output", "-", "--rate", str(RATE), "--dry", "1"]

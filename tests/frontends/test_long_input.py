@@ -24,6 +24,7 @@ def in_blocks_and_whole(front_end, call, waveform):
     return blocks, call(waveform.clone().requires_grad_()), max(seen) / 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rate"), [("general", 11025), ("live", 8000)])
 def test_the_waveform_is_that_of_the_whole(monkeypatch, name, rate):
     monkeypatch.setattr(spectral, "_BLOCK_SECONDS", 4)
@@ -35,6 +36,7 @@ def test_the_waveform_is_that_of_the_whole(monkeypatch, name, rate):
     assert seconds < 12.1 and whole.requires_grad and snr_db(blocks, whole.detach()) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["general", "live"])
 def test_the_features_are_those_of_the_whole(monkeypatch, name):
     monkeypatch.setattr(spectral, "_BLOCK_SECONDS", 4)

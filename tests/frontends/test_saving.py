@@ -10,6 +10,7 @@ from tests.helpers import noisy_digits, snr_db, spectral
 from torch_robust import RobustFrontEnd, environment
 from torch_robust._utils import storage
 from torch_robust.cli import main
+from torch_robust.commands.check import cases
 from torch_robust.frontends import describing
 from torch_robust.frontends.loading import PRETRAINED_NAMES
 
@@ -55,8 +56,8 @@ def test_a_spectral_front_end_still_serves_both_rates(tmp_path):
 
 
 def test_an_assembled_front_end_is_saved_as_it_is_now_and_exports(tmp_path):
-    layer = tr.AlgonquinLayer(test_promises.prior().mixture(), temperature=3.0)
-    mel = tr.MelFrontEnd(22050, bands=test_promises.BANDS, preemphasis=0.5)
+    layer = tr.AlgonquinLayer(cases.prior().mixture(), temperature=3.0)
+    mel = tr.MelFrontEnd(22050, bands=cases.BANDS, preemphasis=0.5)
     module = RobustFrontEnd(mel, environment.LevelMatched(layer), environment.BothEndsNoise(frames=4))
     layer.iterations = 1
     module.save(tmp_path / "model")

@@ -23,6 +23,7 @@ def streamed(stream, chunks):
     return torch.cat([*outputs, stream(chunks[0][:, :0], state, final=True).waveform], 1)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 9000), max_size=5))
 def test_a_sliding_window_does_not_depend_on_its_cuts(cuts):
     stream, noisy = StreamingEnhancer(pretrained(8000), past_seconds=0.5), 0.1 * torch.randn(2, 9000)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import ROOT, mixture, python, relative_error
+from tests.helpers import ROOT, mixture, on_cuda, python, relative_error
 from torch_robust import Mixture
 from torch_robust.environment.inference import infer, summarize
 from torch_robust.functional import algonquin
@@ -19,7 +19,7 @@ from torch_robust.kernels.examples import EXAMPLES
 from torch_robust.kernels.runtime import dispatch
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *[("triton", "cuda")] * torch.cuda.is_available()]
+TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *on_cuda("triton", "cuda")]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 
 SPEECH_WEIGHTS = 9  # Where `everything` has their gradient.
@@ -153,6 +153,7 @@ def test_a_shortlist_repeats_no_component_when_few_are_possible():
         assert len(set(chosen)) == 4 and {0, 1} < set(chosen)
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once(tmp_path):
     program = (
         "import logging, sys, torch; from torch_robust.recognition import WordModels;"
@@ -162,6 +163,7 @@ def test_compiling_is_announced_once(tmp_path):
     assert cold.count("Compiling the chain kernel") == 1 and not warm
 
 
+@pytest.mark.slow
 @needs_triton
 def test_triton_in_its_interpreter():
     output = python(
@@ -179,6 +181,7 @@ def test_triton_in_its_interpreter():
     assert f"{len(SCENES)} passed" in output
 
 
+@pytest.mark.slow
 @needs_triton
 @pytest.mark.parametrize("capability, sizes", [(80, {}), (90, {"bands": 80, "visited": 32})])
 def test_triton_compiles_for_real_targets_without_spills(capability, sizes):
@@ -266,6 +269,7 @@ def test_threads_and_forked_workers(request):
     assert_close(list(loader), expected)
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_when_the_install_folder_cannot_be_written(tmp_path):
     shutil.copytree(
         ROOT / "torch_robust",

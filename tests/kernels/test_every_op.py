@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_robust.kernels
-from tests.helpers import python
+from tests.helpers import on_cuda, python
 from torch_robust.cli import main
 from torch_robust.commands.check import command as check
 from torch_robust.kernels.comparing import largest_error, on_device, run_passes
@@ -18,7 +18,7 @@ from torch_robust.kernels.examples import EXAMPLES
 from torch_robust.kernels.runtime import dispatch
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *[("triton", "cuda")] * torch.cuda.is_available()]
+TARGETS = [("triton", "cpu")] if INTERPRETED else [("numba", "cpu"), *on_cuda("triton", "cuda")]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 every = pytest.mark.parametrize("name", EXAMPLES)
 
@@ -98,6 +98,7 @@ def test_values_and_gradients_of_two_programs_meet_only_if_order_is_free(ordered
     assert max(map(len, writers.values())) == (1 if ordered else 4)
 
 
+@pytest.mark.slow
 @needs_triton
 def test_triton_in_its_interpreter():
     arguments = (
@@ -114,6 +115,7 @@ def test_triton_in_its_interpreter():
     assert f"{sum(name in ON_CUDA for name, _ in CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
 
 
+@pytest.mark.slow
 @needs_triton
 @pytest.mark.parametrize("name", ON_CUDA)
 @pytest.mark.parametrize(("capability", "case"), [(80, 0), (90, -1)])

@@ -25,6 +25,7 @@ def errors(reference, text):
     return sum(word_errors(normalized(reference), normalized(text)))
 
 
+@pytest.mark.slow
 def test_transcripts_are_those_of_the_pipeline(recognizer, sentences):
     waveforms = [item.waveform for item in sentences[:3]]
     pipeline = transformers.pipeline("automatic-speech-recognition", recognizer.name, device="cpu")
@@ -67,6 +68,7 @@ def test_whisper_encodes_as_with_its_own_features(whisper):
     torch.testing.assert_close(features, expected, atol=5e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_loss_lowers_it_through_the_waveform(recognizer, sentences):
     item = sentences[0]
     texts = [" ".join(item.words)]
@@ -78,6 +80,7 @@ def test_the_gradient_of_the_loss_lowers_it_through_the_waveform(recognizer, sen
     assert all(parameter.grad is None for parameter in recognizer.parameters())
 
 
+@pytest.mark.slow
 def test_a_long_recording_loses_and_doubles_no_word(recognizer, sentences):
     gap = 1e-4 * torch.randn(8000)
     whole = torch.cat([part for item in sentences for part in (item.waveform, gap)])
@@ -103,6 +106,7 @@ def test_gradients_are_finite_on_silence_and_zero_in_the_padding(recognizer):
     assert waveform.grad.isfinite().all() and waveform.grad[1, :8000].any() and not waveform.grad[1, 8000:].any()
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_pickled_and_cast_copies_agree(recognizer):
     waveform = 0.1 * torch.randn(1, 8000)

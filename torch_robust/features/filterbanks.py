@@ -33,7 +33,7 @@ def _slaney_mel(hertz: float) -> float:
 
 
 def slaney_filters(bands: int, size: int, sample_rate: int, low_hz: float, high_hz: float) -> Tensor:
-    """Triangles of area one in Hz, on a scale that is linear below 1 kHz and logarithmic above (Slaney 1998)."""
+    """Triangles of area one in Hz, on Slaney's scale, which is linear below 1 kHz and logarithmic above."""
     mels = torch.linspace(_slaney_mel(low_hz), _slaney_mel(high_hz), bands + 2)
     above = _SLANEY_CORNER_HZ * (_SLANEY_LOG_STEP * (mels - _SLANEY_CORNER_MEL)).exp()
     edges = torch.where(mels < _SLANEY_CORNER_MEL, _SLANEY_HZ_A_MEL * mels, above)

@@ -108,6 +108,7 @@ SMALL = [
 ]
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_only_the_first_writes(tmp_path):
     """DDP raises at the second step if a parameter went unused in the first."""
     torchrun(ROOT / "evaluate.py", *SMALL[1:], f"output_dir={tmp_path}/rank${{oc.env:RANK}}")

@@ -88,6 +88,7 @@ def test_only_the_chosen_parts_learn(
         assert is_head_kept != ("joint.tuned=all" in changes)
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_and_the_commands_take_the_folder(files, tiny_recognizers, tmp_path, capsys):
     start = tiny_recognizers["wav2vec2"]
     assert main(keys(files, start, tmp_path / "one")) == 0

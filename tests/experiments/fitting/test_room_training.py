@@ -80,6 +80,7 @@ def test_the_encoder_loss_starts_at_its_step_and_whisper_is_in_no_file(train, wh
     assert sum(file.stat().st_size for file in (tmp_path / "from1").rglob("*")) < 2e6
 
 
+@pytest.mark.slow
 def test_a_recurrent_network_exports_for_any_length(train, tmp_path):
     module = train("run", "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.steps=1")
     assert main(["export", "--model", str(tmp_path / "run"), "--output", str(tmp_path / "a.onnx")]) == 0

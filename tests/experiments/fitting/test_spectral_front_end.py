@@ -146,6 +146,7 @@ class Toy(PriorNetwork):
         return [self.middle.weight]
 
 
+@pytest.mark.slow
 def test_a_new_network_trains_saves_streams_and_exports(train, tmp_path, monkeypatch):
     monkeypatch.setitem(NETWORKS, "toy", Toy)
     given_muon = []
