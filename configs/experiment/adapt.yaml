@@ -8,4 +8,4 @@ adaptation:
   speech: null      # clean speech to mix with the noise; null fetches an hour of LibriSpeech
   recognizer: null  # Whisper or a CTC model, if recordings is a manifest with transcripts
   language: en
-trainer: {steps: 300, batch_size: 8, learning_rate: 0.001, weight_decay: 0.0, checkpoint_every: 50}
+trainer: {steps: 300, batch_size: 4, learning_rate: 0.0005, weight_decay: 0.0, checkpoint_every: 50}

@@ -26,10 +26,10 @@ from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_fo
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
-SCHEDULE = Schedule(steps=300, batch_size=8, learning_rate=0.001, weight_decay=0.0, checkpoint_every=50)
+SCHEDULE = Schedule(steps=300, batch_size=4, learning_rate=0.0005, weight_decay=0.0, checkpoint_every=50)
 _PATIENCE = 3
 _LEAST_GAIN = 0.05  # In the loss, whose spectral part is in dB.
-_SCENES_TO_AN_UTTERANCE = 8
+_SCENES_TO_AN_UTTERANCE = 4
 _PART = "adaptation"
 _MEASURES = {"loss": "Loss", "snr": "SNR of cleaned speech in the noise, in dB", "wer": "WER on the recordings, in %"}
 
