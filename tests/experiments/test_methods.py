@@ -43,7 +43,8 @@ def fitters(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", names("experiment"))
 def test_experiments_build_and_compare_methods_that_exist(name):
-    config = compose([f"experiment={name}", *["data.corpus.train=list.csv"] * (name == "own")])
+    required = {"own": ["data.corpus.train=list.csv"], "adapt": ["adaptation.noise=noise.wav"]}
+    config = compose([f"experiment={name}", *required.get(name, [])])
     assert training.build_systems(config, Model(front_end_of(config), ["a", "b"]))
     assert {method for pair in config.comparisons for method in pair} <= set(names("method"))
 
