@@ -118,6 +118,14 @@ def test_pickled_and_cast_copies_agree(recognizer):
     assert twin.bfloat16()(waveform).features.dtype == torch.bfloat16
 
 
+def test_a_save_replaces_all_weights_of_an_earlier_one(whisper, tmp_path):
+    whisper.model.save_pretrained(tmp_path, max_shard_size="100MB")
+    assert len(list(tmp_path.glob("model*"))) > 2
+    (tmp_path / "model-notes.txt").write_text("mine")
+    whisper.save(tmp_path)
+    assert {path.name for path in tmp_path.glob("model*")} == {"model.safetensors", "model-notes.txt"}
+
+
 def test_a_checkpoint_names_the_recogniser_and_holds_only_what_changed(whisper):
     assert len(safetensors.torch.save(whisper.state_dict())) < 1000
     tuned = copy.deepcopy(whisper)

@@ -24,7 +24,7 @@ def random_curve(knots: int, length: int, generator: torch.Generator) -> Tensor:
     return interpolate(torch.randn(1, 1, knots, generator=generator), length, mode="linear", align_corners=True)[0, 0]
 
 
-def _unit(waveform: Tensor) -> Tensor:
+def at_unit_power(waveform: Tensor) -> Tensor:
     return waveform / waveform.square().mean().sqrt().clamp_min(1e-10)
 
 
@@ -35,7 +35,7 @@ def coloured(waveform: Tensor, sample_rate: int, slope: float, ripple: Tensor | 
     if isinstance(ripple, Tensor):
         ripple = ripple[((hertz / hertz[-1]).sqrt() * (len(ripple) - 1)).long()]
     gain = 10 ** ((slope * (hertz.clamp_min(60) / 1000).log2() + ripple) / 20)
-    return _unit(torch.fft.irfft(torch.fft.rfft(waveform, size) * gain, size)[: len(waveform)])
+    return at_unit_power(torch.fft.irfft(torch.fft.rfft(waveform, size) * gain, size)[: len(waveform)])
 
 
 def random_equalizer(
@@ -57,7 +57,7 @@ def _steady(length: int, sample_rate: int, generator: torch.Generator) -> Tensor
 def _modulated(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
     knots = 2 + int(length / sample_rate * 2 ** uniform(-1, 3.5, generator))
     envelope = 10 ** (uniform(2, 8, generator) * random_curve(knots, length, generator) / 20)
-    return _unit(_steady(length, sample_rate, generator) * envelope)
+    return at_unit_power(_steady(length, sample_rate, generator) * envelope)
 
 
 def _events(
@@ -79,7 +79,9 @@ def _bursts(length: int, sample_rate: int, generator: torch.Generator) -> Tensor
     seconds = 2 ** uniform(-8.5, -3.5, generator)
     for start, event in _events(length, sample_rate, rate, seconds, generator):
         envelope[start : start + len(event)] += event
-    return _unit(random_equalizer(torch.randn(length, generator=generator), sample_rate, (-4, 4), generator) * envelope)
+    return at_unit_power(
+        random_equalizer(torch.randn(length, generator=generator), sample_rate, (-4, 4), generator) * envelope
+    )
 
 
 def _tones(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
@@ -93,7 +95,9 @@ def _tones(length: int, sample_rate: int, generator: torch.Generator) -> Tensor:
         strengths = torch.rand(6, generator=generator) * ratios ** -uniform(0, 2, generator) * (hertz < sample_rate / 2)
         phases = hertz[:, None] * (2 * math.pi / sample_rate) * torch.arange(len(event))
         result[start : start + len(event)] += event * (strengths @ phases.sin())
-    return _unit(_unit(result) + 10 ** uniform(-2, -0.5, generator) * _steady(length, sample_rate, generator))
+    return at_unit_power(
+        at_unit_power(result) + 10 ** uniform(-2, -0.5, generator) * _steady(length, sample_rate, generator)
+    )
 
 
 SYNTHETIC = {
@@ -153,7 +157,7 @@ def varied_noise(recordings: Sequence[Tensor], length: int, sample_rate: int, ge
         speed = 2 ** uniform(-0.4, 0.4, generator)
         piece = excerpt(recording, int(length * speed) + 1, generator)
         if pick(3, generator) == 0:
-            return _unit(excerpt(piece, length, generator))
+            return at_unit_power(excerpt(piece, length, generator))
         stretched = interpolate(piece[None, None], length, mode="linear")[0, 0]
         return random_equalizer(stretched, sample_rate, (-3, 3), generator)
 

@@ -17,10 +17,11 @@ from torch_robust.data.manifests.entries import Entry
 from torch_robust.data.manifests.reading import is_manifest, read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
 from torch_robust.data.mixing import active_power, pauses_of
-from torch_robust.data.noises import seeded
+from torch_robust.data.noises import at_unit_power, seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.sounds import background_decibels, clean_speech, trimmed
 from torch_robust.experiments.schema import Adaptation
+from torch_robust.experiments.scoring.transcribing import enhanced
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, packaged_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
@@ -131,26 +132,18 @@ def _read(sources: Sequence[Source], path: Path, what: str) -> list[Tensor]:
     return pieces
 
 
-def _cleaned(front_end: FrontEnd, piece: Tensor) -> Tensor:
-    return front_end.enhance(piece[None].to(front_end.front_end.window.device), dry=0.0)[0].cpu()
-
-
-def _at_unit_power(noise: Tensor) -> Tensor:
-    return noise / noise.square().mean().sqrt()
-
-
 def _given_noise(sources: Sequence[Source], path: Path, front_end: FrontEnd) -> list[Tensor]:
     """Recordings of a place. Stretches with a talker are left out, since a model would learn to remove speech."""
     pieces = _read(sources, path, "noise")
     if (seconds := _seconds(pieces)) < _LEAST_NOISE_SECONDS:
         raise ValueError(f"{path} has {seconds:.1f} s of noise; give at least {_LEAST_NOISE_SECONDS} s, or a minute")
     noises = []
-    for piece in pieces:
+    for piece, cleaned in zip(pieces, enhanced(front_end, pieces, 0.0), strict=True):
         count = max(1, len(piece) // (2 * RATE))
-        pairs = zip(piece.tensor_split(count), _cleaned(front_end, piece).tensor_split(count), strict=True)
+        pairs = zip(piece.tensor_split(count), cleaned.tensor_split(count), strict=True)
         kept = [part for part, speech in pairs if speech.square().sum() < _SPEECH_SHARE * part.square().sum()]
         if kept:
-            noises.append(_at_unit_power(torch.cat(kept)))
+            noises.append(at_unit_power(torch.cat(kept)))
     lost = seconds - _seconds(noises)
     if lost > seconds / 2 or seconds - lost < _LEAST_NOISE_SECONDS:
         raise ValueError(
@@ -166,11 +159,11 @@ def _noise_in_pauses(sources: Sequence[Source], path: Path, front_end: FrontEnd)
     """The noise of recordings, wherever their cleaned speech pauses."""
     noises = []
     for piece in progress(_read(sources, path, "recordings"), "Finding pauses"):
-        speech = _cleaned(front_end, piece)
+        (speech,) = enhanced(front_end, [piece], 0.0)
         is_all_noise = active_power(speech, RATE) < 0.01 * piece.square().mean()
         noise = piece if is_all_noise else pauses_of(piece, RATE, speech)
         if len(noise) and noise.square().mean() > _SILENT_POWER:
-            noises.append(_at_unit_power(noise))
+            noises.append(at_unit_power(noise))
     return noises
 
 

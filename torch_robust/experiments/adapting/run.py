@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from torch_robust.experiments.adapting.material import Material, read_material
 from torch_robust.experiments.adapting.objective import AdaptationObjective, HeldOut
 from torch_robust.experiments.feeding.scenes import Scene, stacked
 from torch_robust.experiments.feeding.workers import Ahead
-from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
 from torch_robust.experiments.schema import Adaptation, Schedule
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
@@ -57,18 +58,19 @@ def _start(model: str | None, output: Path) -> SpectralFrontEnd:
     return front_end
 
 
-def _batch(material: Material, size: int, seed: int, share: slice, step: int) -> tuple[Scene | None, list[Utterance]]:
-    """One process's ``share`` of a step. Every transcribed utterance comes once before any comes again."""
+def _batch(
+    material: Material, size: int, items: Sequence[int], seed: int, step: int
+) -> tuple[Scene | None, list[Utterance]]:
+    """One process's ``items`` of a step. Every transcribed utterance comes once before any comes again."""
     mixed = None
     if material.mixing is not None:
-        items = range(size)[share]
         mixed = stacked([scenes.scene(material.mixing, seeded(_PART, seed, step, item)) for item in items], "cpu")
     utterances = []
     if material.transcribed is not None:
         train = material.transcribed.train
-        count = max(size // _SCENES_TO_AN_UTTERANCE, share.step)
-        for item in range(step * count, (step + 1) * count)[share]:
-            epoch, place = divmod(item, len(train))
+        count = max(size // _SCENES_TO_AN_UTTERANCE, size // len(items))  # At least one for each process.
+        for item in [item for item in items if item < count]:
+            epoch, place = divmod(step * count + item, len(train))
             utterances.append(train[int(torch.randperm(len(train), generator=seeded(_PART, seed, epoch))[place])])
     return mixed, utterances
 
@@ -89,15 +91,13 @@ def _report(result: Adapted, output: Path) -> None:
 def run_adaptation(
     recipe: Adaptation, schedule: Schedule, output: Path, device: str, seed: int = 0, workers: int = 0
 ) -> Adapted:
-    if schedule.batch_size % processes.world_size():
-        raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
+    items = batch_items(schedule)
     start = _start(recipe.model, output).to(device)
     recognizer = None
     if recipe.recognizer is not None:
         recognizer = PretrainedRecognizer(recipe.recognizer, language=recipe.language).to(device)
     material = read_material(recipe, recognizer, device)
-    share = slice(processes.rank(), None, processes.world_size())
-    batches = Ahead(functools.partial(_batch, material, schedule.batch_size, seed, share), workers)
+    batches = Ahead(functools.partial(_batch, material, schedule.batch_size, items, seed), workers)
 
     def batch_at(step: int) -> tuple[Scene | None, list[Utterance]]:
         mixed, utterances = batches(step)

@@ -101,7 +101,7 @@ def room_responses(sounds: Sounds, decibels: tuple[float, float], generator: Gen
     return whole, early
 
 
-def changing_talk(sounds: Sounds, generator: Generator) -> Tensor:
+def _changing_talk(sounds: Sounds, generator: Generator) -> Tensor:
     """A talker whose level may drift or jump, and who may pause for long."""
     length = scenes.stretch_length(_SPEEDS, generator)
     speech = talk(sounds, length, generator)
@@ -135,7 +135,7 @@ def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
     response = channel * colour((-3, 3), 6, generator)
     if sometimes(0.25, generator):
         response = response * room_responses(sounds, (-25, -12), generator)[0]
-    speech = played(changing_talk(talkers, generator), response)
+    speech = played(_changing_talk(talkers, generator), response)
     speech = speech / active_level(speech)
     if sometimes(0.1, generator):  # A cheap preamplifier saturates.
         limit = uniform(2, 6, generator)
@@ -151,7 +151,7 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
     if kind == "quiet":
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)
-    source = changing_talk(sounds, generator)
+    source = _changing_talk(sounds, generator)
     response = channel * colour((-2, 2), 4, generator)
     if kind == "far" or sometimes(0.2, generator):
         whole, early = room_responses(sounds, (-4, 13) if kind == "far" else (-20, -4), generator)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,13 @@ from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.schema import Schedule
 
 _MAX_BAD_STEPS = 10
+
+
+def batch_items(schedule: Schedule) -> Sequence[int]:
+    """This process's places in a batch. All get as many, so that the mean of their losses is that of the batch."""
+    if schedule.batch_size % processes.world_size():
+        raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
+    return processes.shard(range(schedule.batch_size))
 
 
 def _groups(

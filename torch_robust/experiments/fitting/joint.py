@@ -20,11 +20,10 @@ from torch_robust.experiments.feeding.augmentation import NoiseSource
 from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
 from torch_robust.experiments.feeding.windows import WindowMixer, Windows
 from torch_robust.experiments.feeding.workers import Ahead
-from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
 from torch_robust.experiments.schema import Config, JointTraining
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import load_front_end, named_folder
-from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
@@ -53,8 +52,7 @@ class JointObjective(nn.Module):
         if recipe.tuned != "nothing":
             (recognizer.model.base_model.encoder if recipe.tuned == "encoder" else recognizer).requires_grad_()
         if front_end is not None and recipe.front_end_rate:
-            # The network of a spectral model's log mel features has no part in its waveform.
-            (front_end.spectral if isinstance(front_end, SpectralFrontEnd) else front_end).requires_grad_()
+            front_end.requires_grad_()
 
     def forward(self, batch: Windows) -> Tensor:
         waveform = batch.noisy
@@ -77,7 +75,7 @@ def _claim(output: Path, settings: str) -> None:
 
 
 def _freeze_unused(objective: JointObjective, batch: Windows) -> None:
-    """Some architectures have layers that they never call, which DDP refuses."""
+    """DDP refuses layers that are never called, such as those of a front end's log mel features."""
     with torch.enable_grad():
         objective(batch).backward()
     for parameter in objective.parameters():
@@ -91,8 +89,7 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
     device = config.device
     if config.data.sample_rate != RATE:
         raise ValueError(f"pretrained recognisers take {RATE} Hz; add data.sample_rate={RATE}")
-    if schedule.batch_size % processes.world_size():
-        raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
+    items = batch_items(schedule)
     front_end = None
     if recipe.front_end is not None:
         front_end = load_front_end(named_folder(recipe.front_end, RATE), None).to(device)
@@ -104,7 +101,7 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
     limits = recognizer.backend.window, recognizer.backend.text_share
     train = WindowMixer(material.train, noise, recipe, *limits)
     dev = WindowMixer(material.dev, noise, recipe, *limits)
-    batches = Ahead(functools.partial(train, config.seed, processes.shard(range(schedule.batch_size))), config.workers)
+    batches = Ahead(functools.partial(train, config.seed, items), config.workers)
     objective = JointObjective(recognizer, front_end, recipe)
     _freeze_unused(objective, dev("dev", [0], 0).to(device))
 

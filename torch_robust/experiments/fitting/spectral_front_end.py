@@ -21,7 +21,7 @@ from torch_robust.experiments.feeding.scenes import Scene
 from torch_robust.experiments.feeding.sounds import training_sounds
 from torch_robust.experiments.feeding.workers import Ahead
 from torch_robust.experiments.fitting.checkpoints import Checkpoint
-from torch_robust.experiments.fitting.gradient_loop import optimize
+from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
 from torch_robust.experiments.fitting.spectral_objectives import FeatureObjective, SpectralObjective
 from torch_robust.experiments.schema import Config, Schedule, SpectralRecipe
 from torch_robust.features.mel import MelFrontEnd
@@ -81,11 +81,9 @@ def _train_part(
     """Train, and add the run to the module's record. Each checkpoint also leaves a model that can be used."""
     device = config.device
     objective.to(device)
-    if schedule.batch_size % processes.world_size():
-        raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
     earlier = list(module.training_runs)
     key = config.seed, len(earlier), part  # Counting the earlier runs gives each run scenes of its own.
-    items = processes.shard(range(schedule.batch_size))
+    items = batch_items(schedule)
     batches = Ahead(functools.partial(_scenes_of, material.draw, key, items), config.workers)
     folder = config.output_dir / "training" / part
 

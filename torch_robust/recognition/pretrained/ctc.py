@@ -1,7 +1,7 @@
 """CTC models: wav2vec 2.0 and its kin, which take the waveform, and those that take log mel features."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +20,6 @@ _STEP = 24 * _RATE
 _MARGIN = 40 * 1280  # 3.2 s, a whole number of frames at every common frame rate.
 _SHORTEST = 400  # One frame of wav2vec 2.0.
 _PRESETS = {"ParakeetFeatureExtractor": "nemo", "SeamlessM4TFeatureExtractor": "kaldi"}
-
-
-class _Frames(NamedTuple):
-    features: Tensor
-    logits: Tensor
-    frame_lengths: Tensor
 
 
 def _standardised(frames: Tensor, valid: Tensor, epsilon: float) -> Tensor:
@@ -83,7 +77,7 @@ class CTCBackend(nn.Module):
             features = features.unfold(1, self.extractor.stride, self.extractor.stride).mT.flatten(2)
         return features.to(self.model.dtype)
 
-    def _one_by_one(self, waveform: Tensor, lengths: Tensor) -> _Frames:
+    def _one_by_one(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         """Most architectures let padding leak into the result, whatever mask they are given."""
         features = []
         logits = []
@@ -94,9 +88,9 @@ class CTCBackend(nn.Module):
             features.append(result.hidden_states[-1][0, :frames])
             logits.append(result.logits[0, :frames])
         frame_lengths = lengths.new_tensor([len(part) for part in logits])
-        return _Frames(pad_sequence(features, True), pad_sequence(logits, True), frame_lengths)
+        return Outputs(pad_sequence(features, True), frame_lengths, pad_sequence(logits, True), frame_lengths)
 
-    def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> _Frames:
+    def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         """A whole batch at once. The first layer's group norm, which spans time, is kept from the padding."""
         base = self.model.base_model
         waveform = pad(waveform, (0, max(0, _SHORTEST - waveform.shape[1])))
@@ -111,9 +105,9 @@ class CTCBackend(nn.Module):
         hidden, _ = base.feature_projection(hidden.mT)
         visible = valid_steps(hidden, lengths.clamp_min(1))
         features = base.encoder(hidden, attention_mask=visible).last_hidden_state
-        return _Frames(features, self.model.lm_head(features), lengths)
+        return Outputs(features, lengths, self.model.lm_head(features), lengths)
 
-    def _run(self, waveform: Tensor, lengths: Tensor) -> _Frames:
+    def _run(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         config = self.model.config
         if config.model_type == "wav2vec2" and not config.add_adapter:
             return self._wav2vec2(waveform, lengths)
@@ -121,15 +115,14 @@ class CTCBackend(nn.Module):
 
     def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         outputs = self._run(waveform, lengths)
-        return outputs.features, outputs.frame_lengths
+        return outputs.features, outputs.feature_lengths
 
     def text_share(self, text: str) -> float:
         """CTC has no decoder whose length a transcript could exceed."""
         return 0.0
 
     def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
-        features, logits, frame_lengths = self._run(waveform, lengths)
-        return Outputs(features, frame_lengths, logits, frame_lengths)
+        return self._run(waveform, lengths)
 
     def _labels(self, text: str) -> list[int]:
         """In whichever case the vocabulary knows best."""
@@ -139,7 +132,7 @@ class CTCBackend(nn.Module):
         return [label for label in min(encodings, key=lambda labels: labels.count(unknown)) if label != unknown]
 
     def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
-        _, logits, frame_lengths = self._run(waveform, lengths)
+        _, _, logits, frame_lengths = self._run(waveform, lengths)
         labels = [lengths.new_tensor(self._labels(text)) for text in texts]
         counts = lengths.new_tensor([len(part) for part in labels])
         log_probs = widened(logits).log_softmax(-1).transpose(0, 1)
@@ -148,7 +141,7 @@ class CTCBackend(nn.Module):
         return losses / counts.clamp_min(1)
 
     def _best_paths(self, waveform: Tensor, lengths: Tensor) -> list[list[int]]:
-        _, logits, frame_lengths = self._run(waveform, lengths)
+        _, _, logits, frame_lengths = self._run(waveform, lengths)
         return [path[:count] for path, count in zip(logits.argmax(-1).tolist(), frame_lengths.tolist(), strict=True)]
 
     def _text(self, path: list[int]) -> str:

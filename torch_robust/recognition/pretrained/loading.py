@@ -1,6 +1,7 @@
 """Fetching a checkpoint, choosing the code that drives it, and writing it back."""
 
 import hashlib
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from torch_robust.recognition.pretrained.quiet import quietly
 from torch_robust.recognition.pretrained.whisper import WhisperBackend
 
 _WEIGHT_FILES = ".safetensors", ".bin"
+_SAVED_WEIGHTS = re.compile(r"(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)(\.index\.json)?")
 
 
 def _revision(name: str, revision: str | None) -> str:
@@ -64,6 +66,14 @@ def load_backend(
         raise ValueError(f"cannot load the recogniser {name}: {cause}{advice}") from error
 
 
+def _remove_earlier_save(folder: Path) -> None:
+    """Its config goes first. Weights in other shards would otherwise be loaded in place of the new ones."""
+    (folder / "config.json").unlink(missing_ok=True)
+    for path in list(folder.iterdir()):
+        if _SAVED_WEIGHTS.fullmatch(path.name):
+            path.unlink()
+
+
 def save_backend(backend: WhisperBackend | CTCBackend, folder: Path) -> None:
     """All is written aside first, and the config comes last, so that a folder which opens is whole."""
     if isinstance(backend, WhisperBackend):
@@ -77,6 +87,7 @@ def save_backend(backend: WhisperBackend | CTCBackend, folder: Path) -> None:
         with quietly():
             for part in (backend.model, backend.tokenizer, extractor):
                 part.save_pretrained(scratch)
+        _remove_earlier_save(folder)
         for path in sorted(scratch.iterdir(), key=lambda path: path.name == "config.json"):
             path.chmod((scratch / "config.json").stat().st_mode)  # safetensors lets only the owner read its files.
             publish(path, folder / path.name)
