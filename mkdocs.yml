@@ -1,5 +1,5 @@
 site_name: torch_robust
-site_description: Model-based noise-robust speech recognition in PyTorch
+site_description: Noise-robust speech recognition in PyTorch
 use_directory_urls: false  # So that the built pages also open straight from the disk.
 hooks: [scripts/site_pages.py]
 watch: [README.md, CONTRIBUTING.md, torch_robust]
@@ -13,6 +13,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
+
+extra_css: [style.css]
 
 markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension  # Equations become MathML, which needs no script.
@@ -40,10 +42,10 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start: [tutorial.md, choosing.md]
-  - Use: [enhance.md, live.md, recognizers.md, adapting.md, integration.md, export.md, training.md, configs.md, methods.md, data.md]
-  - Methods: [environment.md, missing.md, stereo.md, switching.md]
-  - Results: [results.md, sentences.md, front-ends.md, thesis.md, speed.md]
+  - Clean audio: [enhance.md, recognizers.md, live.md, adapting.md, export.md, front-ends.md]
+  - Train with it: [tutorial.md, integration.md, training.md]
+  - The papers: [choosing.md, environment.md, missing.md, stereo.md, switching.md, results.md]
+  - Experiments: [configs.md, methods.md, data.md, speed.md]
   - Reference:
       - Overview: api.md
       - torch_robust: reference/torch_robust.md

@@ -2,7 +2,7 @@
 
     python benchmarks/any_recognizer.py
 
-Needs the ``peers`` extra. Each peer's share of input mixed back is chosen on dev speakers in training noise;
+Needs the ``peers`` extra. Each peer's ``dry`` is chosen on dev speakers in training noise;
 our front ends run as shipped. The test noises, set B, take turns over the utterances.
 """
 

@@ -2,8 +2,8 @@
 
     python evaluate.py experiment=digits && python benchmarks/digits_denoisers.py
 
-The denoiser gets whichever of the model's recognisers, share of input mixed back and insertion
-penalty suit it best on dev data. Each test string is heard at 20 to 0 dB in one of a set's four noises.
+The denoiser gets whichever of the model's recognisers, ``dry`` and insertion
+penalty suit it best on dev data. Each test string is mixed at 20 to 0 dB with one of a set's four noises.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Denoisers behind one signature: mono float32 samples and their rate in, as many aligned samples out.
 
 The peers need the ``peers`` extra. All run at full strength; the benchmarks tune, for each alike,
-how much of the input is mixed back.
+how much of the input is added to the output.
 """
 
 import ctypes

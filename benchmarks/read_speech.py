@@ -2,8 +2,8 @@
 
     python benchmarks/read_speech.py
 
-docs/front-ends.md says what to install. Our front ends run as shipped, or as NAME@DRY. Each peer gets the share of
-input mixed back that suits the recogniser best on dev data. Results are kept by content, so a stopped run resumes.
+docs/front-ends.md says what to install. Our front ends run as shipped, or as NAME@DRY. Each peer gets the value of
+``dry`` that suits the recogniser best on dev data. Results are kept by content, so a stopped run resumes.
 """
 
 import argparse
@@ -73,6 +73,6 @@ if __name__ == "__main__":
     parser.add_argument("--recognizers", nargs="+", default=["moonshine"], choices=RECOGNIZERS)
     parser.add_argument("--sets", nargs="+", default=SETS, choices=SETS)
     parser.add_argument("--stride", type=int, default=1, help="score only every so many sentences")
-    parser.add_argument("--dry", nargs="+", type=float, default=DRIES, help="the shares that each peer may choose from")
+    parser.add_argument("--dry", nargs="+", type=float, default=DRIES, help="the values that each peer may choose from")
     parser.add_argument("--output", type=Path, default=Path("outputs/read_speech"))
     main(parser.parse_args())

@@ -1,4 +1,4 @@
-"""Wide-band PESQ and STOI on the 824 test pairs of VoiceBank-DEMAND, with no input mixed back.
+"""Wide-band PESQ and STOI on the 824 test pairs of VoiceBank-DEMAND, with ``dry=0``.
 
 python benchmarks/voicebank.py
 """

@@ -39,7 +39,7 @@ penalties: [-16, -8, 0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180, 250]
 split: test
 sets: [A]
 snrs: [20, 15, 10, 5, 0, -5]
-stretches: 1  # of each noise, that every utterance is heard in
+stretches: 1  # how many excerpts of each noise every utterance is mixed with
 baseline: null  # every method is compared with it; null is cmn, else none, else the first method
 comparisons: [[algonquin, cmn], [model_vts, cmn]]  # further pairs, as [method, baseline]
 summary_only: false

@@ -13,11 +13,11 @@ FAMILIES = {
     "switching": "[Switching systems](switching.md), for isolated words",
     "discriminative": "[Trained for a fixed recogniser](training.md#for-a-recogniser-that-stays-fixed)",
     "network": "[Networks](training.md)",
-    "ctc": "[Networks that spell](sentences.md), with `experiment=librispeech_ctc`",
+    "ctc": "[CTC networks](results.md#training-through-the-layer), with `experiment=librispeech_ctc`",
     "packaged": "[Packaged front ends](front-ends.md)",
 }
 INTRODUCTION = """\
-# Methods
+# List of methods
 
 <!-- Written by scripts/method_table.py. To change a row, edit the top of its file in configs/method. -->
 

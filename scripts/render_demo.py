@@ -1,4 +1,4 @@
-"""Render the demo's synthetic digits with espeak-ng: one file per voice and a table of takes."""
+"""Render the demo's synthetic speech with espeak-ng: digits by each voice, a table of those takes, and a sentence."""
 
 import csv
 import io
@@ -10,17 +10,18 @@ import soundfile
 import soxr
 
 from torch_robust.data.corpora import DEMO_FOLDER, DIGITS
+from torch_robust.experiments.scoring.sample import TEXT
 
 RATE = 8000
 VOICES = "en-us+m1", "en-us+f2", "en-gb+m3", "en-gb+f4", "en-gb-scotland+m2", "en-029+f1"
 SPLITS = ["train"] * 5 + ["dev"] + ["test"] * 2
 
 
-def say(word: str, voice: str, speed: int, pitch: int) -> np.ndarray:
-    command = ["espeak-ng", "--stdout", "-v", voice, "-s", str(speed), "-p", str(pitch), word]
+def say(text: str, voice: str, speed: int, pitch: int, sample_rate: int = RATE) -> np.ndarray:
+    command = ["espeak-ng", "--stdout", "-v", voice, "-s", str(speed), "-p", str(pitch), text]
     samples, rate = soundfile.read(io.BytesIO(subprocess.check_output(command)))
     loud = np.flatnonzero(np.abs(samples) > 0.01 * np.abs(samples).max())
-    return soxr.resample(samples[loud[0] : loud[-1]], rate, RATE)
+    return soxr.resample(samples[loud[0] : loud[-1]], rate, sample_rate)
 
 
 if __name__ == "__main__":
@@ -40,3 +41,5 @@ if __name__ == "__main__":
                     position += len(takes[-1])
                     table.writerow([f"{word}_{speaker}_{number}", f"{speaker}.wav", *span, word, speaker, split])
             soundfile.write(DEMO_FOLDER / f"{speaker}.wav", 0.7 * np.concatenate(takes), RATE, "ULAW")
+    sentence = np.pad(say(TEXT, "en-us", 160, 50, 2 * RATE), RATE)
+    soundfile.write(DEMO_FOLDER / "sentence.flac", 0.7 * sentence, 2 * RATE)

@@ -1,8 +1,12 @@
 """The manual's code runs, its links lead somewhere, and its API page is complete."""
 
 import json
+import os
 import re
 import shlex
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -47,6 +51,16 @@ def test_commands_are_understood():
         else:
             assert _parser().parse_args([name, *arguments]).command == name
     assert len(commands) > 10
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_run_as_pasted_in_an_empty_folder(whisper, tmp_path):
+    lines = [line for block in blocks(ROOT / "README.md", "sh") for line in block.splitlines()]
+    script = "\n".join(line for line in lines if not line.startswith("pip install"))
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    for made in ("outputs/demo/report.html", "cleaned/noisy.wav", "comparison/report.html", "papers/report.html"):
+        assert (tmp_path / made).is_file()
 
 
 def test_links_lead_somewhere():

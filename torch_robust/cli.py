@@ -15,11 +15,12 @@ from torch_robust._utils.extras import MissingExtraError
 from torch_robust._utils.text import printable
 
 _HYDRA_COMMANDS = {
-    "train": "fit an experiment's methods and store them in output_dir",
-    "evaluate": "score methods in noise, training them first if there is no model",
+    "train": "train an experiment's methods and store them in output_dir",
+    "evaluate": "score an experiment's methods in noise, training them first if need be; alone, it runs the demo",
 }
 _PIPE = Path("-")
 _RECOGNIZER = "Whisper or a CTC model, from Hugging Face or a folder"
+_DRY = "fraction of the input added to the cleaned audio, 0 to 1"
 _OVERRIDES = """\
 common overrides:
   experiment=NAME    demo (the default, no network needed), digits, an4, own, ...
@@ -32,7 +33,9 @@ Hydra's flags work too: --cfg job prints every key, --multirun sweeps."""
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("torch-robust", description="Model-based noise-robust speech recognition.")
+    parser = argparse.ArgumentParser(
+        "torch-robust", description="Clean noisy speech for a recogniser, and measure whether that helps."
+    )
     parser.add_argument("--version", action="version", version=f"torch-robust {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _HYDRA_COMMANDS.items():
@@ -45,21 +48,23 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
 
-    transcribe = commands.add_parser("transcribe", help='print "path<TAB>words" for each file')
+    transcribe = commands.add_parser("transcribe", help='recognise speech, and print "path<TAB>words" for each file')
     transcribe.add_argument("files", nargs="+", metavar="FILE_DIR_OR_MANIFEST")
     kinds = transcribe.add_mutually_exclusive_group()
     kinds.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; default: openai/whisper-small")
     kinds.add_argument("--model", type=Path, metavar="DIR", help="a recogniser from train or evaluate instead")
-    transcribe.add_argument("--method", metavar="NAME", help="of --model; default: its best on dev data")
+    transcribe.add_argument("--method", metavar="NAME", help="which method of --model; default: the best on dev data")
     transcribe.add_argument(
-        "--front-end", metavar="NAME_OR_DIR", help="or none; default: only where it is known to help"
+        "--front-end", metavar="NAME_OR_DIR", help="cleans the audio first, or none; default: chosen for the recogniser"
     )
-    transcribe.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back")
+    transcribe.add_argument("--dry", type=float, metavar="FRACTION", help=_DRY)
 
     compare = commands.add_parser("compare", help="measure whether cleaning lowers a recogniser's WER on your audio")
     compare.add_argument("manifest", type=Path, metavar="MANIFEST", help="recordings with their transcripts")
     compare.add_argument("--recognizer", required=True, metavar="NAME_OR_DIR", help=_RECOGNIZER)
-    compare.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets report.html and results.json")
+    compare.add_argument(
+        "--output", required=True, type=Path, metavar="DIR", help="folder for report.html and results.json"
+    )
     compare.add_argument(
         "--front-end",
         dest="front_ends",
@@ -68,14 +73,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME_OR_DIR",
         help="a front end, or a folder of audio that another tool cleaned; default: the recommended model",
     )
-    compare.add_argument("--dry", dest="dries", nargs="+", type=float, metavar="SHARE", help="the shares to try")
+    compare.add_argument(
+        "--dry", dest="dries", nargs="+", type=float, metavar="FRACTION", help=f"values to try: {_DRY}"
+    )
     compare.add_argument("--noise", type=Path, metavar="PATH", help="a file or folder to mix into the recordings")
-    compare.add_argument("--snr", dest="snrs", action="extend", nargs="+", type=float, metavar="DB", help="for --noise")
+    compare.add_argument(
+        "--snr", dest="snrs", action="extend", nargs="+", type=float, metavar="DB", help="SNRs to add --noise at"
+    )
     for command in (transcribe, compare):
         command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once; default: 8")
 
     adapt = commands.add_parser("adapt", help="train a front end for your own noise and recogniser, in minutes")
-    adapt.add_argument("--output", required=True, metavar="DIR", help="gets the model, which then opens with --model")
+    adapt.add_argument("--output", required=True, metavar="DIR", help="folder for the model, which --model then opens")
     adapt.add_argument("--model", metavar="NAME_OR_DIR", help="the front end to start from; default: the recommended")
     adapt.add_argument("--noise", metavar="PATH", help="a file or folder of the place's noise, with nobody talking")
     adapt.add_argument("--recordings", metavar="PATH", help="a file, folder or manifest of speech in that place")
@@ -87,11 +96,15 @@ def _parser() -> argparse.ArgumentParser:
 
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_DIR_OR_MANIFEST")
-    enhance.add_argument("--output", required=True, type=Path, metavar="DIR", help="gets <stem>.wav for each input")
-    enhance.add_argument("--rate", type=int, metavar="HZ", help="for the pipe - --output -: raw int16, and not WAV")
+    enhance.add_argument(
+        "--output", required=True, type=Path, metavar="DIR", help="folder for one <stem>.wav per input"
+    )
+    enhance.add_argument(
+        "--rate", type=int, metavar="HZ", help="makes the pipe (- --output -) carry raw int16 at this rate"
+    )
     enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general (the default), live, small, or your own")
     enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
-    enhance.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back; 0 for listening")
+    enhance.add_argument("--dry", type=float, metavar="FRACTION", help=f"{_DRY}; 0 removes the most noise")
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
     enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
@@ -103,8 +116,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general, live, small, or your own")
     export.add_argument("--output", required=True, type=Path, metavar="FILE.onnx")
     export.add_argument("--sample-rate", type=int, metavar="HZ", help="16000 (the default) or 8000; any for --step")
-    export.add_argument("--dry", type=float, metavar="SHARE", help="share of the input mixed back into cleaned")
-    export.add_argument("--step", action="store_true", help="for live: 20 ms of a stream, with its state")
+    export.add_argument("--dry", type=float, metavar="FRACTION", help=_DRY)
+    export.add_argument("--step", action="store_true", help="export one 20 ms step of a causal model, for streams")
 
     check = commands.add_parser("check", help="test a device: every kernel and module, with errors and times")
     for command in (transcribe, compare, adapt, enhance, check):

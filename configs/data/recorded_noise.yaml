@@ -1,4 +1,4 @@
-# The noise of the benchmarks. Fitting and tuning hear only noise:train and noise:extra.
+# The noise of the benchmarks. Fitting and tuning use only noise:train and noise:extra.
 train_noises: ["noise:train"]
 extra_noises: ["noise:extra"]
 tuning:

@@ -5,7 +5,7 @@ defaults:
   - _self_
 name: general-v2
 pretraining:
-  architecture: {network: recurrent, channels: 32, width: 256, stages: 2, depth: 2, notch: true}
+  architecture: {network: recurrent, channels: 32, width: 256, stages: 2, depth: 2, notch: true, adaptive_dry: true}
   scenes: rooms
   feature_steps: 1500
   encoder_loss: {recognizer: openai/whisper-tiny, weight: 400, first_step: 50000}

@@ -3,7 +3,7 @@
 name: general
 pretraining:
   architecture: {causal: false, channels: 32, width: 128, mel_channels: 16, inference: true}
-  dry: null            # the model's default share of input mixed back; that of start_from, or 0.1
+  dry: null            # the model's default dry; null is that of start_from, or 0.1
   start_from: null     # a packaged model's name or a model folder, whose training then goes on
   spectra: true        # train the spectral cleaner, for trainer.steps
   feature_steps: 600   # then the log mel features behind it

@@ -1,4 +1,4 @@
-# Algonquin at the recording's own level and channel, then mean normalisation.
+# Algonquin infers the clean features from a model of speech and an estimate of the noise, at the recording's own level and channel.
 # family: environment
 defaults:
   - parts/recognizer@algonquin.recognizer

@@ -1,4 +1,4 @@
-# The clean-trained SAR-HMM heard through white noise.
+# The autoregressive SLDS: a SAR-HMM that was trained on clean speech, with a model of white noise added.
 # family: switching
 defaults:
   - parts/sar_hmm@ar_slds.model.model

@@ -1,4 +1,4 @@
-# The clean-trained SAR-HMM heard through autoregressive noise.
+# ar_slds with a model of autoregressive noise.
 # family: switching
 defaults:
   - parts/sar_hmm@ar_slds_coloured.model.model

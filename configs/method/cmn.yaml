@@ -1,4 +1,4 @@
-# Cepstral mean normalisation: the baseline to beat.
+# Cepstral mean normalisation subtracts the mean of each recording's features. It is the baseline to beat.
 # family: baseline
 defaults:
   - parts/recognizer@cmn.recognizer

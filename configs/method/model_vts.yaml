@@ -1,4 +1,4 @@
-# Model-domain VTS, with the environment re-estimated from decoding passes.
+# Model-domain vector Taylor series (VTS) leaves the features noisy, and adapts the recogniser to each recording's noise and channel.
 # family: environment
 defaults:
   - parts/plain_recognizer@model_vts.scorer.recognizer

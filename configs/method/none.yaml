@@ -1,4 +1,4 @@
-# No compensation.
+# The recogniser alone, trained on clean speech, with no defence against noise.
 # family: baseline
 defaults:
   - parts/plain_recognizer@none.recognizer

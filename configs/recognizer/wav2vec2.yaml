@@ -5,6 +5,6 @@ output_dir: outputs/${name}_wav2vec2
 recognizer:
   pretrained:
     recognizer: facebook/wav2vec2-base-960h  # any Whisper or CTC checkpoint, by name or folder
-    dry: [0.0, 0.15, 0.4]  # shares of the input mixed back; the best on dev data is kept
+    dry: [0.0, 0.15, 0.4]  # fractions of the input added to the cleaned audio; the best on dev data is kept
     language: en
     dtype: float32

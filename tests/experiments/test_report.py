@@ -16,7 +16,9 @@ from hypothesis import strategies as st
 from tests.helpers import snr_db
 from torch_robust.cli import main
 from torch_robust.data import demo_takes
-from torch_robust.experiments.scoring.errors import mistakes, word_errors
+from torch_robust.experiments.scoring.errors import Interval, mistakes, word_errors
+from torch_robust.experiments.scoring.summary import Comparison, MethodResult, Results
+from torch_robust.experiments.scoring.tables import verdict
 
 sentences = st.lists(st.sampled_from("abc"), max_size=6).map(tuple)
 
@@ -50,6 +52,35 @@ def test_the_tables_agree_with_the_other_files(demo_run):
     assert float(confusions[0][3]) == pytest.approx(100 * counts[0] / errors, abs=0.05)
 
 
+def test_the_demo_opens_with_a_verdict_a_cleaned_sentence_and_a_line_on_each_method(demo_run):
+    page = page_of(demo_run)
+    methods = json.loads((demo_run / "results.json").read_text())["methods"]
+    best = max(methods, key=lambda name: methods[name]["dev_accuracy"])
+    own, baseline = (100 - methods[name]["accuracy"]["A"]["value"] for name in (best, "cmn"))
+    assert page.h1.text.startswith(f"{best} has a WER of {own:.1f}%") and f"{baseline:.1f}% for cmn" in page.h1.text
+    noisy, cleaned = (torch.tensor(soundfile.read(io.BytesIO(content(tag)))[0]) for tag in page("audio")[:2])
+    assert cleaned[:6000].std() < 0.2 * noisy[:6000].std() and cleaned.std() > 0.6 * noisy.std()
+    assert not page.audio.find_previous("table")
+    assert {term.text for term in page("dt")} == set(methods) and "Taylor series" in page.dl.text
+
+
+@pytest.mark.parametrize(
+    ("dev", "low", "ending"),
+    [
+        ((80, 90), 5, "new has a WER of 10.0% in set A at 5 dB SNR, against 20.0% for old."),
+        ((80, 90), -5, "against 20.0% for old. That difference could be chance."),
+        ((90, 80), 5, "old has a WER of 20.0% in set A at 5 dB SNR, and no other method beat it on dev data."),
+    ],
+)
+def test_the_verdict_chooses_on_dev_data_and_never_an_oracle(dev, low, ending):
+    def method(dev_accuracy, accuracy, oracle=False):
+        return MethodResult(oracle, dev_accuracy, None, 1.0, {"A": Interval(accuracy, 0, 100)}, {})
+
+    methods = {"old": method(dev[0], 80), "new": method(dev[1], 90), "cheat": method(99, 99, oracle=True)}
+    comparisons = [Comparison("new", "old", "A", Interval(50, low, 60))]
+    assert verdict(Results("run", "test", 0, ["A"], [5], "", 1, 1, methods, comparisons), "old").endswith(ending)
+
+
 def test_pictures_and_sounds_are_inside_and_cleaning_can_be_heard(demo_run):
     page = page_of(demo_run)
     assert not page(href=True) and all(tag["src"].startswith("data:") for tag in page(src=True))
@@ -75,8 +106,8 @@ def test_a_users_text_stays_text(tmp_path):
     assert main(["evaluate", "experiment=own", *arguments, f"name='{name}'", f"output_dir={tmp_path}/out"]) == 0
 
     page = page_of(tmp_path / "out")
-    assert page.h1.text == name and not page(["script", "b"]) and not page(src="x")
-    assert page("section")
+    assert page.code.text == name and not page(["script", "b"]) and not page(src="x")
+    assert page("section") and len(page("audio")) == len(page("section"))
     for section in page("section"):
         assert section.caption.text.startswith('"><img src=x>') and section("td")[1].text in words
         assert len(section("audio")) == 1  # There is neither added noise nor a cleaner.

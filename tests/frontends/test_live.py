@@ -69,7 +69,8 @@ def test_every_rate_works_even_without_the_extra(without_onnx, rate):
 def test_a_saved_model_is_exported_once_and_a_damaged_copy_never_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(live_module.pooch, "os_cache", lambda name: tmp_path / "cache")
     sizes = {"channels": 4, "width": 4, "stages": 1, "depth": 1, "mel_channels": 4}
-    front_end = SpectralFrontEnd(MelFrontEnd(), causal=True, inference=True, notch=True, network="recurrent", **sizes)
+    flags = dict.fromkeys(["causal", "inference", "notch", "adaptive_dry"], True)
+    front_end = SpectralFrontEnd(MelFrontEnd(), network="recurrent", **flags, **sizes)
     front_end.save(tmp_path / "own")
     samples = noisy(22050)
     for dry, exports in ((None, 1), (0.5, 0)):

@@ -131,7 +131,7 @@ def load_noises(names: Sequence[str], sample_rate: int, purpose: str) -> dict[st
     """Recordings by short name.
 
     A name is a synthetic kind ("white"), a benchmark folder or file ("noise:test-a", "noise:test-a/babble"),
-    or the path of a file or folder. Synthetic noise differs with ``purpose``, so tests never hear training noise.
+    or the path of a file or folder. Synthetic noise differs with ``purpose``, so no test has training noise.
     """
     noises: dict[str, Tensor] = {}
     for name in names:

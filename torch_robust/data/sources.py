@@ -177,7 +177,7 @@ def _build_noise(scratch: Path, target: Path) -> None:
     sentences = [read_audio(file, NOISE_RATE) for file in _verified_files(LIBRISPEECH, scratch)[1]]
     generator = torch.Generator().manual_seed(0)
     halves = []
-    for half in (sentences[::2], sentences[1::2]):  # No sentence is heard in both training and test.
+    for half in (sentences[::2], sentences[1::2]):  # No sentence is in both training and test.
         talk = torch.cat([sentence / sentence.std() for sentence in half])
         halves.append(torch.stack([excerpt(talk, 30 * NOISE_RATE, generator) for _ in range(20)]).sum(0))
     _write_noise(target, "babble", "halves", torch.cat(halves))

@@ -20,6 +20,12 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
+def method_summaries() -> dict[str, str]:
+    """The comment that opens each packaged method's config, by the method's name."""
+    files = sorted((CONFIG_DIR / "method").glob("*.yaml"))
+    return {file.stem: file.read_text("utf-8").partition("\n")[0].removeprefix("# ") for file in files}
+
+
 def compose(overrides: Sequence[str]) -> Config:
     with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         return resolve(hydra.compose("config", list(overrides)))

@@ -90,7 +90,7 @@ def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
 
 def _evaluate(config: Config, overrides: Sequence[str]) -> Results:
     stored = None if config.model_dir is None else decoding.stored_systems(config.model_dir, config, overrides)
-    baseline_of(config, list(config.method if stored is None else stored[1]))
+    baseline = baseline_of(config, list(config.method if stored is None else stored[1]))
     corpus = load_corpus(config)
     conditions = conditions_of(config)
     utterances = scored_utterances(config, corpus)
@@ -107,6 +107,7 @@ def _evaluate(config: Config, overrides: Sequence[str]) -> Results:
         report.write_results(folder, results, utterances, conditions, rows)
         _illustrate(model, systems, utterances, conditions, folder / "pictures")
         examples = examples_of(model, systems, utterances, conditions, rows)
-        write_page(folder / "report.html", results, utterances, conditions, rows, examples, model.front_end.sample_rate)
-        say(f"Results are in {folder}, the model in {model.folder}. Open {folder / 'report.html'} to see and hear them")
+        rate = model.front_end.sample_rate
+        write_page(folder / "report.html", results, baseline, utterances, conditions, rows, examples, rate)
+        say(f"Results are in {folder}, the model in {model.folder}. Open {folder / 'report.html'} in a browser")
     return results

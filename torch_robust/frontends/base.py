@@ -27,7 +27,7 @@ class Cleaned(NamedTuple):
     frame_lengths: Tensor
 
     def gain(self, dry: float) -> Tensor:
-        """The amplitude gain that takes the noisy features to the clean ones, with ``dry`` of the input mixed back."""
+        """The amplitude gain that takes the noisy features to the clean ones, with ``dry`` of the input added."""
         return dry + (1 - dry) * ((self.mean - self.noisy).clamp_max(0) / 2).exp()
 
 
@@ -60,7 +60,7 @@ class FrontEnd(Float32Module, abc.ABC):
     """
 
     dry = 0.1
-    """The share of the input that ``enhance`` mixes back unless told otherwise."""
+    """The fraction of the input that ``enhance`` adds to its output by default."""
     training_runs: Sequence[dict[str, Any]] = ()
     """The experiments that made the weights. ``save`` passes the record on."""
 
@@ -157,8 +157,8 @@ class FrontEnd(Float32Module, abc.ABC):
         Args:
             waveform: ``(batch, samples)`` with full scale 1.
             lengths: ``(batch,)`` samples, or None.
-            dry: The share of the input that is mixed back, because over-cleaning hurts recognisers. Each model has
-                its own default, ``self.dry``.
+            dry: The fraction of the input that is added to the cleaned audio (observation adding), because the
+                artefacts of cleaning hurt recognisers. Each model has its own default, ``self.dry``.
             sample_rate: Of the waveform, if it is not that of the front end.
 
         Returns:
@@ -220,6 +220,10 @@ class FrontEnd(Float32Module, abc.ABC):
             cleaned = self.estimate(converted, resampled_length(valid.sum(1), rate, self.sample_rate))
         gain = cleaned.gain(dry)
         return apply_gain(waveform, gain, cleaned.frame_lengths, self.front_end, lengths=lengths, sample_rate=rate)
+
+    def _mixed(self, cleaned: Tensor, noisy: Tensor, dry: float) -> Tensor:
+        """What ``enhance`` gives with ``dry``, from what it gave with none. Trying several values so costs less."""
+        return cleaned.lerp(noisy, dry)
 
     def _architecture(self) -> tuple[str, dict[str, Any]]:
         """The stored model's kind, and the part of its description that rebuilds the modules."""

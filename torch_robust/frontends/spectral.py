@@ -34,7 +34,7 @@ class SpectralFrontEnd(FrontEnd):
         front_end: Computes the noisy features.
         causal: Use no later frame.
         mel_channels: The size of ``MelCleaner``.
-        inference, notch: See ``SpectralCleaner``.
+        inference, notch, adaptive_dry: See ``SpectralCleaner``.
         network: A name in ``networks.NETWORKS``.
         sizes: That network's arguments.
     """
@@ -47,13 +47,16 @@ class SpectralFrontEnd(FrontEnd):
         mel_channels: int,
         inference: bool,
         notch: bool = False,
+        adaptive_dry: bool = False,
         network: str = "convolutional",
         **sizes: Any,
     ) -> None:
         super().__init__(front_end)
         self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
         prior_network = built_network(network, causal, sizes)
-        self.spectral = SpectralCleaner(prior_network, causal=causal, inference=inference, notch=notch)
+        self.spectral = SpectralCleaner(
+            prior_network, causal=causal, inference=inference, notch=notch, adaptive_dry=adaptive_dry
+        )
 
     @property
     def causal(self) -> bool:
@@ -120,6 +123,9 @@ class SpectralFrontEnd(FrontEnd):
         second = stft.FRAMES_PER_SECOND * self.hop_at(rate)
         return in_blocks(cleaned, waveform.shape[1], _BLOCK_SECONDS * second, self.context_seconds * second)[0]
 
+    def _mixed(self, cleaned: Tensor, noisy: Tensor, dry: float) -> Tensor:
+        return self.spectral.mixed(cleaned, noisy, dry, self.hop_at(self.sample_rate))
+
     @torch.no_grad()
     def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:
         if not self.causal:
@@ -156,8 +162,8 @@ class SpectralFrontEnd(FrontEnd):
         posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), history.within("network"))
         frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), history)
         overlaps = history.extend("overlap", frames[..., hop:], 1)
-        cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1)
-        return Streamed(cleaned.lerp(samples[:, :-hop], dry) * mask[:, :-hop], history.latest)
+        cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1) * mask[:, :-hop]
+        return Streamed(self.spectral.mixed(cleaned, samples[:, :-hop], dry, hop, history), history.latest)
 
     def _architecture(self) -> tuple[str, dict[str, Any]]:
         if type(self) is not SpectralFrontEnd:
@@ -168,6 +174,7 @@ class SpectralFrontEnd(FrontEnd):
             "mel_channels": self.cleaner.network.first.out_features,
             "inference": self.spectral.likelihood is not None,
             "notch": self.spectral.notch,
+            "adaptive_dry": self.spectral.adaptive_dry,
         }
         return KIND, {
             "front_ends": [self.front_end.settings(), *other_rates],

@@ -11,6 +11,7 @@ from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.features import spectra as stft
+from torch_robust.frontends.adaptive_dry import adaptively_mixed
 from torch_robust.frontends.cells import infer_speech, proposed_priors
 from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks.base import PriorNetwork
@@ -37,15 +38,25 @@ class SpectralCleaner(Float32Module):
         causal: Use no later frame.
         inference: Without it the speech prior is the answer, which makes the network a plain mask. For ablations.
         notch: Also lower steady tones above 8 kHz, where the network does not look.
+        adaptive_dry: Raise ``dry`` where the SNR is high, so that a quiet recording passes unchanged.
     """
 
     band_of_bins: Tensor
-    notch = False  # For modules that release 0.2 pickled.
+    notch = adaptive_dry = False  # For modules that release 0.2 pickled.
 
-    def __init__(self, network: PriorNetwork, *, causal: bool, inference: bool = True, notch: bool = False) -> None:
+    def __init__(
+        self,
+        network: PriorNetwork,
+        *,
+        causal: bool,
+        inference: bool = True,
+        notch: bool = False,
+        adaptive_dry: bool = False,
+    ) -> None:
         super().__init__()
         self.causal = checks.flag("causal", causal)
         self.notch = checks.flag("notch", notch)
+        self.adaptive_dry = checks.flag("adaptive_dry", adaptive_dry)
         self.network = network
         self.likelihood = None
         if checks.flag("inference", inference):
@@ -85,14 +96,23 @@ class SpectralCleaner(Float32Module):
     def filtered(self, analysis: Analysis, gain: Tensor) -> Tensor:
         return stft.overlap_added(self.filtered_frames(analysis.spectra, gain), analysis.waveform.shape[1])
 
+    def mixed(
+        self, cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, history: History | None = None
+    ) -> Tensor:
+        """A cleaned waveform with ``dry`` of its input added. Both have zero padding."""
+        if not self.adaptive_dry:
+            return cleaned.lerp(noisy, dry)
+        return adaptively_mixed(cleaned, noisy, dry, hop, (history or History()) if self.causal else None)
+
     @narrowed
     def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:
         """``(batch, samples)`` at any rate, cleaned. One that is shorter than a window comes back as it is."""
         analysis = self.analyse(waveform, lengths, sample_rate)
         waveform, valid, _, posterior = analysis
-        mixed = self.filtered(analysis, amplitude_gain(posterior.mean)).lerp(waveform, dry)
-        window = 2 * stft.hop_at(sample_rate)
-        return torch.where(valid & (valid.sum(1, keepdim=True) >= window), mixed, waveform)
+        hop = stft.hop_at(sample_rate)
+        cleaned = masked(self.filtered(analysis, amplitude_gain(posterior.mean)), valid)
+        mixed = self.mixed(cleaned, waveform, dry, hop)
+        return torch.where(valid & (valid.sum(1, keepdim=True) >= 2 * hop), mixed, waveform)
 
 
 def amplitude_gain(log_power_ratio: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class StreamingEnhancer(Float32Module):
     Args:
         front_end: Any.
         block_seconds, lookahead_seconds: For a sliding window. Their sum is the delay.
-        past_seconds: For a sliding window: the history from which noise, level and channel are judged.
+        past_seconds: For a sliding window: the history from which noise, level and channel are estimated.
         dry: See ``FrontEnd.enhance``.
 
     Example:

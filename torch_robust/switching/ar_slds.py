@@ -1,4 +1,4 @@
-"""The AR-SLDS (Mesot and Barber 2007, section III): a SAR-HMM heard through additive noise.
+"""The AR-SLDS (Mesot and Barber 2007, section III): a SAR-HMM observed in additive noise.
 
 States switch only between segments, so within one each state is a plain Kalman filter, and
 Gaussians merge only at the boundaries.

@@ -1,4 +1,4 @@
-"""The noise that an AR-SLDS hears its speech through, and a first guess at it."""
+"""The additive noise of an AR-SLDS, and a first estimate of it."""
 
 from typing import NamedTuple
 

@@ -106,7 +106,7 @@ def _conclude(
     _write_report(output / "report.html", results, trials, entries, kinds.sum(2), mixer, systems)
     write_json(output / "results.json", dataclasses.asdict(results))
     print_tables(report.tables(results))
-    say(f"Open {output / 'report.html'} to read and hear what changed")
+    say(f"Open {output / 'report.html'} in a browser for examples")
     print(printable(results.verdict.text))
 
 

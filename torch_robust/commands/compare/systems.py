@@ -97,7 +97,7 @@ class Systems:
         self.fingerprints = {name: fingerprint(module.state_dict()) for name, module in self.front_ends.items()}
         self.all = [UNPROCESSED]
         for name in names:
-            if name in self.tools:  # Their delay is unknown, so no input can be mixed back.
+            if name in self.tools:  # Their delay is unknown, so the input cannot be added.
                 self.all.append(System(name))
             else:
                 self.all += [System(name, dry) for dry in sorted(set(dries or (*_DRIES, self.front_ends[name].dry)))]
@@ -112,7 +112,8 @@ class Systems:
                 waveform = self.tools[name].read(entry)
                 versions.append(Version(waveform, fingerprint(waveform)))
             else:
-                versions.append(Version(cleaned[name].lerp(noisy, dry), fingerprint(key, self.fingerprints[name], dry)))
+                waveform = self.front_ends[name]._mixed(cleaned[name][None], noisy[None], dry)[0]
+                versions.append(Version(waveform, fingerprint(key, self.fingerprints[name], dry)))
         speech = next(iter(cleaned.values()))
         noise_power = float((noisy - speech).square().mean())
         return versions, 10 * math.log10((active_power(speech, RATE) + 1e-20) / (noise_power + 1e-20))

@@ -16,6 +16,7 @@ from torch_robust.experiments.fitting.spectral_objectives import SpectralObjecti
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.text import normalized
 from torch_robust.experiments.scoring.transcribing import enhanced, transcripts
+from torch_robust.features.spectra import hop_at
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
 from torch_robust.mixtures import Estimate
@@ -57,7 +58,8 @@ class AdaptationObjective(nn.Module):
         cleaner = self.scenes.cleaner
         waveform = utterance.waveform[None].to(cleaner.band_of_bins.device)
         analysis = cleaner.analyse(waveform, None, RATE)
-        cleaned = cleaner.filtered(analysis, amplitude_gain(analysis.posterior.mean)).lerp(waveform, self.dry)
+        cleaned = cleaner.filtered(analysis, amplitude_gain(analysis.posterior.mean))
+        cleaned = cleaner.mixed(cleaned, waveform, self.dry, hop_at(RATE))
         start = self.frozen.start.analyse(waveform, None, RATE).posterior
         loss = self.frozen.recognizer.loss(cleaned, [" ".join(utterance.words)])[0]
         return loss, divergence(start, analysis.posterior)

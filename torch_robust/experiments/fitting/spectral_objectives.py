@@ -51,7 +51,7 @@ class SpectralObjective(nn.Module):
         return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
 
     def _loss(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
-        """The spectral loss, and the gain that it judges."""
+        """The spectral loss, and the gain that it scores."""
         posterior = self.cleaner.posterior(outputs)
         return spectral_loss(posterior, noisy, speech).mean(), amplitude_gain(posterior.mean)
 

@@ -26,7 +26,7 @@ def data_url(kind: str, content: bytes) -> str:
 
 
 def players(sounds: Mapping[str, Tensor], sample_rate: int) -> dict[str, str]:
-    """All get one gain, so that what cleaning removes can be heard."""
+    """All get one gain, so that their levels can be compared."""
     peak = max((float(sound.abs().max()) for sound in sounds.values() if len(sound)), default=0.0)
     urls = {}
     for title, sound in sounds.items():

@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 
 from torch_robust._utils.pictures import as_png, spectrograms
 from torch_robust.data.corpora import Utterance
+from torch_robust.data.read_speech import RATE
+from torch_robust.experiments.config import method_summaries
 from torch_robust.experiments.feeding.conditions import Condition
-from torch_robust.experiments.scoring import tables
+from torch_robust.experiments.scoring import sample, tables
 from torch_robust.experiments.scoring.decoding import Rows
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.examples import Example
@@ -39,6 +41,7 @@ def _shown(example: Example, results: Results, sample_rate: int) -> dict[str, ob
 def write_page(
     path: Path,
     results: Results,
+    baseline: str,
     utterances: Sequence[Utterance],
     conditions: Sequence[Condition],
     rows: Rows,
@@ -52,10 +55,17 @@ def write_page(
     noises: dict[str, dict[str, None]] = {key: {} for key in results.sets}
     for condition in conditions[1:]:
         noises[condition.set][condition.noise] = None
+    sentence = None
+    if results.name == "demo":
+        sample.write_sample(path.parent)
+        sentence = players(sample.before_and_after(), RATE)
     write_html(
         path,
         Path(__file__).with_suffix(".html"),
         results=results,
+        verdict=tables.verdict(results, baseline),
+        sentence=sentence,
+        summaries={name: line for name, line in method_summaries().items() if name in results.methods},
         noises=noises,
         summary=tables.summary_tables(results),
         accuracy=_picture(accuracy_figure(results)),

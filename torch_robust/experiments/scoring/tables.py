@@ -84,6 +84,27 @@ def _comparisons(results: Results) -> Table:
     return Table("Comparisons", headings, rows)
 
 
+def verdict(results: Results, baseline: str) -> str:
+    """One sentence on the method that was best on dev data, so that the test set has no part in the choice."""
+    key = results.sets[0] if results.sets else CLEAN
+    place = f"in set {key} at {_span(results)} SNR" if results.sets else "on the recordings as they are"
+    usable = [name for name, method in results.methods.items() if not method.oracle] or list(results.methods)
+    best = max(usable, key=lambda name: results.methods[name].dev_accuracy)
+
+    def rate(name: str) -> str:
+        return f"{results.methods[name].accuracy[key].complement().value:.1f}%"
+
+    text = f"{results.methods[best].label(best)} has a WER of {rate(best)} {place}"
+    if best == baseline:
+        return f"{text}." if len(usable) == 1 else f"{text}, and no other method beat it on dev data."
+    text += f", against {rate(baseline)} for {results.methods[baseline].label(baseline)}."
+    for pair in results.comparisons:
+        is_shown = (pair.method, pair.baseline, pair.set) == (best, baseline, key)
+        if is_shown and pair.fewer_errors.low <= 0 <= pair.fewer_errors.high:
+            return f"{text} That difference could be chance."
+    return text
+
+
 def summary_tables(results: Results) -> list[Table]:
     return [table for table in (_accuracies(results), _character_errors(results), _comparisons(results)) if table.rows]
 

@@ -78,7 +78,7 @@ class PretrainedSystem(System):
     Args:
         system: Only its cleaner is fitted and used.
         recognizer: A name on the Hugging Face Hub, or a folder.
-        dry: The shares of the input to try mixing back. The best on dev data is kept.
+        dry: The fractions of the input to try adding to the cleaned audio. The best on dev data is kept.
         language: See ``PretrainedRecognizer``.
         dtype: Of the recogniser's weights: "float32", "bfloat16" or "float16".
 
@@ -108,7 +108,7 @@ class PretrainedSystem(System):
         if not system.gives_waveform:
             raise ValueError(f"this {type(system).__name__} gives no waveform that {recognizer} could transcribe")
         if not isinstance(dry, Sequence) or not dry:
-            raise ValueError(f"dry must be a list of at least one share, got {dry!r}")
+            raise ValueError(f"dry must be a list of at least one fraction, got {dry!r}")
         self.system = system
         self.name = recognizer
         self.shares = [checks.number("each of dry", share, minimum=0, maximum=1) for share in dry]
@@ -150,7 +150,7 @@ class PretrainedSystem(System):
         return [normalized(text, self.language) for text in transcripts(self._recognizer(), rows)]
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
-        """It has no insertion penalty, so ``penalties`` are shares of the input to mix back."""
+        """It has no insertion penalty, so ``penalties`` are values of ``dry``."""
         noisy, lengths = batch.waveforms
         rate = batch.front_end.sample_rate
         if (cleaned := self.system.enhance(batch)) is None:

@@ -1,6 +1,6 @@
 """The input features of the networks, computed from STFT spectra. They do not depend on the recording's level.
 
-All are judged from the surrounding second or so, never from the whole recording. A muted stretch or a
+All come from the surrounding second or so, never from the whole recording. A muted stretch or a
 change of noise so affects only its neighbourhood.
 """
 

@@ -1,7 +1,7 @@
 """What the segment filter takes and gives.
 
 The hidden state, of size H, is the last ``order`` samples of the speech and then the last samples of the noise, each
-an autoregressive process. Their sum is observed. Each of B recordings, in G segments of K samples, is heard by M
+an autoregressive process. Their sum is observed. Each of B recordings, in G segments of K samples, is scored by M
 models of S switch states. A recording starts from silence in the first state, and states switch only between segments.
 """
 

@@ -1,0 +1,50 @@
+"""Observation adding (Iwamoto et al. 2022) that rises with the SNR, until a quiet recording passes unchanged.
+
+Recognisers gain nothing from the removal of faint noise, and lose by any speech that goes with it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_robust.frontends.history import History, is_one_frame
+from torch_robust.frontends.networks.inputs import SILENCE
+from torch_robust.frontends.recurrence import continued_scan, scan
+
+_DECAY = 0.98  # For each hop, so powers are averaged over a second.
+_KNEE = 15 * math.log(10) / 10  # 15 dB. From there, dry grows tenfold in every 5 dB.
+_MOST_NATS = 10
+
+
+def _in_hops(waveform: Tensor, hop: int) -> Tensor:
+    if is_one_frame(waveform, before=hop - 1):  # ONNX would gather it sample by sample.
+        return waveform[:, None]
+    return pad(waveform, (0, hop - 1)).unfold(1, hop, hop)
+
+
+def _log_snr(cleaned: Tensor, noisy: Tensor, history: History | None) -> Tensor:
+    """``(batch, time)`` from ``(batch, time, hop)``: the power that was kept, over that which was removed.
+
+    It is measured with and without pre-emphasis, and the lower one counts, so that neither a hum nor a whine passes.
+    """
+    parts = torch.stack([cleaned, noisy - cleaned], 2)
+    emphasised = parts[..., 1:] - parts[..., :-1]
+    drive = (1 - _DECAY) * torch.stack([parts.square().mean(-1), emphasised.square().mean(-1)], -1)
+    decay = torch.full_like(drive, _DECAY)
+    if history is None:
+        powers = scan(decay, drive) + scan(decay, drive, reverse=True)
+    else:
+        powers = continued_scan("powers", decay, drive, history)
+    kept, removed = (powers + SILENCE).log().unbind(2)
+    return (kept - removed).amin(-1)
+
+
+def adaptively_mixed(cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, history: History | None) -> Tensor:
+    """Two ``(batch, samples)`` with zero padding, mixed. A ``history`` makes it causal."""
+    samples = noisy.shape[1]
+    cleaned = _in_hops(cleaned, hop)
+    noisy = _in_hops(noisy, hop)
+    growth = (2 * (_log_snr(cleaned, noisy, history) - _KNEE).clamp(0, _MOST_NATS)).exp()
+    return cleaned.lerp(noisy, (dry * growth).clamp_max(1)[..., None]).flatten(1).narrow(1, 0, samples)
