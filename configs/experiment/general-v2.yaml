@@ -8,5 +8,6 @@ pretraining:
   architecture: {network: recurrent, channels: 32, width: 256, stages: 2, depth: 2, notch: true, adaptive_dry: true}
   scenes: rooms
   feature_steps: 1500
+  scene_clip_norm: 10
   encoder_loss: {recognizer: openai/whisper-tiny, weight: 400, first_step: 50000}
 trainer: {steps: 65000, decay_steps: 13000, learning_rate: 0.002, checkpoint_every: 1000}

@@ -153,10 +153,13 @@ class SpectralRecipe:
     compile: bool
     scenes: str = "close"
     encoder_loss: EncoderLoss | None = None
+    scene_clip_norm: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice("scenes", self.scenes, ("close", "rooms"))
         checks.integer("feature_steps", self.feature_steps, 0)
+        if self.scene_clip_norm is not None:
+            checks.number("scene_clip_norm", self.scene_clip_norm, above=0)
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,9 @@ def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
     if not recipe.feature_steps:
         say("warning: with feature_steps=0, only the model's waveforms are of use, not its log mel features")
 
-    objective = SpectralObjective(module.spectral, recipe.compile, recipe.encoder_loss) if recipe.spectra else None
+    objective = None
+    if recipe.spectra:
+        objective = SpectralObjective(module.spectral, recipe.compile, recipe.encoder_loss, recipe.scene_clip_norm)
     material = _material(recipe.scenes)
     if objective is not None:
         _train_part("spectra", module, objective, material, schedule, config)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.scenes import Scene
+from torch_robust.experiments.fitting.clipping import clipped
 from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
 from torch_robust.experiments.schema import EncoderLoss
 from torch_robust.features import spectra as stft
@@ -36,9 +37,16 @@ class _EncoderDistance:
 
 
 class SpectralObjective(nn.Module):
-    def __init__(self, cleaner: SpectralCleaner, compiled: bool, encoder_loss: EncoderLoss | None = None) -> None:
+    def __init__(
+        self,
+        cleaner: SpectralCleaner,
+        compiled: bool,
+        encoder_loss: EncoderLoss | None = None,
+        scene_clip_norm: float | None = None,
+    ) -> None:
         super().__init__()
         self.cleaner = cleaner
+        self.scene_clip_norm = scene_clip_norm
         self.encoder_distance = None if encoder_loss is None else _EncoderDistance(encoder_loss)
         # The network is left as it is: on a CPU, compiling makes it slower.
         self.features = torch.compile(self._features, dynamic=False) if compiled else self._features
@@ -49,6 +57,13 @@ class SpectralObjective(nn.Module):
 
     def _features(self, noisy: Tensor) -> Tensor:
         return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+
+    def _outputs(self, features: Tensor) -> Tensor:
+        network = self.cleaner.network
+        if self.scene_clip_norm is None:
+            return network(features, None, self._history())
+        limit = self.scene_clip_norm / len(features)  # The loss is a mean over the scenes.
+        return torch.cat([clipped(network, limit)(scene, None, self._history()) for scene in features.split(1)])
 
     def _loss(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
         """The spectral loss, and the gain that it scores."""
@@ -62,7 +77,7 @@ class SpectralObjective(nn.Module):
         kept = (hertz <= batch.nyquist[:, None, None, None]).float()
         noisy = stft.analyse(stft.framed(batch.noisy, hop), mask) * kept
         speech = stft.analyse(stft.framed(batch.speech, hop), mask) * kept
-        loss, gain = self.loss(self.cleaner.network(self.features(noisy), None, self._history()), noisy, speech)
+        loss, gain = self.loss(self._outputs(self.features(noisy)), noisy, speech)
         if self.encoder_distance is None or step < self.encoder_distance.settings.first_step:
             return loss
         samples = batch.noisy.shape[1]
