@@ -9,5 +9,5 @@ pretraining:
   scenes: rooms
   feature_steps: 1500
   scene_clip_norm: 10
-  encoder_loss: {recognizer: openai/whisper-tiny, weight: 400, first_step: 50000}
-trainer: {steps: 65000, decay_steps: 13000, learning_rate: 0.002, checkpoint_every: 1000}
+  encoder_loss: {recognizer: openai/whisper-tiny, weight: 100, first_step: 22500}
+trainer: {steps: 27000, decay_steps: 6500, learning_rate: 0.002, checkpoint_every: 1000}
