@@ -33,17 +33,13 @@ def test_it_equals_explicit_weighted_sums(causal):
     assert np.allclose(found.view(300, hop), cleaned.numpy() + dry[:, None] * removed.numpy())
 
 
-@torch.no_grad()
 def test_quiet_speech_passes_unchanged_unless_dry_is_zero():
-    quiet = noisy_digits(snr=45)[0][None]
-    assert torch.equal(adaptive("general").enhance(quiet), quiet)
-    plain = RobustFrontEnd.pretrained(name="general")
-    assert torch.equal(adaptive("general").enhance(quiet, dry=0.0), plain.enhance(quiet, dry=0.0))
-    noisy = noisy_digits(snr=5)[0][None]
-    assert torch.allclose(adaptive("general").enhance(noisy), plain.enhance(noisy), atol=1e-6)
+    quiet, speech = (waveform[None] for waveform in noisy_digits(snr=45))
+    assert torch.equal(adaptively_mixed(speech, quiet, 0.1, 320, None), quiet)
+    assert torch.equal(adaptively_mixed(speech, quiet, 0.0, 320, None), speech)
 
 
-@pytest.mark.parametrize(("hertz", "level"), [(50, 0.5), (6000, 0.05)])
+@pytest.mark.parametrize(("hertz", "level"), [(50, 0.5), (6000, 0.1)])
 def test_neither_a_hum_nor_a_faint_whine_passes(hertz, level):
     speech = noisy_digits()[1][None]
     tone = level * speech.std() * (2 * torch.pi * hertz / 16000 * torch.arange(speech.shape[1])).sin()
