@@ -29,6 +29,7 @@ def simulated(generator, utterances, rates):
     return judge(generator.binomial(20, rates, (utterances, len(rates))), 20 * utterances, SYSTEMS)
 
 
+@pytest.mark.slow
 def test_the_best_of_many_useless_settings_is_seldom_recommended():
     generator = np.random.default_rng(0)
     decisions = [simulated(generator, 40, 9 * [0.3]).decision for _ in range(100)]
@@ -43,6 +44,7 @@ def test_gains_losses_and_no_effect_are_told_apart():
     assert judge(np.zeros((1, 2), int), 5, SYSTEMS).decision == "too few words"
 
 
+@pytest.mark.slow
 def test_the_words_that_it_asks_for_mostly_settle_the_question():
     generator = np.random.default_rng(0)
     verdicts = [simulated(generator, 20, [0.3, 0.25]) for _ in range(40)]
@@ -74,6 +76,7 @@ def test_mixed_noise_is_scored_as_jiwer_does_and_resumes(wav2vec2, sentences, tm
     assert compare(manifest, tmp_path / "out", *arguments) == results and len(decoded) == 1
 
 
+@pytest.mark.slow
 def test_another_tools_folder_is_one_of_the_systems(whisper, sentences, tmp_path, capsys):
     clean = sentences[:2]
     noisy = [

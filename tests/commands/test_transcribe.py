@@ -19,6 +19,7 @@ def run(capsys, *arguments):
     return status, [line.split("\t") for line in out.splitlines()], err
 
 
+@pytest.mark.slow
 def test_files_folders_and_manifests_give_the_recognisers_words(whisper, sentences, tmp_path, capsys):
     manifest = write_manifest(tmp_path, sentences[:2])
     expected = [whisper.transcribe(item.waveform[None])[0] for item in sentences[:2]]

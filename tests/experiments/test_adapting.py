@@ -56,6 +56,7 @@ def given(files):
     return {"model": files / "causal-False", "noise": files / "noise.wav", "speech": files / "clean"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("causal", "way"), [(False, "noise"), (True, "recordings")])
 def test_a_model_learns_the_noise_and_opens_as_any_other(files, tmp_path, capsys, causal, way):
     start = files / f"causal-{causal}"
@@ -241,6 +242,7 @@ def test_silence_does_not_count_as_speech(tmp_path):
     assert all(piece.std() > 0.1 for piece in material._speech(tmp_path / "enough.wav"))
 
 
+@pytest.mark.slow
 def test_it_replaces_no_model_but_one_of_its_own(given, tmp_path):
     spectral(False, RATE).save(tmp_path / "other")
     for _ in range(2):

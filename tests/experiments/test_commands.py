@@ -45,6 +45,7 @@ def test_a_stored_model_gives_the_same_results(demo_run, tmp_path, capsys):
         assert main([*arguments, override]) == 1 and message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_another_corpus_is_scored_in_several_stretches_of_noise(demo_run, tmp_path):
     arguments = [f"model_dir={demo_run}", f"output_dir={tmp_path}", "snrs=[0]", "method=cmn", "stretches=3"]
     assert main(["evaluate", *arguments, "+data.scored_corpus={_target_: torch_robust.data.demo_takes}"]) == 0
@@ -118,6 +119,7 @@ def test_a_slip_is_a_one_line_error(tmp_path, capsys, override, named):
     assert line.startswith("error: ") and named in line and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_training_adds_to_a_model_and_never_replaces_another(tmp_path, capsys):
     arguments = ["train", f"output_dir={tmp_path}", *SMALL]
     assert main([*arguments, "method=none"]) == main([*arguments, "method=[none,cmn]"]) == 0
@@ -126,6 +128,7 @@ def test_training_adds_to_a_model_and_never_replaces_another(tmp_path, capsys):
     assert list(json.loads((tmp_path / "model/model.json").read_text())["methods"]) == ["none", "cmn"]
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_its_jobs_apart(tmp_path):
     assert main(["evaluate", "--multirun", f"output_dir={tmp_path}", "method=none", "seed=3,4", *SMALL]) == 0
     assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
@@ -157,6 +160,7 @@ def test_hydra_passes_the_check_of_help_texts_in_python_3_14(monkeypatch, capsys
     assert main(["train", "--cfg", "job"]) == 0 and "penalties:" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_own_pairs_from_a_manifest(tmp_path, capsys):
     rows = ["Clean;Noisy;Text"]
     for item in demo(8000).train:

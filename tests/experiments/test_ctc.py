@@ -82,6 +82,7 @@ def test_every_method_learns_to_spell_and_its_errors_are_jiwers(run):
     assert pair["fewer_character_errors"]["value"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_only_the_trainable_parts_move_and_stages_are_shared(run):
     weights = {name: method.weights for name, method in Model.load(run).methods.items()}
     general = RobustFrontEnd.pretrained(name="general").state_dict(prefix="front_end.")
@@ -98,6 +99,7 @@ def test_only_the_trainable_parts_move_and_stages_are_shared(run):
     assert len(list(run.glob("training/stage*"))) == 2
 
 
+@pytest.mark.slow
 def test_transcribe_gives_what_was_scored(run, root, tmp_path, capsys):
     with (run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
         row = next(row for row in csv.DictReader(file) if row["method"] == "ctc_variance")

@@ -73,6 +73,7 @@ def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tm
     assert Model.load(tmp_path).system(name).transcribe(batches) == hypotheses
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_noise_network_learns_at_its_own_rate(fitters):
     config = compose([*SMALL, "method=combined", "method.combined.second.network_rate=0.001"])

@@ -55,6 +55,7 @@ def test_a_spectral_front_end_still_serves_both_rates(tmp_path):
     assert RobustFrontEnd.pretrained(16000, folder=tmp_path).front_end.bands == 40
 
 
+@pytest.mark.slow
 def test_an_assembled_front_end_is_saved_as_it_is_now_and_exports(tmp_path):
     layer = tr.AlgonquinLayer(cases.prior().mixture(), temperature=3.0)
     mel = tr.MelFrontEnd(22050, bands=cases.BANDS, preemphasis=0.5)

@@ -75,6 +75,7 @@ def test_ec_is_closer_to_enumeration_than_gpb_and_more_gaussians_closer_still():
     assert (errors[2] < errors[1]).all() and (errors[1] < errors[0]).all()
 
 
+@pytest.mark.slow
 def test_gradients_are_exact():
     params = switching_params(2, 2, 1)
     inputs = [part.requires_grad_() for part in (simulate(params, 3)[None], params.dynamics, params.emissions)]

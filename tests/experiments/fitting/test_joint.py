@@ -66,6 +66,7 @@ def test_a_window_joins_whole_utterances_with_their_own_words():
     assert torch.equal(mixer("key", [3], 0).noisy[0], batch.noisy[3, : batch.lengths[3]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "changes", "tunes_recognizer", "tunes_front_end"),
     [
@@ -108,6 +109,7 @@ def test_two_processes_train_as_one_and_the_commands_take_the_folder(files, tiny
         assert "holds the result of other settings" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_saved_recogniser_is_the_same_in_transformers_own_classes(whisper, sentences, tmp_path):
     transformers = pytest.importorskip("transformers")
     whisper.save(tmp_path)

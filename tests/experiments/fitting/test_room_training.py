@@ -61,6 +61,7 @@ def test_scenes_are_repeatable_and_some_must_pass_unchanged(sounds):
     assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 15
 
 
+@pytest.mark.slow
 def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train):
     held = "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.decay_steps=1"
     short = train("extended", *held, "trainer.steps=3").state_dict()
@@ -70,6 +71,7 @@ def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train
     assert any(not torch.equal(short[name], whole[name]) for name in whole)
 
 
+@pytest.mark.slow
 def test_the_encoder_loss_starts_at_its_step_and_whisper_is_in_no_file(train, whisper, tmp_path):
     def weights(first_step):
         overrides = "experiment=live-v2", "trainer.steps=2", f"pretraining.encoder_loss.first_step={first_step}"

@@ -97,6 +97,7 @@ def train(sounds, monkeypatch, tmp_path):
     return train
 
 
+@pytest.mark.slow
 def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
     steps = "trainer.steps=20", "trainer.learning_rate=0.01", "pretraining.feature_steps=2"
     assert train("a", "experiment=general", *steps) == 0
