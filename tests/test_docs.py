@@ -61,6 +61,8 @@ def test_the_readmes_commands_run_as_pasted_in_an_empty_folder(whisper, tmp_path
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
     for made in ("outputs/demo/report.html", "cleaned/noisy.wav", "comparison/report.html", "papers/report.html"):
         assert (tmp_path / made).is_file()
+    comparison = (tmp_path / "comparison/report.html").read_text()
+    assert "on 1 utterance with" in comparison and not re.search(r"\([+-][\d.]+ to ", comparison)
 
 
 def test_links_lead_somewhere():

@@ -25,9 +25,9 @@ def tables(results: Results) -> list[Table]:
     for result in results.systems:
         name = str(System(result.front_end, result.dry))
         change = result.change
-        paired = (
-            "" if result is results.systems[0] else f"{change.value:+.1f} ({change.low:+.1f} to {change.high:+.1f})"
-        )
+        paired = "" if result is results.systems[0] else f"{change.value:+.1f}"
+        if paired and results.utterances > 1:  # Resampling one utterance would show a certainty that is not there.
+            paired += f" ({change.low:+.1f} to {change.high:+.1f})"
         counts = result.substitutions, result.deletions, result.insertions
         overall.append([name, f"{result.wer:.1f}", paired, *map(str, counts)])
         by_snr.append([name, *(f"{wer:.1f}" for wer in result.wer_by_snr.values())])
