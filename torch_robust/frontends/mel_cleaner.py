@@ -57,11 +57,15 @@ class MelCleaner(nn.Module):
     Args:
         causal: Use no later frame.
         channels: Size of the network.
+        variance_scale: Calibrates the variance, which the network learns on noise that it knows.
     """
 
-    def __init__(self, *, causal: bool, channels: int) -> None:
+    variance_scale = 1.0  # For modules that release 0.2 pickled.
+
+    def __init__(self, *, causal: bool, channels: int, variance_scale: float = 1.0) -> None:
         super().__init__()
         self.causal = checks.flag("causal", causal)
+        self.variance_scale = checks.number("variance_scale", variance_scale, above=0)
         self.network = MelNetwork(_FEATURES, channels)
         self.likelihood = InteractionLikelihood(error_variance=0.01, phase_variance=0.1)
 
@@ -89,4 +93,4 @@ class MelCleaner(nn.Module):
         odds = (speech - noise) / 2
         start = torch.stack([odds, -odds, torch.zeros_like(odds), torch.zeros_like(odds)], 2)
         mean, variance = infer_speech(0.0, proposed_priors(start + outputs), self.likelihood)
-        return Estimate(masked(noisy + mean, valid), masked(variance, valid))
+        return Estimate(masked(noisy + mean, valid), masked(self.variance_scale * variance, valid))

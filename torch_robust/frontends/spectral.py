@@ -33,7 +33,7 @@ class SpectralFrontEnd(FrontEnd):
     Args:
         front_end: Computes the noisy features.
         causal: Use no later frame.
-        mel_channels: The size of ``MelCleaner``.
+        mel_channels, variance_scale: The size and the calibration of ``MelCleaner``.
         inference, notch, adaptive_dry: See ``SpectralCleaner``.
         network: A name in ``networks.NETWORKS``.
         sizes: That network's arguments.
@@ -48,11 +48,12 @@ class SpectralFrontEnd(FrontEnd):
         inference: bool,
         notch: bool = False,
         adaptive_dry: bool = False,
+        variance_scale: float = 1.0,
         network: str = "convolutional",
         **sizes: Any,
     ) -> None:
         super().__init__(front_end)
-        self.cleaner = MelCleaner(causal=causal, channels=mel_channels)
+        self.cleaner = MelCleaner(causal=causal, channels=mel_channels, variance_scale=variance_scale)
         prior_network = built_network(network, causal, sizes)
         self.spectral = SpectralCleaner(
             prior_network, causal=causal, inference=inference, notch=notch, adaptive_dry=adaptive_dry
@@ -175,6 +176,7 @@ class SpectralFrontEnd(FrontEnd):
             "inference": self.spectral.likelihood is not None,
             "notch": self.spectral.notch,
             "adaptive_dry": self.spectral.adaptive_dry,
+            "variance_scale": self.cleaner.variance_scale,
         }
         return KIND, {
             "front_ends": [self.front_end.settings(), *other_rates],

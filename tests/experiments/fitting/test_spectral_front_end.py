@@ -6,9 +6,10 @@ import onnxruntime
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Normal
 
 from tests.helpers import TINY, noisy_digits, snr_db
-from torch_robust import RobustFrontEnd
+from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.feeding import scenes
@@ -16,12 +17,14 @@ from torch_robust.experiments.feeding.sounds import Sounds
 from torch_robust.experiments.fitting import gradient_loop
 from torch_robust.experiments.fitting import spectral_front_end as spectral_training
 from torch_robust.experiments.fitting.spectral_losses import _squared_error, spectral_loss
+from torch_robust.experiments.fitting.spectral_objectives import FeatureObjective
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import NETWORKS
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
 from torch_robust.frontends.networks.convolutional import Residual
 from torch_robust.frontends.networks.inputs import feature_count
+from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
 from torch_robust.streaming import StreamingEnhancer
 
@@ -73,6 +76,26 @@ def test_the_loss_prefers_the_true_gain_at_any_level():
 
     assert loss(truth) < min(loss(truth - 3), loss(0 * truth), loss(truth.roll(5, 1))) - 1
     assert loss(truth, 30.0) == pytest.approx(loss(truth), abs=0.05)
+
+
+@torch.no_grad()
+def test_calibration_gives_the_likeliest_variance_and_is_saved(sounds, tmp_path):
+    module = SpectralFrontEnd(MelFrontEnd(), causal=False, **TINY)
+    batch = scenes.stacked([scenes.scene(sounds, seeded(index)) for index in range(2)], "cpu")
+    before = module.estimate(batch.noisy)
+    objective = FeatureObjective(module)
+    objective.calibrate([batch])
+    estimates = list(objective.estimates(batch))
+
+    def log_likelihood(factor):
+        densities = [Normal(mean, (factor * variance).sqrt()).log_prob(truth) for (mean, variance), truth in estimates]
+        return sum(density.mean() for density in densities)
+
+    assert log_likelihood(1) > max(log_likelihood(0.95), log_likelihood(1.05))
+    module.save(tmp_path / "model")
+    after = RobustFrontEnd.pretrained(folder=tmp_path / "model").estimate(batch.noisy)
+    torch.testing.assert_close(after.mean, before.mean)
+    torch.testing.assert_close(after.variance, module.cleaner.variance_scale * before.variance)
 
 
 @pytest.mark.parametrize("side", [1, 3])

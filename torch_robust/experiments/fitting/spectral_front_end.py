@@ -45,7 +45,7 @@ def _with_background(draw: Callable[[torch.Generator], Scene], generator: torch.
 def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
     """Give ``module`` the weights of a stored model, and return the runs that made them."""
     folder = named_folder(name, RATE)
-    _, tensors = storage.read_model(folder, KIND)
+    description, tensors = storage.read_model(folder, KIND)
     source = load_front_end(folder)
     network = source.get_submodule("spectral.network")
     if module.causal and not source.causal and isinstance(network, ConvolutionalNetwork):
@@ -53,6 +53,7 @@ def _start_from(name: str, module: SpectralFrontEnd) -> list[Run]:
         tensors = module.state_dict() | source.get_submodule("spectral").state_dict(prefix="spectral.")
     storage.load_weights(module, tensors, folder)
     module.dry = source.dry
+    module.cleaner.variance_scale = description["architecture"].get("variance_scale", 1.0)
     return list(source.training_runs)
 
 
@@ -60,6 +61,10 @@ class _Material(NamedTuple):
     kind: str
     draw: Callable[[torch.Generator], Scene]
     dev: list[Scene]
+
+    def dev_batches(self, device: str) -> list[Scene]:
+        starts = range(0, len(self.dev), _DEV_BATCH)
+        return [scenes.stacked(self.dev[start : start + _DEV_BATCH], device) for start in starts]
 
 
 def _material(kind: str) -> _Material:
@@ -91,8 +96,7 @@ def _train_part(
         return Scene(*(tensor.to(device) for tensor in batches(step))), step
 
     def dev_loss() -> float:
-        dev = material.dev
-        parts = [scenes.stacked(dev[first : first + _DEV_BATCH], device) for first in range(0, len(dev), _DEV_BATCH)]
+        parts = material.dev_batches(device)
         # Called as in training, so that nothing is compiled twice.
         with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
             return sum(float(objective(batch, schedule.steps).detach()) for batch in parts) / len(parts)
@@ -134,7 +138,10 @@ def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
     if recipe.feature_steps:
         shorter = dataclasses.replace(schedule, steps=recipe.feature_steps, learning_rate=0.01, decay_steps=None)
         material = material._replace(draw=functools.partial(_with_background, material.draw))
-        _train_part("features", module, FeatureObjective(module), material, shorter, config)
+        features = FeatureObjective(module)
+        module.cleaner.variance_scale = 1.0
+        _train_part("features", module, features, material, shorter, config)
+        features.calibrate(material.dev_batches(config.device))
 
     folder = config.output_dir / "model"
     if processes.rank() == 0:

@@ -1,5 +1,6 @@
 """A spectral front end with its losses, as modules that take a batch of scenes and the number of the step."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torch_robust.frontends.history import History
 from torch_robust.frontends.mel_cleaner import mel_views
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.mixtures import Estimate
 from torch_robust.recognition import PretrainedRecognizer
 
 
@@ -95,12 +97,22 @@ class FeatureObjective(nn.Module):
         self.wide = MelFrontEnd(RATE)
         self.narrow = MelFrontEnd(RATE // 2)
 
-    def forward(self, batch: Scene, step: int) -> Tensor:
+    def estimates(self, batch: Scene) -> Iterator[tuple[Estimate, Tensor]]:
+        """At each rate, the posterior and the true log mel."""
         pairs = torch.stack([batch.noisy, batch.speech])
-        losses = []
         for front_end, half in zip((self.wide, self.narrow), pairs.chunk(2, dim=1), strict=False):
             size = half.shape[-1] * front_end.sample_rate // RATE
             noisy, speech = torch.fft.irfft(torch.fft.rfft(half, norm="forward"), size, norm="forward")
             views, _ = mel_views(noisy, None, front_end, self.spectral)
-            losses.append(mel_loss(self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel))
-        return torch.cat(losses).mean()
+            yield self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel
+
+    def forward(self, batch: Scene, step: int) -> Tensor:
+        return torch.cat([mel_loss(posterior, speech) for posterior, speech in self.estimates(batch)]).mean()
+
+    def calibrate(self, batches: Iterable[Scene]) -> None:
+        """Scale the variance to the highest likelihood, at which squared errors over variances average one."""
+        ratios = []
+        for batch in batches:
+            for posterior, speech in self.estimates(batch):
+                ratios.append(((speech - posterior.mean).square() / posterior.variance).mean((1, 2)))
+        self.cleaner.variance_scale *= float(torch.cat(ratios).mean())
