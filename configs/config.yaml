@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - data: demo
-  - recognizer: hmm
-  - noise_estimator: quiet_frames
+  - recognizer: hmm                # or wav2vec2, or whisper_tiny
+  - noise_estimator: quiet_frames  # or first_frames, or both_ends
   - trainer: default
   - method: [none, cmn, algonquin, model_vts]
   - experiment: demo
@@ -13,10 +13,10 @@ name: ???
 output_dir: outputs/${name}
 model_dir: null
 seed: 0
-device: auto
-workers: 0  # processes that read and mix training batches ahead of their steps
+device: auto  # CUDA if it works, and otherwise the CPU
+workers: 0  # processes that read and mix training batches ahead of their steps; no result depends on it
 
-front_end:
+front_end:  # the arguments of MelFrontEnd
   bands: null  # 23 below 16 kHz, else 40
   window_seconds: 0.025
   hop_seconds: 0.01
@@ -27,22 +27,24 @@ front_end:
 network:
   width: 128
   layers: 5
-  noise: varied  # in training: none, recorded or varied
+  # In training: none; recorded, the training noises; varied, with more, altered and synthetic ones;
+  # or, at 16 kHz, general, which is all that the front end of that name learnt from.
+  noise: varied
   components: 32  # of the speech prior in front of it
 
 prior:
-  components: 256
+  components: 256  # of the mixture over clean speech
 
-# Tried on dev data for every method; the best is stored.
+# Word insertion penalties. Each method keeps the one that is best in the dev conditions of data.tuning.
 penalties: [-16, -8, 0, 5, 10, 15, 22, 32, 45, 65, 90, 130, 180, 250]
 
 split: test
-sets: [A]
+sets: [A]  # the test conditions, as data.sets defines them
 snrs: [20, 15, 10, 5, 0, -5]
-stretches: 1  # how many excerpts of each noise every utterance is mixed with
+stretches: 1  # how many excerpts of each noise every utterance is mixed with; more narrow the intervals
 baseline: null  # every method is compared with it; null is cmn, else none, else the first method
 comparisons: [[algonquin, cmn], [model_vts, cmn]]  # further pairs, as [method, baseline]
-summary_only: false
+summary_only: false  # print no table of noise by SNR
 
 # The network of a ctc method first learns alone. From scratch in noise, it hardly finds its alignments.
 stages:
