@@ -10,7 +10,7 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import rooms
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import room_scenes
+from torch_robust.experiments.feeding import room_scenes, voices
 from torch_robust.experiments.feeding.sounds import Sounds
 
 
@@ -59,6 +59,14 @@ def test_scenes_are_repeatable_and_some_must_pass_unchanged(sounds):
     assert torch.equal(scenes[7].noisy, room_scenes.scene(sounds, seeded(7)).noisy)
     assert all(scene.noisy.isfinite().all() and scene.speech.any() for scene in scenes)
     assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 15
+
+
+def test_some_sung_voices_hold_one_level_throughout_and_others_follow_the_speech():
+    speech = noisy_digits(seconds=6)[1]
+    songs = torch.stack([voices.sung(speech, seeded(index)) for index in range(12)])
+    decibels = 10 * songs.unflatten(1, (20, -1)).var(2).log10()
+    spreads = decibels.std(1)
+    assert spreads.min() < 2 and spreads.max() > 8
 
 
 @pytest.mark.slow

@@ -27,12 +27,12 @@ from torch_robust.experiments.feeding.sounds import (
 )
 
 _SPEECH_SHARES = {
-    "mini_librispeech": 0.3,
+    "mini_librispeech": 0.29,
     "librispeech_voices": 0.2,
     "picovoice": 0.09,
     "speechocean": 0.1,
-    "common_voice": 0.26,
-    "sung": 0.05,
+    "common_voice": 0.25,
+    "sung": 0.07,
 }
 # How far down the background must be, in dB. Noise gates make Common Voice seem cleaner than it is.
 _CLEAN_DECIBELS = {"speechocean": 33, "common_voice": 42}

@@ -16,17 +16,18 @@ _HOP = 128
 _ENVELOPE_QUEFRENCIES = 30
 
 
-def _pitch(length: int, generator: Generator) -> Tensor:
-    """In Hz: a speaking voice's contour, or held notes with more or less vibrato."""
+def _pitch(length: int, is_held: bool, generator: Generator) -> Tensor:
+    """In Hz: a speaking voice's contour, or notes with more or less vibrato."""
     centre = 2 ** uniform(math.log2(110), math.log2(800), generator)
-    if pick(4, generator) == 0:
+    if not is_held and pick(4, generator) == 0:
         return centre * 2 ** (0.2 * random_curve(4 * _SECONDS, length, generator))
-    notes = torch.randint(-5, 6, (1, 1, 1 + pick(14, generator)), generator=generator).float()
+    notes = torch.randint(-5, 6, (1, 1, 1 + pick(6 if is_held else 14, generator)), generator=generator).float()
     glide = 2 + pick(6, generator)
     semitones = interpolate(interpolate(notes, 400).unfold(2, glide, 1).mean(3), length, mode="linear")[0, 0]
     vibrato = (torch.arange(length) * (2 * math.pi * uniform(4, 7, generator) / RATE)).sin()
     jitter = random_curve(30 * _SECONDS, length, generator)
-    semitones = semitones + max(0, uniform(-0.3, 0.9, generator)) * vibrato + uniform(0, 0.3, generator) ** 2 * jitter
+    depth = max(0, uniform(-0.3, 0.4 if is_held else 0.9, generator))
+    semitones = semitones + depth * vibrato + uniform(0, 0.3, generator) ** 2 * jitter
     return centre * 2 ** (semitones / 12)
 
 
@@ -38,24 +39,33 @@ def _pulses(hertz: Tensor) -> Tensor:
     return (strengths * (harmonics * phase).cos()).sum(0) * (4 * hertz / RATE).sqrt()
 
 
+def _vowel(speech: Tensor, generator: Generator) -> Tensor:
+    """20 to 160 ms from a loud place."""
+    length = int(0.02 * RATE * 2 ** uniform(0, 3, generator))
+    start = int(torch.multinomial(speech[:-length].square(), 1, generator=generator))
+    return speech[start : start + length]
+
+
 def sung(speech: Tensor, generator: Generator) -> Tensor:
-    """Five seconds with the sounds of ``speech``, drawn out up to sixteen times."""
+    """Five seconds with the sounds of ``speech`` drawn out up to sixteen times, or with one vowel held throughout."""
     length = _SECONDS * RATE
     window = torch.hann_window(_WINDOW)
 
     def spectra(waveform: Tensor) -> Tensor:
         return torch.stft(waveform, _WINDOW, _HOP, window=window, return_complex=True)
 
+    is_held = pick(5, generator) < 2
     slowing = 2 ** (4 * uniform(0, 1, generator) ** 1.5)
-    power = spectra(excerpt(speech, int(length / slowing), generator)).abs().square()
+    sounds = _vowel(speech, generator) if is_held else excerpt(speech, int(length / slowing), generator)
+    power = spectra(sounds).abs().square()
     cepstra = torch.fft.irfft((power + 1e-8).log(), dim=0)
     cepstra[_ENVELOPE_QUEFRENCIES : 1 - _ENVELOPE_QUEFRENCIES] = 0
     log_envelope = torch.fft.rfft(cepstra, dim=0).real / 2
     voicing = power[: _WINDOW // 6].sum(0, keepdim=True) / (power.sum(0, keepdim=True) + 1e-8)
 
-    pulses = spectra(_pulses(_pitch(length, generator)))
+    pulses = spectra(_pulses(_pitch(length, is_held, generator)))
     breath = spectra(torch.randn(length, generator=generator))
     stretched = interpolate(torch.cat([voicing, log_envelope])[None], pulses.shape[1], mode="linear")[0]
-    voiced = (3 * stretched[:1] - 1).clamp(0, 1)
+    voiced = 1 if is_held else (3 * stretched[:1] - 1).clamp(0, 1)
     source = voiced * pulses + (1 - voiced + 10 ** uniform(-2.3, -0.8, generator)) * breath
     return torch.istft(source * stretched[1:].exp(), _WINDOW, _HOP, window=window, length=length)
