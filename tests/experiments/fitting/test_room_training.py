@@ -54,11 +54,12 @@ def test_a_simulated_room_has_about_the_rt60_that_was_asked_for():
     assert 0.3 < pyroomacoustics.experimental.measure_rt60(response.numpy(), 16000, decay_db=30) < 0.65
 
 
-def test_scenes_are_repeatable_and_some_must_pass_unchanged(sounds):
-    scenes = [room_scenes.scene(sounds, seeded(index)) for index in range(60)]
+def test_scenes_are_repeatable_and_some_must_pass_unchanged_or_be_silenced(sounds):
+    scenes = [room_scenes.scene(sounds, seeded(index)) for index in range(100)]
     assert torch.equal(scenes[7].noisy, room_scenes.scene(sounds, seeded(7)).noisy)
-    assert all(scene.noisy.isfinite().all() and scene.speech.any() for scene in scenes)
-    assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 15
+    assert all(scene.noisy.isfinite().all() and scene.noisy.any() for scene in scenes)
+    assert 1 <= sum(not scene.speech.any() for scene in scenes) <= 9
+    assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 22
 
 
 def test_some_sung_voices_hold_one_level_throughout_and_others_follow_the_speech():

@@ -147,10 +147,13 @@ def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
 
 def scene(sounds: Sounds, generator: Generator) -> Scene:
     """Its target keeps the channel and a room's early reflections, and drops the late ones with the noise."""
-    kind = ("quiet", "near", "far")[weighted_pick((0.12, 0.48, 0.4), generator)]
+    kind = ("quiet", "near", "far", "pause")[weighted_pick((0.11, 0.48, 0.38, 0.03), generator)]
     if kind == "quiet":
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)
+    if kind == "pause":  # Otherwise a model expects a talker in every clip, and takes any music for one.
+        noise = scenes.layered_noise(sounds, channel, _NEAR_SNRS, generator)
+        return scenes.recorded(noise, torch.zeros(SAMPLES), high, generator)
     source = _changing_talk(sounds, generator)
     response = channel * colour((-2, 2), 4, generator)
     if kind == "far" or sometimes(0.2, generator):

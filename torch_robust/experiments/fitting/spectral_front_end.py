@@ -38,7 +38,8 @@ def _with_background(draw: Callable[[torch.Generator], Scene], generator: torch.
     """A scene whose speech has the faint hiss of a good recording, since no log mel can be learnt of silence."""
     scene = draw(generator)
     hiss = random_equalizer(torch.randn(scenes.SAMPLES, generator=generator), RATE, (-3, 0), generator, ripple=2)
-    hiss *= active_power(scene.speech, RATE) ** 0.5 * 10 ** (-uniform(40, 50, generator) / 20)
+    reference = scene.speech if scene.speech.any() else scene.noisy
+    hiss *= active_power(reference, RATE) ** 0.5 * 10 ** (-uniform(40, 50, generator) / 20)
     return scene._replace(noisy=scene.noisy + hiss, speech=scene.speech + hiss)
 
 
