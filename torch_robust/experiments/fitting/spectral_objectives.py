@@ -20,6 +20,8 @@ from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_g
 from torch_robust.mixtures import Estimate
 from torch_robust.recognition import PretrainedRecognizer
 
+_RESIDUE = 0.003  # Of the input. Against digital silence, the encoder would ask for ever lower gains.
+
 
 class _EncoderDistance:
     """No module, so that the frozen recogniser is in no checkpoint, and a run can take it up midway."""
@@ -83,8 +85,9 @@ class SpectralObjective(nn.Module):
         if self.encoder_distance is None or step < self.encoder_distance.settings.first_step:
             return loss
         samples = batch.noisy.shape[1]
-        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain), samples)
-        return loss + self.encoder_distance(cleaned, stft.overlap_added(stft.synthesise(speech), samples))
+        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain + _RESIDUE), samples)
+        target = stft.overlap_added(stft.synthesise(speech + _RESIDUE * noisy), samples)
+        return loss + self.encoder_distance(cleaned, target)
 
 
 class FeatureObjective(nn.Module):
