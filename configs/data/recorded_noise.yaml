@@ -6,7 +6,7 @@ tuning:
   handset: false
   trim: none
   gain_db: 0
-tuning_repeats: 2
+tuning_repeats: 2  # how many noises each dev speaker is mixed with at each SNR
 sets:
   A: {noises: ["noise:test-a"]}
   B: {noises: ["noise:test-b"]}
