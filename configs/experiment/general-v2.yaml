@@ -10,4 +10,4 @@ pretraining:
   feature_steps: 1500
   scene_clip_norm: 10
   encoder_loss: {recognizer: openai/whisper-tiny, weight: 100, first_step: 22500}
-trainer: {steps: 27000, decay_steps: 6500, learning_rate: 0.002, checkpoint_every: 1000}
+trainer: {steps: 28000, decay_steps: 7500, learning_rate: 0.002, checkpoint_every: 1000}

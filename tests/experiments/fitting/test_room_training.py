@@ -11,6 +11,7 @@ from torch_robust.cli import main
 from torch_robust.data import rooms
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.feeding import room_scenes, voices
+from torch_robust.experiments.feeding.narrowband import narrowband_noise
 from torch_robust.experiments.feeding.sounds import Sounds
 
 
@@ -60,6 +61,14 @@ def test_scenes_are_repeatable_and_some_must_pass_unchanged_or_be_silenced(sound
     assert all(scene.noisy.isfinite().all() and scene.noisy.any() for scene in scenes)
     assert 1 <= sum(not scene.speech.any() for scene in scenes) <= 9
     assert 2 <= sum(torch.equal(scene.noisy, scene.speech) for scene in scenes) <= 22
+
+
+def test_narrowband_noise_leaves_most_of_the_spectrum_clean_and_lies_anywhere_in_it():
+    noises = torch.stack([narrowband_noise(seeded(index)) for index in range(100)])
+    torch.testing.assert_close(noises.square().mean(1), torch.ones(100), atol=1e-3, rtol=0)
+    kilohertz = torch.fft.rfft(noises)[:, 1:].abs().square().unflatten(1, (8, -1)).sum(2)
+    assert len(kilohertz.argmax(1).unique()) == 8
+    assert (kilohertz.median(1).values / kilohertz.amax(1)).median() < 1e-4
 
 
 def test_some_sung_voices_hold_one_level_throughout_and_others_follow_the_speech():

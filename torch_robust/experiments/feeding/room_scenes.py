@@ -12,6 +12,7 @@ from torch_robust.data.mixing import active_power, add_noise, excerpt, pick, uni
 from torch_robust.data.noises import random_curve, seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding import scenes, voices
+from torch_robust.experiments.feeding.narrowband import narrowband_noise
 from torch_robust.experiments.feeding.scenes import SAMPLES, SIZE, Scene, colour, played, sometimes
 from torch_robust.experiments.feeding.sounds import (
     Sounds,
@@ -125,6 +126,15 @@ def _background_talker(sounds: Sounds, channel: Tensor, generator: Generator) ->
     return voice * (10 ** (-uniform(8, 22, generator) / 20) / active_level(voice))
 
 
+def _noise(sounds: Sounds, channel: Tensor, snrs: scenes.SnrShares, generator: Generator) -> Tensor:
+    """For speech of unit power."""
+    noise = scenes.layered_noise(sounds, channel, snrs, generator)
+    if not sometimes(0.12, generator):
+        return noise
+    faint = noise * 10 ** uniform(-3.5, -0.5, generator)
+    return faint + narrowband_noise(generator) * 10 ** (-uniform(-2, 24, generator) / 20)
+
+
 def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
     """Next to nothing is to be removed, so the target is the input."""
     channel, high = scenes.random_channel(generator)
@@ -152,8 +162,7 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)
     if kind == "pause":  # Otherwise a model expects a talker in every clip, and takes any music for one.
-        noise = scenes.layered_noise(sounds, channel, _NEAR_SNRS, generator)
-        return scenes.recorded(noise, torch.zeros(SAMPLES), high, generator)
+        return scenes.recorded(_noise(sounds, channel, _NEAR_SNRS, generator), torch.zeros(SAMPLES), high, generator)
     source = _changing_talk(sounds, generator)
     response = channel * colour((-2, 2), 4, generator)
     if kind == "far" or sometimes(0.2, generator):
@@ -163,7 +172,7 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
     else:
         speech = target = played(source, response)
     level = active_level(speech)
-    noise = scenes.layered_noise(sounds, channel, _FAR_SNRS if kind == "far" else _NEAR_SNRS, generator)
+    noise = _noise(sounds, channel, _FAR_SNRS if kind == "far" else _NEAR_SNRS, generator)
     if kind == "near" and sometimes(0.12, generator):
         noise = noise * 10 ** uniform(-1.5, 0, generator) + _background_talker(sounds, channel, generator)
     return scenes.recorded(speech / level + noise, target / level, high, generator)

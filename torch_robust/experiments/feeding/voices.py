@@ -18,7 +18,7 @@ _ENVELOPE_QUEFRENCIES = 30
 
 def _pitch(length: int, is_held: bool, generator: Generator) -> Tensor:
     """In Hz: a speaking voice's contour, or notes with more or less vibrato."""
-    centre = 2 ** uniform(math.log2(110), math.log2(800), generator)
+    centre = 2 ** uniform(math.log2(75), math.log2(800), generator)
     if not is_held and pick(4, generator) == 0:
         return centre * 2 ** (0.2 * random_curve(4 * _SECONDS, length, generator))
     notes = torch.randint(-5, 6, (1, 1, 1 + pick(6 if is_held else 14, generator)), generator=generator).float()
