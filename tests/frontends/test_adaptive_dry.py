@@ -70,3 +70,10 @@ def test_the_gradient_is_finite_on_silence():
     waveform = torch.zeros(1, 2000, requires_grad=True)
     adaptive("general").enhance(waveform).sum().backward()
     assert waveform.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["general", "live"])
+@pytest.mark.parametrize("samples", [0, 1, 319, 320, 639])
+def test_a_recording_shorter_than_a_window_comes_back_as_it_is(name, samples):
+    waveform = torch.randn(2, samples)
+    assert torch.equal(adaptive(name).enhance(waveform), waveform)

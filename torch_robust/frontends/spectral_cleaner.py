@@ -100,7 +100,7 @@ class SpectralCleaner(Float32Module):
         self, cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, history: History | None = None
     ) -> Tensor:
         """A cleaned waveform with ``dry`` of its input added. Both have zero padding."""
-        if not self.adaptive_dry:
+        if not self.adaptive_dry or noisy.shape[1] == 0:
             return cleaned.lerp(noisy, dry)
         return adaptively_mixed(cleaned, noisy, dry, hop, (history or History()) if self.causal else None)
 
