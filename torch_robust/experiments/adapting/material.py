@@ -23,7 +23,7 @@ from torch_robust.experiments.feeding.sounds import background_decibels, clean_s
 from torch_robust.experiments.schema import Adaptation
 from torch_robust.experiments.scoring.transcribing import enhanced
 from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import RECOMMENDED, load_front_end, packaged_folder
+from torch_robust.frontends.loading import load_front_end, packaged_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
@@ -226,8 +226,8 @@ def _transcribed(path: Path, recognizer: PretrainedRecognizer) -> Transcribed:
 def read_material(recipe: Adaptation, recognizer: PretrainedRecognizer | None, device: str) -> Material:
     paths = recipe.noise, recipe.recordings, recipe.speech
     noise, recordings, speech = (None if path is None else Path(path).expanduser() for path in paths)
-    # The user's own model may know too little of speech to tell it from noise.
-    detector = load_front_end(packaged_folder(RECOMMENDED, RATE)).to(device)
+    # The user's own model may know too little of speech, and one that keeps singing also keeps some music.
+    detector = load_front_end(packaged_folder("general", RATE)).to(device)
     transcribed = None
     noises = []
     sources = []
