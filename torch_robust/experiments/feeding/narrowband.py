@@ -13,20 +13,24 @@ from torch_robust.data.noises import at_unit_power, random_curve
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.scenes import SAMPLES, sometimes
 
+_LOWEST_BAND = 100
+_LOWEST_TONE = 850  # A lower one could be a sung note.
 
-def _centre(generator: Generator) -> float:
+
+def _centre(lowest: float, generator: Generator) -> float:
     """In Hz, with a density between a linear and a logarithmic one."""
-    return uniform(math.sqrt(100), math.sqrt(7900), generator) ** 2
+    return uniform(math.sqrt(lowest), math.sqrt(7900), generator) ** 2
 
 
 def _tone(generator: Generator) -> Tensor:
     drift = 10 ** uniform(-2.5, -0.5, generator) if sometimes(0.35, generator) else 0
-    hertz = _centre(generator) * (drift * random_curve(2 + pick(12, generator), SAMPLES, generator)).exp()
+    curve = random_curve(2 + pick(12, generator), SAMPLES, generator)
+    hertz = _centre(_LOWEST_TONE, generator) * (drift * curve).exp()
     return (2 * math.pi * (hertz.clamp_max(7950).double().cumsum(0) / RATE).frac().float()).sin()
 
 
 def _band(generator: Generator) -> Tensor:
-    octaves = (torch.fft.rfftfreq(SAMPLES, 1 / RATE).clamp_min(1) / _centre(generator)).log2()
+    octaves = (torch.fft.rfftfreq(SAMPLES, 1 / RATE).clamp_min(1) / _centre(_LOWEST_BAND, generator)).log2()
     half_width = 2 ** uniform(-5, 0, generator)
     response = 1 / (1 + (octaves / half_width).abs() ** uniform(2, 8, generator))
     return torch.fft.irfft(response * torch.fft.rfft(torch.randn(SAMPLES, generator=generator)))

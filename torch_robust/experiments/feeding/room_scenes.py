@@ -33,7 +33,7 @@ _SPEECH_SHARES = {
     "picovoice": 0.09,
     "speechocean": 0.1,
     "common_voice": 0.25,
-    "sung": 0.07,
+    "sung": 0.07,  # Last, where ``scene`` looks for it.
 }
 # How far down the background must be, in dB. Noise gates make Common Voice seem cleaner than it is.
 _CLEAN_DECIBELS = {"speechocean": 33, "common_voice": 42}
@@ -42,9 +42,13 @@ _SUNG_CLIPS = 800
 _SIMULATED_ROOMS = 500
 _DIFFUSE_ROOMS = 500
 _SPEEDS = 50, 54, 56, 60, 60, 63, 64, 64, 64, 64, 64, 66, 70, 70, 72, 75, 80
-_NEAR_SNRS = {(-5, 10): 0.66, (5, 20): 0.28, (18, 30): 0.06}
-_FAR_SNRS = {(-2, 10): 0.27, (8, 22): 0.55, (20, 45): 0.18}
-_QUIET_SNRS = {(32, 45): 0.5, (45, 80): 0.5}
+_KIND_SHARES = {"quiet": 0.1, "near": 0.46, "far": 0.36, "song": 0.05, "pause": 0.03}
+_SNRS: dict[str, scenes.SnrShares] = {
+    "quiet": {(32, 45): 0.5, (45, 80): 0.5},
+    "near": {(-5, 10): 0.66, (5, 20): 0.28, (18, 30): 0.06},
+    "far": {(-2, 10): 0.27, (8, 22): 0.55, (20, 45): 0.18},
+    "song": {(15, 45): 1.0},
+}
 _DEV_SCENES = 48
 
 
@@ -150,20 +154,22 @@ def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
     if sometimes(0.1, generator):  # A cheap preamplifier saturates.
         limit = uniform(2, 6, generator)
         speech = limit * (speech / limit).tanh()
-    noisy = speech + scenes.layered_noise(sounds, channel, _QUIET_SNRS, generator)
+    noisy = speech + scenes.layered_noise(sounds, channel, _SNRS["quiet"], generator)
     result = scenes.recorded(noisy, noisy, high, generator, codec_chance=0.25)
     return result._replace(speech=result.noisy)
 
 
 def scene(sounds: Sounds, generator: Generator) -> Scene:
     """Its target keeps the channel and a room's early reflections, and drops the late ones with the noise."""
-    kind = ("quiet", "near", "far", "pause")[weighted_pick((0.11, 0.48, 0.38, 0.03), generator)]
+    kind = list(_KIND_SHARES)[weighted_pick(list(_KIND_SHARES.values()), generator)]
     if kind == "quiet":
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)
     if kind == "pause":  # Otherwise a model expects a talker in every clip, and takes any music for one.
-        return scenes.recorded(_noise(sounds, channel, _NEAR_SNRS, generator), torch.zeros(SAMPLES), high, generator)
-    source = _changing_talk(sounds, generator)
+        return scenes.recorded(_noise(sounds, channel, _SNRS["near"], generator), torch.zeros(SAMPLES), high, generator)
+    # Otherwise nearly every clear note in training would be an instrument's, and a singer would be removed too.
+    talkers = sounds._replace(speech=sounds.speech[-1:], speech_shares=[1.0]) if kind == "song" else sounds
+    source = _changing_talk(talkers, generator)
     response = channel * colour((-2, 2), 4, generator)
     if kind == "far" or sometimes(0.2, generator):
         whole, early = room_responses(sounds, (-4, 13) if kind == "far" else (-20, -4), generator)
@@ -172,7 +178,7 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
     else:
         speech = target = played(source, response)
     level = active_level(speech)
-    noise = _noise(sounds, channel, _FAR_SNRS if kind == "far" else _NEAR_SNRS, generator)
+    noise = _noise(sounds, channel, _SNRS[kind], generator)
     if kind == "near" and sometimes(0.12, generator):
         noise = noise * 10 ** uniform(-1.5, 0, generator) + _background_talker(sounds, channel, generator)
     return scenes.recorded(speech / level + noise, target / level, high, generator)

@@ -39,6 +39,12 @@ def _pulses(hertz: Tensor) -> Tensor:
     return (strengths * (harmonics * phase).cos()).sum(0) * (4 * hertz / RATE).sqrt()
 
 
+def _softness(hertz: float, generator: Generator) -> Tensor:
+    """A gain for each bin. A soft or high voice has little but its fundamental, and then resembles a whine."""
+    harmonic = torch.fft.rfftfreq(_WINDOW, 1 / RATE)[:, None] / hertz
+    return (1 + harmonic**2) ** -max(0, uniform(-1, 1.3, generator))
+
+
 def _vowel(speech: Tensor, generator: Generator) -> Tensor:
     """20 to 160 ms from a loud place."""
     length = int(0.02 * RATE * 2 ** uniform(0, 3, generator))
@@ -63,9 +69,11 @@ def sung(speech: Tensor, generator: Generator) -> Tensor:
     log_envelope = torch.fft.rfft(cepstra, dim=0).real / 2
     voicing = power[: _WINDOW // 6].sum(0, keepdim=True) / (power.sum(0, keepdim=True) + 1e-8)
 
-    pulses = spectra(_pulses(_pitch(length, is_held, generator)))
+    hertz = _pitch(length, is_held, generator)
+    pulses = spectra(_pulses(hertz))
     breath = spectra(torch.randn(length, generator=generator))
     stretched = interpolate(torch.cat([voicing, log_envelope])[None], pulses.shape[1], mode="linear")[0]
     voiced = 1 if is_held else (3 * stretched[:1] - 1).clamp(0, 1)
     source = voiced * pulses + (1 - voiced + 10 ** uniform(-2.3, -0.8, generator)) * breath
+    source = source * _softness(float(hertz.mean()), generator)
     return torch.istft(source * stretched[1:].exp(), _WINDOW, _HOP, window=window, length=length)
