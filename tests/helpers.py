@@ -14,11 +14,13 @@ import torch_robust
 from torch_robust import FullMixture, MelFrontEnd, Mixture, SwitchingParams
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.streaming import LiveFilter, StreamingEnhancer
 
 ROOT = Path(__file__).parents[1]
 TINY = {"channels": 4, "width": 4, "mel_channels": 4, "inference": True}
+SPECTRAL_NAMES = [name for name in PRETRAINED_NAMES if name != "small"]
 
 WHISPER = "openai/whisper-tiny"
 WAV2VEC2 = "facebook/wav2vec2-base-960h"

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import noisy_digits, snr_db
+from tests.helpers import SPECTRAL_NAMES, noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.audio import resample
@@ -13,7 +13,7 @@ RATE = 16000
 STEP = 1 / 32768
 
 
-@pytest.fixture(params=["general", "live"])
+@pytest.fixture(params=SPECTRAL_NAMES)
 def clean(request):
     def clean(waveform, rate=RATE):
         return RobustFrontEnd.pretrained(rate, name=request.param).enhance(waveform[None], dry=0.0)[0]

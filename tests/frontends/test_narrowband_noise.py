@@ -1,0 +1,41 @@
+"""Noise in a small part of the spectrum must go, though the rest of the recording is clean."""
+
+import pytest
+import scipy.signal
+import torch
+
+from tests.helpers import SPECTRAL_NAMES, snr_db
+from torch_robust import RobustFrontEnd
+from torch_robust.data import read_audio
+
+RATE = 16000
+SECONDS = torch.arange(5 * RATE).double() / RATE
+
+
+def tone(hertz):
+    return (2 * torch.pi * hertz * SECONDS).sin()
+
+
+def band(low, high):
+    sections = scipy.signal.butter(6, [low, high], "bandpass", fs=RATE, output="sos")
+    return torch.from_numpy(scipy.signal.sosfilt(sections, torch.randn(len(SECONDS))))
+
+
+NOISES = {
+    "whistle": lambda: tone(1013),
+    "whine": lambda: tone(6000),
+    "alarm": lambda: tone(2400) * (SECONDS % 0.5 < 0.2),
+    "sweep": lambda: tone(500 + 300 * SECONDS),
+    "band": lambda: band(2900, 3100),
+    "hiss": lambda: band(5000, 7900),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRAL_NAMES)
+@pytest.mark.parametrize("kind", NOISES)
+def test_it_is_removed_from_clean_speech(recordings, name, kind):
+    speech = read_audio(recordings / "formats/lhotse/2412-153948-0000.flac", RATE)[: len(SECONDS)]
+    noise = NOISES[kind]().float()
+    noisy = speech + noise * (10 ** (-10 / 20) * speech.std() / noise.std())
+    cleaned = RobustFrontEnd.pretrained(name=name).enhance(noisy[None], dry=0.0)[0]
+    assert snr_db(cleaned, speech) > snr_db(noisy, speech) + 6
