@@ -11,7 +11,7 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.adapting.material import Mixing
 from torch_robust.experiments.feeding import room_scenes, scenes
 from torch_robust.experiments.feeding.scenes import SAMPLES, Scene, colour, played, sometimes
-from torch_robust.experiments.feeding.sounds import Sounds, talk, weighted_pick
+from torch_robust.experiments.feeding.sounds import Sounds, talk, weighted_key
 
 _SHARES = {"place": 0.8, "other noise": 0.12, "quiet": 0.08}
 _SPEECH_SPEEDS = 56, 60, 63, 64, 64, 66, 70
@@ -48,7 +48,7 @@ def scene(mixing: Mixing, generator: Generator) -> Scene:
     source = talk(sounds, scenes.stretch_length(_SPEECH_SPEEDS, generator), generator)
     response = colour((-2, 2), 4, generator)
     speech = target = played(source, response)
-    kind = list(_SHARES)[weighted_pick(list(_SHARES.values()), generator)]
+    kind = weighted_key(_SHARES, generator)
     decibels = uniform(*_SNRS, generator)
     if kind != "quiet" and sometimes(0.2, generator):
         whole, early = room_scenes.room_responses(sounds, (-8, 10), generator)

@@ -24,7 +24,7 @@ from torch_robust.experiments.feeding.sounds import (
     reflections,
     talk,
     trimmed,
-    weighted_pick,
+    weighted_key,
 )
 
 _SPEECH_SHARES = {
@@ -161,7 +161,7 @@ def _quiet_scene(sounds: Sounds, generator: Generator) -> Scene:
 
 def scene(sounds: Sounds, generator: Generator) -> Scene:
     """Its target keeps the channel and a room's early reflections, and drops the late ones with the noise."""
-    kind = list(_KIND_SHARES)[weighted_pick(list(_KIND_SHARES.values()), generator)]
+    kind = weighted_key(_KIND_SHARES, generator)
     if kind == "quiet":
         return _quiet_scene(sounds, generator)
     channel, high = scenes.random_channel(generator)

@@ -14,7 +14,7 @@ from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_power, add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import random_curve, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.experiments.feeding.sounds import Sounds, any_noise, one_of, talk, weighted_pick
+from torch_robust.experiments.feeding.sounds import Sounds, any_noise, one_of, talk, weighted_key, weighted_pick
 
 SAMPLES = 4 * RATE
 # Speed, colour, room and channel all apply in one circular transform of this size.
@@ -113,7 +113,7 @@ def layered_noise(sounds: Sounds, channel: Tensor, snr_shares: SnrShares, genera
     noise = noise_layer(sounds, channel, generator)
     for _ in range(weighted_pick((0.5, 0.38, 0.12), generator)):
         noise = noise + 10 ** uniform(-0.9, 0, generator) * noise_layer(sounds, channel, generator)
-    snrs = list(snr_shares)[weighted_pick(list(snr_shares.values()), generator)]
+    snrs = weighted_key(snr_shares, generator)
     return noise * (10 ** (-uniform(*snrs, generator) / 20) / noise.std().clamp_min(0.5))
 
 

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -21,6 +21,7 @@ _BENCHMARK_NOISES = "noise:train/cafe", "noise:train/street", "noise:train/machi
 _CLEAN_DECIBELS = 29
 _SYNTHETIC_CLIPS = 1500
 _SYNTHETIC_SECONDS = 5
+_Key = TypeVar("_Key")
 
 
 class Sounds(NamedTuple):
@@ -44,6 +45,10 @@ def one_of(items: Sequence[Tensor], generator: Generator) -> Tensor:
 
 def weighted_pick(shares: Sequence[float], generator: Generator) -> int:
     return int(torch.multinomial(torch.tensor(shares), 1, generator=generator))
+
+
+def weighted_key(shares: Mapping[_Key, float], generator: Generator) -> _Key:
+    return list(shares)[weighted_pick(list(shares.values()), generator)]
 
 
 def read_collections(*collections: str) -> list[Tensor]:
@@ -169,6 +174,6 @@ _NOISE_SHARES = {
 
 
 def any_noise(sounds: Sounds, length: int, generator: Generator) -> Tensor:
-    kind = list(_NOISE_SHARES)[weighted_pick(list(_NOISE_SHARES.values()), generator)]
+    kind = weighted_key(_NOISE_SHARES, generator)
     noise = kind(sounds, length, generator)
     return noise.flip(0) if pick(8, generator) == 0 else noise
