@@ -72,7 +72,9 @@ def whole_graph(module: Whole) -> Any:
     cleaned.type.tensor_type.shape.dim[1].dim_param = "samples"
     for output in features:
         output.type.tensor_type.shape.dim[1].dim_param = "frames"
-    noise_then_silence = torch.cat([_noise(1, 2 * rate + 77), torch.zeros(1, rate)], 1)
+    # It fades out. Just after an abrupt end, the features are logarithms of rounding errors in any runtime.
+    fade = torch.logspace(6, -6, 2 * rate + 77).clamp_max(1)
+    noise_then_silence = torch.cat([fade * _noise(1, len(fade)), torch.zeros(1, rate)], 1)
     verify(model, module, {"waveform": noise_then_silence})
     metadata.describe(model, sample_rate=rate, dry=module.dry)
     return model
