@@ -9,5 +9,5 @@ pretraining:
   scenes: rooms
   feature_steps: 1500
   scene_clip_norm: 10
-  encoder_loss: {recognizer: openai/whisper-tiny, weight: 100, first_step: 22500}
-trainer: {steps: 28000, decay_steps: 7500, learning_rate: 0.002, checkpoint_every: 1000}
+  perceptual_loss: {recognizer: openai/whisper-tiny, encoder_weight: 100, pesq_weight: 15, first_step: 22500}
+trainer: {steps: 30000, decay_steps: 7500, learning_rate: 0.002, checkpoint_every: 1000}

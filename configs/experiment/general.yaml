@@ -8,7 +8,7 @@ pretraining:
   spectra: true        # train the spectral cleaner, for trainer.steps
   feature_steps: 600   # then the log mel features behind it
   scenes: close        # or rooms: near and far talkers, whose late reverberation is to be removed
-  encoder_loss: null   # or {recognizer: a Whisper, weight: beside the spectral loss, first_step: 0}
+  perceptual_loss: null  # added to the spectral loss; general-v2.yaml shows its keys
   scene_clip_norm: null  # clips each scene's gradient on its own, for which the network takes them one by one
   compile: true        # needs a C++ compiler
 trainer: {steps: 9000, batch_size: 8, learning_rate: 0.003, autocast: true, checkpoint_every: 500}

@@ -6,5 +6,5 @@ defaults:
 name: live-v2
 pretraining:
   architecture: {causal: true, width: 160, stages: 1}
-  encoder_loss: {first_step: 17000}
-trainer: {steps: 23000, decay_steps: 8000}
+  perceptual_loss: {first_step: 17000}
+trainer: {steps: 24000, decay_steps: 8000}

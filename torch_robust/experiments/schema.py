@@ -130,15 +130,17 @@ class SmallRecipe:
 
 
 @dataclass(frozen=True)
-class EncoderLoss:
-    """The distance between a Whisper encoder's features of the cleaned and of the clean clip."""
+class PerceptualLoss:
+    """Two distances between the cleaned and the clean clip: in a Whisper encoder's features, and in PESQ's model."""
 
     recognizer: str
-    weight: float
+    encoder_weight: float
+    pesq_weight: float = 0.0
     first_step: int = 0
 
     def __post_init__(self) -> None:
-        checks.number("weight", self.weight, above=0)
+        checks.number("encoder_weight", self.encoder_weight, above=0)
+        checks.number("pesq_weight", self.pesq_weight, minimum=0)
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,7 @@ class SpectralRecipe:
     feature_steps: int
     compile: bool
     scenes: str = "close"
-    encoder_loss: EncoderLoss | None = None
+    perceptual_loss: PerceptualLoss | None = None
     scene_clip_norm: float | None = None
 
     def __post_init__(self) -> None:

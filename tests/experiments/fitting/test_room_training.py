@@ -81,7 +81,7 @@ def test_some_sung_voices_hold_one_level_throughout_and_others_follow_the_speech
 
 @pytest.mark.slow
 def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train):
-    held = "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.decay_steps=1"
+    held = "experiment=general-v2", "pretraining.perceptual_loss=null", "trainer.decay_steps=1"
     short = train("extended", *held, "trainer.steps=3").state_dict()
     extended = train("extended", *held, "trainer.steps=6").state_dict()
     whole = train("whole", *held, "trainer.steps=6").state_dict()
@@ -90,9 +90,9 @@ def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train
 
 
 @pytest.mark.slow
-def test_the_encoder_loss_starts_at_its_step_and_whisper_is_in_no_file(train, whisper, tmp_path):
+def test_the_perceptual_loss_starts_at_its_step_and_whisper_is_in_no_file(train, whisper, tmp_path):
     def weights(first_step):
-        overrides = "experiment=live-v2", "trainer.steps=2", f"pretraining.encoder_loss.first_step={first_step}"
+        overrides = "experiment=live-v2", "trainer.steps=2", f"pretraining.perceptual_loss.first_step={first_step}"
         return train(f"from{first_step}", *overrides).spectral.network.last.weight
 
     never = weights(9)
@@ -102,7 +102,7 @@ def test_the_encoder_loss_starts_at_its_step_and_whisper_is_in_no_file(train, wh
 
 @pytest.mark.slow
 def test_a_recurrent_network_exports_for_any_length(train, tmp_path):
-    module = train("run", "experiment=general-v2", "pretraining.encoder_loss=null", "trainer.steps=1")
+    module = train("run", "experiment=general-v2", "pretraining.perceptual_loss=null", "trainer.steps=1")
     assert main(["export", "--model", str(tmp_path / "run"), "--output", str(tmp_path / "a.onnx")]) == 0
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
     for samples in (5000, 32000):

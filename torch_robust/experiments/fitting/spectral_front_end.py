@@ -132,7 +132,7 @@ def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
 
     objective = None
     if recipe.spectra:
-        objective = SpectralObjective(module.spectral, recipe.compile, recipe.encoder_loss, recipe.scene_clip_norm)
+        objective = SpectralObjective(module.spectral, recipe.compile, recipe.perceptual_loss, recipe.scene_clip_norm)
     material = _material(recipe.scenes)
     if objective is not None:
         _train_part("spectra", module, objective, material, schedule, config)

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.scenes import Scene
 from torch_robust.experiments.fitting.clipping import clipped
+from torch_robust.experiments.fitting.pesq_loss import pesq_loss
 from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
-from torch_robust.experiments.schema import EncoderLoss
+from torch_robust.experiments.schema import PerceptualLoss
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.history import History
@@ -23,21 +24,24 @@ from torch_robust.recognition import PretrainedRecognizer
 _RESIDUE = 0.003  # Of the input. Against digital silence, the encoder would ask for ever lower gains.
 
 
-class _EncoderDistance:
+class _PerceptualDistance:
     """No module, so that the frozen recogniser is in no checkpoint, and a run can take it up midway."""
 
-    def __init__(self, settings: EncoderLoss) -> None:
+    def __init__(self, settings: PerceptualLoss) -> None:
         self.settings = settings
         self.recognizer = PretrainedRecognizer(settings.recognizer)
         if self.recognizer.model.config.model_type != "whisper":
-            raise ValueError(f"pretraining.encoder_loss.recognizer must be a Whisper, got {settings.recognizer}")
+            raise ValueError(f"pretraining.perceptual_loss.recognizer must be a Whisper, got {settings.recognizer}")
         self.recognizer.model.set_attn_implementation("eager")  # Faster for short clips, on a CPU several times.
 
-    def __call__(self, cleaned: Tensor, speech: Tensor) -> Tensor:
+    def __call__(self, cleaned: Tensor, speech: Tensor, has_talker: Tensor) -> Tensor:
         whisper: Any = self.recognizer.to(cleaned.device).backend
         with torch.no_grad():
             target = whisper.encode_clips(speech)
-        return self.settings.weight * (whisper.encode_clips(cleaned) - target).float().abs().mean()
+        encoder = (whisper.encode_clips(cleaned) - target).float().abs().mean()
+        with torch.autocast(cleaned.device.type, enabled=False):
+            quality = (pesq_loss(cleaned, speech) * has_talker).mean()
+        return self.settings.encoder_weight * encoder + self.settings.pesq_weight * quality
 
 
 class SpectralObjective(nn.Module):
@@ -45,13 +49,13 @@ class SpectralObjective(nn.Module):
         self,
         cleaner: SpectralCleaner,
         compiled: bool,
-        encoder_loss: EncoderLoss | None = None,
+        perceptual_loss: PerceptualLoss | None = None,
         scene_clip_norm: float | None = None,
     ) -> None:
         super().__init__()
         self.cleaner = cleaner
         self.scene_clip_norm = scene_clip_norm
-        self.encoder_distance = None if encoder_loss is None else _EncoderDistance(encoder_loss)
+        self.perceptual = None if perceptual_loss is None else _PerceptualDistance(perceptual_loss)
         # The network is left as it is: on a CPU, compiling makes it slower.
         self.features = torch.compile(self._features, dynamic=False) if compiled else self._features
         self.loss = torch.compile(self._loss, dynamic=False) if compiled else self._loss
@@ -82,12 +86,12 @@ class SpectralObjective(nn.Module):
         noisy = stft.analyse(stft.framed(batch.noisy, hop), mask) * kept
         speech = stft.analyse(stft.framed(batch.speech, hop), mask) * kept
         loss, gain = self.loss(self._outputs(self.features(noisy)), noisy, speech)
-        if self.encoder_distance is None or step < self.encoder_distance.settings.first_step:
+        if self.perceptual is None or step < self.perceptual.settings.first_step:
             return loss
         samples = batch.noisy.shape[1]
         cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain + _RESIDUE), samples)
         target = stft.overlap_added(stft.synthesise(speech + _RESIDUE * noisy), samples)
-        return loss + self.encoder_distance(cleaned, target)
+        return loss + self.perceptual(cleaned, target, batch.speech.any(1))
 
 
 class FeatureObjective(nn.Module):
