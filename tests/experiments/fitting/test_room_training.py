@@ -91,13 +91,17 @@ def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train
 
 @pytest.mark.slow
 def test_the_perceptual_loss_starts_at_its_step_and_whisper_is_in_no_file(train, whisper, tmp_path):
-    def weights(first_step):
-        overrides = "experiment=live-v2", "trainer.steps=2", f"pretraining.perceptual_loss.first_step={first_step}"
-        return train(f"from{first_step}", *overrides).spectral.network.last.weight
+    def weights(first_step, pesq_weight=15):
+        keys = {"first_step": first_step, "pesq_weight": pesq_weight}
+        overrides = [f"pretraining.perceptual_loss.{key}={value}" for key, value in keys.items()]
+        module = train(f"{first_step}-{pesq_weight}", "experiment=live-v2", "trainer.steps=2", *overrides)
+        return module.spectral.network.last.weight
 
     never = weights(9)
-    assert torch.equal(weights(2), never) and not torch.equal(weights(1), never)
-    assert sum(file.stat().st_size for file in (tmp_path / "from1").rglob("*")) < 2e6
+    late = weights(1)
+    assert torch.equal(weights(2), never) and not torch.equal(late, never)
+    assert not torch.equal(weights(1, pesq_weight=0), late)
+    assert sum(file.stat().st_size for file in (tmp_path / "1-15").rglob("*")) < 2e6
 
 
 @pytest.mark.slow
