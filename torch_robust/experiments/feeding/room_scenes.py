@@ -42,7 +42,7 @@ _SUNG_CLIPS = 800
 _SIMULATED_ROOMS = 500
 _DIFFUSE_ROOMS = 500
 _SPEEDS = 50, 54, 56, 60, 60, 63, 64, 64, 64, 64, 64, 66, 70, 70, 72, 75, 80
-_KIND_SHARES = {"quiet": 0.1, "near": 0.46, "far": 0.36, "song": 0.05, "pause": 0.03}
+_KIND_SHARES = {"quiet": 0.1, "near": 0.43, "far": 0.35, "song": 0.1, "pause": 0.02}
 _SNRS: dict[str, scenes.SnrShares] = {
     "quiet": {(32, 45): 0.5, (45, 80): 0.5},
     "near": {(-5, 10): 0.66, (5, 20): 0.28, (18, 30): 0.06},
@@ -133,7 +133,7 @@ def _background_talker(sounds: Sounds, channel: Tensor, generator: Generator) ->
 def _noise(sounds: Sounds, channel: Tensor, snrs: scenes.SnrShares, generator: Generator) -> Tensor:
     """For speech of unit power."""
     noise = scenes.layered_noise(sounds, channel, snrs, generator)
-    if not sometimes(0.12, generator):
+    if not sometimes(0.16, generator):
         return noise
     faint = noise * 10 ** uniform(-3.5, -0.5, generator)
     return faint + narrowband_noise(generator) * 10 ** (-uniform(-2, 24, generator) / 20)
