@@ -20,7 +20,7 @@ def test_it_follows_the_reference_implementation(recordings):
     raw = (3.8224 - np.log(4 / (scores - 0.999) - 1)) / 1.3669  # Undoes the mapping of ITU-T P.862.2.
     found = 4.5 - pesq_loss(noisy, speech.expand_as(noisy)).numpy()
     assert np.corrcoef(found, raw)[0, 1] > 0.95
-    assert np.abs(found - raw).mean() < 0.25
+    assert np.abs(found - raw).mean() < 0.3  # The loss is the stricter, since it charges the colouring.
 
 
 def test_it_rises_with_the_noise_and_ignores_the_level():
@@ -29,6 +29,13 @@ def test_it_rises_with_the_noise_and_ignores_the_level():
     losses = pesq_loss(mixtures, speech.expand_as(mixtures))
     assert losses[0] < 0.01 and (losses.diff() > 0.1).all()
     torch.testing.assert_close(pesq_loss(0.01 * mixtures, 3 * speech.expand_as(mixtures)), losses, atol=1e-3, rtol=0)
+
+
+def test_a_thinned_voice_is_not_forgiven():
+    speech = noisy_digits()[1][None]
+    hertz = torch.fft.rfftfreq(speech.shape[1], 1 / 16000)
+    thinned = torch.fft.irfft(torch.fft.rfft(speech) * (hertz / 600).clamp(0.3, 1))
+    assert pesq_loss(thinned, speech) > 0.1
 
 
 def test_its_gradient_is_finite_for_silence_and_for_a_perfect_clip():

@@ -59,10 +59,7 @@ def pesq_loss(cleaned: Tensor, speech: Tensor) -> Tensor:
     degraded = _at_listening_level(cleaned, pooling, kilohertz)
     reference = _at_listening_level(speech, pooling, kilohertz)
 
-    # Listeners forgive a steady colouring, and changes of gain.
-    is_active = reference.sum(2, keepdim=True) > 0.01 * _LISTENING_LEVEL
-    colouring = ((degraded * is_active).mean(1) + 1e3) / ((reference * is_active).mean(1) + 1e3)
-    reference = reference * colouring.clamp(0.01, 100)[:, None]
+    # Changes of gain are forgiven. PESQ forgives a steady colouring too, but then a network learns to thin the voice.
     total = reference.sum(2)
     degraded = degraded * ((total + 5e3) / (degraded.sum(2) + 5e3)).clamp(3e-4, 5)[..., None]
 
