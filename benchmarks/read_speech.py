@@ -20,7 +20,7 @@ from wer import errors, summary, wer
 from torch_robust._utils.files import write_json
 from torch_robust.data import Utterance
 
-SYSTEMS = "none", "RNNoise", "GTCRN", "UL-UNAS", "DeepFilterNet3", "small", "live", "general"
+SYSTEMS = "none", "RNNoise", "GTCRN", "UL-UNAS", "DeepFilterNet3", "general", "live-v2", "general-v2"
 REFERENCES = "none", "RNNoise", "GTCRN", "UL-UNAS", "DeepFilterNet3"
 DRIES = 0.0, 0.1, 0.2, 0.3, 0.4, 0.5
 POOLED = "moonshine", "whisper-base", "wav2vec2"

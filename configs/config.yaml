@@ -51,7 +51,7 @@ stages:
   clean: {steps: 1200, learning_rate: 0.004, noise: none}
   noisy: {steps: 2400, learning_rate: 0.004, noise: "${network.noise}"}
 
-pretraining: null  # set by the experiments general, live and pretrained
+pretraining: null  # set by the experiments that train a front end, such as general-v2
 adaptation: null   # set by the experiment adapt
 joint: null        # set by the experiment joint
 

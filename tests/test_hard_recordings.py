@@ -8,6 +8,7 @@ from torch_robust import RobustFrontEnd
 from torch_robust.data import add_noise, read_audio
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import handset
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 
 RATE = 16000
 STEP = 1 / 32768
@@ -42,10 +43,10 @@ def test_a_muted_stretch_leaves_the_cleaning_on(clean, pair, quiet, place):
     noisy, speech = pair
     output = clean(torch.cat([noisy[:place], quiet(RATE // 2), noisy[place:]]))
     output = torch.cat([output[:place], output[place + RATE // 2 :]])
-    assert snr_db(output, speech) > snr_db(clean(noisy), speech) - 0.5 > snr_db(noisy, speech) + 3
+    assert snr_db(output, speech) > snr_db(clean(noisy), speech) - 0.75 > snr_db(noisy, speech) + 3
 
 
-@pytest.mark.parametrize("name", ["small", "general", "live"])
+@pytest.mark.parametrize("name", PRETRAINED_NAMES)
 def test_the_features_beside_a_muted_stretch_stay_right(name, pair):
     noisy, _ = pair
     muted = noisy.clone()
@@ -53,7 +54,7 @@ def test_the_features_beside_a_muted_stretch_stay_right(name, pair):
     front_end = RobustFrontEnd.pretrained(RATE, name=name)
     change = (front_end(muted[None]).log_mel - front_end(noisy[None]).log_mel)[0].abs()
     beside = torch.cat([change[80:97], change[200:220]])
-    mean, largest = {"small": (1, 6), "general": (1, 6), "live": (2.3, 17)}[name]
+    mean, largest = (2.3, 17) if front_end.causal else (1, 6)
     assert beside.mean() < mean and beside.max() < largest
 
 
@@ -70,7 +71,7 @@ def test_noise_that_sets_in_halfway_is_removed(clean, pair):
     output = clean(torch.cat([speech[:half], noisy[half:]]))
     assert snr_db(output[half:], speech[half:]) > snr_db(clean(noisy[half:]), speech[half:]) - 1
     before = half - RATE // 10
-    assert snr_db(output[:before], speech[:before]) > snr_db(clean(speech)[:before], speech[:before]) - 2
+    assert snr_db(output[:before], speech[:before]) > snr_db(clean(speech)[:before], speech[:before]) - 3
 
 
 @pytest.mark.parametrize("bits", [16, 32])

@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     enhance.add_argument(
         "--rate", type=int, metavar="HZ", help="makes the pipe (- --output -) carry raw int16 at this rate"
     )
-    enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general (the default), live, small, or your own")
+    enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general-v2 (the default), live-v2, or your own")
     enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
     enhance.add_argument("--dry", type=float, metavar="FRACTION", help=f"{_DRY}; 0 removes the most noise")
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
@@ -113,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--track", type=int, metavar="N", help="sound track, from 0; default: the file's choice")
 
     export = commands.add_parser("export", help="write a front end as one ONNX file")
-    export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general, live, small, or your own")
+    export.add_argument("--model", required=True, metavar="NAME_OR_DIR", help="general-v2, live-v2, or your own")
     export.add_argument("--output", required=True, type=Path, metavar="FILE.onnx")
     export.add_argument("--sample-rate", type=int, metavar="HZ", help="16000 (the default) or 8000; any for --step")
     export.add_argument("--dry", type=float, metavar="FRACTION", help=_DRY)

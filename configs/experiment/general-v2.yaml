@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the offline front end for near and far talkers. Raise trainer.steps to make a run longer.
+# Trains the packaged front end "general-v2". Raise trainer.steps to make a run longer.
 defaults:
   - general
   - _self_

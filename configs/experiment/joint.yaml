@@ -7,10 +7,10 @@ joint:
   recognizer: openai/whisper-tiny  # any Whisper or CTC checkpoint, by name or folder
   language: en
   tuned: encoder          # of the recogniser; or all; or nothing, which stores none, so pass the folder as --front-end
-  front_end: general      # a name or a folder; null for the recogniser alone
+  front_end: general-v2   # a name or a folder; null for the recogniser alone
   front_end_rate: 0.0002  # its peak learning rate; 0 freezes it
   targets: distilled      # the untouched recogniser's tokens and encoder features on the clean audio; or transcripts
-  noise: general          # all that the packaged front ends learnt from; or varied, recorded or none
+  noise: general          # the noises that the packaged front ends learnt from; or varied, recorded or none
   snrs: [-2, 15]          # the range, in dB
   rooms: 0.4              # the fraction of utterances that are put in one, with their noise 10 dB lower
 # An item of a batch is a window of up to 30 s, filled with whole utterances.

@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the causal front end for near and far talkers.
+# Trains the packaged front end "live-v2", which is causal.
 defaults:
   - general-v2
   - _self_

@@ -43,7 +43,7 @@ def test_noise_is_removed_at_any_rate(tmp_path, rate, model):
     assert snr_db(read(tmp_path / "out/ü b.wav"), speech) > snr_db(noisy, speech) + 4
 
 
-@pytest.mark.parametrize(("name", "options"), [("general", []), ("small", ["--model", "small"])])
+@pytest.mark.parametrize(("name", "options"), [("general-v2", []), ("small", ["--model", "small"])])
 def test_files_in_a_batch_and_channels_in_a_file_are_cleaned_as_if_alone(tmp_path, name, options):
     noisy, speech = noisy_digits()
     write(tmp_path / "in/short.wav", noisy[:9000], subtype="FLOAT")
@@ -63,7 +63,7 @@ def test_blocks_of_a_long_file_join_without_a_seam(tmp_path, monkeypatch, rate):
     monkeypatch.setattr(cleaning, "_BLOCK_SECONDS", 2)
     noisy = noisy_digits(rate, 7.3)[0]
     path = write(tmp_path / "a b.wav", noisy, rate, "FLOAT")
-    assert enhance(path, "--output", tmp_path / "out", "--features", "ark") == 0
+    assert enhance(path, "--output", tmp_path / "out", "--model", "general", "--features", "ark") == 0
     whole = RobustFrontEnd.pretrained(name="general").enhance(noisy[None], sample_rate=rate)[0]
     assert (read(tmp_path / "out/a b.wav") - whole).abs().max() < 1e-5
     ((key, matrix),) = kaldiio.load_ark(str(tmp_path / "out/a b.mean.ark"))

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from tests.helpers import noisy_digits, python, snr_db
+from tests.helpers import SPECTRAL_NAMES, noisy_digits, python, snr_db
 from torch_robust import RobustFrontEnd
 from torch_robust.data import read_audio
 from torch_robust.data.audio import resample
@@ -41,7 +41,7 @@ def test_other_rates_are_refused():
 
 
 def test_a_wrong_name_is_refused():
-    with pytest.raises(ValueError, match="one of small, general, live; got 'large'"):
+    with pytest.raises(ValueError, match="one of small, general, live, general-v2, live-v2; got 'large'"):
         RobustFrontEnd.pretrained(name="large")
     with pytest.raises(ValueError, match="leave one out"):
         RobustFrontEnd.pretrained(name="live", folder=PRETRAINED_FOLDER / "live")
@@ -55,7 +55,7 @@ def test_clean_speech_is_left_nearly_alone(recordings, name):
     assert snr_db(RobustFrontEnd.pretrained(name=name).enhance(speech[None])[0], speech) > 20
 
 
-@pytest.mark.parametrize("name", ["general", "live"])
+@pytest.mark.parametrize("name", SPECTRAL_NAMES)
 @pytest.mark.parametrize(("rate", "bands"), [(8000, 23), (16000, 40)])
 def test_features_come_nearer_the_clean_ones_and_know_their_error(name, rate, bands):
     module, (noisy, speech) = RobustFrontEnd.pretrained(rate, name=name), noisy_digits(rate, 5)
@@ -78,8 +78,9 @@ def test_dry_mixes_the_input_back(name):
         module.enhance(noisy, dry=1.5)
 
 
-def test_live_does_not_look_ahead():
-    module, noisy = RobustFrontEnd.pretrained(name="live"), noisy_digits()[0][None]
+@pytest.mark.parametrize("name", ["live", "live-v2"])
+def test_live_does_not_look_ahead(name):
+    module, noisy = RobustFrontEnd.pretrained(name=name), noisy_digits()[0][None]
     changed = torch.cat([noisy[:, :16000], torch.randn(1, 16000)], 1)
     settled = 16000 - 640
     torch.testing.assert_close(module.enhance(changed)[:, :settled], module.enhance(noisy)[:, :settled])
@@ -134,7 +135,7 @@ print(len(caught), caught[0].filename, caught[0].message)
 """
     named, unnamed = python("-c", program).splitlines()
     assert named == "0 ChannelMatched"
-    assert unnamed.startswith("1 <string>") and 'name="general' in unnamed
+    assert unnamed.startswith("1 <string>") and 'name="general-v2"' in unnamed
 
 
 @every

@@ -118,7 +118,7 @@ def test_a_bad_sample_is_silence(bad, dtype):
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf, 1e30])
-@pytest.mark.parametrize("name", ["small", "general", "live"])
+@pytest.mark.parametrize("name", ["small", "general", "live", "live-v2"])
 def test_the_tensor_api_refuses_a_bad_chunk_and_goes_on(name, bad):
     front_end = RobustFrontEnd.pretrained(8000, name=name)
     stream = StreamingEnhancer(front_end)

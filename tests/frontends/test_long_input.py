@@ -49,6 +49,18 @@ def test_the_features_are_those_of_the_whole(monkeypatch, name):
     torch.testing.assert_close(tuple(blocks), tuple(part.detach() for part in whole), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["general-v2", "live-v2"])
+@torch.no_grad()
+def test_a_recurrence_loses_next_to_nothing_at_the_end_of_its_context(monkeypatch, name):
+    front_end = RobustFrontEnd.pretrained(8000, name=name)
+    waveform = batch(8000, 21.3)[0][:1]
+    whole = front_end.enhance(waveform)
+    monkeypatch.setattr(spectral, "_BLOCK_SECONDS", 4)
+    blocks = front_end.enhance(waveform)
+    assert not torch.equal(blocks, whole) and snr_db(blocks, whole) > 45
+
+
 def test_a_gain_on_mel_bands_is_applied_as_to_the_whole(monkeypatch):
     monkeypatch.setattr(resynthesis, "_BLOCK_FRAMES", 37)
     front_end = RobustFrontEnd.pretrained(8000, name="small")

@@ -54,7 +54,7 @@ class FrontEnd(Float32Module, abc.ABC):
             for ``MelFrontEnd.preset``, or any ``MelFrontEnd`` at the same rate.
 
     Example:
-        >>> front_end = FrontEnd.pretrained(name="live")
+        >>> front_end = FrontEnd.pretrained(name="live-v2")
         >>> state = front_end.initial_state(batch_size=1)
         >>> cleaned, state = front_end.step(0.1 * torch.randn(1, front_end.hop_at(16000)), state)
     """
@@ -86,8 +86,8 @@ class FrontEnd(Float32Module, abc.ABC):
 
         Args:
             sample_rate: Of the features: 8000 or 16000.
-            name: "general" is the most accurate. "live" is causal, for ``StreamingEnhancer``. "small" is the
-                fastest, and suits only recognisers that were trained on clean speech.
+            name: "general-v2" is the most accurate. "live-v2" is causal, for ``StreamingEnhancer``. "general", "live"
+                and "small" are earlier models, of which the last suits only recognisers trained on clean speech.
             folder: In place of a name, a folder that ``save`` or training wrote.
             preset: "kaldi", "whisper", "nemo" or a ``MelFrontEnd``: the features that ``forward`` is to give.
 
@@ -231,7 +231,7 @@ class FrontEnd(Float32Module, abc.ABC):
 
 
 def _not_causal() -> ValueError:
-    return ValueError('a step needs a causal front end, such as "live"; StreamingEnhancer takes any other')
+    return ValueError('a step needs a causal front end, such as "live-v2"; StreamingEnhancer takes any other')
 
 
 def unsavable(part: object) -> ValueError:

@@ -15,10 +15,10 @@ from torch_robust.frontends.base import DefaultName, FrontEnd, dry_share, preset
 from torch_robust.frontends.describing import rebuilt
 
 PRETRAINED_FOLDER = Path(__file__).parents[1] / "assets" / "pretrained"
-PRETRAINED_NAMES = "small", "general", "live"
+PRETRAINED_NAMES = "small", "general", "live", "general-v2", "live-v2"
 PRETRAINED_RATES = spectral.FEATURE_RATES
-RECOMMENDED = "general"
-RECOMMENDED_LIVE = "live"
+RECOMMENDED = "general-v2"
+RECOMMENDED_LIVE = "live-v2"
 
 
 def packaged_folder(name: str, sample_rate: int) -> Path:

@@ -45,7 +45,7 @@ class StreamingEnhancer(Float32Module):
     A sample comes out at most ``delay`` seconds after it went in, plus the time to compute it. The
     output does not depend on how the input is cut.
 
-    With ``RobustFrontEnd.pretrained(name="live")``, the delay is 0.04 s and the output is that of ``enhance``.
+    With ``RobustFrontEnd.pretrained(name="live-v2")``, the delay is 0.04 s and the output is that of ``enhance``.
     Gradients cross chunks, so stream a front end that is not frozen under ``torch.no_grad()``, or memory grows.
     Any other front end runs on a sliding window, at a cost that grows with ``past_seconds / block_seconds``.
 
@@ -57,7 +57,7 @@ class StreamingEnhancer(Float32Module):
 
     Example:
         >>> from torch_robust import RobustFrontEnd
-        >>> stream = StreamingEnhancer(RobustFrontEnd.pretrained(name="live"))
+        >>> stream = StreamingEnhancer(RobustFrontEnd.pretrained(name="live-v2"))
         >>> cleaned, state = stream(0.1 * torch.randn(1, 800))
         >>> rest, _ = stream(torch.zeros(1, 0), state, final=True)
     """

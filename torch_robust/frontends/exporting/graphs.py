@@ -34,7 +34,7 @@ class Step(nn.Module):
     def __init__(self, front_end: FrontEnd, sample_rate: int) -> None:
         super().__init__()
         if not isinstance(front_end, SpectralFrontEnd) or not front_end.causal:
-            raise ValueError('a stream needs a causal front end, such as "live"')
+            raise ValueError('a stream needs a causal front end, such as "live-v2"')
         self.front_end = front_end
         self.sample_rate = sample_rate
         self.hop = front_end.hop_at(sample_rate)
