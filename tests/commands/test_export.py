@@ -27,7 +27,9 @@ def run(session, **inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "rate"), [("general", 16000), ("general-v2", 16000), ("live", 8000), ("small", 16000)])
+@pytest.mark.parametrize(
+    ("name", "rate"), [("general", 16000), ("general-v2", 16000), ("live", 8000), ("small", 16000)]
+)
 def test_any_batch_and_length_matches_the_module(tmp_path, name, rate):
     session = exported(tmp_path / "a.onnx", "--model", name, "--sample-rate", str(rate))
     assert [(each.name, each.shape) for each in session.get_inputs()] == [("waveform", ["batch", "samples"])]

@@ -10,7 +10,7 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import rooms
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import room_scenes, voices
+from torch_robust.experiments.feeding import room_scenes, scenes, voices
 from torch_robust.experiments.feeding.narrowband import narrowband_noise
 from torch_robust.experiments.feeding.sounds import Sounds
 
@@ -27,6 +27,7 @@ def sounds():
 def train(sounds, monkeypatch, tmp_path):
     monkeypatch.setattr(room_scenes, "training_sounds", lambda: sounds)
     monkeypatch.setattr(room_scenes, "dev_scenes", lambda: [room_scenes.scene(sounds, seeded(n)) for n in range(2)])
+    monkeypatch.setattr(scenes, "calibration_scenes", room_scenes.dev_scenes)
     tiny = [f"pretraining.architecture.{size}" for size in ("channels=4", "width=4", "stages=1", "depth=1")]
     quick = "device=cpu", "trainer.batch_size=2", "trainer.autocast=false", "pretraining.compile=false"
 

@@ -83,13 +83,12 @@ def test_calibration_gives_the_likeliest_variance_and_is_saved(sounds, tmp_path)
     module = SpectralFrontEnd(MelFrontEnd(), causal=False, **TINY)
     batch = scenes.stacked([scenes.scene(sounds, seeded(index)) for index in range(2)], "cpu")
     before = module.estimate(batch.noisy)
-    objective = FeatureObjective(module)
-    objective.calibrate([batch])
-    estimates = list(objective.estimates(batch))
+    FeatureObjective(module).calibrate([batch])
+    mean, variance, _, _ = module.estimate(batch.noisy)
+    truth = module.front_end(batch.speech).log_mel
 
     def log_likelihood(factor):
-        densities = [Normal(mean, (factor * variance).sqrt()).log_prob(truth) for (mean, variance), truth in estimates]
-        return sum(density.mean() for density in densities)
+        return Normal(mean, (factor * variance).sqrt()).log_prob(truth).mean()
 
     assert log_likelihood(1) > max(log_likelihood(0.95), log_likelihood(1.05))
     module.save(tmp_path / "model")
@@ -111,6 +110,7 @@ def test_a_layer_made_causal_agrees_where_the_future_equals_the_present(side):
 def train(sounds, monkeypatch, tmp_path):
     monkeypatch.setattr(spectral_training, "training_sounds", lambda: sounds)
     monkeypatch.setattr(scenes, "dev_scenes", lambda: [scenes.scene(sounds, seeded(index)) for index in range(2)])
+    monkeypatch.setattr(scenes, "calibration_scenes", scenes.dev_scenes)
     tiny = [f"pretraining.architecture.{key}={value}" for key, value in TINY.items()]
     quick = ["device=cpu", "trainer.batch_size=2", "trainer.autocast=false", "pretraining.compile=false"]
 

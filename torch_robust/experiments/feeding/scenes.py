@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torch_robust.data import read_speech
-from torch_robust.data.audio import resample
+from torch_robust.data.audio import read_audio, resample
 from torch_robust.data.mixing import active_power, add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import random_curve, seeded
 from torch_robust.data.read_speech import RATE
@@ -162,17 +162,26 @@ def scene(sounds: Sounds, generator: Generator) -> Scene:
     return recorded(speech + layered_noise(sounds, channel, _SNR_SHARES, generator), speech, high, generator)
 
 
-def dev_scenes() -> list[Scene]:
-    """Held-out speakers in held-out noise, at 0, 5 and 10 dB."""
-    sentences = read_speech.sentences("dev")
+def _in_dev_noise(sentences: list[Tensor], count: int) -> list[Scene]:
     noises = list(read_speech.dev_noises().values())
     result = []
-    for index in range(_DEV_SCENES):
+    for index in range(count):
         generator = seeded("dev scene", index)
-        speech = excerpt(sentences[index % len(sentences)].waveform, SAMPLES, generator)
+        speech = excerpt(sentences[index % len(sentences)], SAMPLES, generator)
         noise = excerpt(noises[index % len(noises)], SAMPLES, generator)
         result.append(Scene(add_noise(speech, noise, 5 * (index % 3), RATE), speech, torch.tensor(RATE / 2)))
     return result
+
+
+def dev_scenes() -> list[Scene]:
+    """Held-out speakers in held-out noise, at 0, 5 and 10 dB."""
+    return _in_dev_noise([sentence.waveform for sentence in read_speech.sentences("dev")], _DEV_SCENES)
+
+
+def calibration_scenes() -> list[Scene]:
+    """Many training speakers in that noise. The features' error depends on each recording's own background."""
+    sentences = [read_audio(file, RATE) for file in read_speech.training_files("librispeech_voices")]
+    return _in_dev_noise(sentences, len(sentences))
 
 
 def stacked(scenes: list[Scene], device: str) -> Scene:

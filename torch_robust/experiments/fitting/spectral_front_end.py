@@ -63,9 +63,9 @@ class _Material(NamedTuple):
     draw: Callable[[torch.Generator], Scene]
     dev: list[Scene]
 
-    def dev_batches(self, device: str) -> list[Scene]:
-        starts = range(0, len(self.dev), _DEV_BATCH)
-        return [scenes.stacked(self.dev[start : start + _DEV_BATCH], device) for start in starts]
+
+def _in_batches(clips: list[Scene], device: str) -> list[Scene]:
+    return [scenes.stacked(clips[start : start + _DEV_BATCH], device) for start in range(0, len(clips), _DEV_BATCH)]
 
 
 def _material(kind: str) -> _Material:
@@ -97,7 +97,7 @@ def _train_part(
         return Scene(*(tensor.to(device) for tensor in batches(step))), step
 
     def dev_loss() -> float:
-        parts = material.dev_batches(device)
+        parts = _in_batches(material.dev, device)
         # Called as in training, so that nothing is compiled twice.
         with torch.enable_grad(), torch.autocast(torch.device(device).type, torch.bfloat16, schedule.autocast):
             return sum(float(objective(batch, schedule.steps).detach()) for batch in parts) / len(parts)
@@ -142,7 +142,7 @@ def train_spectral(config: Config, recipe: SpectralRecipe) -> Path:
         features = FeatureObjective(module)
         module.cleaner.variance_scale = 1.0
         _train_part("features", module, features, material, shorter, config)
-        features.calibrate(material.dev_batches(config.device))
+        features.calibrate(_in_batches(scenes.calibration_scenes(), config.device))
 
     folder = config.output_dir / "model"
     if processes.rank() == 0:

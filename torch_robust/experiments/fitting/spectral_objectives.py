@@ -1,6 +1,6 @@
 """A spectral front end with its losses, as modules that take a batch of scenes and the number of the step."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -104,22 +104,24 @@ class FeatureObjective(nn.Module):
         self.wide = MelFrontEnd(RATE)
         self.narrow = MelFrontEnd(RATE // 2)
 
-    def estimates(self, batch: Scene) -> Iterator[tuple[Estimate, Tensor]]:
-        """At each rate, the posterior and the true log mel."""
+    def _estimated(self, noisy: Tensor, speech: Tensor, front_end: MelFrontEnd) -> tuple[Estimate, Tensor]:
+        """The posterior, and the true log mel."""
+        views, _ = mel_views(noisy, None, front_end, self.spectral)
+        return self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel
+
+    def forward(self, batch: Scene, step: int) -> Tensor:
         pairs = torch.stack([batch.noisy, batch.speech])
+        losses = []
         for front_end, half in zip((self.wide, self.narrow), pairs.chunk(2, dim=1), strict=False):
             size = half.shape[-1] * front_end.sample_rate // RATE
             noisy, speech = torch.fft.irfft(torch.fft.rfft(half, norm="forward"), size, norm="forward")
-            views, _ = mel_views(noisy, None, front_end, self.spectral)
-            yield self.cleaner(views, front_end.centres_hz), front_end(speech).log_mel
-
-    def forward(self, batch: Scene, step: int) -> Tensor:
-        return torch.cat([mel_loss(posterior, speech) for posterior, speech in self.estimates(batch)]).mean()
+            losses.append(mel_loss(*self._estimated(noisy, speech, front_end)))
+        return torch.cat(losses).mean()
 
     def calibrate(self, batches: Iterable[Scene]) -> None:
-        """Scale the variance to the highest likelihood, at which squared errors over variances average one."""
+        """Scale the variance to the highest likelihood at 16 kHz, where squared errors over variances average one."""
         ratios = []
         for batch in batches:
-            for posterior, speech in self.estimates(batch):
-                ratios.append(((speech - posterior.mean).square() / posterior.variance).mean((1, 2)))
+            posterior, speech = self._estimated(batch.noisy, batch.speech, self.wide)
+            ratios.append(((speech - posterior.mean).square() / posterior.variance).mean((1, 2)))
         self.cleaner.variance_scale *= float(torch.cat(ratios).mean())
