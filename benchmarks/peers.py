@@ -156,9 +156,13 @@ def front_end(name: str, rate: int) -> RobustFrontEnd:
     return RobustFrontEnd.pretrained(rate, name=name)
 
 
+def cache_file(folder: Path, label: str, samples: np.ndarray) -> Path:
+    return folder / f"{hashlib.sha256(label.encode() + samples.tobytes()).hexdigest()[:24]}.npy"
+
+
 def remembered(folder: Path, label: str, samples: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
     """``compute()``, kept on disk under the content of ``samples``, so that a stopped benchmark resumes."""
-    path = folder / f"{hashlib.sha256(label.encode() + samples.tobytes()).hexdigest()[:24]}.npy"
+    path = cache_file(folder, label, samples)
     if not path.exists():
         with atomic(path) as temporary, temporary.open("wb") as file:
             np.save(file, compute())

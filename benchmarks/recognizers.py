@@ -8,6 +8,7 @@ import torch
 from peers import RATE, onnx_session, package_file
 
 from torch_robust.experiments.scoring.text import normalized
+from torch_robust.experiments.scoring.transcribing import transcripts
 from torch_robust.recognition import PretrainedRecognizer
 
 _START = 1
@@ -85,7 +86,10 @@ class Pretrained:
         self.cache_key = f"{self.recognizer.revision} {dtype}"
 
     def __call__(self, samples: np.ndarray) -> str:
-        return self.recognizer.transcribe(torch.from_numpy(samples)[None])[0]
+        return self.in_batch([samples])[0]
+
+    def in_batch(self, waveforms: list[np.ndarray]) -> list[str]:
+        return transcripts(self.recognizer, list(map(torch.from_numpy, waveforms)))
 
 
 class PocketSphinx:

@@ -5,20 +5,34 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from peers import RATE, denoise, remembered
-from recognizers import Recognizer
+from peers import RATE, cache_file, denoise, remembered
+from recognizers import Pretrained, Recognizer
 
 from torch_robust.data import Utterance
 from torch_robust.experiments.scoring.errors import error_rate, word_errors
+
+_BATCH = 16
+
+
+def _transcribe_ahead(recognizer: Pretrained, waveforms: Sequence[np.ndarray], cache: Path) -> None:
+    """Fill the cache in batches, in which Whisper decodes several times faster."""
+    missing = [samples for samples in waveforms if not cache_file(cache, recognizer.cache_key, samples).exists()]
+    missing.sort(key=len)
+    for start in range(0, len(missing), _BATCH):
+        batch = missing[start : start + _BATCH]
+        for samples, text in zip(batch, recognizer.in_batch(batch), strict=True):
+            remembered(cache, recognizer.cache_key, samples, functools.partial(np.array, text))
 
 
 def errors(
     recognizer: Recognizer, utterances: Sequence[Utterance], name: str, dry: float | None, cache: Path
 ) -> np.ndarray:
     """``(utterances, 2)``: the word errors in each, and the words of its reference."""
+    waveforms = [denoise(name, utterance.waveform.numpy(), RATE, dry, cache) for utterance in utterances]
+    if isinstance(recognizer, Pretrained):
+        _transcribe_ahead(recognizer, waveforms, cache)
     counts = []
-    for utterance in utterances:
-        samples = denoise(name, utterance.waveform.numpy(), RATE, dry, cache)
+    for utterance, samples in zip(utterances, waveforms, strict=True):
         text = remembered(cache, recognizer.cache_key, samples, functools.partial(recognizer, samples))
         reference = recognizer.words(" ".join(utterance.words))
         counts.append([sum(word_errors(reference, recognizer.words(str(text)))), len(reference)])
