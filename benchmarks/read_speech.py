@@ -36,7 +36,7 @@ def counts_of(recognizer: Recognizer, system: str, label: str, options: argparse
     name, _, given = system.partition("@")
     dry = float(given) if given else None
     if name in PEERS and dry is None:
-        dev = utterances_of("rooms" if label == "rooms" else "close", "dev", options.stride)
+        dev = utterances_of("rooms" if label == "rooms" else "close", "dev", options.tuning_stride)
         tried = {share: wer(errors(recognizer, dev, name, share, cache))[0] for share in options.dry}
         dry = min(tried, key=tried.get)
         print(f"{name} takes dry {dry} for {label}; its WERs on dev are {tried}", flush=True)
@@ -73,6 +73,7 @@ if __name__ == "__main__":
     parser.add_argument("--recognizers", nargs="+", default=["moonshine"], choices=RECOGNIZERS)
     parser.add_argument("--sets", nargs="+", default=SETS, choices=SETS)
     parser.add_argument("--stride", type=int, default=1, help="score only every so many sentences")
+    parser.add_argument("--tuning-stride", type=int, default=1, help="likewise, where a peer chooses its dry")
     parser.add_argument("--dry", nargs="+", type=float, default=DRIES, help="the values that each peer may choose from")
     parser.add_argument("--output", type=Path, default=Path("outputs/read_speech"))
     main(parser.parse_args())

@@ -83,6 +83,8 @@ class Pretrained:
     def __init__(self, name: str) -> None:
         dtype = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
         self.recognizer = PretrainedRecognizer(name, dtype=dtype)
+        if dtype == torch.bfloat16:
+            self.recognizer.model.set_attn_implementation("eager")  # A CPU's fused attention is slow in bfloat16.
         self.cache_key = f"{self.recognizer.revision} {dtype}"
 
     def __call__(self, samples: np.ndarray) -> str:
