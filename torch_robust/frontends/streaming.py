@@ -43,7 +43,8 @@ class StreamingEnhancer(Float32Module):
     """Cleans audio as it arrives.
 
     A sample comes out at most ``delay`` seconds after it went in, plus the time to compute it. The
-    output does not depend on how the input is cut.
+    output does not depend on how the input is cut. A chunk with NaN, infinity or a sample beyond 2**32 is refused,
+    and the state stays usable.
 
     With ``RobustFrontEnd.pretrained(name="live-v2")``, the delay is 0.04 s and the output is that of ``enhance``.
     Gradients cross chunks, so stream a front end that is not frozen under ``torch.no_grad()``, or memory grows.

@@ -92,7 +92,11 @@ def read_audio(
     channel: int | None = None,
     track: int | None = None,
 ) -> Tensor:
-    """Read a file, or a span of it, as one channel. Sound that a damaged file has lost gives a warning.
+    """Read a file, or a span of it, as one channel.
+
+    Spans are exact to the sample, and a lossy file is decoded from its start to reach them. Files that were joined
+    with ``cat`` are read whole, and a change of rate or channels is converted, with a warning. A damaged or truncated
+    FLAC file is refused. Other files are read as far as they go, and a hole gives a warning, except in MP2 and AVI.
 
     Args:
         path: A local file. Its content tells its format.

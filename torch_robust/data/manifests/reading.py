@@ -66,6 +66,10 @@ def is_manifest(path: Path) -> bool:
 def read_manifest(path: str | Path, *, needs_text: bool = True) -> list[Entry]:
     """List a manifest's utterances. Audio is opened only where a row names a channel, or gives times in samples.
 
+    A legacy code page, a time like ``1,500`` and a column like ``start_frame`` are ambiguous, and are refused. A span
+    may end up to 0.5 s after its file. A manifest may hold 2 GiB, nest 100 deep and, past 16 MiB, unpack to 200 times
+    its size.
+
     Args:
         path: A table, a JSON file, a Kaldi data folder or a Hugging Face audio folder. Relative paths follow it.
         needs_text: If false, an utterance without a transcript is no error, and has no words.
