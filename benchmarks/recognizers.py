@@ -7,6 +7,7 @@ import pocketsphinx
 import torch
 from peers import RATE, onnx_session, package_file
 
+from torch_robust._utils.precision import has_bfloat16
 from torch_robust.experiments.scoring.text import normalized
 from torch_robust.experiments.scoring.transcribing import transcripts
 from torch_robust.recognition import PretrainedRecognizer
@@ -81,7 +82,7 @@ class Pretrained:
     words = staticmethod(normalized)
 
     def __init__(self, name: str) -> None:
-        dtype = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+        dtype = torch.bfloat16 if has_bfloat16(torch.device("cpu")) else torch.float32
         self.recognizer = PretrainedRecognizer(name, dtype=dtype)
         if dtype == torch.bfloat16:
             self.recognizer.model.set_attn_implementation("eager")  # A CPU's fused attention is slow in bfloat16.

@@ -90,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     adapt.add_argument("--recordings", metavar="PATH", help="a file, folder or manifest of speech in that place")
     adapt.add_argument("--speech", metavar="PATH", help="clean speech to mix in; default: LibriSpeech, fetched once")
     adapt.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; needs recordings with transcripts")
-    adapt.add_argument("--steps", type=int, metavar="N", help="the most training steps; default: 300")
+    adapt.add_argument("--steps", type=int, metavar="N", help="the most training steps; default: 150")
     for command in (transcribe, compare, adapt):
         command.add_argument("--language", metavar="CODE", help="en (the default), de, ..., or auto")
 

@@ -8,4 +8,7 @@ adaptation:
   speech: null      # clean speech to mix with the noise; null fetches an hour of LibriSpeech
   recognizer: null  # Whisper or a CTC model, if recordings is a manifest with transcripts
   language: en
-trainer: {steps: 300, batch_size: 4, learning_rate: 0.0005, weight_decay: 0.0, checkpoint_every: 50}
+  # The distance of cleaned from clean speech in a Whisper's encoder; null leaves the spectral loss alone.
+  perceptual_loss: {recognizer: openai/whisper-tiny, encoder_weight: 100}
+# A device without bfloat16 ignores autocast.
+trainer: {steps: 150, batch_size: 4, learning_rate: 0.0015, weight_decay: 0.0, autocast: true, checkpoint_every: 30}

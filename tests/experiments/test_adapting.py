@@ -11,8 +11,9 @@ from torch_robust.cli import main
 from torch_robust.data import add_noise, demo
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.adapting import material, objective, run, scenes
+from torch_robust.experiments.adapting.run import PERCEPTUAL_LOSS
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.schema import Adaptation
+from torch_robust.experiments.schema import Adaptation, PerceptualLoss
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
 
@@ -49,6 +50,13 @@ def files(tmp_path_factory):
     for causal in (False, True):
         spectral(causal, RATE).save(folder / f"causal-{causal}")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def spectral_loss_alone(monkeypatch):
+    """In float32, so that the tests are quick, need no download and are the same on every CPU."""
+    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", None)
+    monkeypatch.setattr(run, "has_bfloat16", lambda device: False)
 
 
 @pytest.fixture
@@ -109,7 +117,9 @@ def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypat
 @pytest.mark.slow
 def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp_path):
     keys = [f"adaptation.{name}={path}" for name, path in given.items()]
-    assert compose(["experiment=adapt", *keys]).trainer == run.SCHEDULE
+    config = compose(["experiment=adapt", *keys])
+    assert (config.trainer, config.adaptation.perceptual_loss) == (run.SCHEDULE, PERCEPTUAL_LOSS)
+    keys += ["adaptation.perceptual_loss=null", "trainer.autocast=false"]
     keys += ["trainer.steps=6", "trainer.checkpoint_every=2", f"output_dir={tmp_path}/two", "device=cpu"]
     torchrun("-m", "torch_robust", "train", "experiment=adapt", *keys)
     alone = weights(adapt(tmp_path / "one", steps=6, **given).front_end)
@@ -122,7 +132,7 @@ def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp
 def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(files, tiny_recognizers, tmp_path, kind):
     recognizer = run.PretrainedRecognizer(tiny_recognizers[kind])
     front_end = RobustFrontEnd.pretrained(folder=files / "causal-False")
-    loss = objective.AdaptationObjective(front_end, recognizer)
+    loss = objective.AdaptationObjective(front_end, recognizer, None)
     utterance = material._transcribed(files / "noisy/list.csv", recognizer).held_out[0]
     expected = recognizer.loss(front_end.enhance(utterance.waveform[None]), [" ".join(utterance.words)])
     value = loss(None, [utterance])
@@ -136,6 +146,29 @@ def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(fil
         result = adapt(tmp_path, recognizer=tiny_recognizers[kind], steps=1, **given)
         assert set(result.before) == {"loss", "snr", "wer"}
         assert result.front_end.training_runs[-1]["revision"] == recognizer.revision
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bfloat16", [False, True])
+def test_the_encoder_loss_changes_what_is_learnt(given, tiny_recognizers, tmp_path, monkeypatch, bfloat16):
+    monkeypatch.setattr(run, "has_bfloat16", lambda device: bfloat16)
+    without = adapt(tmp_path, steps=3, **given)
+    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", PerceptualLoss(str(tiny_recognizers["whisper"]), 100))
+    result = adapt(tmp_path, steps=3, **given)  # In the same folder, whose checkpoint must not be resumed.
+    assert result.improved and result.before["loss"] > without.before["loss"]
+    assert not torch.equal(weights(result.front_end), weights(without.front_end))
+    assert result.front_end.training_runs[-1]["trainer"]["autocast"] == bfloat16
+
+
+def test_a_missing_encoder_is_a_warning_unless_the_user_chose_it(given, tmp_path, monkeypatch, capsys):
+    pytest.importorskip("transformers")
+    missing = PerceptualLoss(str(tmp_path), 100)
+    recipe = Adaptation(**NOTHING | {name: str(path) for name, path in given.items()}, perceptual_loss=missing)
+    with pytest.raises(ValueError, match="cannot load the recogniser"):
+        run.run_adaptation(recipe, run.SCHEDULE, tmp_path / "out", "cpu")
+    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", missing)
+    adapt(tmp_path / "out", steps=1, **given)
+    assert "adapting without the loss on Whisper's encoder" in capsys.readouterr().err
 
 
 def test_the_pull_to_the_start_is_the_divergence_of_the_gaussians():

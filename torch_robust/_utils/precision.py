@@ -18,6 +18,13 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """In hardware. Where it is emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
 def widest(tensor: Tensor) -> Tensor:
     """Float64 where the device has it, for arithmetic that float32 serves less well."""
     return tensor.double() if has_float64(tensor.device) else tensor.float()

@@ -166,7 +166,7 @@ class SpectralRecipe:
 
 @dataclass(frozen=True)
 class Adaptation:
-    """The ``adaptation`` keys, which are the arguments of ``adapt``."""
+    """The ``adaptation`` keys. All but the last are arguments of ``adapt``."""
 
     model: str | None
     noise: str | None
@@ -174,6 +174,7 @@ class Adaptation:
     speech: str | None
     recognizer: str | None
     language: str | None
+    perceptual_loss: PerceptualLoss | None = None
 
     def __post_init__(self) -> None:
         if self.noise is None and self.recordings is None:

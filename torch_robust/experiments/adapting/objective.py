@@ -13,6 +13,7 @@ from torch_robust.experiments.adapting.material import Material
 from torch_robust.experiments.adapting.scenes import held_out_scenes
 from torch_robust.experiments.feeding.scenes import Scene, stacked
 from torch_robust.experiments.fitting.spectral_objectives import SpectralObjective
+from torch_robust.experiments.schema import PerceptualLoss
 from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.text import normalized
 from torch_robust.experiments.scoring.transcribing import enhanced, transcripts
@@ -42,14 +43,16 @@ class _Frozen(NamedTuple):
 
 
 class AdaptationObjective(nn.Module):
-    """The spectral loss of scenes, plus a recogniser's loss on transcribed utterances. Either may be left out."""
+    """The loss of mixed scenes, plus a recogniser's loss on transcribed utterances. Either may be left out."""
 
-    def __init__(self, front_end: SpectralFrontEnd, recognizer: PretrainedRecognizer | None) -> None:
+    def __init__(
+        self, front_end: SpectralFrontEnd, recognizer: PretrainedRecognizer | None, perceptual: PerceptualLoss | None
+    ) -> None:
         super().__init__()
         self.frozen = None
         if recognizer is not None:
             self.frozen = _Frozen(recognizer, copy.deepcopy(front_end.spectral).requires_grad_(False))
-        self.scenes = SpectralObjective(front_end.spectral.requires_grad_(), compiled=False)
+        self.scenes = SpectralObjective(front_end.spectral.requires_grad_(), compiled=False, perceptual_loss=perceptual)
         self.dry = front_end.dry
 
     def recognition_losses(self, utterance: Utterance) -> tuple[Tensor, Tensor]:

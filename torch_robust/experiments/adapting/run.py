@@ -11,7 +11,9 @@ from typing import NamedTuple
 import torch
 
 from torch_robust._utils import checks, processes, storage
+from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
+from torch_robust._utils.precision import has_bfloat16
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
@@ -21,13 +23,14 @@ from torch_robust.experiments.adapting.objective import AdaptationObjective, Hel
 from torch_robust.experiments.feeding.scenes import Scene, stacked
 from torch_robust.experiments.feeding.workers import Ahead
 from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
-from torch_robust.experiments.schema import Adaptation, Schedule
+from torch_robust.experiments.schema import Adaptation, PerceptualLoss, Schedule
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
-SCHEDULE = Schedule(steps=300, batch_size=4, learning_rate=0.0005, weight_decay=0.0, checkpoint_every=50)
+SCHEDULE = Schedule(steps=150, batch_size=4, learning_rate=0.0015, weight_decay=0.0, autocast=True, checkpoint_every=30)
+PERCEPTUAL_LOSS = PerceptualLoss("openai/whisper-tiny", encoder_weight=100)
 _PATIENCE = 3
 _LEAST_GAIN = 0.05  # In the loss, whose spectral part is in dB.
 _SCENES_TO_AN_UTTERANCE = 4
@@ -56,6 +59,18 @@ def _start(model: str | None, output: Path) -> SpectralFrontEnd:
         if held.samefile(folder) or not is_adapted:
             raise ValueError(f"{output} holds a model that would be lost; choose another output folder")
     return front_end
+
+
+def _available(loss: PerceptualLoss | None) -> PerceptualLoss | None:
+    """The default gives way without Transformers or a network. One that the user chose fails instead."""
+    if loss is None or loss != PERCEPTUAL_LOSS:
+        return loss
+    try:
+        PretrainedRecognizer(loss.recognizer)
+    except (ImportError, ValueError) as error:
+        say(f"warning: adapting without the loss on Whisper's encoder, which will gain less: {error}")
+        return None
+    return loss
 
 
 def _batch(
@@ -91,6 +106,8 @@ def _report(result: Adapted, output: Path) -> None:
 def run_adaptation(
     recipe: Adaptation, schedule: Schedule, output: Path, device: str, seed: int = 0, workers: int = 0
 ) -> Adapted:
+    if not has_bfloat16(torch.device(device)):
+        schedule = dataclasses.replace(schedule, autocast=False)
     items = batch_items(schedule)
     start = _start(recipe.model, output).to(device)
     recognizer = None
@@ -104,10 +121,12 @@ def run_adaptation(
         return None if mixed is None else Scene(*(tensor.to(device) for tensor in mixed)), utterances
 
     trained = copy.deepcopy(start)
-    objective = AdaptationObjective(trained, recognizer)
+    perceptual = None if material.mixing is None else _available(recipe.perceptual_loss)
+    objective = AdaptationObjective(trained, recognizer, perceptual)
     held_out = HeldOut(material, trained, objective, device)
     before = held_out.measures()
-    identity = seed, start.state_dict(), material.identity(), recognizer and (recognizer.revision, recipe.language)
+    losses = perceptual, recognizer and (recognizer.revision, recipe.language)
+    identity = seed, start.state_dict(), material.identity(), losses
     folder = output / "training" / _PART
     optimize(objective, batch_at, lambda: -held_out.loss(), schedule, folder, identity, patience=_PATIENCE)
     after = held_out.measures()
@@ -138,7 +157,8 @@ def adapt(
 ) -> Adapted:
     """Adapt a front end to one place, and to one recogniser if there are transcripts. This is ``torch-robust adapt``.
 
-    A fifth of the material is held out. The same call resumes a run that was interrupted.
+    A fifth of the material is held out. The same call resumes a run that was interrupted. The loss uses Whisper tiny's
+    encoder, which needs the ``recognizers`` extra and one download; without them it warns and goes on.
 
     Args:
         output: The folder for the model, which then opens with ``pretrained(folder=...)`` and with ``--model``.
@@ -149,7 +169,7 @@ def adapt(
         recognizer: Whisper or a CTC model, through whose loss the front end also learns. ``recordings`` must then be a
             manifest with transcripts.
         language: Of those transcripts, or None to have Whisper detect it.
-        steps: The most training steps; 300 by default.
+        steps: The most training steps; 150 by default.
         device: "auto" is a GPU where there is one.
 
     Returns:
@@ -168,9 +188,8 @@ def adapt(
         torch.Size([1, 16000])
     """
     given = {"model": model, "noise": noise, "recordings": recordings, "speech": speech, "recognizer": recognizer}
-    recipe = Adaptation(
-        **{name: None if path is None else str(path) for name, path in given.items()}, language=language
-    )
+    paths = {name: None if path is None else str(path) for name, path in given.items()}
+    recipe = Adaptation(**paths, language=language, perceptual_loss=PERCEPTUAL_LOSS)
     schedule = SCHEDULE
     if steps is not None:
         every = min(math.ceil(checks.integer("steps", steps) / _PATIENCE), SCHEDULE.checkpoint_every)

@@ -31,7 +31,7 @@ class _PerceptualDistance:
         self.settings = settings
         self.recognizer = PretrainedRecognizer(settings.recognizer)
         if self.recognizer.model.config.model_type != "whisper":
-            raise ValueError(f"pretraining.perceptual_loss.recognizer must be a Whisper, got {settings.recognizer}")
+            raise ValueError(f"perceptual_loss.recognizer must be a Whisper, got {settings.recognizer}")
         self.recognizer.model.set_attn_implementation("eager")  # Faster for short clips, on a CPU several times.
 
     def __call__(self, cleaned: Tensor, speech: Tensor, has_talker: Tensor) -> Tensor:
@@ -39,6 +39,8 @@ class _PerceptualDistance:
         with torch.no_grad():
             target = whisper.encode_clips(speech)
         encoder = (whisper.encode_clips(cleaned) - target).float().abs().mean()
+        if not self.settings.pesq_weight:
+            return self.settings.encoder_weight * encoder
         with torch.autocast(cleaned.device.type, enabled=False):
             quality = (pesq_loss(cleaned, speech) * has_talker).mean()
         return self.settings.encoder_weight * encoder + self.settings.pesq_weight * quality
