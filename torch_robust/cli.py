@@ -104,7 +104,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     enhance.add_argument("--model", metavar="NAME_OR_DIR", help="general-v2 (the default), live-v2, or your own")
     enhance.add_argument("--method", metavar="NAME", help="if --model is an experiment's folder: which of its cleaners")
-    enhance.add_argument("--dry", type=float, metavar="FRACTION", help=f"{_DRY}; 0 removes the most noise")
+    enhance.add_argument(
+        "--dry", type=float, metavar="FRACTION", help=f"{_DRY}; 0 removes the most noise; default: 0.1 for general-v2"
+    )
     enhance.add_argument("--features", choices=("npy", "ark"), help="also write clean log mel and its variance")
     enhance.add_argument("--plot", action="store_true", help="also draw before and after as <stem>.png")
     enhance.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")

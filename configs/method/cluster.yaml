@@ -1,4 +1,4 @@
-# Estimated mask: cepstra of the cluster-based reconstruction.
+# Cluster reconstruction estimates which parts of the spectrogram noise covers, and rebuilds them from the rest.
 # family: missing
 defaults:
   - parts/recognizer@cluster.recognizer

@@ -1,4 +1,4 @@
-# Stereo-based stochastic mapping.
+# Stereo-based stochastic mapping learns to clean features from pairs of clean and noisy speech.
 # family: stereo
 defaults:
   - parts/recognizer@ssm.recognizer

@@ -57,7 +57,8 @@ def test_the_demo_opens_with_a_verdict_a_cleaned_sentence_and_a_line_on_each_met
     methods = json.loads((demo_run / "results.json").read_text())["methods"]
     best = max(methods, key=lambda name: methods[name]["dev_accuracy"])
     own, baseline = (100 - methods[name]["accuracy"]["A"]["value"] for name in (best, "cmn"))
-    assert page.h1.text.startswith(f"{best} has a WER of {own:.1f}%") and f"{baseline:.1f}% for cmn" in page.h1.text
+    assert page.h1.text.startswith(f"{best}, the best on dev data, has a WER of {own:.1f}%")
+    assert f"{baseline:.1f}% for cmn" in page.h1.text
     noisy, cleaned = (torch.tensor(soundfile.read(io.BytesIO(content(tag)))[0]) for tag in page("audio")[:2])
     assert cleaned[:6000].std() < 0.2 * noisy[:6000].std() and cleaned.std() > 0.6 * noisy.std()
     assert not page.audio.find_previous("table")
@@ -67,7 +68,7 @@ def test_the_demo_opens_with_a_verdict_a_cleaned_sentence_and_a_line_on_each_met
 @pytest.mark.parametrize(
     ("dev", "low", "ending"),
     [
-        ((80, 90), 5, "new has a WER of 10.0% in set A at 5 dB SNR, against 20.0% for old."),
+        ((80, 90), 5, "new, the best on dev data, has a WER of 10.0% in set A at 5 dB SNR, against 20.0% for old."),
         ((80, 90), -5, "against 20.0% for old. That difference could be chance."),
         ((90, 80), 5, "old has a WER of 20.0% in set A at 5 dB SNR, and no other method beat it on dev data."),
     ],

@@ -111,4 +111,5 @@ def check_device(device: str) -> int:
     cases = CASES | PACKAGED
     widths = [max(map(len, cases)), *[14] * len(_TRIALS), 6]
     passed &= _table(["module", *_TRIALS, "result"], widths, (_module_row(*item, device) for item in cases.items()))
+    print('\nEach cell gives the error and the time. "no waiting" is for GPUs: forward must not wait for the device.')
     return int(not passed)

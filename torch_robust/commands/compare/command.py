@@ -105,7 +105,7 @@ def _conclude(
     )
     _write_report(output / "report.html", results, trials, entries, kinds.sum(2), mixer, systems)
     write_json(output / "results.json", dataclasses.asdict(results))
-    print_tables(report.tables(results))
+    print_tables(report.tables(results), "dry is the fraction of the input that is added to the cleaned audio.")
     say(f"Open {output / 'report.html'} in a browser for examples")
     print(printable(results.verdict.text))
 

@@ -77,8 +77,8 @@ def judge(errors: np.ndarray, words: int, systems: Sequence[System]) -> Verdict:
     to_rule_out = ((margins / (small - gains)) ** 2).max() if gains[best] < small else math.inf
     needed = max(2 * words * max(min(to_show, to_rule_out), 1), 3 * 100 / small)  # Just enough fails half the time.
     rounded = int(round(needed, 1 - math.floor(math.log10(needed))))
-    text = f"Too few words to tell: at best, {name} gives {figures}, on {words:,} words. About {rounded:,} would do."
-    return Verdict("too few words", text, rounded)
+    text = f"Too few words to tell: at best, {name} gives {figures}, on {words:,} words."
+    return Verdict("too few words", f"{text} A gap of this size needs about {rounded:,} words.", rounded)
 
 
 def snr_groups(trials: Sequence[Trial], is_estimated: bool) -> dict[str, list[int]]:

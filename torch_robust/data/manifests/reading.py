@@ -52,7 +52,9 @@ def _folder_entries(folder: Path, needs_text: bool) -> Iterable[Entry]:
         if (folder / name).exists():
             return _file_entries(folder / name, needs_text)
     splits = sorted(str(path.parent) for path in folder.glob("*/metadata.*"))
-    mend = f"one of its splits: {', '.join(splits)}" if splits else "the manifest's own file"
+    mend = (
+        f"one of its splits: {', '.join(splits)}" if splits else "a manifest, such as a CSV with the columns path,text"
+    )
     raise FileNotFoundError(f"{folder} holds neither wav.scp nor metadata.csv; give {mend}")
 
 

@@ -94,10 +94,13 @@ def verdict(results: Results, baseline: str) -> str:
     def rate(name: str) -> str:
         return f"{results.methods[name].accuracy[key].complement().value:.1f}%"
 
-    text = f"{results.methods[best].label(best)} has a WER of {rate(best)} {place}"
+    label = results.methods[best].label(best)
+    figure = f"has a WER of {rate(best)} {place}"
     if best == baseline:
-        return f"{text}." if len(usable) == 1 else f"{text}, and no other method beat it on dev data."
-    text += f", against {rate(baseline)} for {results.methods[baseline].label(baseline)}."
+        ending = "." if len(usable) == 1 else ", and no other method beat it on dev data."
+        return f"{label} {figure}{ending}"
+    against = f"against {rate(baseline)} for {results.methods[baseline].label(baseline)}"
+    text = f"{label}, the best on dev data, {figure}, {against}."
     for pair in results.comparisons:
         is_shown = (pair.method, pair.baseline, pair.set) == (best, baseline, key)
         if is_shown and pair.fewer_errors.low <= 0 <= pair.fewer_errors.high:
