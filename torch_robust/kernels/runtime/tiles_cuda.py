@@ -170,7 +170,11 @@ def tiled_kernel(
     ENTRY: tl.constexpr, LANES: tl.constexpr, SIZE: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     like = tl.zeros((LANES, SIZE, SIZE), sample.dtype.element_ty)
-    ENTRY(tl.program_id(0).to(tl.int64), tl.num_programs(0), like, (first, second, third) + other_sizes, *arguments)  # noqa: RUF005
+    sizes = first, second, third  # type: Tile
+    for place in tl.static_range(len(other_sizes)):
+        # A size of one arrives as a constant, which Triton 3.6 cannot join to a tuple.
+        sizes += (tl.cast(other_sizes[place], tl.int32),)
+    ENTRY(tl.program_id(0).to(tl.int64), tl.num_programs(0), like, sizes, *arguments)
 
 
 @functools.cache
