@@ -70,7 +70,7 @@ def pass_adjoint(
     b = 1.0 - a
     d_r = d_r + d_pull * precision
     d_s = d_s - d_pull * precision * pull
-    d_a = d_a + d_r * shift + 2.0 * d_s * (a * v_u - b * v_n + 2.0 * phase * (b - a))
+    d_a = d_a + d_r * shift + 2.0 * d_s * (a * v_u - b * v_n + 4.0 * phase * (0.5 - a))
     d_shift = d_a * a * b
     d_mu_u = d_shift - d_r * a
     d_v_u = d_s * a * a

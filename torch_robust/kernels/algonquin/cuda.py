@@ -12,27 +12,34 @@ from torch_robust.kernels.algonquin.cuda_forward import forward_kernel
 from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Gradients, Outputs, Shortlist
 from torch_robust.kernels.runtime.cuda import pointers
 
-ROWS_PER_PROGRAM = 32  # In the backward pass, rows whose prior gradients are summed before one atomic add.
-_MOST_COPIES = 512  # Of the shared gradients, when the result must repeat exactly.
+_MOST_STRIPS = 5
+_MOST_PASSES = 15  # Over all strips. The backward pass holds each in registers.
+_COPIES = 16  # Of the gradients that all rows share, so that fewer additions queue at one address.
+_ORDERED_COPIES = 512  # When the result must repeat exactly, each program has its own.
 
 
-def launch_settings(arguments: Arguments, warps: int = 4) -> dict[str, Any]:
+def launch_settings(arguments: Arguments, warps: int = 2) -> dict[str, Any]:
     """What every kernel takes that runs Algonquin. Without a shortlist, any pointer stands in for it."""
     _, rows, bands = arguments.frames.shape
     weight_rows, size = arguments.log_weights.shape
     listed = arguments.shortlist is not None
     model = pointers(arguments if listed else arguments._replace(shortlist=arguments.valid))
-    block_d = triton.next_power_of_2(bands)
+    most_strips = max(1, min(_MOST_STRIPS, _MOST_PASSES // arguments.iterations))
+    lanes = max(4, triton.next_power_of_2(triton.cdiv(bands, most_strips)))
+    warps = min(8, max(warps, lanes // 16))
     return {
         "model": (*model, arguments.step),
         "rows": rows,
+        "size": size,
+        "width": layout.visited(arguments),
         "weight_stride": size if weight_rows > 1 else 0,
-        "dimensions": (size, layout.visited(arguments), bands),
+        "SLOTS": max(2, 32 * warps // lanes),
+        "LANES": lanes,
+        "BANDS": bands,
+        "STRIPS": triton.cdiv(bands, lanes),
         "ITERATIONS": arguments.iterations,
         "LISTED": listed,
         "SCORES": arguments.keep_scores,
-        "BLOCK_K": max(1, 64 * warps // block_d),  # Two cells a thread: the backward pass holds every iteration.
-        "BLOCK_D": block_d,
         "num_warps": warps,
     }
 
@@ -51,7 +58,7 @@ def with_copies(gradients: Gradients, count: int) -> Gradients:
 def sum_copies(gradients: Gradients, copies: Gradients) -> None:
     for gradient, parts in zip(gradients, copies, strict=True):
         if parts is not gradient:
-            gradient.copy_(parts.sum(0))
+            torch.sum(parts, 0, out=gradient)
 
 
 def infer(arguments: Arguments, outputs: Outputs) -> None:
@@ -60,21 +67,17 @@ def infer(arguments: Arguments, outputs: Outputs) -> None:
 
 
 def infer_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
-    settings = launch_settings(arguments)
     rows = len(arguments.valid)
     ordered = torch.are_deterministic_algorithms_enabled()
-    row_count = max(ROWS_PER_PROGRAM, triton.cdiv(rows, _MOST_COPIES)) if ordered else ROWS_PER_PROGRAM
-    parts = triton.cdiv(rows, row_count)
-    tiles = 1 if ordered else triton.cdiv(layout.visited(arguments), settings["BLOCK_K"])
-    targets = with_copies(gradients, parts) if ordered else gradients
+    copies = min(rows, _ORDERED_COPIES if ordered else _COPIES)
+    targets = with_copies(gradients, copies)
     with torch.cuda.device_of(arguments.frames):
-        backward_kernel[parts, tiles](
+        backward_kernel[(copies if ordered else rows,)](
             results=pointers(outputs),
             d_results=pointers(d_outputs),
             gradients=tuple(targets),
-            row_count=row_count,
-            ORDERED=ordered,
-            **settings,
+            copies=copies,
+            **launch_settings(arguments),
         )
     sum_copies(gradients, targets)
 

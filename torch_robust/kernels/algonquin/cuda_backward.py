@@ -1,4 +1,4 @@
-"""Algonquin's backward pass on CUDA. A program recomputes some rows, a tile of components at a time."""
+"""Algonquin's backward pass on CUDA. A program recomputes its rows, one at a time, as the forward pass made them."""
 
 import triton
 import triton.language as tl
@@ -10,6 +10,7 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     CHANNEL_PULL,
     CHANNEL_SQUARE,
     CHANNEL_VARIANCE,
+    MOMENTS,
     NOISE_INFORMATION,
     NOISE_MEAN,
     NOISE_PULL,
@@ -18,10 +19,14 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     NOISY,
     SPEECH_MEAN,
     SPEECH_VARIANCE,
-    iterate,
-    load_frame,
-    load_speech,
+    component_moments,
+    linearise,
+    load_components,
+    load_environment,
+    store_bands,
+    strip_bands,
 )
+from torch_robust.kernels.runtime import fast_math
 from torch_robust.kernels.runtime.cuda import entry_point, shared
 from torch_robust.kernels.runtime.tiled import Tile
 
@@ -31,175 +36,184 @@ pass_adjoint = shared(cell.pass_adjoint)
 
 
 @triton.jit
-def _add_speech(
-    d_log_weights: "Tile", d_speech: "Tile", component: "Tile", in_range: "Tile", band: "Tile", size: "Tile",
-    bands: "Tile", d_prior: "Tile", d_mean: "Tile", d_variance: "Tile",
-) -> "Tile":  # fmt: skip
-    cells = d_speech + component * bands + band
-    inside = in_range & (band < bands)
-    tl.atomic_add(d_log_weights + component, d_prior, in_range, sem="relaxed")
-    tl.atomic_add(cells, d_mean, inside, sem="relaxed")
-    tl.atomic_add(cells + size * bands, d_variance, inside, sem="relaxed")
+def _load_averages(moments: "Tile", d_moments: "Tile", plane: "Tile", band: "Tile", BANDS: tl.constexpr) -> "Tile":
+    """The speech's mean with the gradient in every average, and what the other averages give the loss."""
+    mean = tl.load(moments + SPEECH_MEAN * plane + band, band < BANDS, 0.0)
+    d_averages = (tl.load(d_moments + SPEECH_MEAN * plane + band, band < BANDS, 0.0),)  # type: Tile
+    worth = tl.zeros_like(mean)
+    for moment in tl.static_range(SPEECH_VARIANCE, MOMENTS):
+        d_average = tl.load(d_moments + moment * plane + band, band < BANDS, 0.0)
+        worth += d_average * tl.load(moments + moment * plane + band, band < BANDS, 0.0)
+        d_averages += (d_average,)
+    return (mean, d_averages), worth
 
 
 @triton.jit
-def _add_bands(target: "Tile", tile: "Tile", in_band: "Tile") -> "Tile":
-    tl.atomic_add(target, tl.sum(tile, 0, keep_dims=True), in_band, sem="relaxed")
+def _worth(cell: "Tile", averages: "Tile") -> "Tile":
+    """What a component's moments give the loss, with its mean taken about the average."""
+    mean, d_averages = averages
+    values = component_moments(cell)
+    offset = values[SPEECH_MEAN] - mean
+    worth = offset * (d_averages[SPEECH_MEAN] + d_averages[SPEECH_VARIANCE] * offset)
+    for moment in tl.static_range(SPEECH_VARIANCE, MOMENTS):
+        worth += d_averages[moment] * values[moment]
+    return worth
 
 
 @triton.jit
-def _through_average(excess: "Tile", value: "Tile", moment: tl.constexpr, sources: "Tile") -> "Tile":
-    """The gradient for each component's ``value``, and ``excess`` plus what it gives the loss beyond the average."""
-    weight, averages, d_averages, plane, in_band = sources
-    average = tl.load(averages + moment * plane, in_band, 0.0)
-    d_value = weight * tl.load(d_averages + moment * plane, in_band, 0.0)
-    return d_value, excess + d_value * (value - average)
+def _tied(cell: "Tile", weight: "Tile") -> "Tile":
+    """The same values, with slopes that wait for ``weight``.
 
-
-@triton.jit
-def backward_tile(
-    first_row: "Tile", row_count: "Tile", first_slot: "Tile", copy: "Tile", model: "Tile", results: "Tile",
-    d_results: "Tile", gradients: "Tile", sizes: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
-    SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, ORDERED: tl.constexpr,
-) -> "Tile":  # fmt: skip
-    """Some rows under one tile of components. The gradients that all rows share are added to the given ``copy``.
-
-    With ``ORDERED``, this program's additions to one address happen in the order in which they are written.
+    The compiler then computes again what follows from a slope. It would otherwise keep all that, and spill registers.
     """
-    frames, log_weights, speech, likelihood, coolness, valid, shortlist, step = model
+    mu_x, v_x, trace = cell
+    tied = ()  # type: Tile
+    for iteration in tl.static_range(len(trace)):
+        shift, a, pull, precision = trace[iteration]
+        tied += ((shift, a + 0.0 * weight, pull, precision),)
+    return mu_x, v_x, tied
+
+
+@triton.jit
+def _cell_adjoint(
+    cell: "Tile", environment: "Tile", averages: "Tile", weight: "Tile", d_evidence: "Tile", step: "Tile"
+) -> "Tile":
+    """The gradients in mu_x and v_x, and those in mu_u, y, v_u, v_n and the error and phase variance."""
+    _mu_x, v_x, trace = cell
+    _excess, _lift, v_n, v_h, _error, phase = environment
+    mean, d_averages = averages
+    values = component_moments(cell)
+    v_u = v_x + v_h
+
+    # Back through the moments.
+    d_spread = weight * d_averages[SPEECH_VARIANCE]
+    d_mean = weight * d_averages[SPEECH_MEAN] + 2.0 * d_spread * (values[SPEECH_MEAN] - mean)
+    d_pull_u = weight * (d_averages[CHANNEL_PULL] + 2.0 * values[CHANNEL_PULL] * d_averages[CHANNEL_SQUARE])
+    d_pull_n = weight * (d_averages[NOISE_PULL] + 2.0 * values[NOISE_PULL] * d_averages[NOISE_SQUARE])
+    d_info_u = weight * d_averages[CHANNEL_INFORMATION] - d_spread * v_x * v_x
+    d_info_n = weight * d_averages[NOISE_INFORMATION]
+    d_v_x = d_mean * values[CHANNEL_PULL] + d_spread * (1.0 - 2.0 * v_x * values[CHANNEL_INFORMATION])
+
+    # Back through the last pass.
+    shift, a, pull, precision = trace[len(trace) - 1]
+    d_a, d_pull, d_r, d_s = outputs_adjoint(
+        a, pull, precision, d_pull_u + d_mean * v_x, d_pull_n, d_info_u, d_info_n, d_evidence
+    )
+    d_shift, d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = pass_adjoint(
+        shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, d_r, d_s
+    )
+
+    # The earlier passes count only through the expansion point.
+    for back in tl.static_range(2, len(trace) + 1):
+        shift, a, pull, precision = trace[len(trace) - back]
+        d_a, d_pull, via_u, via_n, kept = next_shift_adjoint(d_shift, a, pull, v_u, v_n, step)
+        to_shift, to_mu_u, to_y, to_v_u, to_v_n, to_error, to_phase = pass_adjoint(
+            shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, 0.0, 0.0
+        )
+        d_shift = to_shift + kept
+        d_mu_u += to_mu_u
+        d_y += to_y
+        d_v_u += to_v_u + via_u
+        d_v_n += to_v_n + via_n
+        d_error += to_error
+        d_phase += to_phase
+    return d_mean + d_mu_u, d_v_x + d_v_u, (d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase)
+
+
+@triton.jit
+def backward_row(
+    row: "Tile", copy: "Tile", model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", sizes: "Tile",
+    like: "Tile", BANDS: tl.constexpr, STRIPS: tl.constexpr, ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
+    SCORES: tl.constexpr,
+) -> "Tile":  # fmt: skip
+    """The gradients that all rows share are added to the given ``copy``, after those of this program's last row."""
+    _frames, _log_weights, _speech, _likelihood, coolness, valid, _shortlist, step = model
     moments, tempered, untempered, _scores = results
     d_moments, d_tempered, d_untempered, d_scores = d_results
     d_frames, d_log_weights, d_speech, d_likelihood, d_coolness = gradients
-    rows, size, width, bands, weight_stride = sizes
-    d_log_weights += copy * (size - weight_stride)
-    d_speech += copy * 2 * size * bands
-    d_likelihood += copy * 2 * bands
-    band = tl.arange(0, BLOCK_D)[None, :]
-    slot = first_slot + tl.arange(0, BLOCK_K)[:, None]
-    in_band = band < bands
-    in_range = slot < width
-    plane = tl.cast(rows, tl.int64) * bands
-    error = tl.load(likelihood + band, in_band, 1.0)
-    phase = tl.load(likelihood + bands + band, in_band, 0.0)
-    cool = tl.load(coolness)
-    sum_mean = tl.zeros((BLOCK_K, BLOCK_D), tl.float32)
-    sum_variance = tl.zeros_like(sum_mean)
-    sum_error = tl.zeros_like(sum_mean)
-    sum_phase = tl.zeros_like(sum_mean)
-    sum_prior = tl.zeros((BLOCK_K, 1), tl.float32)
-    sum_cool = tl.zeros_like(sum_prior)
-    for count in range(row_count):
-        row = first_row + count
-        if tl.load(valid + row, row < rows, 0):
-            here = row * bands + band
-            y, mu_n, v_n, mu_h, v_h = load_frame(frames + here, plane, in_band)
-            component = tl.load(shortlist + row * width + slot, in_range, 0) if LISTED else slot
-            log_prior, mu_x, v_x = load_speech(
-                log_weights + row * weight_stride, speech, component, in_range, band, size, bands
-            )
-            v_u = v_x + v_h
-            evidence, trace = iterate(y - mu_n, mu_x + (mu_h - mu_n), v_u, v_n, error, phase, in_band, step, ITERATIONS)
-            shift, a, pull, precision = trace[ITERATIONS - 1]
-            p = a * pull
-            q = (1.0 - a) * pull
-            info_u = a * a * precision
-            info_n = (1.0 - a) * (1.0 - a) * precision
-            mean = mu_x + v_x * p
-            averages = moments + here
-            d_averages = d_moments + here
-            offset = mean - tl.load(averages + SPEECH_MEAN * plane, in_band, 0.0)
-            spread = v_x * (1.0 - v_x * info_u) + offset * offset
+    rows, size, width, weight_stride = sizes
+    d_log_weights += row * weight_stride + copy * (size - weight_stride)
+    d_speech += copy * 2 * size * BANDS
+    d_likelihood += copy * 2 * BANDS
+    plane = tl.cast(rows, tl.int64) * BANDS
+    first = row * BANDS
+    if tl.load(valid + row):
+        environment = load_environment(row, rows, model, like, BANDS, STRIPS)
+        cool = tl.load(coolness)
+        total = tl.load(tempered + row)
+        raw_total = tl.load(untempered + row)
+        d_total = tl.load(d_tempered + row)
+        d_raw_total = tl.load(d_untempered + row)
+        averages = ()  # type: Tile
+        average_worth = like
+        sums = ()  # type: Tile
+        for strip in tl.static_range(STRIPS):
+            own, worth = _load_averages(moments + first, d_moments + first, plane, strip_bands(strip, like), BANDS)
+            averages += (own,)
+            average_worth += worth
+            sums += ((like, like, like, like, like, like),)
+        d_cool = tl.zeros((like.shape[0], 1), tl.float32)
 
-            # Back through the averages.
-            weight = tl.exp(tl.minimum(log_prior + evidence * cool - tl.load(tempered + row), 0.0))
-            sources = weight, averages, d_averages, plane, in_band
-            excess = tl.zeros_like(mean)
-            d_mean, excess = _through_average(excess, mean, SPEECH_MEAN, sources)
-            d_spread, excess = _through_average(excess, spread, SPEECH_VARIANCE, sources)
-            d_q, excess = _through_average(excess, q, NOISE_PULL, sources)
-            d_square_n, excess = _through_average(excess, q * q, NOISE_SQUARE, sources)
-            d_info_n, excess = _through_average(excess, info_n, NOISE_INFORMATION, sources)
-            d_p, excess = _through_average(excess, p, CHANNEL_PULL, sources)
-            d_square_u, excess = _through_average(excess, p * p, CHANNEL_SQUARE, sources)
-            d_info_u, excess = _through_average(excess, info_u, CHANNEL_INFORMATION, sources)
+        for start in range(0, width, like.shape[0]):
+            slot = start + tl.arange(0, like.shape[0])[:, None]
+            component, log_prior = load_components(row, slot, model, sizes, LISTED)
+            evidence, cells = linearise(component, environment, model, size, like, BANDS, ITERATIONS)
+            advantage = -average_worth
+            for strip in tl.static_range(STRIPS):
+                advantage += _worth(cells[strip], averages[strip])
 
             # Back through both softmaxes, to each component's log prior and log evidence.
-            raw_total = tl.load(untempered + row)
-            d_raw = tl.exp(tl.minimum(log_prior + evidence - raw_total, 0.0)) * tl.load(d_untempered + row)
-            d_weighted = tl.sum(excess, 1, keep_dims=True)
-            d_normaliser = weight * tl.load(d_tempered + row)
-            d_prior = d_weighted + d_normaliser + d_raw
-            d_evidence = (d_weighted + d_normaliser) * cool + d_raw
+            weight = fast_math.exp(tl.minimum(log_prior + evidence * cool - total, 0.0))
+            d_raw = fast_math.exp(tl.minimum(log_prior + evidence - raw_total, 0.0)) * d_raw_total
+            d_weighted = weight * tl.sum(advantage, 1, keep_dims=True)
+            d_logit = d_weighted + weight * d_total
+            d_evidence = d_logit * cool + d_raw
             if SCORES:
-                d_evidence += tl.load(d_scores + row * width + slot, in_range, 0.0)
-            sum_cool += d_weighted * (evidence - raw_total) + d_normaliser * evidence
+                d_evidence += tl.load(d_scores + row * width + slot, slot < width, 0.0)
+            d_cool += d_weighted * (evidence - raw_total) + weight * d_total * evidence
+            tl.atomic_add(d_log_weights + component, d_logit + d_raw, slot < width, sem="relaxed")
 
-            # Back through the last pass.
-            d_mean += 2.0 * d_spread * offset
-            d_p += d_mean * v_x + 2.0 * p * d_square_u
-            d_q += 2.0 * q * d_square_n
-            d_info_u -= d_spread * v_x * v_x
-            d_v_x = d_mean * p + d_spread * (1.0 - 2.0 * v_x * info_u)
-            d_a, d_pull, d_r, d_s = outputs_adjoint(a, pull, precision, d_p, d_q, d_info_u, d_info_n, d_evidence)
-            d_shift, d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = pass_adjoint(
-                shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, d_r, d_s
-            )
-
-            # The earlier passes count only through the expansion point.
-            for back in tl.static_range(2, ITERATIONS + 1):
-                shift, a, pull, precision = trace[ITERATIONS - back]
-                d_a, d_pull, via_u, via_n, kept = next_shift_adjoint(d_shift, a, pull, v_u, v_n, step)
-                to_shift, to_mu_u, to_y, to_v_u, to_v_n, to_error, to_phase = pass_adjoint(
-                    shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, 0.0, 0.0
+            d_means = d_speech + component * BANDS
+            d_variances = d_means + size * BANDS
+            updated = ()  # type: Tile
+            for strip in tl.static_range(STRIPS):
+                d_mu_x, d_v_x, d_row = _cell_adjoint(
+                    _tied(cells[strip], weight), environment[strip], averages[strip], weight, d_evidence, step
                 )
-                d_shift = to_shift + kept
-                d_mu_u += to_mu_u
-                d_y += to_y
-                d_v_u += to_v_u + via_u
-                d_v_n += to_v_n + via_n
-                d_error += to_error
-                d_phase += to_phase
+                band = strip_bands(strip, like)
+                inside = (slot < width) & (band < BANDS)
+                tl.atomic_add(d_means + band, d_mu_x, inside, sem="relaxed")
+                tl.atomic_add(d_variances + band, d_v_x, inside, sem="relaxed")
+                added = ()  # type: Tile
+                for part in tl.static_range(len(d_row)):
+                    added += (sums[strip][part] + d_row[part],)
+                updated += (added,)
+            sums = updated
 
-            target = d_frames + here
-            _add_bands(target + NOISY * plane, d_y, in_band)
-            _add_bands(target + NOISE_MEAN * plane, 0.0 - d_y - d_mu_u, in_band)
-            _add_bands(target + NOISE_VARIANCE * plane, d_v_n, in_band)
-            _add_bands(target + CHANNEL_MEAN * plane, d_mu_u, in_band)
-            _add_bands(target + CHANNEL_VARIANCE * plane, d_v_u, in_band)
-            sum_error += d_error
-            sum_phase += d_phase
-            if LISTED or weight_stride != 0:
-                _add_speech(
-                    d_log_weights + row * weight_stride, d_speech, component, in_range, band, size, bands,
-                    d_prior, d_mean + d_mu_u, d_v_x + d_v_u,
-                )  # fmt: skip
-            else:
-                sum_prior += d_prior
-                sum_mean += d_mean + d_mu_u
-                sum_variance += d_v_x + d_v_u
-        if ORDERED:
-            tl.debug_barrier()
-    if not LISTED and weight_stride == 0:
-        _add_speech(d_log_weights, d_speech, slot, in_range, band, size, bands, sum_prior, sum_mean, sum_variance)
-    _add_bands(d_likelihood + band, sum_error, in_band)
-    _add_bands(d_likelihood + bands + band, sum_phase, in_band)
-    tl.atomic_add(d_coolness + copy, tl.sum(sum_cool), sem="relaxed")
-    if ORDERED:
-        tl.debug_barrier()
+        for strip in tl.static_range(STRIPS):
+            d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = sums[strip]
+            store_bands(d_frames + first + NOISY * plane, strip, d_y, BANDS, False)
+            store_bands(d_frames + first + NOISE_MEAN * plane, strip, 0.0 - d_y - d_mu_u, BANDS, False)
+            store_bands(d_frames + first + NOISE_VARIANCE * plane, strip, d_v_n, BANDS, False)
+            store_bands(d_frames + first + CHANNEL_MEAN * plane, strip, d_mu_u, BANDS, False)
+            store_bands(d_frames + first + CHANNEL_VARIANCE * plane, strip, d_v_u, BANDS, False)
+            store_bands(d_likelihood, strip, d_error, BANDS, True)
+            store_bands(d_likelihood + BANDS, strip, d_phase, BANDS, True)
+        tl.atomic_add(d_coolness + copy, tl.sum(d_cool), sem="relaxed")
+    tl.debug_barrier()
 
 
-@entry_point("rows", "weight_stride", "row_count")
+@entry_point("rows", "weight_stride", "copies")
 def backward_kernel(
-    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", weight_stride: "Tile",
-    dimensions: "Tile", row_count: "Tile", ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
-    BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr, ORDERED: tl.constexpr,
+    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", size: "Tile", width: "Tile",
+    weight_stride: "Tile", copies: "Tile", SLOTS: tl.constexpr, LANES: tl.constexpr, BANDS: tl.constexpr,
+    STRIPS: tl.constexpr, ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr,
 ) -> "Tile":  # fmt: skip
-    """With ``ORDERED``, no two programs add to one address: each has its own rows, and its own copy of the rest."""
-    size, width, bands = dimensions
-    sizes = rows, size, width, bands, weight_stride
-    part = tl.program_id(0).to(tl.int64)
-    for first_slot in range(tl.program_id(1) * BLOCK_K, width, tl.num_programs(1) * BLOCK_K):
-        backward_tile(
-            part * row_count, row_count, first_slot, part if ORDERED else 0, model, results, d_results, gradients,
-            sizes, ITERATIONS, LISTED, SCORES, BLOCK_K, BLOCK_D, ORDERED,
+    program = tl.program_id(0).to(tl.int64)
+    like = tl.zeros((SLOTS, LANES), tl.float32)
+    sizes = rows, size, width, weight_stride
+    for row in range(program, rows, tl.num_programs(0)):
+        backward_row(
+            row, program % copies, model, results, d_results, gradients, sizes, like,
+            BANDS, STRIPS, ITERATIONS, LISTED, SCORES,
         )  # fmt: skip

@@ -1,9 +1,17 @@
-"""Algonquin's passes over a tile of (components, bands), which both CUDA kernels make."""
+"""Algonquin's passes over one row, which both CUDA kernels make.
+
+A tile is ``(components, lanes)``, with one cell for each thread. The bands are cut into ``STRIPS`` strips as wide as the
+lanes, and what differs by strip is a tuple of tiles. So 40 bands fill five strips of eight and waste no lane, and a
+thread pays for a component's softmax once in several cells.
+"""
+
+import math
 
 import triton
 import triton.language as tl
 
 from torch_robust.kernels.algonquin import cell, layout
+from torch_robust.kernels.runtime import fast_math
 from torch_robust.kernels.runtime.cuda import shared
 from torch_robust.kernels.runtime.tiled import Tile
 
@@ -24,47 +32,110 @@ NOISE_INFORMATION = tl.constexpr(layout.NOISE_INFORMATION)
 CHANNEL_PULL = tl.constexpr(layout.CHANNEL_PULL)
 CHANNEL_SQUARE = tl.constexpr(layout.CHANNEL_SQUARE)
 CHANNEL_INFORMATION = tl.constexpr(layout.CHANNEL_INFORMATION)
+MOMENTS = tl.constexpr(len(layout.Moments._fields))
+LOG_2PI = tl.constexpr(math.log(2 * math.pi))
 
 
 @triton.jit
-def load_frame(frames: "Tile", plane: "Tile", in_band: "Tile") -> "Tile":
-    y = tl.load(frames + NOISY * plane, in_band, 0.0)
-    mu_n = tl.load(frames + NOISE_MEAN * plane, in_band, 0.0)
-    v_n = tl.load(frames + NOISE_VARIANCE * plane, in_band, 1.0)
-    mu_h = tl.load(frames + CHANNEL_MEAN * plane, in_band, 0.0)
-    v_h = tl.load(frames + CHANNEL_VARIANCE * plane, in_band, 0.0)
-    return y, mu_n, v_n, mu_h, v_h
+def strip_bands(strip: tl.constexpr, like: "Tile") -> "Tile":
+    return strip * like.shape[1] + tl.arange(0, like.shape[1])[None, :] + tl.zeros(like.shape, tl.int32)
 
 
 @triton.jit
-def load_speech(
-    log_weights: "Tile", speech: "Tile", component: "Tile", valid: "Tile", band: "Tile", size: "Tile", bands: "Tile"
+def load_environment(
+    row: "Tile", rows: "Tile", model: "Tile", like: "Tile", BANDS: tl.constexpr, STRIPS: tl.constexpr
 ) -> "Tile":
-    cells = speech + component * bands + band
-    inside = valid & (band < bands)
-    log_prior = tl.load(log_weights + component, valid, -1e30)
-    mu_x = tl.load(cells, inside, 0.0)
-    v_x = tl.load(cells + size * bands, inside, 1.0)
-    return log_prior, mu_x, v_x
+    """For each strip: y - mu_n, mu_h - mu_n, v_n, v_h, and the error and phase variance."""
+    frames, _log_weights, _speech, likelihood, _coolness, _valid, _shortlist, _step = model
+    plane = tl.cast(rows, tl.int64) * BANDS
+    environment = ()  # type: Tile
+    for strip in tl.static_range(STRIPS):
+        band = strip_bands(strip, like)
+        in_band = band < BANDS
+        here = frames + row * BANDS + band
+        mu_n = tl.load(here + NOISE_MEAN * plane, in_band, 0.0)
+        excess = tl.load(here + NOISY * plane, in_band, 0.0) - mu_n
+        lift = tl.load(here + CHANNEL_MEAN * plane, in_band, 0.0) - mu_n
+        v_n = tl.load(here + NOISE_VARIANCE * plane, in_band, 1.0)
+        v_h = tl.load(here + CHANNEL_VARIANCE * plane, in_band, 0.0)
+        error = tl.load(likelihood + band, in_band, 1.0)
+        phase = tl.load(likelihood + BANDS + band, in_band, 0.0)
+        environment += ((excess, lift, v_n, v_h, error, phase),)
+    return environment
 
 
 @triton.jit
-def iterate(
-    excess: "Tile", gap: "Tile", v_u: "Tile", v_n: "Tile", error: "Tile", phase: "Tile", in_band: "Tile",
-    step: "Tile", ITERATIONS: tl.constexpr,
-) -> "Tile":  # fmt: skip
-    """Each component's log evidence, and (shift, a, pull, precision) of every pass."""
+def load_components(row: "Tile", slot: "Tile", model: "Tile", sizes: "Tile", LISTED: tl.constexpr) -> "Tile":
+    """The components in some slots, and their log priors. Beyond its end, the last one repeats without weight."""
+    _frames, log_weights, _speech, _likelihood, _coolness, _valid, shortlist, _step = model
+    _rows, _size, width, weight_stride = sizes
+    component = tl.minimum(slot, width - 1)
+    if LISTED:
+        component = tl.load(shortlist + row * width + component).to(tl.int32)
+    return component, tl.load(log_weights + row * weight_stride + component, slot < width, -1e30)
+
+
+@triton.jit
+def _iterate(mu_x: "Tile", v_x: "Tile", environment: "Tile", step: "Tile", ITERATIONS: tl.constexpr) -> "Tile":
+    """r² / S + log S of the last pass, and (shift, a, pull, precision) of every pass."""
+    excess, lift, v_n, v_h, error, phase = environment
+    gap = mu_x + lift
+    v_u = v_x + v_h
     shift = tl.zeros_like(gap)
     trace = ()  # type: Tile
-    for _ in tl.static_range(ITERATIONS):
-        point = gap + shift
-        ratio = tl.exp(-tl.abs(point))
-        a = tl.where(point > 0, 1.0, ratio) / (1.0 + ratio)
-        residual = excess - tl.maximum(point, 0.0) - tl.log(1.0 + ratio) + a * shift
+    for iteration in tl.static_range(ITERATIONS):
+        point = gap + shift if iteration else gap
+        ratio = fast_math.exp(-tl.abs(point))
+        a = tl.where(point > 0, 1.0, ratio) * fast_math.reciprocal(1.0 + ratio)
+        residual = excess - tl.maximum(point, 0.0) - fast_math.log(1.0 + ratio) + a * shift
         variance = residual_variance(a, v_u, v_n, error, phase)
-        precision = 1.0 / variance
+        precision = fast_math.reciprocal(variance)
         pull = residual * precision
-        trace = trace + ((shift, a, pull, precision),)  # noqa: RUF005 - Triton has no starred items
+        trace += ((shift, a, pull, precision),)
         shift = next_shift(shift, a, pull, v_u, v_n, step)
-    terms = tl.where(in_band, residual * pull + tl.log(variance) + 1.8378770664093453, 0.0)
-    return -0.5 * tl.sum(terms, 1, keep_dims=True), trace
+    return residual * pull + fast_math.log(variance), trace
+
+
+@triton.jit
+def linearise(
+    component: "Tile", environment: "Tile", model: "Tile", size: "Tile", like: "Tile", BANDS: tl.constexpr,
+    ITERATIONS: tl.constexpr,
+) -> "Tile":  # fmt: skip
+    """Each component's log evidence and, for each strip, mu_x, v_x and the trace of the passes."""
+    _frames, _log_weights, speech, _likelihood, _coolness, _valid, _shortlist, step = model
+    means = speech + component * BANDS
+    variances = means + size * BANDS
+    total = like
+    cells = ()  # type: Tile
+    for strip in tl.static_range(len(environment)):
+        band = strip_bands(strip, like)
+        mu_x = tl.load(means + band, band < BANDS, 0.0)
+        v_x = tl.load(variances + band, band < BANDS, 1.0)
+        terms, trace = _iterate(mu_x, v_x, environment[strip], step, ITERATIONS)
+        total += tl.where(band < BANDS, terms, 0.0)
+        cells += ((mu_x, v_x, trace),)
+    return -0.5 * (tl.sum(total, 1, keep_dims=True) + BANDS * LOG_2PI), cells
+
+
+@triton.jit
+def component_moments(cell: "Tile") -> "Tile":
+    """One component's part in each of the ``layout.Moments``."""
+    mu_x, v_x, trace = cell
+    _shift, a, pull, precision = trace[len(trace) - 1]
+    b = 1.0 - a
+    pull_u = a * pull
+    pull_n = b * pull
+    info_u = a * a * precision
+    info_n = b * b * precision
+    variance = v_x * (1.0 - v_x * info_u)
+    return mu_x + v_x * pull_u, variance, pull_n, pull_n * pull_n, info_n, pull_u, pull_u * pull_u, info_u
+
+
+@triton.jit
+def store_bands(target: "Tile", strip: tl.constexpr, tile: "Tile", BANDS: tl.constexpr, ADD: tl.constexpr) -> "Tile":
+    """Write a tile's sum over its components to a strip of ``target``, or add it."""
+    band = strip * tile.shape[1] + tl.arange(0, tile.shape[1])
+    if ADD:
+        tl.atomic_add(target + band, tl.sum(tile, 0), band < BANDS, sem="relaxed")
+    else:
+        tl.store(target + band, tl.sum(tile, 0), band < BANDS)

@@ -1,5 +1,6 @@
 """Helpers for the Triton kernels."""
 
+import functools
 import logging
 import threading
 from collections.abc import Callable
@@ -23,9 +24,15 @@ def entry_point(*varying: str) -> Callable[[Callable[..., Any]], Any]:
         kernel = triton.jit(function, do_not_specialize=varying)
         if hasattr(kernel, "_do_compile"):  # The interpreter has none.
             kernel._do_compile = _with_notice(kernel._do_compile)
+            kernel.run = functools.partial(_run_fused, kernel)
         return kernel
 
     return decorate
+
+
+def _run_fused(kernel: Any, *arguments: Any, **settings: Any) -> Any:
+    """With multiply-adds, which Triton 3.9 wants to be asked for."""
+    return triton.JITFunction.run(kernel, *arguments, enable_fp_fusion=True, **settings)
 
 
 def _with_notice(compile_kernel: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_robust.kernels.algonquin import cuda as algonquin_cuda
 from torch_robust.kernels.algonquin import layout as algonquin
-from torch_robust.kernels.algonquin.cuda_backward import backward_tile
+from torch_robust.kernels.algonquin.cuda_backward import backward_row
 from torch_robust.kernels.algonquin.cuda_forward import forward_row
 from torch_robust.kernels.algonquin.cuda_passes import (
     NOISE_INFORMATION,
@@ -87,15 +87,16 @@ def _accumulated(
 
 @entry_point("rows", "weight_stride", "time", "position", "blocks")
 def forward_kernel(
-    model: "Tile", results: "Tile", rows: "Tile", weight_stride: "Tile", dimensions: "Tile", counted: "Tile",
-    states: "Tile", time: "Tile", position: "Tile", block: "Tile", blocks: "Tile",
-    log_forgetting: "Tile", floor: "Tile",
-    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    model: "Tile", results: "Tile", rows: "Tile", size: "Tile", width: "Tile", weight_stride: "Tile", counted: "Tile",
+    states: "Tile", time: "Tile", position: "Tile", block: "Tile", blocks: "Tile", log_forgetting: "Tile",
+    floor: "Tile", SLOTS: tl.constexpr, LANES: tl.constexpr, BANDS: tl.constexpr, STRIPS: tl.constexpr,
+    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     planes, _log_weights, _speech, _likelihood, _coolness, _valid, _shortlist, _step = model
     moments, _tempered, _untempered, _scores = results
-    size, width, bands = dimensions
-    sizes = rows, size, width, bands, weight_stride
+    bands = tl.cast(BANDS, tl.int32)
+    like = tl.zeros((SLOTS, LANES), tl.float32)
+    sizes = rows, size, width, weight_stride
     schedule = time, position, block, blocks
     band = tl.arange(0, BLOCK_D)
     plane = tl.cast(rows, tl.int64) * bands
@@ -106,7 +107,7 @@ def forward_kernel(
             tl.store(planes + NOISE_MEAN * plane + row * bands + band, mean, band < bands)
             tl.store(planes + NOISE_VARIANCE * plane + row * bands + band, variance, band < bands)
             tl.debug_barrier()
-            forward_row(row, model, results, sizes, ITERATIONS, LISTED, SCORES, BLOCK_K, BLOCK_D)
+            forward_row(row, model, results, sizes, like, BANDS, STRIPS, ITERATIONS, LISTED, SCORES)
         tl.debug_barrier()
         frames, first, second = _accumulated(variance, sums, moments, counted, start, end, band, bands, plane)
         if finished:
@@ -126,17 +127,19 @@ def _add(target: "Tile", value: "Tile", real: "Tile") -> "Tile":
 
 @entry_point("rows", "weight_stride", "time", "position", "blocks")
 def backward_kernel(
-    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", weight_stride: "Tile",
-    dimensions: "Tile", counted: "Tile", states: "Tile", d_states: "Tile", d_start: "Tile", time: "Tile",
-    position: "Tile", block: "Tile", blocks: "Tile", log_forgetting: "Tile", floor: "Tile",
-    ITERATIONS: tl.constexpr, LISTED: tl.constexpr, SCORES: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
+    model: "Tile", results: "Tile", d_results: "Tile", gradients: "Tile", rows: "Tile", size: "Tile", width: "Tile",
+    weight_stride: "Tile", counted: "Tile", states: "Tile", d_states: "Tile", d_start: "Tile", time: "Tile",
+    position: "Tile", block: "Tile", blocks: "Tile", log_forgetting: "Tile", floor: "Tile", SLOTS: tl.constexpr,
+    LANES: tl.constexpr, BANDS: tl.constexpr, STRIPS: tl.constexpr, ITERATIONS: tl.constexpr, LISTED: tl.constexpr,
+    SCORES: tl.constexpr, BLOCK_D: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """Each utterance has its own copy of the shared gradients, so the result repeats exactly."""
     moments, _tempered, _untempered, _scores = results
     d_moments, _d_tempered, _d_untempered, _d_scores = d_results
     d_planes, _d_log_weights, _d_speech, _d_likelihood, _d_coolness = gradients
-    size, width, bands = dimensions
-    sizes = rows, size, width, bands, weight_stride
+    bands = tl.cast(BANDS, tl.int32)
+    like = tl.zeros((SLOTS, LANES), tl.float32)
+    sizes = rows, size, width, weight_stride
     schedule = time, position, block, blocks
     band = tl.arange(0, BLOCK_D)
     real = band < bands
@@ -165,12 +168,11 @@ def backward_kernel(
             _add(d_moments + NOISE_SQUARE * plane + here, d_square, real)
             _add(d_moments + NOISE_INFORMATION * plane + here, -d_square, real)
         tl.debug_barrier()
-        for first_slot in range(0, width, BLOCK_K):
-            backward_tile(
-                start, end - start, first_slot, tl.program_id(0).to(tl.int64), model, results, d_results, gradients,
-                sizes, ITERATIONS, LISTED, SCORES, BLOCK_K, BLOCK_D, True,
-            )  # fmt: skip
         for row in range(start, end):
+            backward_row(
+                row, tl.program_id(0).to(tl.int64), model, results, d_results, gradients, sizes, like,
+                BANDS, STRIPS, ITERATIONS, LISTED, SCORES,
+            )  # fmt: skip
             d_mean += tl.load(d_planes + NOISE_MEAN * plane + row * bands + band, real, 0.0)
             d_variance += tl.load(d_planes + NOISE_VARIANCE * plane + row * bands + band, real, 0.0)
         given_mean, given_variance, given_sums = _load_state(d_states, index, band, bands)
@@ -198,6 +200,7 @@ def _settings(arguments: Arguments, rows: algonquin.Arguments, outputs: Outputs)
         "blocks": layout.block_count(arguments),
         "log_forgetting": arguments.log_forgetting,
         "floor": arguments.floor,
+        "BLOCK_D": triton.next_power_of_2(arguments.noisy.shape[2]),
         "num_stages": 1,  # Triton then moves no load ahead of the store that it depends on.
     }
 
