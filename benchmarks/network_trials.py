@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm, logsigmoid, scaled_dot_product_attention
 
 from torch_robust import RobustFrontEnd
+from torch_robust._utils.padding import zero_extended
 from torch_robust.data.noises import seeded
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.experiments.feeding import room_scenes, scenes
@@ -25,13 +26,14 @@ from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.fitting.spectral_objectives import SpectralObjective
 from torch_robust.features.spectra import BANDS
 from torch_robust.frontends.cells import infer_speech, proposed_priors
-from torch_robust.frontends.history import History, zero_extended
+from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import inputs
 from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
 from torch_robust.frontends.networks.layers import PATCH, from_patches, patches
 from torch_robust.frontends.networks.recurrent import Recurrence, RecurrentNetwork
-from torch_robust.frontends.recurrence import SLOWEST_DECAY, scan
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner
+from torch_robust.kernels.scan.layout import SLOWEST_DECAY
+from torch_robust.kernels.scan.reference import recur
 
 BATCH = 8
 DEV_PARTS = {"close": slice(0, 12), "rooms": slice(12, 18), "quiet": slice(18, 20)}  # In batches.
@@ -98,7 +100,7 @@ class LateReverberation(_FromGeneral):
         outputs = from_patches(self.last(local)).float()
         share, decay = from_patches(self.room(local)).float().unbind(2)
         speech_power = zero_extended((self.speech(outputs) + log_power).exp(), 3, 0)[:, :-3]
-        late = scan(SLOWEST_DECAY * decay.sigmoid(), (share - 3).sigmoid() * speech_power)
+        late = recur(SLOWEST_DECAY * decay.sigmoid(), (share - 3).sigmoid() * speech_power)
         speech, noise, *variances = outputs.unbind(2)
         # Noise and reverberation add in power, and their sum is bounded by the observation, as the noise alone was.
         total = torch.logaddexp(2 * logsigmoid(noise), (late + inputs.SILENCE).log() - log_power).clamp_max(-1e-3)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History, moving_maximum, moving_sum
+from torch_robust.frontends.history import History, moving_maximum, moving_mean
 from torch_robust.frontends.networks.inputs import input_features
 
 
@@ -44,9 +44,9 @@ def test_bands_average_the_bins_that_they_are_spread_over():
 
 
 @given(st.sampled_from([1, 2, 8, 64]), st.integers(0, 9))
-def test_moving_sums_and_maxima(span, extra):
+def test_moving_means_and_maxima(span, extra):
     frames = torch.randn(2, span + extra, 3)
-    torch.testing.assert_close(moving_sum(frames, span), frames.unfold(1, span, 1).sum(-1))
+    torch.testing.assert_close(moving_mean(frames, span), frames.unfold(1, span, 1).mean(-1))
     assert torch.equal(moving_maximum(frames, span), frames.unfold(1, span, 1).amax(-1))
 
 

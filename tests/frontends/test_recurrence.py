@@ -5,8 +5,9 @@ import torch
 
 from tests.helpers import snr_db
 from torch_robust import MelFrontEnd, RobustFrontEnd
-from torch_robust.frontends import recurrence
 from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.kernels.scan import reference as recurrence
+from torch_robust.kernels.scan.layout import SLOWEST_DECAY
 
 
 def explicit(decay, drive):
@@ -35,7 +36,7 @@ def test_both_scans_solve_the_recurrence_in_both_directions(scan, frames):
 
 
 def test_doubling_reaches_as_far_as_the_slowest_decay():
-    decay = torch.full((1, 5000), recurrence.SLOWEST_DECAY, dtype=torch.float64)
+    decay = torch.full((1, 5000), SLOWEST_DECAY, dtype=torch.float64)
     assert float(recurrence._by_doubling(decay, 1 - decay, False)[0, -1]) == pytest.approx(1, abs=1e-8)
 
 

@@ -30,6 +30,13 @@ SMALL = {
     "cepstral_algonquin": [{"time": 3}, {"iterations": 1}, {"time": 1, "components": 1, "size": 1}],
     "viterbi": [{"time": 19}, {"time": 2}, {"time": 1, "chains": 1}],
     "markov": [{"time": 4}, {"time": 5, "states": 3, "dtype": torch.float64}, {"time": 1, "states": 1}],
+    "scan": [
+        {"time": 35, "positions": 2, "channels": 6, "both_ways": True},
+        {"time": 16, "positions": 1, "channels": 34},
+        {"time": 33, "positions": 1, "channels": 3, "gated": False},
+        {"time": 3, "positions": 2, "channels": 4, "gated": False, "both_ways": True},
+        {"time": 1, "positions": 1, "channels": 1},
+    ],
     "active_set_search": [{"problems": 5}, {"problems": 1, "cells": 1}],
     "segment_filter": [
         {"length": 2, "states": 3, "size": 3, "iterations": 1, "models": 1},
@@ -40,7 +47,7 @@ SMALL = {
     "slds_smoother": [{"time": 3}, {"time": 2, "states": 5, "hidden": 7, "correct": False}, {"time": 1, "states": 1}],
 }
 CASES = [(name, sizes) for name, options in SMALL.items() for sizes in options]
-ON_CUDA = [name for name, example in EXAMPLES.items() if example.on_cuda]
+ON_CUDA = [name for name, example in EXAMPLES.items() if "triton" in example.backends]
 
 
 def assert_agree(name, arguments, backend, device="cpu"):
@@ -59,8 +66,8 @@ def test_every_op_has_an_example():
 @pytest.mark.parametrize(("backend", "device"), TARGETS)
 @pytest.mark.parametrize(("name", "sizes"), CASES)
 def test_values_and_gradients_match_the_reference(name, sizes, backend, device):
-    if backend == "triton" and name not in ON_CUDA:
-        pytest.skip("has a CPU kernel only")
+    if backend not in EXAMPLES[name].backends:
+        pytest.skip(f"has no {backend} kernel")
     assert_agree(name, EXAMPLES[name].arguments(**sizes), backend, device)
 
 
@@ -95,7 +102,7 @@ def test_values_and_gradients_of_two_programs_meet_only_if_order_is_free(ordered
     torch.use_deterministic_algorithms(ordered)
     arguments = EXAMPLES["algonquin"].arguments(rows=35, components=11)
     run_passes(EXAMPLES["algonquin"], arguments._replace(valid=torch.arange(35) % 32 == 0), "triton", "cpu")
-    assert max(map(len, writers.values())) == (1 if ordered else 4)
+    assert max(map(len, writers.values())) == (1 if ordered else 2)
 
 
 @pytest.mark.slow

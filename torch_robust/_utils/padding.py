@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
-from torch_robust._utils.exporting import exporting_to_onnx
+from torch_robust._utils.exporting import exporting, exporting_to_onnx
 from torch_robust._utils.precision import widened
 
 
@@ -76,6 +76,16 @@ def neighbours(frames: Tensor, valid: Tensor, reach: int) -> Tensor:
     index = torch.minimum(steps, valid.sum(1, keepdim=True) - 1).clamp_min(0)
     extended = frames.gather(1, index[..., None].expand(batch, -1, size))
     return torch.stack([extended[:, shift : shift + time] for shift in range(2 * reach + 1)], 2)
+
+
+def zero_extended(frames: Tensor, before: int, after: int) -> Tensor:
+    return torch.nn.functional.pad(frames, (0, 0) * (frames.dim() - 2) + (before, after))
+
+
+def is_one_frame(frames: Tensor, before: int = 0) -> bool:
+    """Whether a stream's short cut applies. A graph that must serve all lengths takes none."""
+    is_fixed = not torch.compiler.is_compiling() or (exporting() and isinstance(frames.shape[1], int))
+    return is_fixed and frames.shape[1] == before + 1
 
 
 def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

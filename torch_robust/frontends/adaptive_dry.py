@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust.frontends.history import History, is_one_frame
+from torch_robust._utils.padding import is_one_frame
+from torch_robust.frontends.history import History
 from torch_robust.frontends.networks.inputs import SILENCE
-from torch_robust.frontends.recurrence import continued_scan, scan
+from torch_robust.frontends.recurrence import running_average, two_sided_averages
 
 _DECAY = 0.98  # For each hop, so powers are averaged over a second.
 _KNEE = 15 * math.log(10) / 10  # 15 dB. From there, dry grows tenfold in every 5 dB.
@@ -31,12 +32,11 @@ def _log_snr(cleaned: Tensor, noisy: Tensor, history: History | None) -> Tensor:
     """
     parts = torch.stack([cleaned, noisy - cleaned], 2)
     emphasised = parts[..., 1:] - parts[..., :-1]
-    drive = (1 - _DECAY) * torch.stack([parts.square().mean(-1), emphasised.square().mean(-1)], -1)
-    decay = torch.full_like(drive, _DECAY)
+    by_hop = torch.stack([parts.square().mean(-1), emphasised.square().mean(-1)], -1)
     if history is None:
-        powers = scan(decay, drive) + scan(decay, drive, reverse=True)
+        powers = torch.add(*two_sided_averages(by_hop, _DECAY))
     else:
-        powers = continued_scan("powers", decay, drive, history)
+        powers = running_average("powers", by_hop, _DECAY, history)
     kept, removed = (powers + SILENCE).log().unbind(2)
     return (kept - removed).amin(-1)
 

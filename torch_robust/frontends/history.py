@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, max_pool2d
 
-from torch_robust._utils.exporting import exporting
+from torch_robust._utils.padding import is_one_frame, zero_extended
 
 
 class History:
@@ -50,30 +50,16 @@ def within(history: History | None, name: str) -> History | None:
     return None if history is None else history.within(name)
 
 
-def zero_extended(frames: Tensor, before: int, after: int) -> Tensor:
-    return pad(frames, (0, 0) * (frames.dim() - 2) + (before, after))
+def _pooled(pool: Callable[..., Tensor], frames: Tensor, span: int) -> Tensor:
+    """Over time, as an image whose channels lie innermost in memory, which is the fast layout."""
+    return pool(frames[:, None].permute(0, 3, 1, 2), (1, span), 1).permute(0, 2, 3, 1).squeeze(1)
 
 
-def is_one_frame(frames: Tensor, before: int = 0) -> bool:
-    """Whether a stream's short cut applies. A graph that must serve all lengths takes none."""
-    is_fixed = not torch.compiler.is_compiling() or (exporting() and isinstance(frames.shape[1], int))
-    return is_fixed and frames.shape[1] == before + 1
-
-
-def _moving(pairwise: Callable[..., Tensor], reduce: Callable[..., Tensor], frames: Tensor, span: int) -> Tensor:
-    if is_one_frame(frames, before=span - 1):
-        return reduce(frames, 1, keepdim=True)
-    for doubling in range(span.bit_length() - 1):
-        step = 1 << doubling
-        frames = pairwise(frames[:, :-step], frames[:, step:])
-    return frames
-
-
-def moving_sum(frames: Tensor, span: int) -> Tensor:
-    """Over each ``span`` frames in a row, a power of two. Unlike a cumulative sum, it never loses precision."""
-    return _moving(torch.add, torch.sum, frames, span)
+def moving_mean(frames: Tensor, span: int) -> Tensor:
+    """Of each ``span`` frames in a row of ``(batch, time, size)``. Unlike a cumulative sum, it loses no precision."""
+    return frames.mean(1, keepdim=True) if is_one_frame(frames, before=span - 1) else _pooled(avg_pool2d, frames, span)
 
 
 def moving_maximum(frames: Tensor, span: int) -> Tensor:
-    """Over each ``span`` frames in a row, a power of two."""
-    return _moving(torch.maximum, torch.amax, frames, span)
+    """Likewise."""
+    return frames.amax(1, keepdim=True) if is_one_frame(frames, before=span - 1) else _pooled(max_pool2d, frames, span)

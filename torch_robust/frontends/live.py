@@ -22,7 +22,7 @@ from torch_robust.frontends.loading import RECOMMENDED_LIVE, load_front_end, nam
 
 def _cached_graph(folder: Path, description: bytes, sample_rate: int) -> bytes:
     """A file ends in its own checksum, and one that is damaged is made again."""
-    key = fingerprint(source_digest("frontends", "features"), description)[:24]
+    key = fingerprint(source_digest("frontends", "features", "kernels/scan"), description)[:24]
     path = Path(pooch.os_cache("torch_robust")) / "steps" / f"{key}-{sample_rate}"
     with contextlib.suppress(OSError):
         content = path.read_bytes()

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import masked, valid_steps, zero_extended
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.cells import infer_speech, proposed_priors
-from torch_robust.frontends.history import History, moving_maximum, zero_extended
+from torch_robust.frontends.history import History, moving_maximum
 from torch_robust.frontends.networks.convolutional import MelNetwork
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
 from torch_robust.mixtures import Estimate

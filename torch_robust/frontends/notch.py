@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History
 from torch_robust.frontends.networks.inputs import SILENCE
-from torch_robust.frontends.recurrence import continued_scan, scan
+from torch_robust.frontends.recurrence import running_average, two_sided_averages
 
 _KILOHERTZ = 40  # Bins.
 _DECAY = 1 - 1 / 16  # A fricative is too short to raise the average by the margin.
@@ -21,10 +21,8 @@ def notch_gain(spectra: Tensor, history: History | None) -> Tensor:
     first = stft.BINS + 1
     log_power = (stft.power(spectra[..., first - _KILOHERTZ :]) + SILENCE).log()
     excess = log_power[..., _KILOHERTZ:] - log_power[..., :_KILOHERTZ].mean(-1, keepdim=True)
-    decay = torch.full_like(excess, _DECAY)
-    drive = (1 - _DECAY) * excess
     if history is None:
-        average = scan(decay, drive).maximum(scan(decay, drive, reverse=True))
+        average = torch.maximum(*two_sided_averages(excess, _DECAY))
     else:
-        average = continued_scan("notch", decay, drive, history)
+        average = running_average("notch", excess, _DECAY, history)
     return (-(average - _MARGIN).relu() / 2).exp()

@@ -1,69 +1,34 @@
-"""The first-order recurrence ``state[t] = decay[t] * state[t - 1] + drive[t]`` along the second axis."""
-
-from typing import Any
+"""Running averages along the second axis, of a whole recording or of a stream."""
 
 import torch
 from torch import Tensor
 
-from torch_robust.frontends.history import History, is_one_frame, zero_extended
-
-SLOWEST_DECAY = 0.99
-"""No decay may exceed this. A state so forgets within seconds, and a stream cannot drift."""
-_DOUBLINGS = 11  # They span 2048 frames, after which the slowest decay has left 1e-9.
+from torch_robust.frontends.history import History
+from torch_robust.kernels.scan.layout import SLOWEST_DECAY, Arguments, new_state
+from torch_robust.kernels.scan.op import scan
 
 
-def _earlier(frames: Tensor, step: int, reverse: bool) -> Tensor:
-    """Each frame's predecessor ``step`` frames away, or zero."""
-    if reverse:
-        return zero_extended(frames, 0, step)[:, step:]
-    return zero_extended(frames, step, 0)[:, :-step]
+def _scanned(
+    name: str, inputs: Tensor, mask: Tensor | None, decay: float, gated: bool, history: History | None
+) -> Tensor:
+    before = None if history is None else history.recall(name)
+    start = new_state(inputs, gated, 0) if before is None else before
+    outputs, last = scan(Arguments(inputs, start, mask, decay, gated, both_ways=history is None))
+    if history is not None:
+        history.keep(name, last)
+    return outputs
 
 
-class _Sequential(torch.autograd.Function):
-    """A loop over the frames, which touches each value once. On a CPU that is the fastest way."""
-
-    @staticmethod
-    def forward(ctx: Any, decay: Tensor, drive: Tensor, reverse: bool) -> Tensor:
-        states = drive.clone()
-        order = slice(None, None, -1 if reverse else 1)
-        frames = states.unbind(1)[order]
-        for before, frame, factor in zip(frames, frames[1:], decay.unbind(1)[order][1:], strict=False):
-            frame.addcmul_(factor, before)
-        ctx.reverse = reverse
-        ctx.save_for_backward(decay, states)
-        return states
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        decay, states = ctx.saved_tensors
-        backwards = not ctx.reverse
-        total = _Sequential.apply(_earlier(decay, 1, backwards), gradient, backwards)
-        return total * _earlier(states, 1, ctx.reverse), total, None
+def running_average(name: str, values: Tensor, decay: float, history: History) -> Tensor:
+    """Of the frames so far, going on from the state that ``history`` keeps under ``name``."""
+    return _scanned(name, values, None, decay, False, history)
 
 
-def _by_doubling(decay: Tensor, drive: Tensor, reverse: bool) -> Tensor:
-    """The parallel scan of Hillis and Steele (1986). Its operations are few, and the same for every length."""
-    for doubling in range(_DOUBLINGS):
-        drive = drive.addcmul(decay, _earlier(drive, 1 << doubling, reverse))
-        decay = decay * _earlier(decay, 1 << doubling, reverse)
-    return drive
+def two_sided_averages(values: Tensor, decay: float) -> tuple[Tensor, ...]:
+    """That of the frames so far, and that of the frames still to come."""
+    return _scanned("", torch.cat([values, values], -1), None, decay, False, None).chunk(2, -1)
 
 
-def scan(decay: Tensor, drive: Tensor, *, reverse: bool = False) -> Tensor:
-    """Every state, starting from zero. With ``reverse``, time runs from the last frame to the first."""
-    if drive.device.type == "cpu" and not torch.compiler.is_compiling():
-        return _Sequential.apply(decay, drive, reverse)
-    return _by_doubling(decay, drive, reverse)
-
-
-def continued_scan(name: str, decay: Tensor, drive: Tensor, history: History) -> Tensor:
-    """``scan``, starting from the state that ``history`` keeps under ``name``."""
-    before = history.recall(name)
-    if before is None:
-        states = scan(decay, drive)
-    elif is_one_frame(drive):
-        states = drive.addcmul(decay, before)
-    else:
-        states = scan(zero_extended(decay, 1, 0), torch.cat([before, drive], 1))[:, 1:]
-    history.keep(name, states if is_one_frame(drive) else states[:, -1:].clone())
-    return states
+def gated_averages(projections: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    """From logits, values and gates on the last axis. With no history to keep, half of the channels run backwards."""
+    return _scanned("state", projections, mask if history is None else None, SLOWEST_DECAY, True, history)

@@ -19,17 +19,14 @@ class Pass(NamedTuple):
     seconds: float
 
 
-def _is_float(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point()
-
-
 def on_device(arguments: Any, device: str, tracked: bool) -> Any:
-    def moved(value: Any) -> Any:
+    def moved(name: str, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        return value.detach().to(device, copy=True).requires_grad_(tracked and _is_float(value))
+        has_gradient = tracked and value.is_floating_point() and name != "mask"
+        return value.detach().to(device, copy=True).requires_grad_(has_gradient)
 
-    return arguments._make(moved(value) for value in arguments)
+    return arguments._make(moved(*field) for field in arguments._asdict().items())
 
 
 def run_passes(example: Example, arguments: Any, backend: str, device: str) -> list[Pass]:
@@ -45,7 +42,7 @@ def run_passes(example: Example, arguments: Any, backend: str, device: str) -> l
         generator = torch.Generator().manual_seed(0)
         tracked = [output for output in outputs if output.requires_grad]
         d_outputs = [torch.randn(output.shape, generator=generator).to(output) for output in tracked]
-        inputs = [value for value in arguments if _is_float(value)]
+        inputs = [value for value in arguments if isinstance(value, Tensor) and value.requires_grad]
         start = time.perf_counter()
         gradients = torch.autograd.grad(tracked, inputs, d_outputs, materialize_grads=True)
         passes.append(Pass([gradient.cpu() for gradient in gradients], time.perf_counter() - start))

@@ -17,6 +17,8 @@ from torch_robust.kernels.chain import layout as chain
 from torch_robust.kernels.chain import op as chain_op
 from torch_robust.kernels.markov import layout as markov
 from torch_robust.kernels.markov import op as markov_op
+from torch_robust.kernels.scan import layout as scan
+from torch_robust.kernels.scan import op as scan_op
 from torch_robust.kernels.segment import layout as segment
 from torch_robust.kernels.segment import op as segment_op
 from torch_robust.kernels.slds import layout as slds
@@ -32,8 +34,8 @@ class Example(NamedTuple):
     """Draws them on the CPU. Its keywords are sizes and settings."""
     differentiable: bool = True
     """Whether it has a backward kernel."""
-    on_cuda: bool = True
-    """Whether it has kernels there."""
+    backends: tuple[str, ...] = ("numba", "triton")
+    """Those for which it has kernels."""
 
 
 def _covariances(*shape: int) -> Tensor:
@@ -146,6 +148,19 @@ def _markov(time: int = 41, states: int = 67, dtype: torch.dtype = torch.float32
     )
 
 
+def _scan(
+    time: int = 71, positions: int = 3, channels: int = 38, gated: bool = True, both_ways: bool = False
+) -> scan.Arguments:
+    return scan.Arguments(
+        inputs=3 * torch.randn(3, time, positions, 3 * channels if gated else channels),
+        start=torch.randn(3, 0 if both_ways else 1, positions, channels),
+        mask=(torch.arange(time) < _lengths(time)[:, None])[..., None].float() if gated else None,
+        decay=scan.SLOWEST_DECAY,
+        gated=gated,
+        both_ways=both_ways,
+    )
+
+
 def _active_set(problems: int = 67, cells: int = 23) -> active_set.Arguments:
     kind = torch.randint(5, (problems, cells))
     return active_set.Arguments(
@@ -202,9 +217,10 @@ EXAMPLES = {
     "algonquin": Example(algonquin_op.infer, _algonquin),
     "algonquin_shortlist": Example(_sorted_shortlist, _candidates, differentiable=False),
     "noise_tracker": Example(tracker_op.track, _tracker),
-    "cepstral_algonquin": Example(cepstral_op.clean, _cepstral, differentiable=False, on_cuda=False),
+    "cepstral_algonquin": Example(cepstral_op.clean, _cepstral, differentiable=False, backends=("numba",)),
     "viterbi": Example(chain_op.search, _viterbi, differentiable=False),
     "markov": Example(markov_op.predict, _markov),
+    "scan": Example(scan_op.scan, _scan, backends=("triton",)),
     "active_set_search": Example(active_set_op.search, _active_set, differentiable=False),
     "segment_filter": Example(segment_op.filter_segments, _segments),
     "slds_filter": Example(slds_op.filter_states, _slds_filter),

@@ -53,7 +53,7 @@ def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
     if backend is None:
         yield Row(name, "", "torch", "", "", "", "FALLBACK: this device has no kernels")
         return
-    if backend == "triton" and not example.on_cuda:
+    if backend not in example.backends:
         return
     torch.manual_seed(0)
     arguments = example.arguments()

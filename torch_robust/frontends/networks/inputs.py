@@ -7,9 +7,10 @@ change of noise so affects only its neighbourhood.
 import torch
 from torch import Tensor
 
+from torch_robust._utils.padding import zero_extended
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History, moving_maximum, moving_sum, zero_extended
-from torch_robust.frontends.recurrence import continued_scan
+from torch_robust.frontends.history import History, moving_maximum, moving_mean
+from torch_robust.frontends.recurrence import running_average
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
 FUTURE_FLOOR = 4
@@ -34,26 +35,26 @@ def _around(name: str, frames: Tensor, span: int, history: History | None) -> Te
 
 
 def _level_terms(power: Tensor) -> Tensor:
-    """What ``_typical`` takes sums of. Loud frames count for more, and silent ones hardly."""
+    """What ``_typical`` takes means of. Loud frames count for more, and silent ones hardly."""
     loudness = power.mean(-1, keepdim=True).log()
     return (0.3 * loudness).exp() * torch.cat([power.log(), loudness, torch.ones_like(loudness)], -1)
 
 
-def _typical(sums: Tensor) -> tuple[Tensor, Tensor]:
+def _typical(means: Tensor) -> tuple[Tensor, Tensor]:
     """The typical log power of each band, and of all together."""
-    averages = sums[..., :-1] / sums[..., -1:].clamp_min(1e-12)
-    return averages[..., :-1], averages[..., -1:]
+    terms, weight = means.split([stft.BANDS + 1, 1], -1)
+    typical, level = (terms / weight.clamp_min(1e-12)).split([stft.BANDS, 1], -1)
+    return typical, level
 
 
 def _floors(power: Tensor, mask: Tensor, history: History | None) -> list[Tensor]:
     """The lowest smoothed log power in the past and, if it can be seen, in the future."""
-    smooth = moving_sum(_around("power", power * mask, _SMOOTHING, history), _SMOOTHING) / _SMOOTHING
+    smooth = moving_mean(_around("power", power * mask, _SMOOTHING, history), _SMOOTHING)
     depth = (_CEILING - (smooth + SILENCE).log()) * mask  # Positive, so that padding never wins.
-    if history is None:
-        sides = [zero_extended(depth, _SPAN - 1, 0), zero_extended(depth, 0, _SPAN - 1)]
-    else:
-        sides = [history.extend("floor", depth, _SPAN - 1)]
-    return [_CEILING - moving_maximum(side, _SPAN) for side in sides]
+    if history is not None:
+        return [_CEILING - moving_maximum(history.extend("floor", depth, _SPAN - 1), _SPAN)]
+    floors = _CEILING - moving_maximum(zero_extended(depth, _SPAN - 1, _SPAN - 1), _SPAN)
+    return [floors[:, : 1 - _SPAN], floors[:, _SPAN - 1 :]]
 
 
 def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Tensor:
@@ -82,9 +83,10 @@ def _features(
     least = quietest.exp()
     log_power = (power + least).log()
     relative = (log_power - level) / 4
-    above_typical, *above_floors = ((log_power - reference.maximum(quietest)) / 3 for reference in references)
-    magnitudes = [relative + 1, relative.exp(), above_typical, *(above - 0.5 for above in above_floors)]
-    return torch.cat([torch.stack(magnitudes, 2), _phase_steps(spectra, least, history)], 2)
+    excesses = (log_power[:, :, None] - torch.stack(references, 2).clamp_min(quietest[..., None])) / 3
+    is_floor = torch.arange(len(references), device=power.device)[:, None] > 0
+    magnitudes = torch.stack([relative + 1, relative.exp()], 2)
+    return torch.cat([magnitudes, excesses - 0.5 * is_floor, _phase_steps(spectra, least, history)], 2)
 
 
 def band_power(spectra: Tensor) -> Tensor:
@@ -100,7 +102,7 @@ def input_features(spectra: Tensor, mask: Tensor, history: History | None) -> Te
     """
     spectra = stft.covered_bins(spectra)
     power = band_power(spectra)
-    typical, level = _typical(moving_sum(_around("level", _level_terms(power) * mask, _SPAN, history), _SPAN))
+    typical, level = _typical(moving_mean(_around("level", _level_terms(power) * mask, _SPAN, history), _SPAN))
     return _features(spectra, power, level, [typical, *_floors(power, mask, history)], history)
 
 
@@ -108,6 +110,5 @@ def recursive_features(spectra: Tensor, history: History) -> Tensor:
     """``RECURSIVE_FEATURES`` causal ones that keep a single frame of state: no floors, and a recursive average."""
     spectra = stft.covered_bins(spectra)
     power = band_power(spectra)
-    terms = _level_terms(power)
-    typical, level = _typical(continued_scan("level", torch.full_like(terms, _DECAY), terms, history))
+    typical, level = _typical(running_average("level", _level_terms(power), _DECAY, history))
     return _features(spectra, power, level, [typical], history)

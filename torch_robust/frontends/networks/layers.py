@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, layer_norm, linear, pad
 
+from torch_robust._utils.padding import is_one_frame
 from torch_robust.features.spectra import BANDS
-from torch_robust.frontends.history import History, is_one_frame, within
+from torch_robust.frontends.history import History, within
 
 PATCH = 4
 """How many bands share one position of the local layers."""
@@ -41,7 +42,7 @@ class Residual(nn.Module):
         # Both permutations keep the channels innermost in memory, which is the fast layout.
         kernel = self.taps.weight.view(-1, 3, self.side, cells.shape[3]).permute(0, 3, 1, 2)
         image = conv2d(cells.permute(0, 3, 1, 2), kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
-        return image.permute(0, 2, 3, 1)
+        return image.relu_().permute(0, 2, 3, 1)  # In place on a view, it would cost the backward pass three copies.
 
     def _one_frame(self, extended: Tensor) -> Tensor:
         """The same as a matrix product, which starts several times faster."""
@@ -49,7 +50,7 @@ class Residual(nn.Module):
         taps = extended if self.step == 1 else extended[:, :: self.step]
         if self.side > 1:
             taps = pad(taps, (0, 0, 1, 1)).flatten(1, 2).index_select(1, _neighbours(positions, taps.device))
-        return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias)
+        return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias).relu()
 
     def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
         """``cells`` is ``(batch, time, positions, channels)``. A ``history`` makes the layer causal."""
@@ -60,7 +61,7 @@ class Residual(nn.Module):
             hidden = self._one_frame(history.extend("input", cells, 2 * self.step))
         else:
             hidden = self._convolved(history.extend("input", cells, 2 * self.step), 0)
-        return cells + linear(hidden.relu_(), self.back.weight)
+        return cells + linear(hidden, self.back.weight)
 
     @torch.no_grad()
     def make_causal(self) -> None:

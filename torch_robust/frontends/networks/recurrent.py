@@ -4,14 +4,12 @@ Convolutions see a cell's neighbours, and gated linear recurrences remember the 
 on the input alone (Feng et al. 2024), so all matrix products run on every frame at once.
 """
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, linear, silu
+from torch.nn.functional import layer_norm
 
 from torch_robust._utils import checks
-from torch_robust.frontends.history import History, is_one_frame, within
+from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks import inputs
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
 from torch_robust.frontends.networks.layers import (
@@ -24,7 +22,7 @@ from torch_robust.frontends.networks.layers import (
     matrices,
     patches,
 )
-from torch_robust.frontends.recurrence import SLOWEST_DECAY, continued_scan, scan
+from torch_robust.frontends.recurrence import gated_averages
 
 
 class Recurrence(nn.Module):
@@ -40,24 +38,9 @@ class Recurrence(nn.Module):
         # Time constants start between 2 and 35 frames, in either direction.
         self.project.bias.data[:channels] = torch.linspace(0, 4, channels // 2).repeat(2)
 
-    def _projections(self, cells: Tensor) -> Iterable[Tensor]:
-        if is_one_frame(cells):
-            return self.project(cells).chunk(3, -1)
-        # Separate products give contiguous results, on which all that follows is faster.
-        return map(linear, 3 * [cells], self.project.weight.chunk(3), self.project.bias.chunk(3))
-
     def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
-        logits, values, gates = self._projections(layer_norm(cells, cells.shape[-1:]))
-        precise = torch.promote_types(logits.dtype, torch.float32)  # A slow decay rounds to 1 in half precision.
-        decay = SLOWEST_DECAY * logits.to(precise).sigmoid()
-        drive = (1 - decay) * values
-        if history is not None:
-            states = continued_scan("state", decay, drive, history)
-        else:
-            decays = decay.chunk(2, -1)
-            drives = (drive if mask is None else drive * mask[..., None]).chunk(2, -1)
-            states = torch.cat([scan(decays[0], drives[0]), scan(decays[1], drives[1], reverse=True)], -1)
-        return cells + self.back(states.to(gates.dtype) * silu(gates))
+        projections = self.project(layer_norm(cells, cells.shape[-1:]))
+        return cells + self.back(gated_averages(projections, mask, history))
 
 
 def _stage(channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> Stage:

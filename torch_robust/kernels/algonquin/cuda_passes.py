@@ -1,7 +1,7 @@
 """Algonquin's passes over one row, which both CUDA kernels make.
 
-A tile is ``(components, lanes)``, with one cell for each thread. The bands are cut into ``STRIPS`` strips as wide as the
-lanes, and what differs by strip is a tuple of tiles. So 40 bands fill five strips of eight and waste no lane, and a
+A tile is ``(components, lanes)``, with one cell for each thread. The bands are cut into ``STRIPS`` strips as wide as
+the lanes, and what differs by strip is a tuple of tiles. So 40 bands fill five strips of eight and waste no lane, and a
 thread pays for a component's softmax once in several cells.
 """
 

@@ -41,6 +41,7 @@ class Op(Generic[Arguments, Outputs]):
             answer must be discrete, and its arguments detached.
         dtypes: Those of the first argument for which kernels exist.
         fits: Whether the kernels can take arguments of this size.
+        on_cpu: Whether it has kernels there. Without them, a CPU runs the reference and compiles nothing.
         opaque: Run even the reference inside the op, because it loops on values, which no compiler can trace.
         exported: What ``torch.export`` records, if not the reference: the same, with its loops as operators.
     """
@@ -54,6 +55,7 @@ class Op(Generic[Arguments, Outputs]):
         gradients: Any = None,
         dtypes: Sequence[torch.dtype] = (torch.float32,),
         fits: Callable[[Arguments], bool] = lambda arguments: True,
+        on_cpu: bool = True,
         opaque: bool = False,
         exported: Callable[[Arguments], Outputs] | None = None,
     ) -> None:
@@ -63,6 +65,7 @@ class Op(Generic[Arguments, Outputs]):
         self.gradients = gradients
         self.dtypes = tuple(dtypes)
         self.fits = fits
+        self.on_cpu = on_cpu
         self.opaque = opaque
         self.exported = exported or reference
         self.arguments, self.outputs = get_type_hints(reference).values()
@@ -95,7 +98,7 @@ class Op(Generic[Arguments, Outputs]):
         like = arguments[0]
         serves = like.dtype in self.dtypes and like.device.type in ("cpu", "cuda", "meta") and self.fits(arguments)
         if backend in ("auto", "torch"):
-            return serves and backend == "auto"
+            return serves and backend == "auto" and (self.on_cpu or not like.is_cpu)
         if not serves or (backend == "numba" and like.device.type != "cpu"):
             dtypes = " or ".join(str(dtype).removeprefix("torch.") for dtype in self.dtypes)
             place = "the CPU" if backend == "numba" else "CUDA"
