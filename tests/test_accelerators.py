@@ -1,7 +1,6 @@
 """What every public module does on devices that these tests do not have."""
 
 import copy
-import importlib.util
 from unittest import mock
 
 import pytest
@@ -10,71 +9,49 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torch_robust as tr
-from tests.helpers import switching_params
+from benchmarks.launches import Launches, counting, taking_cuda_kernels
+from tests.helpers import relative_error, switching_params
 from tests.test_promises import NETWORKS, assert_same, every, outputs, setup
 from torch_robust import environment as env
 from torch_robust import features, missing, recognition, stereo, switching
-from torch_robust._utils import precision
+from torch_robust._utils import precision, products
 from torch_robust._utils.devices import choose_device
 from torch_robust.commands.check.cases import CASES, clean, loss, reconstruct
 from torch_robust.kernels.chain.op import viterbi
-from torch_robust.kernels.runtime import dispatch
 
 aten = torch.ops.aten
+WAIT_INSIDE = {"cholesky_solve", "cholesky_inverse"}  # On a batch, CUDA runs them through MAGMA.
 
 
-class Launches(TorchDispatchMode):
-    """Counts operations on the meta device, where waiting for a value raises, down into our ops' CUDA code."""
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.namespace == "torch_robust":
-            with self:
-                return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args)
-        self.count += not function.is_view
-        return function(*args, **(kwargs or {}))
+def counts(module, call, shape):
+    """Forward and backward, on the meta device, where waiting for a value raises."""
+    pytest.importorskip("triton")
+    with counting() as forward:
+        total = summed(module, call, shape)
+    with counting() as backward:
+        if total.requires_grad:
+            total.backward()
+    assert not WAIT_INSIDE & {*forward.operations, *backward.operations}
+    return torch.tensor([forward.operations.total(), backward.operations.total()])
 
 
-@pytest.fixture
-def launches(monkeypatch):
-    if importlib.util.find_spec("triton") is None:
-        pytest.skip("needs Triton")
-    counter = Launches()
-
-    def launch(*arguments, **settings):
-        counter.count += 1
-
-    name_of = dispatch.Op._module_name
-    monkeypatch.setattr("triton.JITFunction.run", launch)
-    monkeypatch.setattr(dispatch.Op, "_module_name", lambda op, _, arguments: name_of(op, "triton", arguments))
-    monkeypatch.setattr(dispatch, "_broken", set())
-    return counter
-
-
-def counts(launches, module, call, shape):
-    """Forward and backward."""
+def summed(module, call, shape):
     x = torch.empty(shape, device="meta", requires_grad=True)
     lengths = torch.empty(shape[0], dtype=torch.int64, device="meta")
-    module = copy.deepcopy(module).to("meta")
-    with launches:
-        launches.count = 0
-        results = [part for part in tree_leaves(call(module, x, lengths)) if isinstance(part, torch.Tensor)]
-        forward = launches.count
-        if tracked := [part.sum() for part in results if part.requires_grad]:
-            sum(tracked).backward()
-    assert not dispatch._broken
-    return torch.tensor([forward, launches.count - forward])
+    results = tree_leaves(call(module, x, lengths))
+    return sum(part.sum() for part in results if isinstance(part, torch.Tensor))
+
+
+def on_meta(module):
+    return copy.deepcopy(module).to("meta")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name != "SwitchingLDS mixture"])
-def test_ten_times_the_frames_cost_at_most_three_times_the_launches(name, launches):
+def test_ten_times_the_frames_cost_at_most_three_times_the_launches(name):
     module, x, _ = setup(name)
     shapes = [(8, frames * 80) if x.dim() == 2 else (8, frames, x.shape[2]) for frames in (100, 1000)]
-    short, long = (counts(launches, module, CASES[name].call, shape) for shape in shapes)
+    short, long = (counts(on_meta(module), CASES[name].call, shape) for shape in shapes)
     assert short[0] > 0 and (long <= 3 * short).all()
 
 
@@ -95,6 +72,14 @@ def decode(module, x, lengths):
     return viterbi(module(x, lengths), words.transcript_graph([["1", "2"]]), lengths)
 
 
+def packaged(name):
+    return tr.RobustFrontEnd.pretrained(name=name).requires_grad_()
+
+
+def enhance(module, x, lengths):
+    return module.enhance(x.flatten(1).repeat(1, 7), lengths)
+
+
 FULL_SIZE = {
     "tracker": (lambda: env.OnlineNoiseTracker(tr.AlgonquinLayer(prior())), clean),
     "dynamic": (lambda: env.DynamicAlgonquin(tr.AlgonquinLayer(prior())), clean),
@@ -107,22 +92,24 @@ FULL_SIZE = {
     "model VTS": (lambda: recognition.ModelVTS(recognizer()), scores),
     "decoding": (recognizer, decode),
     "switching": (lambda: tr.SwitchingLDS(switching_params(4, 8, 8)), lambda m, x, n: m(x[..., :8], n)),
+    "general-v2": (lambda: packaged("general-v2"), enhance),
+    "live-v2": (lambda: packaged("live-v2"), enhance),
     "AR-SLDS": (lambda: switching.ARSLDS(switching.SARHMM(10)), lambda m, x, n: m.reconstruct(x.flatten(1), n)),
 }
+
+WITH_KERNELS = "tracker", "dynamic", "cluster", "correlation", "decoding", "switching", "AR-SLDS", "general-v2"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FULL_SIZE)
-def test_that_holds_at_the_default_sizes_too(name, launches):
+def test_that_holds_at_the_default_sizes_too(name):
     make, call = FULL_SIZE[name]
-    short, long = (counts(launches, make(), call, (8, frames, 23)) for frames in (100, 1000))
+    short, long = (counts(on_meta(make()), call, (8, frames, 23)) for frames in (100, 1000))
     assert short[0] > 0 and (long <= 3 * short).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["tracker", "tracker stream", "dynamic", "cluster", "correlation", "decoding", "switching", "AR-SLDS"]
-)
+@pytest.mark.parametrize("name", ["tracker stream", *WITH_KERNELS])
 def test_no_batch_size_or_length_needs_another_kernel(name, monkeypatch):
     triton = pytest.importorskip("triton")
     from benchmarks.compile_triton import compiling_instead_of_launching
@@ -131,17 +118,28 @@ def test_no_batch_size_or_length_needs_another_kernel(name, monkeypatch):
     monkeypatch.setattr(
         triton.JITFunction, "_call_hook", lambda kernel, hook, key, *_, **__: not keys.add((kernel, key))
     )
-    name_of = dispatch.Op._module_name
-    monkeypatch.setattr(dispatch.Op, "_module_name", lambda op, _, arguments: name_of(op, "triton", arguments))
-    monkeypatch.setattr(dispatch, "_broken", set())
     make, call = FULL_SIZE[name.removesuffix(" stream")]
-    module = make()
+    module = on_meta(make())
     sizes = []
-    with compiling_instead_of_launching(80):
+    with taking_cuda_kernels(), compiling_instead_of_launching(80), Launches():
         for batch, frames in [(3, 101), (1, 16), (16, 32), (2, 1), (32, 160), (5, 17)]:
-            counts(Launches(), module, in_two_chunks if "stream" in name else call, (batch, frames, 23))
+            total = summed(module, in_two_chunks if "stream" in name else call, (batch, frames, 23))
+            if total.requires_grad:
+                total.backward()
             sizes.append(len(keys))
     assert 0 < sizes[0] == sizes[-1]
+
+
+@pytest.mark.parametrize("name", ["general-v2", "live-v2"])
+def test_a_packaged_front_end_starts_few_operations(name):
+    found = counts(on_meta(packaged(name)), lambda module, x, lengths: module.enhance(x, lengths), (32, 160000))
+    assert (found <= torch.tensor([450, 550])).all()
+
+
+def test_adapting_to_more_streams_starts_no_more_operations():
+    make, call = FULL_SIZE["stereo"]
+    few, many = (counts(on_meta(make()), call, (batch, 100, 23)) for batch in (2, 32))
+    assert torch.equal(few, many)
 
 
 def in_two_chunks(tracker, x, lengths):
@@ -163,7 +161,8 @@ class Tf32(TorchDispatchMode):
 
 
 @pytest.fixture
-def tf32():
+def tf32(monkeypatch):
+    monkeypatch.setattr(products, "_is_fast_in_float64", lambda tensor: False)
     before = torch.backends.cuda.matmul.allow_tf32
     torch.backends.cuda.matmul.allow_tf32 = True
     yield Tf32()
@@ -186,6 +185,40 @@ def test_tf32_rounds_nothing_but_the_networks(name, request, monkeypatch):
         assert_same(results[:1], expected[:1], 1e-2)
     else:
         assert_same(results, expected, 5e-5)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        ((7,), (7,)),
+        ((7,), (2, 7, 3)),
+        ((2, 5, 7), (7,)),
+        ((2, 5, 7), (7, 3)),
+        ((5, 1), (1, 3)),
+        ((2, 1, 7), (2, 7, 3)),
+        ((4, 1, 5, 7), (2, 7, 3)),
+    ],
+)
+def test_products_keep_their_digits_under_tf32_without_float64(shapes, tf32):
+    def derivatives(product, left, right):
+        result = product(left, right)
+        first = torch.autograd.grad(result.sin().sum(), (left, right), create_graph=True)
+        return result, *first, *torch.autograd.grad(sum(part.sin().sum() for part in first), (left, right))
+
+    factors = [torch.randn(shape, requires_grad=True) for shape in shapes]
+    expected = derivatives(torch.matmul, *(factor.double() for factor in factors))
+    with tf32, NoFloat64():
+        found = derivatives(products.with_full_products(torch.matmul), *factors)
+    for value, exact in zip(found, expected, strict=True):
+        assert value.shape == exact.shape and relative_error(value, exact) < 2e-5
+
+
+def test_nested_calls_split_a_product_once_and_vmap_works(tf32):
+    left, right = torch.randn(2, 4, 5, 5)
+    nested = products.with_full_products(products.with_full_products(torch.matmul))
+    with tf32, Launches() as counter:
+        found = torch.vmap(nested)(left, right)
+    assert counter.operations["bmm"] == 3 and relative_error(found, left.double() @ right.double()) < 1e-6
 
 
 def test_the_rounding_would_show_and_fitting_escapes_it(tf32):

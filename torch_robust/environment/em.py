@@ -99,8 +99,6 @@ class EnvEM(Float32Module):
 
     def _first_channel(self, noisy: Tensor, valid: Tensor, speech: Mixture) -> Mixture:
         zero = torch.zeros_like(noisy[:, :1])
-        if not self.learn_channel:
-            return single(zero, zero)
         if not self.direct:
             return single(zero, zero + 1)
         return single(estimate_channel(noisy, valid, speech, self.channel_prior_variance), zero + 0.01)
@@ -133,10 +131,10 @@ class EnvEM(Float32Module):
         speech = self.layer.speech.mixture()
         settings = self.layer.settings()
         noise = per_utterance("noise", noise, noisy, valid)
-        if channel is None:
-            channel = self._first_channel(noisy, valid, speech)
-        else:
+        if channel is not None:
             channel = per_utterance("channel", channel, noisy, valid)
+        elif self.learn_channel:
+            channel = self._first_channel(noisy, valid, speech)
         used = audible(noisy, valid)
         objective = []
         for remaining in reversed(range(self.iterations + 1)):
@@ -147,11 +145,13 @@ class EnvEM(Float32Module):
             if remaining and self.learn_noise:
                 counts, sums = _pooled(probs, inference.noise, _CHANNEL_AXIS)
                 noise = _maximize(noise, counts, sums, self.variance_floor)
-            if remaining and self.learn_channel:
+            if remaining and self.learn_channel and channel is not None:
                 counts, sums = _pooled(probs, inference.channel, _NOISE_AXIS)
                 updated = _maximize(channel, counts, sums, 1e-4)
                 channel = updated._replace(means=self._newton(channel.means, sums)) if self.direct else updated
         posterior = summarize(inference)
+        if channel is None:
+            channel = single(torch.zeros_like(noisy[:, :1]), torch.zeros_like(noisy[:, :1]))
         return EnvironmentPosterior(
             posterior.mean, posterior.variance, posterior.log_likelihood, noise, channel, torch.stack(objective, 1)
         )

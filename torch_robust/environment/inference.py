@@ -70,7 +70,7 @@ class Inference(NamedTuple):
     valid: Tensor
     noise_prior: Mixture
     """With ``(batch, 1 or time, E)`` leading axes; likewise the channel."""
-    channel_prior: Mixture
+    channel_prior: Mixture | None
     probs: Tensor
     """``(batch, time, E)``; zero in the padding."""
     mean: Tensor
@@ -107,15 +107,16 @@ def _paired(noise: Mixture, channel: Mixture) -> tuple[Mixture, Mixture]:
     return noise, channel
 
 
-def _frames(noisy: Tensor, noise: Mixture, channel: Mixture, exponent: float) -> Tensor:
+def _frames(noisy: Tensor, noise: Mixture, channel: Mixture | None, exponent: float) -> Tensor:
     """The op's rows, one for each frame and pair."""
     batch, time, bands = noisy.shape
+    zero = noisy.new_zeros(())
     frames = Frames(
         noisy=_scaled(noisy[:, :, None], exponent),
         noise_mean=_scaled(noise.means, exponent),
         noise_variance=_scaled(noise.variances, exponent**2),
-        channel_mean=_scaled(channel.means, exponent),
-        channel_variance=_scaled(channel.variances, exponent**2),
+        channel_mean=zero if channel is None else _scaled(channel.means, exponent),
+        channel_variance=zero if channel is None else _scaled(channel.variances, exponent**2),
     )
     pairs = noise.means.shape[2]
     return torch.stack([plane.expand(batch, time, pairs, bands) for plane in frames]).flatten(1, 3)
@@ -151,8 +152,8 @@ def scaled_model(
     speech = checked("speech", speech, like, shared=True)
     return ScaledModel(
         log_weights=safe_log(speech.weights)[None],
-        speech=torch.stack([speech.means * exponent, speech.variances * exponent**2]),
-        likelihood=torch.stack([error, phase]) * exponent**2,
+        speech=torch.stack([_scaled(speech.means, exponent), _scaled(speech.variances, exponent**2)]),
+        likelihood=_scaled(torch.stack([error, phase]), exponent**2),
         coolness=coolness,
     )
 
@@ -184,11 +185,12 @@ def infer(
     log_weights, prior, likelihood, coolness = scaled_model(
         noisy, speech, error_variance, phase_variance, temperature, exponent
     )
-    if channel is None:
-        channel = Mixture(noisy.new_ones(1), noisy.new_zeros(1, bands), noisy.new_zeros(1, bands))
     noise = over_frames("noise", noise, noisy, valid)
-    channel = over_frames("channel", channel, noisy, valid)
-    noise, channel = _paired(noise, channel)
+    if channel is None:
+        log_prior = safe_log(noise.weights)
+    else:
+        noise, channel = _paired(noise, over_frames("channel", channel, noisy, valid))
+        log_prior = safe_log(noise.weights) + safe_log(channel.weights)
     shape = batch, time, noise.weights.shape[2]
     components = log_weights.shape[1]
 
@@ -205,13 +207,16 @@ def infer(
     outputs = kernel.infer(Arguments(*model, rows, chosen, iterations, 1.0 - damping, keep_scores), backend)
 
     moments = Moments(*outputs.moments.unflatten(1, shape))
-    log_prior = safe_log(noise.weights) + safe_log(channel.weights)
     # (8.18), summed over the speech components.
     probs = (log_prior + outputs.tempered.unflatten(0, shape)).softmax(-1)
-    log_likelihood = (log_prior + outputs.untempered.unflatten(0, shape)).logsumexp(-1)
-    scores = outputs.scores * coolness
-    if keep_scores and chosen is not None:
-        scores = scores.new_full((scores.shape[0], components), -1e20).scatter(1, chosen, scores)
+    by_pair = log_prior + outputs.untempered.unflatten(0, shape)
+    log_likelihood = by_pair.squeeze(-1) if shape[2] == 1 else by_pair.logsumexp(-1)
+    log_joint = outputs.scores.unflatten(0, shape)
+    if keep_scores:
+        scores = outputs.scores * coolness
+        if chosen is not None:
+            scores = scores.new_full((scores.shape[0], components), -1e20).scatter(1, chosen, scores)
+        log_joint = masked(log_prior[..., None] + scores.unflatten(0, shape), valid)
     return Inference(
         valid=valid,
         noise_prior=noise,
@@ -222,11 +227,13 @@ def infer(
         noise=_evidence(moments.noise_pull, moments.noise_square, moments.noise_information, exponent),
         channel=_evidence(moments.channel_pull, moments.channel_square, moments.channel_information, exponent),
         log_likelihood=masked(log_likelihood + bands * math.log(exponent), valid),
-        log_joint=masked(log_prior[..., None] + scores.unflatten(0, shape), valid),
+        log_joint=log_joint,
     )
 
 
-def _source(inference: Inference, evidence: SourceEvidence, prior: Mixture) -> tuple[Tensor, Tensor]:
+def _source(inference: Inference, evidence: SourceEvidence, prior: Mixture | None) -> tuple[Tensor, Tensor]:
+    if prior is None:
+        return torch.zeros_like(evidence.pull[:, :, 0]), torch.zeros_like(evidence.pull[:, :, 0])
     means, variances = evidence.posterior(prior.means, prior.variances)
     mean, variance = collapse(inference.probs, means, variances)
     frame_mask = inference.valid[..., None]

@@ -12,7 +12,7 @@ from torch_robust._utils.precision import full_precision, widened, widest
 from torch_robust._utils.transforms import transformed
 from torch_robust.kernels.active_set.layout import Arguments
 from torch_robust.kernels.active_set.op import search
-from torch_robust.mixtures.linalg import definite, require_covariances, symmetric
+from torch_robust.mixtures.linalg import cholesky_solve, definite, require_covariances, symmetric
 from torch_robust.mixtures.values import Estimate
 
 
@@ -28,6 +28,8 @@ def trusted_factor(covariances: Tensor, trust: Tensor) -> Tensor:
 
 def _is_known_to_be_hard(trust: Tensor) -> bool:
     """Only the CPU can look at values for free."""
+    if trust.dtype == torch.bool:
+        return True
     visible = trust.is_cpu and not torch.compiler.is_compiling() and not transformed()
     return visible and bool(((trust == 0) | (trust == 1)).all())
 
@@ -56,11 +58,10 @@ def solve_bounded(observed: Tensor, trust: Tensor, bounded: Tensor, mean: Tensor
     with no iterations to unroll.
     """
     offsets = observed - mean
-    trust = trust.to(offsets.dtype)
     pinned = _on_their_bound(offsets.detach(), trust.detach(), bounded, covariances.detach())
     # The conditional mean given the seen cells p: μ + Θ[:, p] Θ[p, p]⁻¹ (y - μ)[p].
-    trust = torch.where(pinned, 1.0, trust)
-    force = torch.cholesky_solve((trust * offsets)[..., None], trusted_factor(covariances, trust))
+    trust = torch.where(pinned, 1.0, trust.to(offsets.dtype))
+    force = cholesky_solve((trust * offsets)[..., None], trusted_factor(covariances, trust))
     free = mean + (covariances * (trust[..., None] * force).mT).sum(-1)
     return torch.where(pinned | (bounded & (free > observed)), observed, free)
 

@@ -43,7 +43,8 @@ def cluster_reconstruction(
 ) -> Estimate:
     """Equations 19 to 26; see ``ClusterReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, clusters.means.shape[-1])
-    mask = checked_mask(mask, noisy, valid)
+    soft = checked_mask(mask, noisy, valid)
+    is_cut = not continuous or mask.dtype == torch.bool
     weights, means, covariances = checked_full("clusters", clusters, noisy.dtype)
     covariances = definite(covariances)
     variances = covariances.diagonal(dim1=1, dim2=2)
@@ -58,14 +59,14 @@ def cluster_reconstruction(
         ranked, best = pad(logits, (0, 1), value=-1e30).topk(count + 1)
         best = best[:, :-1]
         rows = frames.repeat_interleave(count, 0)
-        cut = (mask > 0.5).to(mask.dtype)
-        trust = (mask if continuous else cut).repeat_interleave(count, 0)
+        cut = mask > 0.5
+        trust = (cut if is_cut else mask).repeat_interleave(count, 0)
         bounded = torch.ones_like(trust, dtype=torch.bool)
         solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
         # Without its correlations a cluster's estimate is its mean, cut off at the observation.
         estimates = means.minimum(frames[:, None])
         indices = best[..., None].expand(-1, -1, means.shape[1])
-        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None] if continuous else 1 - cut[:, None]
+        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None] if continuous else (~cut[:, None]).to(mask)
         solved = torch.lerp(estimates.gather(1, indices), solved.view_as(indices), shares)
         estimates = estimates.scatter(1, indices, solved)
 
@@ -75,7 +76,7 @@ def cluster_reconstruction(
         return tuple(blend(frames, mask, mean[:, 0], spread + probs @ variances))
 
     cost = means.numel() + count * means.shape[1] ** 2
-    mean, variance = in_chunks(reconstruct, noisy.flatten(0, 1), mask.flatten(0, 1), cost=cost)
+    mean, variance = in_chunks(reconstruct, noisy.flatten(0, 1), soft.flatten(0, 1), cost=cost)
     return Estimate(masked(mean.view_as(noisy), valid), masked(variance.view_as(noisy), valid))
 
 

@@ -57,7 +57,8 @@ def correlation_reconstruction(
 ) -> Estimate:
     """Equations 8 to 16; see ``CorrelationReconstruction``."""
     noisy, valid = prepare("noisy", noisy, lengths, mean.shape[0])
-    mask = checked_mask(mask, noisy, valid)
+    soft = checked_mask(mask, noisy, valid)
+    is_cut = not continuous or mask.dtype == torch.bool
     batch, _, bands = noisy.shape
     span = lagged.shape[0]
     mean = mean.to(noisy.dtype)
@@ -88,7 +89,8 @@ def correlation_reconstruction(
         bounded = (torch.arange(cells.shape[1], device=cells.device) < bands).expand_as(cells)
 
         local = covariance[cells[:, :, None], cells[:, None]]
-        solved = solve_bounded(offsets.gather(1, cells), trust, bounded, offsets.new_zeros(()), local)[:, :bands]
+        seen = trust > 0.5 if is_cut else trust
+        solved = solve_bounded(offsets.gather(1, cells), seen, bounded, offsets.new_zeros(()), local)[:, :bands]
 
         # The conditional variance: Θ_uu - Θ_un Θ_nn⁻¹ Θ_nu.
         cross = local[:, :, :bands] * trust[..., None]
@@ -99,10 +101,10 @@ def correlation_reconstruction(
         variance = (covariance.diagonal()[own] - explained.square().sum(1)).clamp_min(0)
         return solved.unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
 
-    reliable = masked(mask if continuous else (mask > 0.5).to(mask.dtype), valid)
+    reliable = masked(soft if continuous else (soft > 0.5).to(soft.dtype), valid)
     cost = batch * max(relative.numel(), (bands + neighbours) ** 2)
     solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows(reliable), cost=cost, dim=1)
-    estimate = blend(noisy, mask, mean + solved, variance)
+    estimate = blend(noisy, soft, mean + solved, variance)
     return Estimate(masked(estimate.mean, valid), masked(estimate.variance, valid))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils.precision import safe_log, widest
-from torch_robust.mixtures.linalg import half_log_determinant, invert_lower, safe_cholesky
+from torch_robust.mixtures.linalg import affine, half_log_determinant, invert_lower, safe_cholesky
 from torch_robust.mixtures.values import FullMixture, Mixture
 
 LOG_2PI = math.log(2 * math.pi)
@@ -39,7 +39,7 @@ class DiagonalScorer(NamedTuple):
 
 
 class FullScorer(NamedTuple):
-    """A full-covariance mixture as one whitening map per component."""
+    """A full-covariance mixture as one whitening map per component. Leading axes hold several mixtures."""
 
     centre: Tensor
     whiten: Tensor
@@ -51,18 +51,14 @@ class FullScorer(NamedTuple):
         weights, means, covariances = mixture
         factors = safe_cholesky(widest(covariances))
         whiten = invert_lower(factors)
-        centre = means.detach().mean(0)
-        offsets = -(whiten @ widest(means - centre)[..., None])[..., 0]
-        constant = safe_log(weights) - half_log_determinant(factors) - 0.5 * means.shape[1] * LOG_2PI
+        centre = means.detach().mean(-2)
+        offsets = -(whiten @ widest(means - centre[..., None, :])[..., None])[..., 0]
+        constant = safe_log(weights) - half_log_determinant(factors) - 0.5 * means.shape[-1] * LOG_2PI
         return FullScorer(
             centre, whiten.to(means.dtype).contiguous(), offsets.to(means.dtype), constant.to(means.dtype)
         )
 
-    def residuals(self, frames: Tensor) -> Tensor:
-        """Whitened ``(N, K, D)`` distances of ``(N, D)`` frames from the means."""
-        flat = torch.addmm(self.offsets.flatten(), frames - self.centre, self.whiten.flatten(0, 1).T)
-        return flat.unflatten(1, self.offsets.shape)
-
     def log_joint(self, frames: Tensor) -> Tensor:
-        """``log weight + log density`` of ``(N, D)`` frames, ``(N, K)``."""
-        return self.constant - 0.5 * self.residuals(frames).square().sum(-1)
+        """``log weight + log density`` of ``(..., N, D)`` frames, ``(..., N, K)``."""
+        residuals = affine(frames - self.centre[..., None, :], self.whiten, self.offsets)
+        return self.constant[..., None, :] - 0.5 * residuals.square().sum(-1)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 
@@ -43,6 +44,18 @@ def require_covariances(name: str, matrices: Tensor) -> None:
 
 def safe_cholesky(matrices: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(definite(matrices)).L
+
+
+def cholesky_solve(targets: Tensor, factors: Tensor) -> Tensor:
+    """As ``torch.cholesky_solve``, which waits for the device when it hands a batch to MAGMA."""
+    whitened = torch.linalg.solve_triangular(factors, targets, upper=False)
+    return torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
+
+
+def affine(frames: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
+    """``(..., N, K, E)`` from ``(..., N, D)`` frames, under ``(..., K, E, D)`` matrices and ``(..., K, E)`` offsets."""
+    maps = torch.cat([matrices, offsets[..., None]], -1).flatten(-3, -2)
+    return (pad(frames, (0, 1), value=1.0) @ maps.mT).unflatten(-1, offsets.shape[-2:])
 
 
 def invert_lower(factors: Tensor) -> Tensor:

@@ -12,9 +12,8 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.exporting import exporting
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import choose, masked, stack_fields
+from torch_robust._utils.padding import choose, masked
 from torch_robust._utils.precision import floored_softmax, full_precision, require_float64
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.values import FullMixture, Mixture
@@ -46,37 +45,39 @@ class AdaptedEstimate(NamedTuple):
 def map_step(
     frames: Tensor, valid: Tensor, current: FullMixture, prior: FullMixture, strengths: Tensor
 ) -> tuple[FullMixture, Tensor]:
-    """One EM step on ``(N, noisy)`` frames, and each component's count of them.
+    """One EM step on each stream's ``(batch, N, noisy)`` frames, and each component's count of them.
 
-    ``prior`` is the mode of the conjugate prior and ``strengths`` (tau, and alpha - p) its ``(K,)``
+    ``prior`` is the mode of the conjugate prior and ``strengths`` (tau, and alpha - p) its ``(batch, K)``
     weight in frames; nu_0 is their sum. Zero strength gives the maximum-likelihood update.
     """
     scorer = FullScorer.of(current)
-    extended = nn.functional.pad(frames - scorer.centre, (1, 0), value=1.0).double()
+    centre = scorer.centre[:, None]
+    extended = nn.functional.pad(frames - centre, (1, 0), value=1.0).double()
 
     def posteriors(frames: Tensor) -> tuple[Tensor]:
         return (floored_softmax(scorer.log_joint(frames)),)
 
     def moments(probs: Tensor) -> tuple[Tensor]:
-        return ((probs.double()[:, None] * extended.T) @ extended,)
+        weighted = probs.mT.double()[..., None] * extended[:, :, None]
+        return ((weighted.flatten(2).mT @ extended).unflatten(1, weighted.shape[2:]),)
 
     # Chunks of frames, then chunks of components, so that no array spans frames, components and dimensions.
-    (probs,) = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4)
-    probs = probs * valid[:, None]
-    (sums,) = in_chunks(moments, probs.T, cost=extended.numel())
-    counts = sums[:, 0, 0]
-    first = sums[:, 0, 1:]
-    second = sums[:, 1:, 1:]
+    (probs,) = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4, dim=1)
+    probs = probs * valid[..., None]
+    (sums,) = in_chunks(moments, probs.mT, cost=extended.numel(), dim=1)
+    counts = sums[..., 0, 0]
+    first = sums[..., 0, 1:]
+    second = sums[..., 1:, 1:]
 
     # (31a) to (31c): the prior counts as so many frames with its own weight, mean and covariance.
     held = strengths.double() + 1e-8  # A component that took no frames keeps its prior.
     total = held + counts
-    old = (prior.means - scorer.centre).double()
-    weights = (held.sum() * prior.weights + counts) / (held.sum() + counts.sum())
-    mean = (held[:, None] * old + first) / total[:, None]
-    square = held[:, None, None] * (prior.covariances + old[:, :, None] * old[:, None]) + second
-    covariances = square / total[:, None, None] - mean[:, :, None] * mean[:, None]
-    adapted = FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + scorer.centre, covariances)
+    old = (prior.means - centre).double()
+    weights = (held.sum(1, keepdim=True) * prior.weights + counts) / total.sum(1, keepdim=True)
+    mean = (held[..., None] * old + first) / total[..., None]
+    square = held[..., None, None] * (prior.covariances + old[..., None] * old[..., None, :]) + second
+    covariances = square / total[..., None, None] - mean[..., None] * mean[..., None, :]
+    adapted = FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + centre, covariances)
     return adapted, counts.to(frames.dtype)
 
 
@@ -191,10 +192,7 @@ class AdaptiveStereoMapper(Float32Module):
             return *estimate, *adapted, counts
 
         streams = frames, valid, start.counts, start.weights, start.means, start.covariances
-        if exporting():  # A loop would fix the size of the batch.
-            results = list(torch.vmap(adapt)(*streams))
-        else:
-            results = stack_fields([adapt(*stream) for stream in zip(*streams, strict=True)])
-        mean, variance, weights, means, covariances, counts = results
+        cost = frames.shape[1] * trained.means.numel() // 4
+        mean, variance, weights, means, covariances, counts = in_chunks(adapt, *streams, cost=cost)
         state = AdaptationState(weights, means, covariances, start.counts + counts, speakers)
         return AdaptedEstimate(masked(mean, valid), masked(variance, valid), state)

@@ -13,7 +13,7 @@ from torch_robust._utils.padding import masked, neighbours, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, widest
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
-from torch_robust.mixtures.linalg import safe_cholesky
+from torch_robust.mixtures.linalg import affine, safe_cholesky
 from torch_robust.mixtures.values import Estimate, FullMixture, Mixture, checked_full
 
 
@@ -53,18 +53,18 @@ def factorize(joint: FullMixture, noisy_size: int) -> tuple[FullMixture, Regress
 
 
 def regress(frames: Tensor, scorer: FullScorer, regression: Regression, temperature: float = 1.0) -> tuple[Tensor, ...]:
-    """Mean and variance of the clean side for ``(N, noisy)`` frames."""
+    """Mean and variance of the clean side for ``(..., N, noisy)`` frames."""
     slopes, intercepts, covariances = regression
     variances = covariances.diagonal(dim1=1, dim2=2)
 
     def average(frames: Tensor) -> tuple[Tensor, Tensor]:
         probs = floored_softmax(scorer.log_joint(frames) / temperature)  # (9): p(k | y).
-        means = torch.addmm(intercepts.flatten(), frames, slopes.flatten(0, 1).T).unflatten(1, intercepts.shape)
-        mean = probs[:, None] @ means  # (6): Σ_k p(k | y) E[x | y, k].
-        spread = (probs[:, None] @ (means - mean).square())[:, 0]
-        return mean[:, 0], spread + probs @ variances
+        means = affine(frames, slopes, intercepts)
+        mean = probs[..., None, :] @ means  # (6): Σ_k p(k | y) E[x | y, k].
+        spread = (probs[..., None, :] @ (means - mean).square()).squeeze(-2)
+        return mean.squeeze(-2), spread + probs @ variances
 
-    return in_chunks(average, frames, cost=scorer.offsets.numel() // 4)
+    return in_chunks(average, frames, cost=scorer.offsets.numel() // 4, dim=-2)
 
 
 @full_precision

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_robust._utils.precision import has_float64
 from torch_robust.kernels.active_set.layout import PATIENCE, TOLERANCE, Arguments, Outputs, first_guess
-from torch_robust.mixtures.linalg import pinned_factor
+from torch_robust.mixtures.linalg import cholesky_solve, pinned_factor
 
 _ROUNDS_A_CELL = 100
 
@@ -38,7 +38,7 @@ def _exchange(arguments: Arguments, progress: _Progress) -> _Progress:
     offsets, fixed, bounded, covariances = arguments
     pinned, _, fewest, patience = progress
     # The mode given the pinned cells P is C[:, P] f, with the force f = C[P, P]⁻¹ offsets[P].
-    force = torch.cholesky_solve((offsets * pinned)[..., None], pinned_factor(covariances, pinned))
+    force = cholesky_solve((offsets * pinned)[..., None], pinned_factor(covariances, pinned))
     mode = (covariances @ force)[..., 0]
     # A bound may only push down, and a free cell must stay below its bound.
     pulls_up = ~fixed & (force[..., 0] * covariances.diagonal(dim1=1, dim2=2) > TOLERANCE)

@@ -1,4 +1,4 @@
-"""The op, and forward-backward as two calls of it."""
+"""The op, and forward-backward as one call of it, so that a GPU runs both directions at once."""
 
 from typing import NamedTuple
 
@@ -56,7 +56,14 @@ def forward_backward(arguments: Arguments, final: Tensor, backend: str = "auto")
     def reverse(sequences: Tensor) -> Tensor:
         return sequences.gather(1, torch.where(valid, steps_left, steps)[..., None].expand_as(sequences))
 
-    past = predict(arguments._replace(evidence=evidence), backend).predicted
-    backwards = Arguments(reverse(evidence), final, arguments.transitions.mT, arguments.lengths)
-    future = reverse(predict(backwards, backend).predicted)
-    return Messages(past, future, _total(past, evidence, final, arguments.lengths))
+    def paired(forwards: Tensor, backwards: Tensor) -> Tensor:
+        return torch.stack([forwards, backwards], 1).flatten(0, 1)
+
+    both_ways = Arguments(
+        evidence=paired(evidence, reverse(evidence)),
+        initial=paired(arguments.initial, final),
+        transitions=paired(arguments.transitions, arguments.transitions.mT),
+        lengths=paired(arguments.lengths, arguments.lengths),
+    )
+    past, future = predict(both_ways, backend).predicted.unflatten(0, (-1, 2)).unbind(1)
+    return Messages(past, reverse(future), _total(past, evidence, final, arguments.lengths))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_robust.mixtures.densities import LOG_2PI
-from torch_robust.mixtures.linalg import half_log_determinant, identity_like, safe_cholesky, symmetric
+from torch_robust.mixtures.linalg import cholesky_solve, half_log_determinant, identity_like, safe_cholesky, symmetric
 
 
 class Gaussians(NamedTuple):
@@ -43,7 +43,7 @@ def condition(
     factors = safe_cholesky(variance)
     surprise = target - expected
     # K = P Bᵀ (B P Bᵀ + R)⁻¹
-    gain = torch.cholesky_solve(matrix @ covariances, factors).mT
+    gain = cholesky_solve(matrix @ covariances, factors).mT
     # P' = (I - K B) P (I - K B)ᵀ + K R Kᵀ
     kept = identity_like(covariances) - gain @ matrix
     added = noise if spread is None else noise + spread
