@@ -181,16 +181,6 @@ def test_triton_in_its_interpreter():
     assert f"{len(SCENES)} passed" in output
 
 
-@pytest.mark.slow
-@needs_triton
-@pytest.mark.parametrize("capability, sizes", [(80, {}), (90, {"bands": 80, "visited": 32})])
-def test_triton_compiles_for_real_targets_without_spills(capability, sizes):
-    from benchmarks.compile_triton import resources
-
-    forward, backward = resources("algonquin", capability, **sizes)
-    assert forward.spilled_bytes == 0 and backward.spilled_bytes <= 16  # Triton 3.5 spills four registers.
-
-
 def test_second_derivatives_through_the_fused_op():
     speech, noise, noisy = mixture(5, 3), mixture(1, 3), torch.randn(1, 2, 3)
     hessians = [

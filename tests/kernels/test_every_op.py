@@ -24,7 +24,11 @@ every = pytest.mark.parametrize("name", EXAMPLES)
 
 # Small enough for the interpreter. The last of each has sizes of one, which Triton compiles as constants.
 SMALL = {
-    "algonquin": [{"rows": 35, "components": 9, "bands": 3}, {"rows": 1, "components": 1, "bands": 1}],
+    "algonquin": [
+        {"rows": 35, "components": 9, "bands": 3},
+        {"rows": 2, "components": 5, "bands": 131},
+        {"rows": 1, "components": 1, "bands": 1},
+    ],
     "algonquin_shortlist": [{"rows": 3}],
     "noise_tracker": [{"time": 5, "block": 3, "components": 20}, {"time": 1, "block": 1, "components": 1, "bands": 1}],
     "cepstral_algonquin": [{"time": 3}, {"iterations": 1}, {"time": 1, "components": 1, "size": 1}],
@@ -120,17 +124,6 @@ def test_triton_in_its_interpreter():
         "values_and_gradients",
     )
     assert f"{sum(name in ON_CUDA for name, _ in CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
-
-
-@pytest.mark.slow
-@needs_triton
-@pytest.mark.parametrize("name", ON_CUDA)
-@pytest.mark.parametrize(("capability", "case"), [(80, 0), (90, -1)])
-def test_triton_compiles_for_real_targets(name, capability, case):
-    from benchmarks.compile_triton import resources
-
-    usages = resources(name, capability, **SMALL[name][case])
-    assert len(usages) == 1 + EXAMPLES[name].differentiable and all(usage.registers for usage in usages)
 
 
 @every

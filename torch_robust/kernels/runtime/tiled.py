@@ -42,7 +42,7 @@ class Runner(Protocol):
     def workers(self, tasks: int) -> int: ...
 
     def run(self, entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arguments: Any) -> None:
-        """``like`` has the precision, and N as its last size. ``lanes`` is the longest loop over lanes."""
+        """``like`` has the precision, and N as its last size. ``lanes`` is the most that are of use."""
 
 
 def tile_size(size: int) -> int:

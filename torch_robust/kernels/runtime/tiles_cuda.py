@@ -16,9 +16,9 @@ from torch import Tensor
 from torch_robust.kernels.runtime.cuda import entry_point
 from torch_robust.kernels.runtime.tiled import Tile, translated
 
-_MOST_WORKERS = 256  # About two for each multiprocessor. Each has scratch memory of its own.
-_MOST_CELLS = 1024  # Of a matrix over all lanes. With twice as many, the AR-SLDS spills four times the registers.
-_CELLS_PER_WARP = 128
+_MOST_WORKERS = 512  # About four for each multiprocessor. Each has scratch memory of its own.
+_MOST_WARPS = 8
+_SMALL = 8  # Only matrices up to this size are multiplied with each other.
 
 
 @triton.jit
@@ -186,14 +186,20 @@ def workers(tasks: int) -> int:
     return min(tasks, _MOST_WORKERS)
 
 
-def run(entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arguments: Any) -> None:
+def _lanes_and_warps(like: Tensor, wanted: int) -> tuple[int, int]:
+    """Those that gave the fewest instructions for each step, without spilling many registers."""
     size = like.shape[-1]
-    cells = size**2 * like.element_size() // 4 * (size // 2 if size <= 8 else 1)  # Small ones are also multiplied.
-    lanes = min(triton.next_power_of_2(lanes), max(1, _MOST_CELLS // cells))
-    lanes = max(lanes, 2)  # With one, Triton's compiler fails on the tiles of a single cell.
-    warps = min(8, max(1, lanes * cells // _CELLS_PER_WARP))
+    cells = size**2 * like.element_size() // 4 * (size // 2 if size <= _SMALL else 1)
+    cells_per_warp = 128 if size <= _SMALL else 256 if wanted == 1 else 512
+    lanes = min(triton.next_power_of_2(wanted), _MOST_WARPS * cells_per_warp // cells)
+    lanes = max(lanes, 2 if size <= _SMALL else 1)  # With one, Triton's compiler fails on some small tiles.
+    return lanes, min(_MOST_WARPS, max(1, lanes * cells // cells_per_warp))
+
+
+def run(entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arguments: Any) -> None:
+    lanes, warps = _lanes_and_warps(like, lanes)
     sizes, *others = arguments
     flat = like, *sizes[:3], sizes[3:], tuple(others)
     with torch.cuda.device_of(like):
         # With one stage, Triton moves no load ahead of the store that it depends on.
-        tiled_kernel[(workers,)](*flat, _compiled(entry), lanes, size, num_warps=warps, num_stages=1)
+        tiled_kernel[(workers,)](*flat, _compiled(entry), lanes, like.shape[-1], num_warps=warps, num_stages=1)

@@ -78,7 +78,9 @@ def filter_segments_backward(
     d_noise = like.new_zeros(batch, models, states)
     d_model = d_samples, d_coefficients, gradients.log_transitions, gradients.gains, d_noise
     scratch = _scratch(arguments, like, workers, length)
-    runner.run(tiled_segments.backward, workers, like, states, *inputs, starts, d_starts, d_results, d_model, scratch)
+    # With several lanes, the adjoint of a large matrix spills ten times the registers.
+    lanes = states if size <= 8 else 1
+    runner.run(tiled_segments.backward, workers, like, lanes, *inputs, starts, d_starts, d_results, d_model, scratch)
     gradients.samples.copy_(d_samples.sum(1))
     gradients.noise_variance.copy_(d_noise.sum(2))
     copy_unpadded(gradients.coefficients, d_coefficients)
