@@ -37,7 +37,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _machine(device: str) -> str:
+def machine(device: str) -> str:
     if torch.device(device).type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
         hardware = f"{torch.cuda.get_device_name(device)}, sm_{major}{minor}, CUDA {torch.version.cuda}"
@@ -104,7 +104,7 @@ def check_device(device: str) -> int:
     """Print a report, and return the exit status."""
     device = choose_device(device)
     say("Checking the kernels and the modules. The first time, compiling them takes a few minutes.")
-    print(_machine(device))
+    print(machine(device))
     headings = "op", "pass", "back end", "error", "ms", "reference ms", "result"
     rows = itertools.chain.from_iterable(_rows(name, example, device) for name, example in EXAMPLES.items())
     passed = _table(headings, [max(map(len, EXAMPLES)), 8, 8, 5, 7, 12, 6], rows)

@@ -14,8 +14,11 @@ from torch_robust.data.audio import Recording, resample
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.streaming import FADE_SECONDS
 
-BATCH_SAMPLES = 1 << 20
+_BATCH_SAMPLES = 1 << 20
 _BLOCK_SECONDS = 20  # Whole seconds, as is the context, so that mel frames fall on one grid at every rate.
+
+Channels = list[list[Tensor]]
+"""What ``_clean_rows`` gives for each channel of a window."""
 
 
 class Window(NamedTuple):
@@ -31,7 +34,7 @@ class Window(NamedTuple):
 
 def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterator[Window]:
     rate = recording.rate
-    block = rate * min(_BLOCK_SECONDS, max(2, 8 * BATCH_SAMPLES // (rate * recording.channels)))
+    block = rate * min(_BLOCK_SECONDS, max(2, 8 * _BATCH_SAMPLES // (rate * recording.channels)))
     context = rate * model.context_seconds
     start = 0
     held = recording.read(0)
@@ -46,6 +49,10 @@ def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterato
         held = held[end - start :]
 
 
+def batch_samples(model: FrontEnd) -> int:
+    return _BATCH_SAMPLES * (1 if model.front_end.window.is_cpu else 4)
+
+
 def _clean_rows(
     rows: Sequence[Tensor], rate: int, model: FrontEnd, dry: float, with_features: bool
 ) -> Iterator[list[Tensor]]:
@@ -55,35 +62,40 @@ def _clean_rows(
         return [part.to(model.front_end.window.device) for part in pad(rows)]
 
     waveform, lengths = batched(rows)
-    waveform = model.enhance(waveform, lengths, dry=dry, sample_rate=rate)
+    waveform = model.enhance(waveform, lengths, dry=dry, sample_rate=rate).to("cpu", non_blocking=waveform.is_cuda)
     if with_features:
         converted = [resample(row.contiguous(), rate, model.sample_rate) for row in rows]
-        mean, variance, noisy, frame_lengths = model.estimate(*batched(converted))
+        mean, variance, noisy, frame_lengths = (part.cpu() for part in model.estimate(*batched(converted)))
     for item, row in enumerate(rows):
         parts = [waveform[item, : len(row)]]
         if with_features:
             parts += [part[item, : frame_lengths[item]] for part in (noisy, mean, variance)]
-        yield [part.cpu() for part in parts]
+        yield parts
 
 
-def clean(windows: Sequence[Window], model: FrontEnd, dry: float, with_features: bool) -> list[list[Tensor]]:
-    """For each window of one rate, what ``_clean_rows`` gives, with the channels as the first axis."""
+def start(windows: Sequence[Window], model: FrontEnd, dry: float, with_features: bool) -> list[Channels]:
+    """Begin to clean windows of one rate. A GPU fills the results later, so read none before ``wait``."""
     rows: list[Tensor] = []
     for window in windows:
         rows += window.samples.unbind()
     longest = max(len(row) for row in rows)
-    step = max(1, BATCH_SAMPLES // max(1, longest))
+    step = max(1, batch_samples(model) // max(1, longest))
     results: list[list[Tensor]] = []
     for first in range(0, len(rows), step):
         results += _clean_rows(rows[first : first + step], windows[0].writer.rate, model, dry, with_features)
     remaining = iter(results)
-    return [stack_fields(list(itertools.islice(remaining, len(window.samples)))) for window in windows]
+    return [list(itertools.islice(remaining, len(window.samples))) for window in windows]
 
 
-def deliver(window: Window, result: Sequence[Tensor], model: FrontEnd) -> None:
+def wait(model: FrontEnd) -> None:
+    if model.front_end.window.is_cuda:
+        torch.cuda.synchronize(model.front_end.window.device)
+
+
+def deliver(window: Window, result: Channels, model: FrontEnd) -> None:
     """Hand the cleaned block, without its context, to its writer."""
     writer, noisy, start, end, last = window
-    cleaned, *features = result
+    cleaned, *features = stack_fields(result)
     writer.add(cleaned[:, start:end], cleaned[:, end : end + round(FADE_SECONDS * writer.rate)], noisy[:, start:end])
     if features:
         first, stop = (sample * model.sample_rate // (writer.rate * model.front_end.hop) for sample in (start, end))

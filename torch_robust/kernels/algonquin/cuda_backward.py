@@ -6,25 +6,22 @@ import triton.language as tl
 from torch_robust.kernels.algonquin import cell
 from torch_robust.kernels.algonquin.cuda_passes import (
     CHANNEL_INFORMATION,
-    CHANNEL_MEAN,
     CHANNEL_PULL,
     CHANNEL_SQUARE,
-    CHANNEL_VARIANCE,
+    FRAME_PLANES,
     MOMENTS,
     NOISE_INFORMATION,
-    NOISE_MEAN,
     NOISE_PULL,
     NOISE_SQUARE,
-    NOISE_VARIANCE,
-    NOISY,
     SPEECH_MEAN,
     SPEECH_VARIANCE,
     component_moments,
     linearise,
     load_components,
     load_environment,
-    store_bands,
+    load_planes,
     strip_bands,
+    summed_planes,
 )
 from torch_robust.kernels.runtime import fast_math
 from torch_robust.kernels.runtime.cuda import entry_point, shared
@@ -38,14 +35,12 @@ pass_adjoint = shared(cell.pass_adjoint)
 @triton.jit
 def _load_averages(moments: "Tile", d_moments: "Tile", plane: "Tile", band: "Tile", BANDS: tl.constexpr) -> "Tile":
     """The speech's mean with the gradient in every average, and what the other averages give the loss."""
-    mean = tl.load(moments + SPEECH_MEAN * plane + band, band < BANDS, 0.0)
-    d_averages = (tl.load(d_moments + SPEECH_MEAN * plane + band, band < BANDS, 0.0),)  # type: Tile
-    worth = tl.zeros_like(mean)
+    averages = load_planes(moments, plane, band, MOMENTS, BANDS)
+    d_averages = load_planes(d_moments, plane, band, MOMENTS, BANDS)
+    worth = tl.zeros(band.shape, tl.float32)
     for moment in tl.static_range(SPEECH_VARIANCE, MOMENTS):
-        d_average = tl.load(d_moments + moment * plane + band, band < BANDS, 0.0)
-        worth += d_average * tl.load(moments + moment * plane + band, band < BANDS, 0.0)
-        d_averages += (d_average,)
-    return (mean, d_averages), worth
+        worth += d_averages[moment] * averages[moment]
+    return (averages[SPEECH_MEAN], d_averages), worth
 
 
 @triton.jit
@@ -192,13 +187,13 @@ def backward_row(
 
         for strip in tl.static_range(STRIPS):
             d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = sums[strip]
-            store_bands(d_frames + first + NOISY * plane, strip, d_y, BANDS, False)
-            store_bands(d_frames + first + NOISE_MEAN * plane, strip, 0.0 - d_y - d_mu_u, BANDS, False)
-            store_bands(d_frames + first + NOISE_VARIANCE * plane, strip, d_v_n, BANDS, False)
-            store_bands(d_frames + first + CHANNEL_MEAN * plane, strip, d_mu_u, BANDS, False)
-            store_bands(d_frames + first + CHANNEL_VARIANCE * plane, strip, d_v_u, BANDS, False)
-            store_bands(d_likelihood, strip, d_error, BANDS, True)
-            store_bands(d_likelihood + BANDS, strip, d_phase, BANDS, True)
+            # The planes of the frames, and then those of the likelihood.
+            totals = summed_planes((d_y, 0.0 - d_y - d_mu_u, d_v_n, d_mu_u, d_v_u, d_error, d_phase, like))
+            band = strip * like.shape[1] + tl.arange(0, like.shape[1])[:, None]
+            index = tl.arange(0, 8)[None, :]
+            tl.store(d_frames + first + index * plane + band, totals, (index < FRAME_PLANES) & (band < BANDS))
+            is_shared = (index >= FRAME_PLANES) & (index < FRAME_PLANES + 2) & (band < BANDS)
+            tl.atomic_add(d_likelihood + (index - FRAME_PLANES) * BANDS + band, totals, is_shared, sem="relaxed")
         tl.atomic_add(d_coolness + copy, tl.sum(d_cool), sem="relaxed")
     tl.debug_barrier()
 

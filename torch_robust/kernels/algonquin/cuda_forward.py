@@ -12,7 +12,7 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     linearise,
     load_components,
     load_environment,
-    store_bands,
+    summed_planes,
 )
 from torch_robust.kernels.runtime import fast_math
 from torch_robust.kernels.runtime.cuda import entry_point
@@ -89,11 +89,12 @@ def forward_row(
         for strip in tl.static_range(STRIPS):
             mean = averages[strip][SPEECH_MEAN]
             between = mean - tl.sum(weights * mean, 0, keep_dims=True)
-            for moment in tl.static_range(MOMENTS):
-                average = averages[strip][moment]
-                if moment == SPEECH_VARIANCE:
-                    average += between * between
-                store_bands(moments + moment * plane + row * BANDS, strip, weights * average, BANDS, False)
+            parts = weights * mean, weights * (averages[strip][SPEECH_VARIANCE] + between * between)  # type: Tile
+            for moment in tl.static_range(NOISE_PULL, MOMENTS):
+                parts += (weights * averages[strip][moment],)
+            band = strip * like.shape[1] + tl.arange(0, like.shape[1])[:, None]
+            target = moments + tl.arange(0, MOMENTS)[None, :] * plane + row * BANDS + band
+            tl.store(target, summed_planes(parts), band < BANDS)
 
 
 @entry_point("rows", "weight_stride")

@@ -32,13 +32,34 @@ NOISE_INFORMATION = tl.constexpr(layout.NOISE_INFORMATION)
 CHANNEL_PULL = tl.constexpr(layout.CHANNEL_PULL)
 CHANNEL_SQUARE = tl.constexpr(layout.CHANNEL_SQUARE)
 CHANNEL_INFORMATION = tl.constexpr(layout.CHANNEL_INFORMATION)
+FRAME_PLANES = tl.constexpr(len(layout.Frames._fields))
 MOMENTS = tl.constexpr(len(layout.Moments._fields))
 LOG_2PI = tl.constexpr(math.log(2 * math.pi))
 
 
 @triton.jit
 def strip_bands(strip: tl.constexpr, like: "Tile") -> "Tile":
-    return strip * like.shape[1] + tl.arange(0, like.shape[1])[None, :] + tl.zeros(like.shape, tl.int32)
+    return tl.zeros(like.shape, tl.int32) + tl.arange(0, like.shape[1])[None, :] + strip * like.shape[1]
+
+
+@triton.jit
+def _halves(tile: "Tile") -> "Tile":
+    return tl.split(tl.reshape(tile, (tile.shape[0], tile.shape[1], tile.shape[2] // 2, 2)))
+
+
+@triton.jit
+def load_planes(first: "Tile", plane: "Tile", band: "Tile", COUNT: tl.constexpr, BANDS: tl.constexpr) -> "Tile":
+    """A strip of eight planes, zero from ``COUNT`` on. It is one load, because each takes long to compile."""
+    index = tl.arange(0, 8)[None, None, :]
+    band = band[:, :, None]
+    even, odd = _halves(tl.load(first + index * plane + band, (index < COUNT) & (band < BANDS), 0.0))
+    pair_0, pair_2 = _halves(even)
+    pair_1, pair_3 = _halves(odd)
+    plane_0, plane_4 = tl.split(pair_0)
+    plane_1, plane_5 = tl.split(pair_1)
+    plane_2, plane_6 = tl.split(pair_2)
+    plane_3, plane_7 = tl.split(pair_3)
+    return plane_0, plane_1, plane_2, plane_3, plane_4, plane_5, plane_6, plane_7
 
 
 @triton.jit
@@ -51,16 +72,12 @@ def load_environment(
     environment = ()  # type: Tile
     for strip in tl.static_range(STRIPS):
         band = strip_bands(strip, like)
-        in_band = band < BANDS
-        here = frames + row * BANDS + band
-        mu_n = tl.load(here + NOISE_MEAN * plane, in_band, 0.0)
-        excess = tl.load(here + NOISY * plane, in_band, 0.0) - mu_n
-        lift = tl.load(here + CHANNEL_MEAN * plane, in_band, 0.0) - mu_n
-        v_n = tl.load(here + NOISE_VARIANCE * plane, in_band, 1.0)
-        v_h = tl.load(here + CHANNEL_VARIANCE * plane, in_band, 0.0)
-        error = tl.load(likelihood + band, in_band, 1.0)
-        phase = tl.load(likelihood + BANDS + band, in_band, 0.0)
-        environment += ((excess, lift, v_n, v_h, error, phase),)
+        frame = load_planes(frames + row * BANDS, plane, band, FRAME_PLANES, BANDS)
+        error = tl.load(likelihood + band, band < BANDS, 1.0)
+        phase = tl.load(likelihood + BANDS + band, band < BANDS, 0.0)
+        excess = frame[NOISY] - frame[NOISE_MEAN]
+        lift = frame[CHANNEL_MEAN] - frame[NOISE_MEAN]
+        environment += ((excess, lift, frame[NOISE_VARIANCE], frame[CHANNEL_VARIANCE], error, phase),)
     return environment
 
 
@@ -132,10 +149,8 @@ def component_moments(cell: "Tile") -> "Tile":
 
 
 @triton.jit
-def store_bands(target: "Tile", strip: tl.constexpr, tile: "Tile", BANDS: tl.constexpr, ADD: tl.constexpr) -> "Tile":
-    """Write a tile's sum over its components to a strip of ``target``, or add it."""
-    band = strip * tile.shape[1] + tl.arange(0, tile.shape[1])
-    if ADD:
-        tl.atomic_add(target + band, tl.sum(tile, 0), band < BANDS, sem="relaxed")
-    else:
-        tl.store(target + band, tl.sum(tile, 0), band < BANDS)
+def summed_planes(tiles: "Tile") -> "Tile":
+    """Eight tiles, each summed over its components, as ``(lanes, 8)``."""
+    even = tl.join(tl.join(tiles[0], tiles[4]), tl.join(tiles[2], tiles[6]))
+    odd = tl.join(tl.join(tiles[1], tiles[5]), tl.join(tiles[3], tiles[7]))
+    return tl.sum(tl.reshape(tl.join(even, odd), (even.shape[0], even.shape[1], 8)), 0)
