@@ -3,11 +3,13 @@
 import pytest
 import torch
 
-from tests.helpers import snr_db
+from tests.helpers import relative_error, snr_db
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.kernels.examples import EXAMPLES
 from torch_robust.kernels.scan import reference as recurrence
 from torch_robust.kernels.scan.layout import SLOWEST_DECAY
+from torch_robust.kernels.scan.op import scan
 
 
 def explicit(decay, drive):
@@ -23,16 +25,40 @@ def front_end(causal):
     )
 
 
-@pytest.mark.parametrize("scan", [recurrence._Sequential.apply, recurrence._by_doubling])
+@pytest.mark.parametrize("recur", [recurrence._Sequential.apply, recurrence._by_doubling])
 @pytest.mark.parametrize("frames", [1, 2, 37])
-def test_both_scans_solve_the_recurrence_in_both_directions(scan, frames):
+def test_both_scans_solve_the_recurrence_in_both_directions(recur, frames):
     decay = (0.1 + 0.89 * torch.rand(2, frames, dtype=torch.float64)).requires_grad_()
     drive = torch.randn(2, frames, dtype=torch.float64, requires_grad=True)
-    torch.testing.assert_close(scan(decay, drive, False), explicit(decay, drive))
-    torch.testing.assert_close(scan(decay, drive, True), explicit(decay.flip(1), drive.flip(1)).flip(1))
+    torch.testing.assert_close(recur(decay, drive, False), explicit(decay, drive))
+    torch.testing.assert_close(recur(decay, drive, True), explicit(decay.flip(1), drive.flip(1)).flip(1))
     for reverse in (False, True):
-        assert torch.autograd.gradcheck(scan, (decay, drive, reverse), fast_mode=True)
-        assert torch.autograd.gradgradcheck(scan, (decay, drive, reverse), fast_mode=True)
+        assert torch.autograd.gradcheck(recur, (decay, drive, reverse), fast_mode=True)
+        assert torch.autograd.gradgradcheck(recur, (decay, drive, reverse), fast_mode=True)
+
+
+@pytest.mark.parametrize("both_ways", [False, True])
+def test_the_op_is_the_gated_average_of_its_definition(both_ways):
+    arguments = EXAMPLES["scan"].arguments(time=9, positions=2, channels=4, both_ways=both_ways)
+    logits, values, gates = arguments.inputs.chunk(3, -1)
+    expected = torch.zeros_like(values)
+    for channel in range(4):
+        state = 0 if both_ways else arguments.start[:, 0, :, channel]
+        for frame in reversed(range(9)) if both_ways and channel >= 2 else range(9):
+            decay = SLOWEST_DECAY * logits[:, frame, :, channel].sigmoid()
+            state = decay * state + (1 - decay) * values[:, frame, :, channel] * arguments.mask[:, frame]
+            expected[:, frame, :, channel] = state
+    outputs, last = scan(arguments)
+    torch.testing.assert_close(outputs, expected * gates * gates.sigmoid())
+    torch.testing.assert_close(last, expected[:, 9 if both_ways else 8 :])
+
+
+def test_function_transforms_reach_through_the_recurrence():
+    module = front_end(causal=False)
+    waveform = torch.randn(2, 1, 2000, requires_grad=True)
+    (expected,) = torch.autograd.grad(module.enhance(waveform[:, 0]).square().sum(), waveform)
+    found = torch.vmap(torch.func.grad(lambda item: module.enhance(item).square().sum()))(waveform)
+    assert relative_error(found, expected) < 1e-3
 
 
 def test_doubling_reaches_as_far_as_the_slowest_decay():

@@ -88,6 +88,16 @@ def test_values_and_gradients_under_deterministic_algorithms(backend, device, va
     assert_agree("algonquin", arguments, backend, device)
 
 
+@pytest.mark.parametrize("device", [*["cpu"] * INTERPRETED, *on_cuda("cuda")])
+def test_values_and_gradients_of_the_scan_in_half_precision(device):
+    arguments = EXAMPLES["scan"].arguments(time=20, positions=1, channels=4)
+    half = arguments._replace(inputs=arguments.inputs.half())
+    passes = run_passes(EXAMPLES["scan"], half, "triton", device)
+    for found, expected in zip(passes, run_passes(EXAMPLES["scan"], half, "torch", "cpu"), strict=True):
+        assert [part.dtype for part in found.results] == [torch.float16, torch.float32]
+        assert largest_error(found.results, expected.results) < 4 * torch.finfo(torch.float16).eps
+
+
 @pytest.mark.skipif(not INTERPRETED, reason="watches the interpreter's memory")
 @pytest.mark.parametrize("ordered", [False, True])
 def test_values_and_gradients_of_two_programs_meet_only_if_order_is_free(ordered, monkeypatch, request):
@@ -123,7 +133,7 @@ def test_triton_in_its_interpreter():
         "-k",
         "values_and_gradients",
     )
-    assert f"{sum(name in ON_CUDA for name, _ in CASES) + 5} passed" in python(*arguments, TRITON_INTERPRET="1")
+    assert f"{sum(name in ON_CUDA for name, _ in CASES) + 6} passed" in python(*arguments, TRITON_INTERPRET="1")
 
 
 @every
