@@ -110,7 +110,7 @@ def test_a_lightning_step_trains_the_front_end(precision):
     class Classifier(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.front_end = tr.RobustFrontEnd.pretrained(8000).requires_grad_()
+            self.front_end = tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_()
             self.head = nn.Linear(23, 2)
 
         def training_step(self, batch):

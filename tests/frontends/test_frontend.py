@@ -3,8 +3,9 @@ import math
 import pytest
 import torch
 
-from tests.helpers import SPECTRAL_NAMES, noisy_digits, python, snr_db
+from tests.helpers import SPECTRAL_NAMES, noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
+from torch_robust.commands.models import chosen_front_end
 from torch_robust.data import read_audio
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import handset
@@ -122,20 +123,26 @@ def test_enhance_takes_any_rate(name, rate):
         module.enhance(noisy[None], sample_rate=44.1)
 
 
-def test_no_name_gives_small_with_one_warning():
-    program = """
-import warnings
-from torch_robust import RobustFrontEnd
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    RobustFrontEnd.pretrained(name="small")
-    print(len(caught), type(RobustFrontEnd.pretrained().cleaner).__name__)
-    RobustFrontEnd.pretrained(8000)
-print(len(caught), caught[0].filename, caught[0].message)
-"""
-    named, unnamed = python("-c", program).splitlines()
-    assert named == "0 ChannelMatched"
-    assert unnamed.startswith("1 <string>") and 'name="general-v2"' in unnamed
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [8000, 16000])
+def test_no_name_gives_the_model_of_the_commands(rate):
+    noisy = noisy_digits(rate)[0][None]
+    expected = chosen_front_end(None, rate).enhance(noisy)
+    assert torch.equal(RobustFrontEnd.pretrained(rate).enhance(noisy), expected)
+    assert torch.equal(RobustFrontEnd.pretrained(rate, name="general-v2").enhance(noisy), expected)
+
+
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize("rate", [8000, 16000])
+@pytest.mark.parametrize("name", ["small", "general", "live", "live-v2"])
+def test_another_models_weights_say_which_name_to_pass(name, rate, strict):
+    def model(**choice):
+        return torch.nn.Sequential(RobustFrontEnd.pretrained(rate, **choice), torch.nn.Linear(2, 2))
+
+    weights = model(name=name).state_dict()
+    with pytest.raises(RuntimeError, match=f'name="{name}"'):
+        model().load_state_dict(weights, strict=strict)
+    assert not model(name=name).load_state_dict(weights, strict=strict).missing_keys
 
 
 @every

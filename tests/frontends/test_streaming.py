@@ -26,7 +26,7 @@ def streamed(stream, chunks):
 @pytest.mark.slow
 @given(st.lists(st.integers(0, 9000), max_size=5))
 def test_a_sliding_window_does_not_depend_on_its_cuts(cuts):
-    stream, noisy = StreamingEnhancer(pretrained(8000), past_seconds=0.5), 0.1 * torch.randn(2, 9000)
+    stream, noisy = StreamingEnhancer(pretrained(8000, name="small"), past_seconds=0.5), 0.1 * torch.randn(2, 9000)
     torch.testing.assert_close(
         streamed(stream, noisy.tensor_split(sorted(cuts), 1)), stream(noisy, final=True).waveform
     )
@@ -97,7 +97,7 @@ def test_a_compiled_live_keeps_its_delay():
 
 
 def test_a_state_from_elsewhere_is_refused():
-    live, small = StreamingEnhancer(pretrained(name="live")), StreamingEnhancer(pretrained())
+    live, small = StreamingEnhancer(pretrained(name="live")), StreamingEnhancer(pretrained(name="small"))
     chunk = torch.zeros(1, 99)
     with pytest.raises(ValueError, match="batch of 1, but this chunk has 2"):
         live(torch.zeros(2, 99), live(chunk).state)

@@ -36,13 +36,6 @@ class Streamed(NamedTuple):
     state: Any
 
 
-class DefaultName(str):
-    """Tells a name that the caller left out from the same name spelt out."""
-
-
-_SMALL = DefaultName("small")
-
-
 class FrontEnd(Float32Module, abc.ABC):
     """The base class of all front ends: noisy waveforms to clean log mel features, or to clean waveforms.
 
@@ -75,7 +68,7 @@ class FrontEnd(Float32Module, abc.ABC):
     def pretrained(
         sample_rate: int = 16000,
         *,
-        name: str = _SMALL,
+        name: str | None = None,
         folder: str | Path | None = None,
         preset: str | MelFrontEnd | None = None,
     ) -> "FrontEnd":
@@ -86,8 +79,9 @@ class FrontEnd(Float32Module, abc.ABC):
 
         Args:
             sample_rate: Of the features: 8000 or 16000.
-            name: "general-v2" is the most accurate. "live-v2" is causal, for ``StreamingEnhancer``. "general", "live"
-                and "small" are earlier models, of which the last suits only recognisers trained on clean speech.
+            name: Unless given, the recommended model: "general-v2", the most accurate. "live-v2" is causal, for
+                ``StreamingEnhancer``. "general", "live" and "small" are earlier models, of which the last suits only
+                recognisers trained on clean speech.
             folder: In place of a name, a folder that ``save`` or training wrote.
             preset: "kaldi", "whisper", "nemo" or a ``MelFrontEnd``: the features that ``forward`` is to give.
 
@@ -207,6 +201,18 @@ class FrontEnd(Float32Module, abc.ABC):
             "training": list(self.training_runs),
         }
         storage.write_model(Path(folder), kind, description, self.state_dict())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""
+        from torch_robust.frontends.loading import packaged_name_of
+
+        given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if given.keys() != self.state_dict().keys() and (name := packaged_name_of(given)):
+            raise RuntimeError(
+                f'these weights are those of a "{name}" front end, and do not fit this one; '
+                f'build it with RobustFrontEnd.pretrained(name="{name}")'
+            )
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _rate(self, sample_rate: int | None) -> int:
         return self.sample_rate if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 768000)

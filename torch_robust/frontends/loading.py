@@ -1,17 +1,18 @@
 """Opening the packaged front ends, and those that were saved."""
 
-import functools
-import warnings
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
+from torch import Tensor
 
 from torch_robust._utils import checks, storage
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends import robust, spectral
-from torch_robust.frontends.base import DefaultName, FrontEnd, dry_share, preset_at
+from torch_robust.frontends.base import FrontEnd, dry_share, preset_at
 from torch_robust.frontends.describing import rebuilt
 
 PRETRAINED_FOLDER = Path(__file__).parents[1] / "assets" / "pretrained"
@@ -23,6 +24,16 @@ RECOMMENDED_LIVE = "live-v2"
 
 def packaged_folder(name: str, sample_rate: int) -> Path:
     return PRETRAINED_FOLDER / (str(int(sample_rate)) if name == "small" else name)
+
+
+def packaged_name_of(weights: dict[str, Tensor]) -> str | None:
+    """The packaged model whose ``state_dict`` has these keys and shapes, if any."""
+    for name, rate in itertools.product(PRETRAINED_NAMES, PRETRAINED_RATES):
+        folder = packaged_folder(name, rate)
+        own = safetensors.torch.load_file(folder / storage.read_description(folder)["weights"])
+        if own.keys() == weights.keys() and all(own[key].shape == weights[key].shape for key in own):
+            return name
+    return None
 
 
 def named_folder(name_or_folder: str | Path, sample_rate: int) -> Path:
@@ -84,27 +95,18 @@ def load_front_end(folder: Path, sample_rate: int | None = 16000) -> FrontEnd:
     return module.requires_grad_(False).eval()
 
 
-@functools.cache
-def _warn_once_of_small() -> None:
-    warnings.warn(
-        'pretrained() with no name is the "small" model, which raises the word errors of neural recognisers; '
-        f'pass name="{RECOMMENDED}", or name="small" to keep it',
-        stacklevel=4,
-    )
-
-
-def pretrained(sample_rate: int, name: str, folder: str | Path | None, preset: str | MelFrontEnd | None) -> FrontEnd:
+def pretrained(
+    sample_rate: int, name: str | None, folder: str | Path | None, preset: str | MelFrontEnd | None
+) -> FrontEnd:
     """See ``FrontEnd.pretrained``."""
-    checks.choice("name", name, PRETRAINED_NAMES)
-    if folder is not None and name != "small":
+    if folder is not None and name is not None:
         raise ValueError(f"both name={name!r} and a folder were given; leave one out")
+    name = checks.choice("name", RECOMMENDED if name is None else name, PRETRAINED_NAMES)
     if folder is None and sample_rate not in PRETRAINED_RATES:
         raise ValueError(
             f"pretrained front ends exist for 8000 and 16000 Hz, not {sample_rate!r}; call enhance(waveform, "
             "sample_rate=...) on either for a waveform, use LiveFilter for live audio, or resample for features"
         )
-    if folder is None and isinstance(name, DefaultName):
-        _warn_once_of_small()
     module = load_front_end(packaged_folder(name, sample_rate) if folder is None else Path(folder), sample_rate)
     if module.sample_rate != sample_rate:
         raise ValueError(f"{folder} is for {module.sample_rate} Hz, not {sample_rate}; resample, or pass that rate")
