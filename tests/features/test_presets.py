@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 from transformers import ParakeetFeatureExtractor, WhisperFeatureExtractor
 
 from tests.helpers import noisy_digits
@@ -38,6 +39,53 @@ def test_padding_to_30_seconds_gives_the_input_of_whisper():
     noisy, _ = noisy_digits()
     padded = torch.nn.functional.pad(noisy, (0, 480_000 - len(noisy)))
     assert_close(MelFrontEnd.preset("whisper")(padded[None]).log_mel[0], whisper(noisy), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("bands", [80, 128])
+@pytest.mark.parametrize("counts", [[32000, 20010, 4159, 90, 0], [480_000, 479_900, 16000]], ids=["short", "full"])
+def test_a_padded_batch_is_whispers_own_input(counts, bands):
+    front_end = RobustFrontEnd.pretrained(name="small", preset=MelFrontEnd.preset("whisper", bands=bands))
+    waveform = noisy_digits(seconds=2)[0].repeat(len(counts), 15)[:, : max(counts)]
+    lengths = torch.tensor(counts)
+    waveform = waveform.where(torch.arange(max(counts)) < lengths[:, None], torch.nan).requires_grad_()
+    features, frame_lengths = front_end(waveform, lengths)
+    assert frame_lengths.tolist() == [count // 160 for count in counts]
+    for found, cleaned, count in zip(features, front_end.enhance(waveform, lengths).detach(), counts, strict=True):
+        assert_close(found, whisper(cleaned[:count], bands), atol=1e-3, rtol=0)
+    features.sum().backward()
+    assert waveform.grad.isfinite().all() and waveform.grad[1].any() and not waveform.grad[1, counts[1] :].any()
+
+
+def test_beyond_30_seconds_nothing_is_cut_off():
+    noisy, _ = noisy_digits()
+    features, _ = MelFrontEnd.preset("whisper").input_features(*pad([noisy.repeat(16), noisy]))
+    assert_close(features[0], whisper(noisy.repeat(16), padding="longest", truncation=False), atol=1e-3, rtol=0)
+    assert_close(features[1], whisper(noisy, max_length=16 * len(noisy)), atol=1e-3, rtol=0)
+
+
+def test_padding_to_30_seconds_is_not_cleaned():
+    front_end = RobustFrontEnd.pretrained(preset="whisper")
+    waveform, lengths = 0.1 * torch.randn(2, 480_000), torch.tensor([16000, 9000])
+    results, operations = [], []
+    for batch in (waveform, waveform[:, :16000]):
+        with FlopCounterMode(display=False) as counter:
+            results.append(front_end(batch, lengths).log_mel)
+        operations.append(counter.get_total_flops())
+    assert_close(*results)
+    assert operations[0] < 2 * operations[1]
+
+
+@pytest.mark.slow
+def test_one_graph_gives_whispers_input_at_all_lengths():
+    front_end = RobustFrontEnd(MelFrontEnd(), SpectralSubtraction(), preset="whisper")
+    graphs = []
+    torch.compiler.reset()
+    compiled = torch.compile(front_end, backend=lambda graph, _: graphs.append(graph) or graph.forward, fullgraph=True)
+    for samples in (4000, 9001):
+        waveform, lengths = torch.randn(2, samples), torch.tensor([samples - 9, 2000])
+        torch._dynamo.maybe_mark_dynamic(waveform, 1)
+        assert_close(compiled(waveform, lengths), front_end(waveform, lengths), atol=1e-3, rtol=0)
+    assert len(graphs) == 1
 
 
 @pytest.mark.parametrize("samples", [0, 1, 159])

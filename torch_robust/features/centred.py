@@ -1,5 +1,7 @@
 """The features of Whisper and NeMo. Both centre a frame on every hop, and both normalise over the utterance."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -26,20 +28,38 @@ def _mel_power(extended: Tensor, window: Tensor, filters: Tensor, hop: int, samp
     return in_chunks(power, frames, cost=extended.shape[0] * size, dim=1)[0]
 
 
+def _mirrored(waveform: Tensor, ends: Tensor, width: int, samples: int) -> Tensor:
+    """The ``samples`` with half a window either side. Each utterance is mirrored at its start, and at its own end."""
+    indices = (torch.arange(samples + width, device=waveform.device) - width // 2).abs()
+    indices = indices.minimum(2 * (ends[:, None] - 1) - indices).clamp(0, waveform.shape[1])
+    return pad(waveform, (0, 1)).gather(1, indices)
+
+
+def _whisper_scale(power: Tensor) -> Tensor:
+    decades = power.clamp_min(_WHISPER_FLOOR).log10()
+    decades = decades.maximum(decades.amax((1, 2), keepdim=True) - _WHISPER_DECADES)
+    return (decades + 4) / 4
+
+
 @full_precision
 def whisper(waveform: Tensor, valid: Tensor, window: Tensor, filters: Tensor, hop: int) -> Tensor:
     """Of a zero-padded batch, as in Radford et al. (2023)."""
     samples = waveform.shape[1]
-    counts = valid.sum(1, keepdim=True)
-    # Each utterance is mirrored at its own ends.
-    indices = (torch.arange(samples + len(window), device=waveform.device) - len(window) // 2).abs()
-    indices = indices.minimum(2 * (counts - 1) - indices).clamp_min(0)
-    power = _mel_power(pad(waveform, (0, 1)).gather(1, indices), window, filters, hop, samples)
+    counts = valid.sum(1)
+    power = _mel_power(_mirrored(waveform, counts, len(window), samples), window, filters, hop, samples)
+    valid_frames = valid_steps(power, counts // hop)
+    return masked(_whisper_scale(masked(power, valid_frames)), valid_frames)
 
-    valid_frames = valid_steps(power, counts[:, 0] // hop)
-    decades = masked(power, valid_frames).clamp_min(_WHISPER_FLOOR).log10()
-    decades = decades.maximum(decades.amax((1, 2), keepdim=True) - _WHISPER_DECADES)
-    return masked((decades + 4) / 4, valid_frames)
+
+@full_precision
+def padded_whisper(waveform: Tensor, valid: Tensor, window: Tensor, filters: Tensor, hop: int, least: int) -> Tensor:
+    """As if silence made each utterance at least ``least`` samples long. Frames that hold only that cost no FFT."""
+    ends = valid.sum(1).clamp_min(least)
+    reached = waveform.shape[1] + len(window)
+    power = _mel_power(_mirrored(waveform, ends, len(window), reached), window, filters, hop, reached)
+    frames: Any = torch.sym_max(waveform.shape[1], least) // hop
+    power = pad(power, (0, 0, 0, frames - power.shape[1]))
+    return _whisper_scale(masked(power, valid_steps(power, ends // hop)))
 
 
 @full_precision

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.exporting import exporting_to_onnx
-from torch_robust._utils.modules import Float32Module
+from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
 from torch_robust.features import centred, filterbanks, fourier
@@ -18,6 +18,7 @@ POWER_FLOOR = 1e-12  # Below 16-bit quantisation noise, so only digital silence 
 
 KALDI_FLOOR = torch.finfo(torch.float32).eps
 _INT16_SCALE = 32768.0
+_WHISPER_SECONDS = 30
 _PRESETS: dict[str, dict[str, Any]] = {
     "kaldi": {"bands": 23, "low_hz": 20.0},
     "whisper": {"bands": 80, "low_hz": 0.0, "preemphasis": 0.0},
@@ -225,13 +226,33 @@ class MelFrontEnd(Float32Module):
             waveform, self.window, filters, hop=self.hop, preemphasis=self.preemphasis, lengths=lengths, floor=floor
         )
 
-    def _normalised(self, waveform: Tensor, lengths: Tensor | None) -> Features:
+    def input_features(self, waveform: Tensor, lengths: Tensor | None = None) -> Features:
+        """A padded batch as the toolkit's recogniser takes it. Only for Whisper does that differ from ``forward``.
+
+        Whisper reads 30 s and has no mask, so its padding holds the features of silence, which are not zero.
+
+        Args:
+            waveform: ``(batch, samples)`` with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``log_mel`` ``(batch, time, bands)``, for Whisper of at least 30 s, and the real ``frame_lengths``.
+        """
+        if self.convention != "whisper":
+            return self(waveform, lengths)
+        return self._normalised(waveform, lengths, padded=True)
+
+    @narrowed
+    def _normalised(self, waveform: Tensor, lengths: Tensor | None, *, padded: bool = False) -> Features:
         checks.waveform(waveform)
         valid = valid_steps(waveform, lengths)
         arguments = masked(widened(waveform), valid), valid, self.window, self.filters, self.hop
-        if self.convention == "whisper":
-            return Features(centred.whisper(*arguments), valid.sum(1) // self.hop)
-        return Features(centred.nemo(*arguments, self.preemphasis), valid.sum(1) // self.hop)
+        frame_lengths = valid.sum(1) // self.hop
+        if self.convention == "nemo":
+            return Features(centred.nemo(*arguments, self.preemphasis), frame_lengths)
+        if padded:
+            return Features(centred.padded_whisper(*arguments, _WHISPER_SECONDS * self.sample_rate), frame_lengths)
+        return Features(centred.whisper(*arguments), frame_lengths)
 
 
 def require_log_power(front_end: MelFrontEnd) -> MelFrontEnd:

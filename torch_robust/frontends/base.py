@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robust._utils import checks, storage
 from torch_robust._utils.modules import Float32Module, narrowed
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import check_lengths, masked, valid_steps
 from torch_robust._utils.precision import widened
+from torch_robust._utils.transforms import transformed
 from torch_robust.features.mel import Features, MelFrontEnd, require_log_power
 from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.features.resynthesis import apply_gain
@@ -130,12 +133,16 @@ class FrontEnd(Float32Module, abc.ABC):
             lengths: ``(batch,)`` samples, or None.
 
         Returns:
-            ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``.
+            ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``. With Whisper's preset and
+            ``lengths``, it is Whisper's own input: see ``MelFrontEnd.input_features``.
         """
-        if (preset := getattr(self, "preset", None)) is not None:  # A module that release 0.1 pickled has none.
-            return preset(self.enhance(waveform, lengths), lengths)
-        cleaned = self.estimate(waveform, lengths)
-        return Features(cleaned.mean, cleaned.frame_lengths)
+        preset = getattr(self, "preset", None)  # A module that release 0.1 pickled has none.
+        if preset is None:
+            cleaned = self.estimate(waveform, lengths)
+            return Features(cleaned.mean, cleaned.frame_lengths)
+        if lengths is None:
+            return preset(self.enhance(waveform))
+        return preset.input_features(self._enhance_unpadded(waveform, lengths), lengths)
 
     @narrowed
     def enhance(
@@ -213,6 +220,16 @@ class FrontEnd(Float32Module, abc.ABC):
                 f'build it with RobustFrontEnd.pretrained(name="{name}")'
             )
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def _enhance_unpadded(self, waveform: Tensor, lengths: Tensor) -> Tensor:
+        """``enhance``, which spends nothing on padding beyond the longest utterance if that is known on the host."""
+        checks.waveform(waveform)
+        check_lengths(waveform, lengths)
+        if not lengths.is_cpu or torch.compiler.is_compiling() or transformed():
+            return self.enhance(waveform, lengths)
+        longest = max(int(lengths.max()), self.front_end.width)
+        cleaned = self.enhance(waveform[:, :longest], lengths)
+        return pad(cleaned, (0, waveform.shape[1] - cleaned.shape[1]))
 
     def _rate(self, sample_rate: int | None) -> int:
         return self.sample_rate if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 768000)
