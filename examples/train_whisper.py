@@ -16,7 +16,7 @@ random.seed(0)
 torch.manual_seed(0)
 utterances = demo(16000).train  # Synthetic digits; put your own corpus here.
 
-front_end = RobustFrontEnd.pretrained(name="general-v2").requires_grad_().to(device)
+front_end = RobustFrontEnd.pretrained().requires_grad_().to(device)
 recognizer = PretrainedRecognizer("openai/whisper-tiny").to(device)
 encoder = recognizer.model.get_encoder().requires_grad_()
 groups = [{"params": encoder.parameters(), "lr": 4e-5}, {"params": front_end.parameters(), "lr": 2e-4}]

@@ -5,6 +5,8 @@ import warnings
 
 import torch
 
+from torch_robust._utils import processes
+
 
 def _failure(name: str) -> Exception | None:
     """A GPU can be listed and still fail, as one does that is too old for this build of torch."""
@@ -25,16 +27,30 @@ def _take_own_gpu() -> None:
     torch.cuda.set_device(index)
 
 
+def _automatic_device() -> str:
+    """Processes on different kinds of device would wait for each other in different back ends, so all must agree."""
+    listed = torch.cuda.is_available()
+    error = _failure("cuda") if listed else "no GPU was found"
+    causes = processes.gather(None if error is None else str(error).partition("\n")[0])
+    failed = [rank for rank, cause in enumerate(causes) if cause is not None]
+    if not failed:
+        return "cuda"
+    if len(failed) < len(causes):
+        raise ValueError(
+            f"CUDA works in some processes, but not in that of rank {failed[0]} ({causes[failed[0]]}); "
+            "leave that GPU or machine out, or set the device to cpu"
+        )
+    if listed:
+        warnings.warn(f"CUDA does not work ({causes[processes.rank()]}); using the CPU", stacklevel=3)
+    return "cpu"
+
+
 def choose_device(name: object) -> str:
     """``auto`` is CUDA if it works, and else the CPU. It is never Apple's MPS, where some modules cannot run."""
     if name in ("auto", "cuda") and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         _take_own_gpu()
     if name == "auto":
-        if not torch.cuda.is_available():
-            return "cpu"
-        if error := _failure("cuda"):
-            warnings.warn(f"CUDA does not work ({str(error).splitlines()[0]}); using the CPU", stacklevel=2)
-        return "cpu" if error else "cuda"
+        return _automatic_device()
     if _failure(str(name)):
         raise ValueError(f"device must be auto, cpu or a device that this machine has, such as cuda; got {name!r}")
     return str(name)

@@ -74,6 +74,23 @@ def from_first(call: Callable[[], Item]) -> Item:
     return cast(Item, result)
 
 
+def tensors_from_first(read: Callable[[], dict[str, Tensor]], device: torch.device) -> dict[str, Tensor]:
+    """``from_first`` for CPU tensors. They go one by one through ``device``, since a pickle would copy all of them."""
+    if world_size() == 1:
+        return read()
+    tensors: dict[str, Tensor] = {}
+
+    def layout() -> dict[str, tuple[torch.Size, torch.dtype]]:
+        tensors.update(read())
+        return {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}
+
+    for name, (shape, dtype) in from_first(layout).items():
+        tensor = tensors[name].to(device) if rank() == 0 else torch.empty(shape, dtype=dtype, device=device)
+        dist.broadcast(tensor, 0)
+        tensors[name] = tensor.cpu()
+    return tensors
+
+
 @contextlib.contextmanager
 def reserving(folder: Path) -> Iterator[None]:
     """The first process keeps other runs out of a folder, on behalf of all."""

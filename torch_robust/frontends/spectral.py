@@ -71,7 +71,7 @@ class SpectralFrontEnd(FrontEnd):
         return stft.hop_at(sample_rate)
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
-        """A preset takes the place of the native features, whose network stays frozen: DDP refuses unused weights."""
+        """A preset takes the place of the native features, so their network stays frozen."""
         super().requires_grad_(requires_grad)
         if getattr(self, "preset", None) is not None:
             self.cleaner.requires_grad_(False)
@@ -114,9 +114,17 @@ class SpectralFrontEnd(FrontEnd):
         tensors = itertools.chain([waveform], self.parameters())
         return is_plain_inference(tensors) and waveform.shape[1] > 1.5 * _BLOCK_SECONDS * rate
 
+    def _with_every_parameter(self, waveform: Tensor) -> Tensor:
+        """A waveform does not need the network of the features, but DDP waits for every gradient: these are zero."""
+        if torch.is_grad_enabled():
+            for parameter in self.cleaner.parameters():
+                if parameter.requires_grad:
+                    waveform = waveform + parameter.flatten()[:0].sum()
+        return waveform
+
     def _enhance(self, waveform: Tensor, lengths: Tensor | None, dry: float, rate: int) -> Tensor:
         if not self._is_long(waveform, rate):
-            return self.spectral.enhance(waveform, lengths, rate, dry)
+            return self._with_every_parameter(self.spectral.enhance(waveform, lengths, rate, dry))
 
         def cleaned(first: int, last: int) -> tuple[Tensor]:
             return (self.spectral.enhance(*stretch(waveform, lengths, first, last), rate, dry),)
@@ -150,7 +158,8 @@ class SpectralFrontEnd(FrontEnd):
         valid = valid_steps(chunk, lengths)
         chunk = masked(widened(chunk), valid)
         checks.sound(chunk)
-        return self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
+        cleaned, state = self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
+        return Streamed(self._with_every_parameter(cleaned), state)
 
     def _step(self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float | Tensor) -> Streamed:
         """``mask`` is one for the samples of the stream, and zero for padding."""

@@ -70,8 +70,9 @@ class Checkpoint:
 
     def resume(self) -> None:
         # The first process reads for all, which need not share its disk.
-        tensors = processes.from_first(lambda: read_checkpoint(self.path) if self.path.exists() else None)
-        if tensors is None:
+        device = next(self.module.parameters()).device
+        tensors = processes.tensors_from_first(lambda: read_checkpoint(self.path) if self.path.exists() else {}, device)
+        if not tensors:
             return
         self.module.load_state_dict(under_prefix("now", tensors))
         self.best = under_prefix("best", tensors)
