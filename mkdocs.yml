@@ -43,7 +43,7 @@ plugins:
 nav:
   - Home: index.md
   - Clean audio: [enhance.md, recognizers.md, live.md, adapting.md, export.md, front-ends.md]
-  - Train with it: [tutorial.md, integration.md, training.md]
+  - Train with it: [tutorial.md, integration.md, transformers.md, training.md]
   - The papers: [choosing.md, environment.md, missing.md, stereo.md, switching.md, results.md]
   - Experiments: [configs.md, methods.md, data.md, speed.md]
   - Reference:

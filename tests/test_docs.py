@@ -11,18 +11,22 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import PUBLIC, ROOT, python
+from torch_robust import RobustFrontEnd
 from torch_robust.cli import _parser, main
 from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.experiments.config import compose
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+TRAINER_PAGE = ROOT / "docs/transformers.md"
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text().replace("\\\n", ""), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != TRAINER_PAGE], ids=lambda page: page.stem
+)
 def test_python_examples_run(page, tmp_path, monkeypatch, request):
     if "PretrainedRecognizer(" in page.read_text():
         request.getfixturevalue("whisper")
@@ -30,6 +34,17 @@ def test_python_examples_run(page, tmp_path, monkeypatch, request):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
     for picture in tmp_path.glob("*.png"):
         assert f"(pictures/{picture.name})" in page.read_text()
+
+
+@pytest.mark.slow
+def test_the_trainers_recipe_tunes_the_packaged_weights_and_stores_them(whisper, tmp_path, monkeypatch):
+    pytest.importorskip("accelerate")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec("\n".join(blocks(TRAINER_PAGE, "python")), names)
+    tuned = names["opened"].front_end.state_dict()
+    moved = max((tuned[key] - value).abs().max() for key, value in RobustFrontEnd.pretrained().state_dict().items())
+    assert 5e-6 < moved < 3e-5  # Adam moves a weight by about its rate in each of the two steps.
 
 
 def test_the_citation_names_the_version_that_the_command_prints(capsys):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils.exporting import portable
+from torch_robust._utils.placeholders import RefillingModule
 from torch_robust._utils.products import Function
 
 _HALF = torch.float16, torch.bfloat16
@@ -81,7 +82,7 @@ def _built_in_float32(init: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-class Float32Module(nn.Module):
+class Float32Module(RefillingModule):
     """A cast to half precision changes the dtype of the results, while all that the module holds stays float32.
 
     In bfloat16 a log power of 16 has steps of 0.125: no filterbank or prior survives that, and no optimiser's step

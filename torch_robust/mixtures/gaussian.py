@@ -113,6 +113,8 @@ class GaussianMixture(Float32Module):
                 f"expected {self.components} components of {self.dimensions} dimensions, got weights "
                 f"{tuple(weights.shape)}, means {tuple(means.shape)} and (co)variances {tuple(spreads.shape)}"
             )
+        if means.is_meta:  # It has no values yet, and a checkpoint will give them.
+            return self
         if self.covariance == "full":
             covariances = widest(spreads if spreads.dim() == 3 else torch.diag_embed(spreads))
             excess = covariances - self.variance_floor * identity_like(covariances)

@@ -84,6 +84,12 @@ def _packaged(name: str) -> Case:
     return Case(lambda: tr.RobustFrontEnd.pretrained(name=name).requires_grad_(), both, (8000,), False, True, nudge=0)
 
 
+def _correlation() -> missing.CorrelationReconstruction:
+    module = missing.CorrelationReconstruction(BANDS, reach=1)
+    frames = torch.randn(99, BANDS).cumsum(0)
+    return module if frames.is_meta else module.fit([frames])
+
+
 def prior() -> tr.GaussianMixture:
     return tr.GaussianMixture(5, BANDS).assign(_mixture(5))
 
@@ -152,10 +158,7 @@ CASES: dict[str, Case] = {
     "SplitNoise": Case(lambda: env.SplitNoise(env.FirstFramesNoise())),
     "NoiseNetwork": Case(lambda: env.NoiseNetwork(BANDS, components=2, width=8, layers=2)),
     "ClusterReconstruction": Case(lambda: missing.ClusterReconstruction(BANDS, clusters=4, shortlist=2), reconstruct),
-    "CorrelationReconstruction": Case(
-        lambda: missing.CorrelationReconstruction(BANDS, reach=1).fit([torch.randn(99, BANDS).cumsum(0)]),
-        reconstruct,
-    ),
+    "CorrelationReconstruction": Case(_correlation, reconstruct),
     "NoiseMask": Case(lambda: missing.NoiseMask(softness=1.0), clean),
     "PosteriorMask": Case(lambda: missing.PosteriorMask(layer(), softness=1.0), clean),
     "MaskClassifier": Case(lambda: missing.MaskClassifier(8000, BANDS, soft=True), size=(SAMPLES,), compiles=False),
