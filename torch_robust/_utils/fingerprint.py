@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils.spool import Spool
 
-_BOOKKEEPING = frozenset(vars(nn.Module())) | {"_slots", "_is_hf_initialized"}
+_BOOKKEEPING = frozenset(vars(nn.Module())) | {"_slots", "_is_hf_initialized", "_unfitted_mean"}
 
 
 def _contents(module: nn.Module) -> dict[str, object]:

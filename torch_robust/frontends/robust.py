@@ -1,22 +1,28 @@
 """A front end that is assembled from a noise estimator and any cleaner of log mel features."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.modules import narrowed
+from torch_robust._utils.fitting import CleanSpeech
+from torch_robust._utils.modules import narrowed, unrounded
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust.environment import (
     AlgonquinLayer,
     ChannelMatched,
     InteractionLikelihood,
+    LevelMatched,
     NoiseNetwork,
     QuietFramesNoise,
+    SpeechLevel,
 )
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import Cleaned, FrontEnd, unsavable
 from torch_robust.frontends.describing import described
+from torch_robust.missing import CorrelationReconstruction
 from torch_robust.mixtures import GaussianMixture
 
 KIND = "front end"
@@ -25,7 +31,8 @@ KIND = "front end"
 class RobustFrontEnd(FrontEnd):
     """Noisy waveforms to clean log mel features, or to clean waveforms. Both are differentiable.
 
-    ``RobustFrontEnd.pretrained`` gives a packaged one. ``FrontEnd`` describes the methods.
+    ``RobustFrontEnd.pretrained`` gives a packaged one. One that you assemble needs ``fit``. ``FrontEnd`` describes the
+    other methods.
 
     Args:
         front_end: Computes the noisy features.
@@ -56,14 +63,89 @@ class RobustFrontEnd(FrontEnd):
         super().__init__(front_end, preset=preset)
         self.cleaner = cleaner
         self.noise_estimator = QuietFramesNoise() if noise_estimator is None else noise_estimator
+        if not isinstance(cleaner, LevelMatched | ChannelMatched):
+            self.level = SpeechLevel().to(front_end.window.device)
+
+    @torch.no_grad()
+    @unrounded
+    def fit(self, waveforms: Iterable[Tensor], *, seed: int = 0) -> Self:
+        """Fit every part to clean speech. From then on, a gain on the input only shifts the features by as much.
+
+        In a process group, every process calls it with the same speech, and they share the work.
+
+        Args:
+            waveforms: Clean utterances, each ``(samples,)`` at ``sample_rate``. Their levels may differ.
+            seed: For the first means of a prior.
+
+        Returns:
+            The module.
+
+        Example:
+            >>> from torch_robust import AlgonquinLayer, GaussianMixture, MelFrontEnd
+            >>> front_end = RobustFrontEnd(MelFrontEnd(8000), AlgonquinLayer(GaussianMixture(4, 23)))
+            >>> front_end.fit([0.1 * torch.randn(8000)])(torch.randn(1, 8000)).log_mel.shape
+            torch.Size([1, 98, 23])
+        """
+        checks.integer("seed", seed, 0)
+        utterances = []
+        for waveform in waveforms:
+            checks.floating("each of waveforms", waveform)
+            if waveform.dim() != 1:
+                raise ValueError(f"each of waveforms must have shape (samples,), got {tuple(waveform.shape)}")
+            checks.sound(waveform)
+            if waveform.any() and len(waveform) >= self.front_end.width:  # Anything else has no level.
+                utterances.append(self.front_end(waveform[None].to(self.front_end.window)).log_mel[0])
+        if not utterances:
+            raise ValueError("waveforms holds no sound to fit to; give clean utterances of at least one frame")
+        self.fit_clean(CleanSpeech(utterances, [()] * len(utterances), seed))
+        return self
+
+    @unrounded
+    def fit_clean(self, speech: CleanSpeech) -> None:
+        """In an experiment: ``fit``, to log mel features."""
+        for part in self.modules():
+            if hasattr(part, "fit_pairs"):
+                raise ValueError(
+                    f"a {type(part).__name__} learns from pairs of clean and noisy features, and not from clean speech "
+                    "alone; call its fit_pairs"
+                )
+        level = SpeechLevel().to(self.front_end.window).fit(speech.utterances)
+        levelled = speech.changed(lambda frames: frames - level(frames[None]))
+        levelled.fit(self.cleaner)
+        levelled.fit(self.noise_estimator)
+        if not isinstance(self.cleaner, LevelMatched | ChannelMatched):
+            self.level = level
+
+    def _require_fitted(self) -> None:
+        mend = "call the front end's fit(waveforms) with clean speech"
+        for part in self.modules():
+            if isinstance(part, GaussianMixture):
+                part._require_fitted(mend)
+            elif isinstance(part, CorrelationReconstruction):
+                checks.holds(part.mean.any(), f"a CorrelationReconstruction was never fitted; {mend}")
+
+    def _gain(self, noisy: Tensor, frame_lengths: Tensor) -> Tensor | float:
+        """How far each frame's utterance lies above the speech that ``fit`` was given. Without ``fit``, zero."""
+        if not hasattr(self, "level"):
+            return 0.0
+        gain = torch.where(self.level.reference != 0, self.level(noisy, frame_lengths), 0)
+        return (gain[:, None] * valid_steps(noisy, frame_lengths))[..., None].to(noisy.dtype)
 
     @narrowed
     def estimate(self, waveform: Tensor, lengths: Tensor | None = None) -> Cleaned:
         noisy, frame_lengths = self.front_end(waveform, lengths)
         checks.sound(masked(waveform, valid_steps(waveform, lengths)))
-        noise = self.noise_estimator(noisy, frame_lengths)
-        result = self.cleaner(noisy, noise, lengths=frame_lengths)
-        return Cleaned(result.mean, result.variance, noisy, frame_lengths)
+        self._require_fitted()
+        gain = self._gain(noisy, frame_lengths)
+        levelled = noisy - gain
+        result = self.cleaner(levelled, self.noise_estimator(levelled, frame_lengths), lengths=frame_lengths)
+        return Cleaned(result.mean + gain, result.variance, noisy, frame_lengths)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        if hasattr(self, "level") and any(key.startswith(prefix) for key in state_dict):
+            # Weights that were stored without a level keep their answers.
+            state_dict.setdefault(f"{prefix}level.reference", torch.zeros_like(self.level.reference))
 
     def _architecture(self) -> tuple[str, dict[str, Any]]:
         if type(self) is not RobustFrontEnd:

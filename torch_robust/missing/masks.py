@@ -127,7 +127,8 @@ class MaskedCleaner(Float32Module):
         >>> from torch_robust import MelFrontEnd, RobustFrontEnd
         >>> from torch_robust.missing import ClusterReconstruction, NoiseMask
         >>> cleaner = MaskedCleaner(NoiseMask(), ClusterReconstruction(40, clusters=4))
-        >>> RobustFrontEnd(MelFrontEnd(), cleaner)(torch.randn(1, 16000)).log_mel.shape
+        >>> front_end = RobustFrontEnd(MelFrontEnd(), cleaner).fit([torch.randn(16000)])
+        >>> front_end(torch.randn(1, 16000)).log_mel.shape
         torch.Size([1, 98, 40])
     """
 

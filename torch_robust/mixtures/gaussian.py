@@ -1,6 +1,8 @@
 """The module that owns and fits a Gaussian mixture."""
 
+import warnings
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -68,6 +70,9 @@ class GaussianMixture(Float32Module):
         [-5.0, 5.0]
     """
 
+    _unfitted_mean: float | None = None
+    """Its first random mean, until it is fitted or loaded. Gradients show only in that this has moved."""
+
     def __init__(
         self, components: int, dimensions: int, *, covariance: str = "diagonal", variance_floor: float = 1e-3
     ) -> None:
@@ -77,7 +82,9 @@ class GaussianMixture(Float32Module):
         self.covariance = checks.choice("covariance", covariance, ("diagonal", "full"))
         self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
         self.logits = nn.Parameter(torch.zeros(components))
-        self.means = nn.Parameter(torch.randn(components, dimensions, generator=torch.Generator().manual_seed(0)))
+        means = torch.randn(components, dimensions, generator=torch.Generator().manual_seed(0))
+        self.means = nn.Parameter(means)
+        self._unfitted_mean = float(means[0, 0])
         # Above the floor: log variances, or a lower-triangular square root of the covariances.
         spread = (
             torch.eye(dimensions).repeat(components, 1, 1) if covariance == "full" else torch.zeros_like(self.means)
@@ -86,6 +93,27 @@ class GaussianMixture(Float32Module):
 
     def extra_repr(self) -> str:
         return f"{self.components}, {self.dimensions}, {self.covariance}, variance_floor={self.variance_floor}"
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """Transformers loads a checkpoint through this."""
+        super().register_parameter(name, param)
+        if name == "means":
+            self._unfitted_mean = None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        if f"{prefix}means" in state_dict:
+            self._unfitted_mean = None
+
+    def _require_fitted(self, mend: str) -> None:
+        """Random means give plausible features that are hardly cleaner. Only training may start from them."""
+        if self._unfitted_mean is None:
+            return
+        message = f"a GaussianMixture was never fitted, so its means are random; {mend}"
+        if not torch.is_grad_enabled() or not self.means.requires_grad:
+            checks.holds(self.means[0, 0] != self._unfitted_mean, message)
+        elif not torch.compiler.is_compiling():
+            warnings.warn(f"{message}, unless gradients are to train it from nothing", stacklevel=2)
 
     def mixture(self) -> Mixture:
         """The parameters as a differentiable value; of full covariances, their diagonals."""
@@ -127,6 +155,7 @@ class GaussianMixture(Float32Module):
             self.spread.copy_((variances - self.variance_floor).clamp_min(1e-6 * self.variance_floor).log())
         self.logits.copy_(safe_log(weights))
         self.means.copy_(means)
+        self._unfitted_mean = None
         return self
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:

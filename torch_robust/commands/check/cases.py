@@ -128,6 +128,13 @@ def robust() -> tr.RobustFrontEnd:
     return tr.RobustFrontEnd(tr.MelFrontEnd(8000, bands=BANDS), layer())
 
 
+def _levelled() -> tr.RobustFrontEnd:
+    """With a level of speech to follow, as ``fit`` leaves it."""
+    module = robust()
+    module.level.reference.normal_()
+    return module
+
+
 def enhance(module: Any, x: Tensor, lengths: Tensor | None) -> Any:
     return module.enhance(x, lengths, 8000, 0.1)
 
@@ -192,6 +199,7 @@ CASES: dict[str, Case] = {
         lambda: recognition.AcousticNetwork(BANDS, 5, width=8, layers=2), lambda m, x, n: m(x, lengths=n)
     ),
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
+    "RobustFrontEnd fitted": Case(_levelled, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
     "RobustFrontEnd pretrained": Case(
         lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)

@@ -11,7 +11,6 @@ from torch_robust._utils.padding import valid_steps
 from torch_robust.data.audio import resample
 from torch_robust.data.mixing import active_span, pick, uniform
 from torch_robust.data.noises import random_equalizer
-from torch_robust.environment.level import SpeechLevel
 from torch_robust.experiments.building import call
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
 from torch_robust.experiments.feeding.batches import Batch
@@ -64,8 +63,7 @@ def train_small(config: Config, recipe: SmallRecipe) -> Path:
     fitter = Fitter(material, config.output_dir)
     identity = fitter.identity(module), recipe
 
-    level = SpeechLevel().to(config.device).fit(material.clean)
-    fitter.speech.changed(lambda frames: frames - level(frames[None])).fit(module.cleaner)
+    fitter.fit_to_clean(module)
 
     def dev_score() -> float:
         parts = processes.gather(fitter.tuning.map(lambda batch: objective.losses(batch, 0.0).tolist()))
