@@ -1,20 +1,25 @@
 """Experiments that end in a pretrained recogniser."""
 
 import json
+from unittest import mock
 
 import pytest
 import torch
 
-from tests.helpers import WHISPER, snr_db, write_manifest
+from tests.helpers import WHISPER, noisy_digits, snr_db, write_manifest
+from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.data import Corpus, demo
+from torch_robust.commands.models import chosen_front_end
+from torch_robust.data import Corpus, Utterance, demo
+from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.batches import Batch
 from torch_robust.experiments.feeding.conditions import Condition
 from torch_robust.experiments.feeding.material import Material, front_end_of
 from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.fitting.methods import build_systems
-from torch_robust.experiments.model import Model
+from torch_robust.experiments.model import Method, Model, stored_name
+from torch_robust.frontends.loading import PRETRAINED_NAMES
 
 
 def test_methods_that_give_no_waveform_are_left_out(capsys):
@@ -36,6 +41,25 @@ def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
     noisy = [Condition("A", "white", 5, torch.randn(80000)).apply(item, 8000) for item in dev[:2]]
     for item, cleaned in zip(noisy, system.enhance(Batch(noisy, model.front_end)), strict=True):
         assert snr_db(cleaned[: len(item.paired)], item.paired) > snr_db(item.waveform, item.paired) + 2
+
+
+@pytest.mark.parametrize("name", PRETRAINED_NAMES)
+@torch.no_grad()
+def test_every_packaged_model_is_a_method_that_gives_the_audio_that_users_get(name, tmp_path):
+    config = compose(["recognizer=wav2vec2", f"method={name}", "recognizer.pretrained.dry=[0.25]"])
+    model = Model(front_end_of(config), ["word"], folder=tmp_path)
+    system = build_systems(config, model)[name]
+    noisy, speech = noisy_digits(8000, snr=25)  # Where a model may raise its dry.
+    batch = Batch([Utterance("a", noisy, (), "s", speech)], model.front_end)
+    with mock.patch.object(system, "_transcripts", return_value=[()]) as heard:
+        system.hypotheses(batch, [None, 0.1])
+    packaged = RobustFrontEnd.pretrained(8000, name=name)
+    for call, dry in zip(heard.call_args_list, (0.25, 0.1), strict=True):
+        assert torch.equal(call.args[0], packaged.enhance(noisy[None], dry=dry))
+
+    model.methods[name] = Method(pinned(config.method[name], stored_name), 0.0, system.state_dict())
+    model.save()
+    assert torch.equal(chosen_front_end(tmp_path, 8000).enhance(noisy[None]), packaged.enhance(noisy[None]))
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from torch_robust._utils import storage
 from torch_robust.experiments.building import build
 from torch_robust.experiments.schema import Node
 from torch_robust.experiments.systems.base import System, SystemFrontEnd
+from torch_robust.experiments.systems.pretrained import FrontEndSystem, PretrainedSystem
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import FrontEnd
 
@@ -122,7 +123,11 @@ class Model:
         """A method that cleans features, or else the best of them on dev data, without its recogniser."""
         ranked = sorted(self.methods, key=lambda name: -self.methods[name].dev_accuracy)
         for candidate in ranked if name is None else [name]:
-            if (front_end := SystemFrontEnd(self.front_end, self.system(candidate))).cleans():
+            system = self.system(candidate)
+            cleaning = system.system if isinstance(system, PretrainedSystem) else system
+            if isinstance(cleaning, FrontEndSystem):  # Its waveform does not follow from its features.
+                return cleaning.front_end
+            if (front_end := SystemFrontEnd(self.front_end, system)).cleans():
                 return front_end.requires_grad_(False).eval()
         which = f"no method of {self.folder} can" if name is None else f"the method {name} cannot"
         raise ValueError(

@@ -105,6 +105,11 @@ class System(nn.Module):
         estimate = self.estimate(batch)
         return None if estimate is None else filtered(batch, estimate.mean)
 
+    def mixes(self, batch: Batch, dries: Sequence[float]) -> list[Tensor] | None:
+        """The waveform of ``enhance`` with each of these fractions of the input added, if it has one."""
+        cleaned = self.enhance(batch)
+        return None if cleaned is None else [cleaned.lerp(batch.waveforms[0], dry) for dry in dries]
+
     def illustrate(self, example: Batch, path: Path) -> None:
         """Draw the system at work on one noisy utterance, if there is something to see."""
 

@@ -63,6 +63,11 @@ class FrontEndSystem(CleanedSystem):
     def enhance(self, batch: Batch) -> Tensor | None:
         return self.front_end.enhance(*batch.waveforms, dry=0.0, sample_rate=batch.front_end.sample_rate)
 
+    def mixes(self, batch: Batch, dries: Sequence[float]) -> list[Tensor] | None:
+        """A front end may add its input in its own way, such as more of it where the SNR is high."""
+        rate = batch.front_end.sample_rate
+        return [self.front_end.enhance(*batch.waveforms, dry=dry, sample_rate=rate) for dry in dries]
+
 
 @functools.lru_cache(maxsize=1)
 def _shared_recognizer(name: str, revision: str | None, language: str | None, dtype: str) -> PretrainedRecognizer:
@@ -153,10 +158,10 @@ class PretrainedSystem(System):
         """It has no insertion penalty, so ``penalties`` are values of ``dry``."""
         noisy, lengths = batch.waveforms
         rate = batch.front_end.sample_rate
-        if (cleaned := self.system.enhance(batch)) is None:
-            return [len(penalties) * (words,) for words in self._transcripts(noisy, lengths, rate)]
         shares = [float(self.dry) if share is None else share for share in penalties]
-        return list(zip(*(self._transcripts(cleaned.lerp(noisy, dry), lengths, rate) for dry in shares), strict=True))
+        if (mixes := self.system.mixes(batch, shares)) is None:
+            return [len(penalties) * (words,) for words in self._transcripts(noisy, lengths, rate)]
+        return list(zip(*(self._transcripts(mix, lengths, rate) for mix in mixes), strict=True))
 
     def estimate(self, batch: Batch) -> Estimate | None:
         return self.system.estimate(batch)
