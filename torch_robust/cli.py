@@ -18,6 +18,9 @@ _HYDRA_COMMANDS = {
     "train": "train an experiment's methods and store them in output_dir",
     "evaluate": "score an experiment's methods in noise, training them first if need be; alone, it runs the demo",
 }
+_HYDRA_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path", "-c": "--cfg", "-p": "--package"}
+_HYDRA_FLAGS |= {flag: flag for flag in _HYDRA_FLAGS.values()}
+_GIVEN = "given"
 _PIPE = Path("-")
 _RECOGNIZER = "Whisper or a CTC model, from Hugging Face or a folder"
 _DRY = "fraction of the input added to the cleaned audio, 0 to 1"
@@ -32,10 +35,44 @@ common overrides:
 Hydra's flags work too: --cfg job prints every key, --multirun sweeps."""
 
 
+class _Once(argparse.Action):
+    """Stores a flag's value. argparse's own action would drop all but the last."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        earlier = vars(namespace).setdefault(_GIVEN, {}).setdefault(self.dest, value)
+        if earlier != value:
+            parser.error(f"{flag} was given twice, as {earlier} and as {value}, but it takes one value")
+        setattr(namespace, self.dest, value)
+
+
+class _Parser(argparse.ArgumentParser):
+    """Its commands are of this class too, so ``_Once`` is the action of every flag that names no other."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.register("action", None, _Once)
+
+
+def _refuse_repeats(arguments: list[str]) -> None:
+    """Hydra, too, would keep only the last value of a key or a flag."""
+    given: dict[str, str] = {}
+    rest = iter(arguments)
+    for argument in rest:
+        key, equals, value = argument.lstrip("+").partition("=")
+        if key in _HYDRA_FLAGS:
+            key = _HYDRA_FLAGS[key]
+            value = value if equals else next(rest, "")
+        if given.setdefault(key, value) != value:
+            raise ValueError(
+                f"{key} was given twice, as {given[key]} and as {value}; give it once. "
+                "A list is written [A,B], and --multirun sweeps over A,B"
+            )
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "torch-robust", description="Clean noisy speech for a recogniser, and measure whether that helps."
-    )
+    parser = _Parser("torch-robust", description="Clean noisy speech for a recogniser, and measure whether that helps.")
     parser.add_argument("--version", action="version", version=f"torch-robust {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _HYDRA_COMMANDS.items():
@@ -74,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a front end, or a folder of audio that another tool cleaned; default: the recommended model",
     )
     compare.add_argument(
-        "--dry", dest="dries", nargs="+", type=float, metavar="FRACTION", help=f"values to try: {_DRY}"
+        "--dry", dest="dries", action="extend", nargs="+", type=float, metavar="FRACTION", help=f"values to try: {_DRY}"
     )
     compare.add_argument("--noise", type=Path, metavar="PATH", help="a file or folder to mix into the recordings")
     compare.add_argument(
@@ -143,11 +180,13 @@ def _is_pipe(options: dict[str, Any]) -> bool:
 
 def _run(arguments: list[str]) -> int:
     if arguments and arguments[0] in _HYDRA_COMMANDS and not {"-h", "--help"} & set(arguments):
+        _refuse_repeats(arguments[1:])
         from torch_robust.experiments import launching, run
 
         launching.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
         return 0
     options = vars(_parser().parse_args(arguments))
+    options.pop(_GIVEN, None)
     command = options.pop("command")
     if command == "check":
         from torch_robust.commands.check.command import check_device
