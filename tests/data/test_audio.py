@@ -289,3 +289,26 @@ if os.fork() == 0:
 print(os.wait()[1])
 """
     assert python("-c", program, cwd=tmp_path).strip() == "0"
+
+
+@pytest.mark.parametrize("scale", [2**15, 2**23, 2**31])
+@pytest.mark.parametrize(("name", "subtype"), [("a.wav", "FLOAT"), ("a.aiff", "DOUBLE"), ("a.mka", "pcm_f32le")])
+def test_floats_on_an_integers_scale_are_read_at_full_scale_one(name, subtype, scale, tmp_path):
+    samples = 0.1 * np.random.default_rng(0).standard_normal(24000, np.float32)
+    samples[:8000] *= 1e-5  # Alone, this span would not show the scale.
+    path = tmp_path / name
+    if name == "a.mka":
+        path.write_bytes(encode(scale * samples[:, None], 8000, "matroska", subtype))
+    else:
+        soundfile.write(path, scale * samples, 8000, subtype)
+    for end in (1, 3):
+        with pytest.warns(UserWarning, match=f"divided by {scale}"):
+            assert np.array_equal(read_audio(path, 8000, end=end), samples[: 8000 * end])
+
+
+@pytest.mark.filterwarnings("error")
+def test_floats_with_loud_peaks_are_left_as_they_are(tmp_path):
+    samples = np.random.default_rng(0).standard_normal(8000, np.float32)
+    samples[99] = 30000
+    soundfile.write(tmp_path / "a.wav", samples, 8000, "FLOAT")
+    assert np.array_equal(read_audio(tmp_path / "a.wav", 8000), samples)

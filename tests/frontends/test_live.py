@@ -162,7 +162,7 @@ class Trickle(io.BytesIO):
 def pipe(monkeypatch, capsysbinary):
     def pipe(content, *arguments):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Trickle(content)))
-        return main(["enhance", "-", "--output", "-", *arguments]), *capsysbinary.readouterr()
+        return main(["enhance", "--output", "-", "-", *arguments]), *capsysbinary.readouterr()
 
     return pipe
 
@@ -197,6 +197,14 @@ def test_a_piped_wav_comes_out_as_enhance_gives_it(pipe, write):
     assert np.allclose(found, np.stack([enhanced(channel) for channel in samples.T], 1), atol=5e-4)
 
 
+@pytest.mark.parametrize("subtype", [None, "PCM_16", "PCM_24", "FLOAT"])
+def test_with_a_rate_the_output_is_raw_and_no_header_is_taken_for_samples(pipe, subtype):
+    whole = (32768 * noisy()).astype("<i2")
+    status, content, _ = pipe(wav(whole / 32768, subtype) if subtype else whole.tobytes(), "--rate", str(RATE))
+    assert status == 0 and len(content) == whole.nbytes
+    assert np.allclose(np.frombuffer(content, "<i2") / 32768, enhanced(whole / np.float32(32768)), atol=5e-4)
+
+
 def test_the_pipe_names_what_it_cannot_take(pipe):
     for content, arguments, named in [
         (bytes(99), [], b"--rate"),
@@ -204,7 +212,11 @@ def test_the_pipe_names_what_it_cannot_take(pipe):
         (wav(noisy(), "IMA_ADPCM"), [], b"uncompressed"),
         (wav(noisy()), ["--model", "general"], b"causal"),
         (wav(noisy()), ["--plot"], b"--plot is for files"),
-        (wav(noisy()), ["--output", "folder"], b"both ends"),
+        (wav(noisy()), ["--rate", "16000"], b"has 1 at 48000 Hz"),
+        (wav(np.zeros((99, 2))), ["--rate", "48000"], b"has 2 at 48000 Hz"),
+        (encode(noisy()[:, None], RATE, "flac", "flac"), ["--rate", "48000"], b"not raw samples"),
+        (wav(32768 * noisy(), "FLOAT"), ["--rate", "48000"], b"beyond full scale"),
+        (wav(noisy()), ["b.wav"], b"both ends"),
     ]:
         status, out, err = pipe(content, *arguments)
         assert (status, out) == (1, b"") and named in err
@@ -243,3 +255,15 @@ def test_the_livekit_example_cleans_a_track():
 
     found = asyncio.run(asyncio.wait_for(received(), 60))
     assert np.abs(found - LiveFilter().process(whole)[: len(found)]).max() <= 1 and found.any()
+
+
+@pytest.mark.slow
+def test_the_livekit_example_follows_the_frames():
+    rtc = pytest.importorskip("livekit.rtc")
+    cleaner = runpy.run_path(ROOT / "examples/livekit_filter.py")["Cleaner"]()
+    for rate, count in ((24000, 1), (48000, 2), (16000, 1)):
+        whole = (32768 * np.stack([noisy(rate, 0.5) for _ in range(count)], 1)).astype(np.int16)
+        frames = [rtc.AudioFrame(chunk.tobytes(), rate, count, len(chunk)) for chunk in np.split(whole, 10)]
+        found = np.concatenate([np.frombuffer(cleaner._process(frame).data, np.int16) for frame in frames])
+        expected = np.stack([LiveFilter(rate).process(channel) for channel in whole.T], 1)
+        assert np.abs(found.reshape(-1, count) - expected).max() <= 1 and found.any()

@@ -31,7 +31,7 @@ def enhance_pipe(model: str | Path | None, dry: float | None, rate: int | None) 
     audio = PipedAudio(cast(io.BufferedIOBase, sys.stdin.buffer), rate)
     encoding = audio.encoding
     filters = [LiveFilter(encoding.rate, model or RECOMMENDED_LIVE, dry=dry) for _ in range(encoding.channels)]
-    bits = 24 if encoding.bits > 16 else 16
+    bits = 24 if encoding.bits > 16 and rate is None else 16
     if rate is None:
         sys.stdout.buffer.write(wav.header(encoding.rate, encoding.channels, bits, None, encoding.mask))
     early = round(filters[0].delay * encoding.rate)

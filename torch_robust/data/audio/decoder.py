@@ -38,6 +38,8 @@ class Decoder(Protocol):
     """That of the first block. Later ones may differ."""
     deep: bool
     """Whether it has more than 16 bits."""
+    floating: bool
+    """Whether it stores floats, which need not have full scale 1."""
     promised: int
     """The length that the header gives, which may be wrong; 0 if it gives none."""
 

@@ -152,6 +152,7 @@ class FfmpegDecoder:
         self.format = _format(first)
         self.promised = (self.file.duration or 0) * self.format.rate // av.time_base
         self.deep = codec.codec.lossless and first.format.bits > 16
+        self.floating = self.deep and first.format.name.startswith(("flt", "dbl"))
         if self.lost_start:
             self.warn("its start is damaged, and was filled with silence")
         lead = self.lost_start or self._lead(first)

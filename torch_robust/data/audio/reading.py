@@ -1,5 +1,7 @@
 """Audio files as mono waveforms at a chosen rate."""
 
+import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust.data.audio.converting import mix_down
 from torch_robust.data.audio.recording import AudioError, Recording, open_audio
+from torch_robust.data.audio.scale import ScaleMeter
 
 _BLOCK_SECONDS = 60
 _SLACK_SECONDS = 0.5  # By which an end may lie past the file's, as in Kaldi and Lhotse.
@@ -33,6 +36,17 @@ def check_channel(path: Path, channels: int, channel: int | None) -> None:
         raise AudioError(f"{path}: it has no channel {channel}; choose from 0 to {channels - 1}")
 
 
+@functools.lru_cache(maxsize=4096)
+def _full_scale(path: Path, track: int | None, version: tuple[int, int]) -> float:
+    """Of a whole file, so that its spans agree. ``version`` tells the file from one that replaced it."""
+    meter = ScaleMeter()
+    # Damage is reported by the read that reaches it.
+    with contextlib.suppress(AudioError), open_audio(path, track) as recording:
+        while len(samples := recording.read(recording.rate)):
+            meter.add(samples)
+    return meter.full_scale
+
+
 class SpanReader:
     """Reads spans of a recording in the order of their starts, so that a file with many is decoded only once."""
 
@@ -40,6 +54,14 @@ class SpanReader:
         self.recording = recording
         self.sample_rate = sample_rate
         self._held = recording.read(0)  # The samples just before the recording's position: spans may overlap.
+        self._scale = 1.0
+        if recording.floating:
+            status = recording.path.stat()
+            self._scale = _full_scale(recording.path.absolute(), recording.track, (status.st_mtime_ns, status.st_size))
+        if self._scale != 1:
+            recording.warnings.append(
+                f"{recording.path}: its floats lie far beyond full scale, and were divided by {self._scale:.0f}"
+            )
 
     def _samples(self, first: int, last: float) -> np.ndarray:
         recording = self.recording
@@ -62,7 +84,7 @@ class SpanReader:
         while True:
             stop = min(last, first + seconds * recording.rate)
             samples = self._samples(first, stop)
-            yield mix_down(samples) if channel is None else samples[:, channel].copy()
+            yield (mix_down(samples) if channel is None else samples[:, channel]) / self._scale
             if stop == last or len(samples) < stop - first:
                 break
             first = int(stop)
@@ -97,6 +119,7 @@ def read_audio(
     Spans are exact to the sample, and a lossy file is decoded from its start to reach them. Files that were joined
     with ``cat`` are read whole, and a change of rate or channels is converted, with a warning. A damaged or truncated
     FLAC file is refused. Other files are read as far as they go, and a hole gives a warning, except in MP2 and AVI.
+    Floats that mostly lie beyond full scale are taken to be on an integer's scale, and divided by it with a warning.
 
     Args:
         path: A local file. Its content tells its format.

@@ -60,6 +60,7 @@ class Recording:
         self.rate, self.layout = self._decoder.format
         self.channels = len(self.layout)
         self.deep = self._decoder.deep
+        self.floating = self._decoder.floating
         self._converter = Converter(self._decoder.format)
         self._last_format: Format | None = None
         self._held = np.zeros((0, self.channels), np.float32)

@@ -54,6 +54,7 @@ class SndfileDecoder:
             raise UnknownFormatError("libsndfile would stop at a guess of its length")
         self.format = Format(self.file.samplerate, _layout(self.file, part))
         self.deep = self.file.subtype in _DEEP
+        self.floating = self.file.subtype in ("FLOAT", "DOUBLE")
         self.promised = part.promised if self.file.frames == _UNKNOWN_LENGTH else self.file.frames
         self.position = 0
         self.warn = warn
