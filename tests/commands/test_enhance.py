@@ -218,9 +218,10 @@ def test_files_are_whole_when_no_thread_can_start(tmp_path, monkeypatch):
 def test_a_cleaner_that_an_experiment_fitted_cleans_audio(tmp_path, demo_run, capsys):
     noisy, speech = noisy_digits(8000)
     soundfile.write(tmp_path / "a.wav", noisy, 8000, "FLOAT")
-    arguments = ["enhance", str(tmp_path / "a.wav"), "--dry", "0", "--model", str(demo_run), "--output"]
-    assert main([*arguments, str(tmp_path / "named"), "--method", "algonquin"]) == 0
-    assert main([*arguments, str(tmp_path / "best")]) == 0
+    arguments = ["enhance", str(tmp_path / "a.wav"), "--dry", "0", "--output"]
+    run = ["--model", str(demo_run)]
+    assert main([*arguments, str(tmp_path / "named"), *run, "--method", "algonquin"]) == 0
+    assert main([*arguments, str(tmp_path / "best"), *run]) == 0
     model = Model.load(demo_run)
     system = model.system("algonquin")
     expected = RobustFrontEnd(model.front_end, system.cleaner, system.noise_estimator).enhance(noisy[None], dry=0)[0]
@@ -228,8 +229,8 @@ def test_a_cleaner_that_an_experiment_fitted_cleans_audio(tmp_path, demo_run, ca
         cleaned = torch.from_numpy(soundfile.read(tmp_path / folder / "a.wav", dtype="float32")[0])
         assert snr_db(cleaned, expected.detach()) > 60 and snr_db(cleaned, speech) > snr_db(noisy, speech) + 1
     for extra, named in [
-        (["--method", "cmn"], "cmn cannot clean audio"),
-        (["--method", "envy"], "has no method 'envy'"),
+        ([*run, "--method", "cmn"], "cmn cannot clean audio"),
+        ([*run, "--method", "envy"], "has no method 'envy'"),
         (["--method", "algonquin", "--model", "live"], "give that run's folder"),
     ]:
         assert main([*arguments, str(tmp_path / "refused"), *extra]) == 1

@@ -26,10 +26,10 @@ def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def enhance(*arguments):
+def enhance(*arguments, output="out"):
     """The samples pass through unchanged."""
     return main(
-        ["enhance", "--device", "cpu", "--model", "live", "--dry", "1", "--output", "out", *map(str, arguments)]
+        ["enhance", "--device", "cpu", "--model", "live", "--dry", "1", "--output", output, *map(str, arguments)]
     )
 
 
@@ -217,7 +217,7 @@ def test_no_manifest_is_written_with_a_row_missing_or_over_another(corpus, capsy
     assert "1 of its recordings are not cleaned" in capsys.readouterr().err
     Path("out/list.csv").write_text("mine")
     assert enhance("in/list.csv", "--resume") == 1 and "list.csv exists already" in capsys.readouterr().err
-    assert enhance("in/list.csv", "--overwrite", "--output", "in") == 1
+    assert enhance("in/list.csv", "--overwrite", output="in") == 1
     assert "its output would replace it" in capsys.readouterr().err
 
 
@@ -245,5 +245,5 @@ def test_a_kaldi_table_of_other_data_is_not_adopted(corpus, capsys):
 )
 def test_a_folder_of_audio_is_cleaned_whatever_its_kaldi_tables_say(corpus, capsys, table, output):
     Path("far/wav.scp").write_text(table)
-    assert enhance("far", "--output", output) == 0 and Path(output, "x.wav").exists()
+    assert enhance("far", output=output) == 0 and Path(output, "x.wav").exists()
     assert "warning" in capsys.readouterr().err and Path("far/wav.scp").read_text() == table

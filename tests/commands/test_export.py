@@ -114,7 +114,8 @@ def test_the_factored_fourier_transform_is_numpys(monkeypatch, size):
     ],
 )
 def test_a_slip_is_named_and_nothing_is_written(tmp_path, capsys, arguments, named):
-    assert main(["export", "--output", str(tmp_path / "a.onnx"), *arguments]) == 1
+    output = [] if "--output" in arguments else ["--output", str(tmp_path / "a.onnx")]
+    assert main(["export", *output, *arguments]) == 1
     assert named in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
