@@ -209,18 +209,6 @@ class FrontEnd(Float32Module, abc.ABC):
         }
         storage.write_model(Path(folder), kind, description, self.state_dict())
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""
-        from torch_robust.frontends.loading import packaged_name_of
-
-        given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        if given.keys() != self.state_dict().keys() and (name := packaged_name_of(given)):
-            raise RuntimeError(
-                f'these weights are those of a "{name}" front end, and do not fit this one; '
-                f'build it with RobustFrontEnd.pretrained(name="{name}")'
-            )
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
     def _enhance_unpadded(self, waveform: Tensor, lengths: Tensor) -> Tensor:
         """``enhance``, which spends nothing on padding beyond the longest utterance if that is known on the host."""
         checks.waveform(waveform)

@@ -142,10 +142,10 @@ class RobustFrontEnd(FrontEnd):
         return Cleaned(result.mean + gain, result.variance, noisy, frame_lengths)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
         if hasattr(self, "level") and any(key.startswith(prefix) for key in state_dict):
             # Weights that were stored without a level keep their answers.
             state_dict.setdefault(f"{prefix}level.reference", torch.zeros_like(self.level.reference))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _architecture(self) -> tuple[str, dict[str, Any]]:
         if type(self) is not RobustFrontEnd:

@@ -175,6 +175,18 @@ class SpectralFrontEnd(FrontEnd):
         cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1) * mask[:, :-hop]
         return Streamed(self.spectral.mixed(cleaned, samples[:, :-hop], dry, hop, history), history.latest)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""
+        from torch_robust.frontends.loading import packaged_name_of  # It imports this file.
+
+        given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if given.keys() != self.state_dict().keys() and (name := packaged_name_of(given)):
+            raise RuntimeError(
+                f'these weights are those of a "{name}" front end, and do not fit this one; '
+                f'build it with RobustFrontEnd.pretrained(name="{name}")'
+            )
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _architecture(self) -> tuple[str, dict[str, Any]]:
         if type(self) is not SpectralFrontEnd:
             raise unsavable(self)

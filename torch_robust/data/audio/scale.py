@@ -18,8 +18,8 @@ class ScaleMeter:
     def add(self, samples: np.ndarray) -> None:
         sizes = np.abs(samples[np.isfinite(samples)])
         self.peak = max(self.peak, float(sizes.max(initial=0)))
-        self.sounding += np.count_nonzero(sizes)
-        self.beyond += np.count_nonzero(sizes > _OVERSHOOT)
+        self.sounding += int(np.count_nonzero(sizes))
+        self.beyond += int(np.count_nonzero(sizes > _OVERSHOOT))
 
     @property
     def full_scale(self) -> float:
