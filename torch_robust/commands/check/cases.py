@@ -84,6 +84,12 @@ def _packaged(name: str) -> Case:
     return Case(lambda: tr.RobustFrontEnd.pretrained(name=name).requires_grad_(), both, (8000,), False, True, nudge=0)
 
 
+def _correlation() -> missing.CorrelationReconstruction:
+    module = missing.CorrelationReconstruction(BANDS, reach=1)
+    frames = torch.randn(99, BANDS).cumsum(0)
+    return module if frames.is_meta else module.fit([frames])
+
+
 def prior() -> tr.GaussianMixture:
     return tr.GaussianMixture(5, BANDS).assign(_mixture(5))
 
@@ -122,6 +128,13 @@ def robust() -> tr.RobustFrontEnd:
     return tr.RobustFrontEnd(tr.MelFrontEnd(8000, bands=BANDS), layer())
 
 
+def _levelled() -> tr.RobustFrontEnd:
+    """With a level of speech to follow, as ``fit`` leaves it."""
+    module = robust()
+    module.level.reference.normal_()
+    return module
+
+
 def enhance(module: Any, x: Tensor, lengths: Tensor | None) -> Any:
     return module.enhance(x, lengths, 8000, 0.1)
 
@@ -152,10 +165,7 @@ CASES: dict[str, Case] = {
     "SplitNoise": Case(lambda: env.SplitNoise(env.FirstFramesNoise())),
     "NoiseNetwork": Case(lambda: env.NoiseNetwork(BANDS, components=2, width=8, layers=2)),
     "ClusterReconstruction": Case(lambda: missing.ClusterReconstruction(BANDS, clusters=4, shortlist=2), reconstruct),
-    "CorrelationReconstruction": Case(
-        lambda: missing.CorrelationReconstruction(BANDS, reach=1).fit([torch.randn(99, BANDS).cumsum(0)]),
-        reconstruct,
-    ),
+    "CorrelationReconstruction": Case(_correlation, reconstruct),
     "NoiseMask": Case(lambda: missing.NoiseMask(softness=1.0), clean),
     "PosteriorMask": Case(lambda: missing.PosteriorMask(layer(), softness=1.0), clean),
     "MaskClassifier": Case(lambda: missing.MaskClassifier(8000, BANDS, soft=True), size=(SAMPLES,), compiles=False),
@@ -189,6 +199,7 @@ CASES: dict[str, Case] = {
         lambda: recognition.AcousticNetwork(BANDS, 5, width=8, layers=2), lambda m, x, n: m(x, lengths=n)
     ),
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
+    "RobustFrontEnd fitted": Case(_levelled, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
     "RobustFrontEnd pretrained": Case(
         lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)
