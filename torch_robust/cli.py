@@ -56,7 +56,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _refuse_repeats(arguments: list[str]) -> None:
-    """Hydra, too, would keep only the last value of a key or a flag."""
+    """Hydra, too, would drop all but the last of a flag or of ``method``. Other keys are there to be overridden."""
     given: dict[str, str] = {}
     rest = iter(arguments)
     for argument in rest:
@@ -64,11 +64,11 @@ def _refuse_repeats(arguments: list[str]) -> None:
         if key in _HYDRA_FLAGS:
             key = _HYDRA_FLAGS[key]
             value = value if equals else next(rest, "")
+        elif key != "method":
+            continue
         if given.setdefault(key, value) != value:
-            raise ValueError(
-                f"{key} was given twice, as {given[key]} and as {value}; give it once. "
-                "A list is written [A,B], and --multirun sweeps over A,B"
-            )
+            mend = "write method=[A,B] for both" if key == "method" else "it takes one value"
+            raise ValueError(f"{key} was given twice, as {given[key]} and as {value}; {mend}")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -44,10 +44,14 @@ def test_a_flag_that_is_given_twice_takes_both_or_is_refused(name, capsys):
     [
         ("method=cmn method=none", "method"),
         ("method=cmn +method=none", "method"),
-        ("snrs=[0] seed=1 ++snrs=[5]", "snrs"),
         ("--config-dir a -cd=b", "--config-dir"),
     ],
 )
-def test_a_key_that_is_given_twice_is_refused(command, arguments, named, capsys):
+def test_a_method_or_a_flag_of_hydra_that_is_given_twice_is_refused(command, arguments, named, capsys):
     assert main([command, *arguments.split(), "--cfg", "job"]) == 1
     assert f"{named} was given twice" in capsys.readouterr().err
+
+
+def test_a_later_override_wins_as_in_any_hydra_program(capsys):
+    assert main(["train", "seed=1", "seed=27", "--cfg", "job"]) == 0
+    assert "\nseed: 27\n" in capsys.readouterr().out

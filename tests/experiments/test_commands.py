@@ -114,8 +114,7 @@ def test_transcribe_prints_a_name_that_is_not_utf8_as_it_came(demo_run, tmp_path
     ],
 )
 def test_a_slip_is_a_one_line_error(tmp_path, capsys, override, named):
-    output = [] if override.startswith("output_dir=") else [f"output_dir={tmp_path}/out"]
-    assert main(["evaluate", *output, override]) == 1
+    assert main(["evaluate", f"output_dir={tmp_path}/out", override]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ") and named in line and not (tmp_path / "out").exists()
 

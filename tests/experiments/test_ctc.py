@@ -42,18 +42,17 @@ def root(tmp_path_factory):
     return root
 
 
-def settings(root, *changes):
+def settings(root):
     data = "data.train_noises=[white]", "data.tuning.noises=[]", "data.sets.B.noises=[pink]", "snrs=[15]"
     sizes = "network.width=32", "network.layers=1", "data.corpus.dev_sentences=4", "data.corpus.test_sentences=8"
     training = "stages.clean.steps=2", "stages.noisy.steps=1", "trainer.steps=2", "network.noise=recorded", "device=cpu"
-    overrides = "experiment=librispeech_ctc", f"data.corpus.path={root}", *data, *sizes, *training, *changes
-    return list({override.partition("=")[0]: override for override in overrides}.values())
+    return ["experiment=librispeech_ctc", f"data.corpus.path={root}", *data, *sizes, *training]
 
 
 @pytest.fixture(scope="module")
 def run(root, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ctc")
-    arguments = [*settings(root, "stages.clean.steps=300"), "stages.clean.learning_rate=0.02", f"output_dir={folder}"]
+    arguments = [*settings(root), "stages.clean.steps=300", "stages.clean.learning_rate=0.02", f"output_dir={folder}"]
     narrow = "method.ctc_wide.width=32", "method.ctc_wide.layers=1"
     assert main(["evaluate", *arguments, f"method=[{','.join(METHODS)}]", *narrow]) == 0
     return folder
@@ -154,5 +153,5 @@ def test_processes_workers_and_a_kill_change_nothing(root, tmp_path, monkeypatch
     ],
 )
 def test_a_slip_is_named(root, tmp_path, capsys, override, named):
-    assert main(["train", *settings(root, override), "method=[ctc_frozen,ctc]", f"output_dir={tmp_path}"]) == 1
+    assert main(["train", *settings(root), "method=[ctc_frozen,ctc]", override, f"output_dir={tmp_path}"]) == 1
     assert named in capsys.readouterr().err

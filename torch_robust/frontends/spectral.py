@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.modules import narrowed
-from torch_robust._utils.padding import masked, stretch, valid_steps
+from torch_robust._utils.padding import is_one_frame, masked, stretch, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, unsavable
-from torch_robust.frontends.history import History, is_one_frame
+from torch_robust.frontends.history import History
 from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
@@ -116,11 +116,8 @@ class SpectralFrontEnd(FrontEnd):
 
     def _with_every_parameter(self, waveform: Tensor) -> Tensor:
         """A waveform does not need the network of the features, but DDP waits for every gradient: these are zero."""
-        if torch.is_grad_enabled():
-            for parameter in self.cleaner.parameters():
-                if parameter.requires_grad:
-                    waveform = waveform + parameter.flatten()[:0].sum()
-        return waveform
+        unused = [parameter.flatten() for parameter in self.cleaner.parameters() if parameter.requires_grad]
+        return waveform + torch.cat(unused)[:0].sum() if unused and torch.is_grad_enabled() else waveform
 
     def _enhance(self, waveform: Tensor, lengths: Tensor | None, dry: float, rate: int) -> Tensor:
         if not self._is_long(waveform, rate):
