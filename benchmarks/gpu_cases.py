@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torchaudio.models import Conformer
 
 import torch_robust as tr
-from torch_robust import data, features, missing, recognition, stereo, switching
+from torch_robust import data, features, missing, recognition, simulation, stereo, switching
 from torch_robust import environment as env
 from torch_robust.commands.check.cases import _switching_params as switching_params
 
@@ -150,6 +150,9 @@ CASES = {
     "RobustFrontEnd general-v2 enhance, bfloat16": _packaged("general-v2", in_bfloat16(enhancing)),
     "RobustFrontEnd general-v2": _packaged("general-v2", on_waveform),
     "RobustFrontEnd live-v2 enhance": _packaged("live-v2", enhancing),
+    "Simulator of a room and a noise": Case(
+        lambda _: simulation.Simulator(simulation.Reverberate(), simulation.AddNoise("pink")), on_waveform
+    ),
     "AlgonquinLayer": Case(_layer),
     "AlgonquinLayer shortlist of 32": Case(lambda clean: _layer(clean, shortlist=32)),
     "EnvEM": Case(lambda clean: tr.EnvEM(_layer(clean))),
@@ -175,6 +178,13 @@ CASES = {
     "MaskedCleaner": Case(
         lambda clean: missing.MaskedCleaner(missing.NoiseMask(), _fitted(missing.ClusterReconstruction(BANDS), clean))
     ),
+    "AddNoise": Case(lambda _: simulation.AddNoise("pink"), on_waveform),
+    "Reverberate": Case(lambda _: simulation.Reverberate(), on_waveform),
+    "Channel": Case(lambda _: simulation.Channel(), on_waveform),
+    "ChangeSpeed": Case(lambda _: simulation.ChangeSpeed(), on_waveform),
+    "Gain": Case(lambda _: simulation.Gain(), on_waveform),
+    "Clip": Case(lambda _: simulation.Clip(), on_waveform),
+    "Quantize": Case(lambda _: simulation.Quantize(), on_waveform),
     "GaussianMixture": Case(_prior, on_features),
     "InteractionLikelihood": Case(
         lambda _: tr.InteractionLikelihood(), lambda m, x: m(x.noisy, x.clean, x.noise.means)

@@ -6,7 +6,7 @@ FAMILIES = {"environment", "missing", "stereo", "switching"}
 LEVELS = [
     {"features", "mixtures", "kernels"},
     FAMILIES,
-    {"data", "recognition", "frontends", "frontend", "streaming", "functional"},
+    {"data", "recognition", "frontends", "frontend", "simulation", "streaming", "functional"},
     {"experiments"},
     {"commands"},
     {"cli", "__main__"},

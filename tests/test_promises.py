@@ -1,5 +1,6 @@
 """What every public module promises, applied to every public module."""
 
+import contextlib
 import copy
 import importlib
 import pickle
@@ -13,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.helpers import on_cuda, python, relative_error
 from torch_robust.commands.check.cases import CASES, PACKAGED, clean, loss, robust
 from torch_robust.commands.check.modules import outcomes
+from torch_robust.simulation import Simulator
 from torch_robust.streaming import StreamingEnhancer
 
 NETWORKS = {name for name, case in CASES.items() if case.has_network}
@@ -46,6 +48,7 @@ def test_every_public_module_is_covered():
         ".stereo",
         ".switching",
         ".recognition",
+        ".simulation",
     ]
     exported = {
         n: getattr(p, n) for p in (importlib.import_module(f"torch_robust{p}") for p in packages) for n in p.__all__
@@ -130,7 +133,9 @@ def test_precisions(name):
 def test_stays_on_its_device_and_never_waits_for_it(name):
     """Fake tensors hold no values, so a host round trip raises, as does mixing devices."""
     module, x, lengths = setup(name)
-    with FakeTensorMode() as mode, NoLargeHostTensors():
+    draws_on_host = isinstance(module, Simulator)
+    host_rule = contextlib.nullcontext() if draws_on_host else NoLargeHostTensors()
+    with FakeTensorMode(allow_non_fake_inputs=draws_on_host) as mode, host_rule:
         for part in module.modules():
             for table in (part._parameters, part._buffers):
                 table.update(

@@ -24,7 +24,7 @@ def resampled(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
     size = period * math.ceil((samples + _GUARD_SECONDS * rate) / period)
     new_size = size * new_rate // rate
     bins = min(size, new_size) // 2 + 1
-    frequency = torch.linspace(0, 1, bins, dtype=waveform.dtype, device=waveform.device)
+    frequency = torch.arange(bins, dtype=waveform.dtype, device=waveform.device) * (2 / min(size, new_size))
     low_pass = torch.erfc((frequency - _CUTOFF) / _TRANSITION) / 2
     spectrum = torch.fft.rfft(waveform, size, norm="forward")[:, :bins] * low_pass
     return torch.fft.irfft(spectrum, new_size, norm="forward")[:, : (2 * samples * new_rate + rate) // (2 * rate)]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torch_robust as tr
 from torch_robust import environment as env
-from torch_robust import features, missing, recognition, stereo, switching
+from torch_robust import features, missing, recognition, simulation, stereo, switching
 from torch_robust._utils.precision import widened
 from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.frontends.spectral import SpectralFrontEnd
@@ -139,6 +139,17 @@ def enhance(module: Any, x: Tensor, lengths: Tensor | None) -> Any:
     return module.enhance(x, lengths, 8000, 0.1)
 
 
+def _simulated(*steps: Callable[[], Any]) -> Case:
+    def call(module: Any, x: Tensor, lengths: Tensor | None) -> Any:
+        return module(x, lengths, seed=[3] * len(x))
+
+    return Case(lambda: simulation.Simulator(*(step() for step in steps), sample_rate=8000), call, (SAMPLES,), False)
+
+
+def _babble() -> simulation.AddNoise:
+    return simulation.AddNoise(["white", "bursts"], layers=2)
+
+
 CASES: dict[str, Case] = {
     "MelFrontEnd": Case(lambda: tr.MelFrontEnd(8000), size=(SAMPLES,)),
     "MelFrontEnd whisper": Case(lambda: tr.MelFrontEnd.preset("whisper"), size=(SAMPLES,)),
@@ -198,6 +209,16 @@ CASES: dict[str, Case] = {
     "AcousticNetwork": Case(
         lambda: recognition.AcousticNetwork(BANDS, 5, width=8, layers=2), lambda m, x, n: m(x, lengths=n)
     ),
+    "Simulator": _simulated(simulation.Reverberate, _babble, simulation.Channel, simulation.Reverberate),
+    "AddNoise": _simulated(_babble),
+    "Reverberate": _simulated(
+        lambda: simulation.Reverberate([0.9 ** torch.arange(200, dtype=torch.float32, device="cpu")])
+    ),
+    "Channel": _simulated(lambda: simulation.Channel(high_hz=3400)),
+    "Gain": _simulated(simulation.Gain),
+    "Clip": _simulated(simulation.Clip),
+    "Quantize": _simulated(lambda: simulation.Quantize(bits=16)),
+    "ChangeSpeed": _simulated(lambda: simulation.ChangeSpeed(factors=[0.9])),
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
     "RobustFrontEnd fitted": Case(_levelled, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),

@@ -1,0 +1,115 @@
+"""Recordings of noise or of rooms, from which a whole batch takes its excerpts at once."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_robust._utils import checks
+from torch_robust.data.audio import resample
+from torch_robust.data.inputs import Source, SourceReader, sources_in
+from torch_robust.data.noises import SYNTHETIC, seeded
+from torch_robust.simulation.draws import sent
+
+Recordings = str | Path | Tensor | Iterable[str | Path | Tensor]
+
+_BLOCK = 256  # Samples that one index fetches.
+_MOST_ON_DEVICE = 1 << 28  # Samples, which take 1 GiB.
+_SYNTHETIC_SECONDS = 60
+
+
+class _Packed(NamedTuple):
+    samples: Tensor
+    """Each recording in turn, followed by a block of its own start, so that it loops."""
+    starts: np.ndarray
+    sizes: np.ndarray
+
+
+def _listed(name: str, given: Recordings) -> Iterator[Source | Tensor | str]:
+    is_single = isinstance(given, str | Path) or (isinstance(given, Tensor) and given.dim() != 2)
+    if not is_single and not isinstance(given, Iterable):
+        raise TypeError(f"{name} must be paths or tensors, got {type(given).__name__}")
+    items: Any = [given] if is_single else given
+    for item in items:
+        if not isinstance(item, str | Path):
+            checks.floating(f"each of {name} that is no path", item)
+            if item.dim() != 1:
+                raise ValueError(f"each of {name} must have shape (samples,), got {tuple(item.shape)}; pick a channel")
+            yield _audible(f"a tensor of {name}", item.detach().float().cpu())
+        elif isinstance(item, str) and item in SYNTHETIC:
+            yield item
+        elif not Path(item).expanduser().exists():
+            raise ValueError(f"{name}: {item} is no file or folder, and none of {', '.join(SYNTHETIC)}")
+        else:
+            try:
+                yield from sources_in(str(Path(item).expanduser()))
+            except ValueError as error:
+                raise ValueError(f"{name}: {item}: {error}") from None
+
+
+def _audible(name: str, recording: Tensor) -> Tensor:
+    checks.finite(name, recording)
+    if not recording.any():
+        raise ValueError(f"{name} is silent or empty; leave it out")
+    return recording
+
+
+class Library(nn.Module):
+    """The samples are no buffer, which DDP would send at every step. A large set stays in the host's memory.
+
+    Args:
+        name: Of the argument that gave the recordings, for errors.
+        tensor_rate: That of the recordings which are tensors, if it is not the speech's.
+    """
+
+    def __init__(self, name: str, given: Recordings, tensor_rate: int | None) -> None:
+        super().__init__()
+        self.sources = list(_listed(name, given))
+        if not self.sources:
+            raise ValueError(f"{name} holds no recordings; give a file, a folder, a manifest or some tensors")
+        self.tensor_rate = tensor_rate
+        self.device = torch.device("cpu")
+        self.by_rate: dict[int, _Packed] = {}
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def _read(self, source: Source | Tensor | str, reader: SourceReader) -> Tensor:
+        rate = reader.sample_rate
+        if isinstance(source, str):
+            return SYNTHETIC[source](_SYNTHETIC_SECONDS * rate, rate, seeded(source, "simulation"))
+        if isinstance(source, Tensor):
+            return resample(source.contiguous(), self.tensor_rate or rate, rate)
+        return _audible(source.name, torch.cat(list(reader.blocks(source))))
+
+    def load(self, rate: int, treat: Callable[[Tensor], Tensor]) -> None:
+        """Read every recording at this rate, unless that was done. What is kept of each is what ``treat`` gives."""
+        if rate in self.by_rate:
+            return
+        with torch.device("cpu"), SourceReader(rate) as reader:
+            recordings = (treat(self._read(source, reader)) for source in self.sources)
+            looped = [torch.cat([each, each[torch.arange(_BLOCK) % len(each)]]) for each in recordings]
+        spans = np.array([len(each) for each in looped])
+        self.by_rate[rate] = self._placed(_Packed(torch.cat(looped), spans.cumsum() - spans, spans - _BLOCK))
+
+    def _placed(self, packed: _Packed) -> _Packed:
+        moves = len(packed.samples) <= _MOST_ON_DEVICE and self.device.type != "meta"
+        return packed._replace(samples=packed.samples.to(self.device)) if moves else packed
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.device = fn(torch.zeros(0, device=self.device if self.device.type != "meta" else "cpu")).device
+        self.by_rate = {rate: self._placed(packed) for rate, packed in self.by_rate.items()}
+        return self
+
+    def sizes(self, rate: int) -> np.ndarray:
+        return self.by_rate[rate].sizes
+
+    def excerpts(self, rate: int, chosen: np.ndarray, offsets: np.ndarray, length: int, like: Tensor) -> Tensor:
+        """``(batch, length)`` of the chosen recordings. One that ends begins again."""
+        samples, starts, sizes = self.by_rate[rate]
+        within = (offsets[:, None] + np.arange(0, length, _BLOCK)) % sizes[chosen, None]
+        blocks = samples.unfold(0, _BLOCK, 1)[sent(starts[chosen, None] + within, samples.device)]
+        return blocks.to(like, non_blocking=like.is_cuda).flatten(1)[:, :length]

@@ -1,0 +1,88 @@
+"""A batch on its way through the steps, and the signal processing that they share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_robust._utils.padding import masked
+
+
+class Scene(NamedTuple):
+    """Three ``(batch, samples)`` with zero padding. They are one tensor until a step tells them apart."""
+
+    noisy: Tensor
+    speech: Tensor
+    """The talker's part of ``noisy``, against which SNRs are set."""
+    target: Tensor
+    lengths: Tensor
+    rate: int
+
+    @property
+    def signals(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.noisy, self.speech, self.target
+
+    def valid(self) -> Tensor:
+        return torch.arange(self.noisy.shape[1], device=self.noisy.device) < self.lengths[:, None]
+
+    def mapped(self, function: Callable[..., Tensor], *others: "Scene") -> "Scene":
+        """With ``function`` of each signal and its like in the ``others``. It runs once for those that are one."""
+        groups = list(zip(self.signals, *(other.signals for other in others), strict=True))
+        distinct = {tuple(map(id, group)): group for group in groups}
+        results = {key: function(*group) for key, group in distinct.items()}
+        noisy, speech, target = (results[tuple(map(id, group))] for group in groups)
+        return self._replace(noisy=noisy, speech=speech, target=target)
+
+    def of_items(self, items: Tensor) -> "Scene":
+        return self.mapped(lambda signal: signal.index_select(0, items))._replace(lengths=self.lengths[items])
+
+    def with_items(self, items: Tensor, part: "Scene") -> "Scene":
+        """With ``part`` in the place of those items. It may be wider."""
+        samples = max(self.noisy.shape[1], part.noisy.shape[1])
+
+        def widened(signal: Tensor) -> Tensor:
+            return signal if signal.shape[1] == samples else pad(signal, (0, samples - signal.shape[1]))
+
+        merged = self.mapped(lambda old, new: widened(old).index_copy(0, items, widened(new)), part)
+        return merged._replace(lengths=self.lengths.index_copy(0, items, part.lengths))
+
+
+def amplitude(decibels: Tensor) -> Tensor:
+    return 10 ** (decibels / 20)
+
+
+def active_power(scene: Scene) -> Tensor:
+    """``(batch, 1)``: the speech's mean power in the 10 ms frames within 25 dB of the loudest, as in ``add_noise``."""
+    width = scene.rate // 100
+    speech = scene.speech
+    if speech.shape[1] % width:
+        speech = pad(speech, (0, -speech.shape[1] % width))
+    energies = speech.unflatten(1, (-1, width)).square().sum(-1)
+    lengths = scene.lengths[:, None]
+    # Only whole frames count, unless there is none.
+    is_whole = torch.arange(energies.shape[1], device=speech.device) < (lengths // width).clamp_min(1)
+    powers = energies * is_whole / lengths.clamp(1, width)
+    active = is_whole & (powers >= powers.amax(1, keepdim=True) * 10**-2.5)
+    return (powers * active).sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1)
+
+
+class Convolution:
+    """Of a scene's signals with each item's response, whose sample ``lead`` is the present. Nothing is delayed."""
+
+    def __init__(self, scene: Scene, taps: int, lead: int) -> None:
+        self.valid = scene.valid()
+        self.lead = lead
+        self.taps = min(taps, lead + scene.noisy.shape[1])  # Later ones reach no sample that is kept.
+        least = scene.noisy.shape[1] + self.taps
+        self.size = min(factor << (least // factor).bit_length() for factor in (1, 3, 5, 9, 15))  # These are fast.
+
+    def response(self, taps: Tensor) -> Tensor:
+        return torch.fft.rfft(taps[:, : self.taps], self.size)
+
+    def spectrum(self, signal: Tensor) -> Tensor:
+        return torch.fft.rfft(signal, self.size)
+
+    def signal(self, spectrum: Tensor) -> Tensor:
+        return masked(torch.fft.irfft(spectrum, self.size).narrow(1, self.lead, self.valid.shape[1]), self.valid)

@@ -1,0 +1,131 @@
+"""What every step shares, and the step that chains others."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_robust._utils import checks
+from torch_robust._utils.modules import Float32Module
+from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.precision import widened
+from torch_robust.simulation.draws import Draws, Seed, sent
+from torch_robust.simulation.scene import Scene
+
+_DEFAULT_RATE = 16000
+
+
+class Simulated(NamedTuple):
+    """A batch as a microphone would have heard it, and what a front end should make of that. Padding is zero.
+
+    Args:
+        noisy: ``(batch, samples)``.
+        target: Aligned with it. It keeps the speed, the level, the channel and a room's early reflections.
+        lengths: ``(batch,)`` samples, which only a change of speed alters.
+
+    Example:
+        >>> from torch_robust.simulation import AddNoise
+        >>> speech = torch.randn(2, 8000)
+        >>> noisy, target, lengths = AddNoise("white")(speech)
+        >>> torch.equal(target, speech), lengths
+        (True, tensor([8000, 8000]))
+    """
+
+    noisy: Tensor
+    target: Tensor
+    lengths: Tensor
+
+
+class Step(Float32Module, abc.ABC):
+    """Changes each item with some probability. Called on its own, it takes audio at ``sample_rate``, or at 16 kHz."""
+
+    def __init__(self, probability: float, sample_rate: int | None = None) -> None:
+        super().__init__()
+        self.probability = checks.number("probability", probability, minimum=0, maximum=1)
+        self.sample_rate = None if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 384000)
+
+    def _prepare(self, rate: int) -> None:
+        """Read and check all that depends on the audio's rate."""
+
+    @abc.abstractmethod
+    def _change(self, scene: Scene, draws: Draws) -> Scene:
+        """Every item."""
+
+    def _sometimes(self, scene: Scene, draws: Draws) -> Scene:
+        chosen = np.flatnonzero(draws.fractions() < self.probability)
+        if len(chosen) == len(scene.noisy):
+            return self._change(scene, draws.split())
+        if len(chosen) == 0:
+            return scene
+        items = sent(chosen, scene.noisy.device)
+        return scene.with_items(items, self._change(scene.of_items(items), draws.split(chosen)))
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None, *, seed: Seed = None) -> Simulated:
+        """Simulate a batch.
+
+        Args:
+            waveform: ``(batch, samples)`` of clean speech, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+            seed: A whole number, or a list with one for each item, which then gets the same scene in any batch.
+                None takes one from torch's generator for the CPU, which follows ``torch.manual_seed``.
+
+        Returns:
+            ``noisy`` and ``target``, each ``(batch, samples)``, and their ``lengths``.
+        """
+        checks.waveform(waveform)
+        rate = self.sample_rate or _DEFAULT_RATE
+        self._prepare(rate)
+        draws = Draws.seeded(seed, len(waveform))
+        valid = valid_steps(waveform, lengths)
+        speech = masked(widened(waveform), valid)
+        checks.sound(speech)
+        counts = valid.new_full(valid.shape[:1], valid.shape[1], dtype=torch.int64) if lengths is None else lengths
+        scene = Scene(speech, speech, speech, counts.to(waveform.device, torch.int64), rate)
+        if waveform.shape[1]:
+            scene = self._sometimes(scene, draws)
+        target = scene.target.clone() if scene.target is scene.noisy else scene.target
+        return Simulated(scene.noisy, target, scene.lengths)
+
+
+class Simulator(Step):
+    """Turns clean speech into noisy speech and its training target, on the device of the batch.
+
+    Give it the steps in the order in which sound meets them. A ``Simulator`` can be a step of another.
+
+    Args:
+        sample_rate: Of the speech. Recordings of noise and rooms are converted to it.
+        probability: That an item goes through the steps at all.
+
+    Example:
+        >>> from torch_robust.simulation import AddNoise, Reverberate
+        >>> simulator = Simulator(Reverberate(probability=0.5), AddNoise("pink", snr_db=(0, 15)))
+        >>> simulator(0.1 * torch.randn(4, 16000), seed=0).noisy.shape
+        torch.Size([4, 16000])
+    """
+
+    def __init__(self, *steps: Step, sample_rate: int = _DEFAULT_RATE, probability: float = 1.0) -> None:
+        super().__init__(probability, sample_rate)
+        for step in steps:
+            if not isinstance(step, Step):
+                raise TypeError(
+                    f"each step must be a module of torch_robust.simulation, got {type(step).__name__}; "
+                    "give them one by one, as in Simulator(*steps)"
+                )
+        self.steps = nn.ModuleList(steps)
+        self._prepare(sample_rate)
+
+    def _prepare(self, rate: int) -> None:
+        if rate != self.sample_rate:
+            raise ValueError(f"a Simulator for {self.sample_rate} Hz is a step of one for {rate}; give both one rate")
+        for step in self._steps():
+            step._prepare(rate)
+
+    def _steps(self) -> list[Step]:
+        return [step for step in self.steps if isinstance(step, Step)]
+
+    def _change(self, scene: Scene, draws: Draws) -> Scene:
+        for step in self._steps():
+            scene = step._sometimes(scene, draws.split())
+        return scene
