@@ -44,6 +44,8 @@ def measured(call: Call, device: str) -> dict[str, float]:
             torch.cuda.synchronize()
         events = profiler.key_averages()
         figures["launches"] = sum(event.count for event in events if event.device_time_total)
+        if not figures["launches"]:
+            raise RuntimeError("the profiler saw nothing on the device, so it would see no wait either")
         figures["waits"] = sum(event.count for event in events if event.key == "cudaStreamSynchronize")
     return figures
 

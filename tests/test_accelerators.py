@@ -213,12 +213,35 @@ def test_products_keep_their_digits_under_tf32_without_float64(shapes, tf32):
         assert value.shape == exact.shape and relative_error(value, exact) < 2e-5
 
 
-def test_nested_calls_split_a_product_once_and_vmap_works(tf32):
+def test_nested_calls_split_a_product_once(tf32):
     left, right = torch.randn(2, 4, 5, 5)
     nested = products.with_full_products(products.with_full_products(torch.matmul))
     with tf32, Launches() as counter:
-        found = torch.vmap(nested)(left, right)
+        found = nested(left, right)
     assert counter.operations["bmm"] == 3 and relative_error(found, left.double() @ right.double()) < 1e-6
+
+
+@pytest.mark.parametrize("bits", [0x7FFFFFFF, 0x7FC00000, -1])
+def test_every_nan_survives_a_split_product(bits, tf32):
+    """A GPU's own is the first."""
+    left = torch.ones(3, 3)
+    left.view(torch.int32)[1, 1] = bits
+    found = products.with_full_products(torch.matmul)(left, torch.ones(3, 3))
+    assert found.isnan().all(1).tolist() == [False, True, False]
+
+
+def test_transforms_and_export_work_under_tf32(tf32):
+    module = setup("StereoMapper")[0]
+    x = torch.randn(1, 4, 6)
+
+    def mean(x):
+        return module(x).mean
+
+    expected = torch.autograd.functional.jacobian(mean, x)
+    vectorised = torch.autograd.functional.jacobian(mean, x, vectorize=True)
+    assert_same([torch.func.jacfwd(mean)(x), torch.func.jacrev(mean)(x), vectorised], 3 * [expected], 1e-4)
+    exported = torch.export.export(module, (x,)).module()
+    assert_same([torch.autograd.functional.jacobian(lambda x: exported(x)[0], x)], [expected], 1e-4)
 
 
 def test_the_rounding_would_show_and_fitting_escapes_it(tf32):

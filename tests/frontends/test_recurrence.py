@@ -53,6 +53,13 @@ def test_the_op_is_the_gated_average_of_its_definition(both_ways):
     torch.testing.assert_close(last, expected[:, 9 if both_ways else 8 :])
 
 
+@pytest.mark.parametrize("field", ["start", "mask"])
+def test_the_kernel_takes_nothing_that_would_broadcast(field):
+    arguments = EXAMPLES["scan"].arguments(time=2)
+    with pytest.raises(ValueError, match="in sizes that its kernel takes"):
+        scan(arguments._replace(**{field: getattr(arguments, field)[:1]}), "triton")
+
+
 def test_function_transforms_reach_through_the_recurrence():
     module = front_end(causal=False)
     waveform = torch.randn(2, 1, 2000, requires_grad=True)

@@ -10,7 +10,11 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_legacy_batchedtensor
 from torch.overrides import TorchFunctionMode
+
+from torch_robust._utils.exporting import exporting
+from torch_robust._utils.transforms import transformed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,14 +39,26 @@ def _narrowed(result: Any) -> Any:
     return result.float() if result.dtype == torch.float64 else result
 
 
-def _nearest_tf32(values: Tensor) -> Tensor:
-    return ((values.view(torch.int32) + _DROPPED // 2) & -_DROPPED).view(torch.float32)
+def _truncated(values: Tensor) -> Tensor:
+    return (values.view(torch.int32) & -_DROPPED).view(torch.float32)
 
 
 def _split(factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Two TF32 numbers that add up to it, so that the hardware has nothing left to cut off."""
-    high = _nearest_tf32(factor)
-    return high, _nearest_tf32(factor - high)
+    """Two TF32 numbers that add up to it. The first is rounded as a float: adding to its bits would lose a NaN."""
+    high = _truncated(factor + (factor - _truncated(factor)))
+    return high, _truncated(factor - high)
+
+
+def _is_fast_in_float64(tensor: Tensor) -> bool:
+    """Most GPUs outside data centres are 32 to 64 times slower at it."""
+    return tensor.is_cpu
+
+
+def _can_split(tensor: Tensor) -> bool:
+    """Transforms and exporters cannot all look at a float's bits, so they get float64."""
+    if transformed() or exporting():
+        return False
+    return torch.compiler.is_compiling() or not (torch.jit.is_tracing() or is_legacy_batchedtensor(tensor))
 
 
 def _split_product(left: Tensor, right: Tensor) -> Tensor:
@@ -59,10 +75,12 @@ def _split_product(left: Tensor, right: Tensor) -> Tensor:
     return (product(left_low, right_high) + product(left_high, right_low)) + product(left_high, right_high)
 
 
+def _wide_product(left: Tensor, right: Tensor) -> Tensor:
+    return (left.double() @ right.double()).float()
+
+
 class _SplitProduct(torch.autograd.Function):
     """Its gradients are split likewise."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def forward(left: Tensor, right: Tensor) -> Tensor:
@@ -75,7 +93,9 @@ class _SplitProduct(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         left, right = ctx.saved_tensors
-        product = _SplitProduct.apply if torch.is_grad_enabled() else _split_product
+        product: Any = _SplitProduct.apply if torch.is_grad_enabled() else _split_product
+        if not _can_split(gradient):
+            product = _wide_product
         d_left = product(gradient, right.mT).sum_to_size(left.shape) if ctx.needs_input_grad[0] else None
         d_right = product(left.mT, gradient).sum_to_size(right.shape) if ctx.needs_input_grad[1] else None
         return d_left, d_right
@@ -91,11 +111,6 @@ def _matmul(left: Tensor, right: Tensor) -> Tensor:
     return _SplitProduct.apply(left, right)
 
 
-def _is_fast_in_float64(tensor: Tensor) -> bool:
-    """Most GPUs outside data centres are 32 to 64 times slower at it."""
-    return tensor.is_cpu
-
-
 class _Unrounded(TorchFunctionMode):
     """The solvers take float64 everywhere, since nothing else reaches into them. Their matrices are small."""
 
@@ -103,7 +118,7 @@ class _Unrounded(TorchFunctionMode):
         is_rounded = function in _PRODUCTS or function in _SOLVERS
         if not is_rounded or any(tensor.dtype != torch.float32 or tensor.is_mps for tensor in args):
             return function(*args, **(kwargs or {}))
-        if function in _PRODUCTS and not _is_fast_in_float64(args[0]):
+        if function in _PRODUCTS and not _is_fast_in_float64(args[0]) and _can_split(args[0]):
             return _matmul(*args)
         return _narrowed(function(*[tensor.double() for tensor in args], **(kwargs or {})))
 

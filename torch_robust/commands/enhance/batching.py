@@ -14,7 +14,7 @@ from torch_robust.commands.enhance.writing import Writer
 from torch_robust.data.audio import open_audio
 from torch_robust.frontends.base import FrontEnd, dry_share
 
-_BATCH_WINDOWS = 32
+_BATCH_WINDOWS = 24  # Three batches hold up to two files open for each, and macOS allows 256.
 _WRITING_THREADS = 8
 
 

@@ -1,6 +1,7 @@
 """One recording's outputs. They gather on disk, and take their names only once all are whole."""
 
 import contextlib
+import io
 import tempfile
 from pathlib import Path
 
@@ -46,7 +47,7 @@ class Writer:
             self.metadata = self.metadata._replace(order=sorted(self.metadata.order), mask=0)
         job.stem.parent.mkdir(parents=True, exist_ok=True)
         self.samples = Leveller(tempfile.TemporaryFile(dir=job.stem.parent), self.rate, self.channels)  # noqa: SIM115
-        self.moments = tempfile.TemporaryFile(dir=job.stem.parent)  # noqa: SIM115
+        self.moments = tempfile.TemporaryFile(dir=job.stem.parent) if features else io.BytesIO()  # noqa: SIM115
         self.frames = 0
         self.bands = 0
         self.tail = torch.zeros(self.channels, 0)
