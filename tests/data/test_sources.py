@@ -2,8 +2,11 @@
 
 import functools
 import http.server
+import io
 import shutil
+import tarfile
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -59,6 +62,7 @@ def publish(folder, archive, files):
         path.parent.mkdir(parents=True, exist_ok=True)
         soundfile.write(path, samples, 16000)
     shutil.make_archive(folder / "served" / archive.commit, "zip", folder / archive.commit)
+    shutil.copytree(folder / archive.commit / "repository", folder / "served" / archive.commit, dirs_exist_ok=True)
     return archive._replace(checksum=sources.content_checksum(paths))
 
 
@@ -83,7 +87,7 @@ def test_wrong_content_leaves_nothing_behind(server, tmp_path):
 
 def test_noises_are_cut_and_checked(server, tmp_path, monkeypatch):
     samples = hiss(48000) * np.linspace(0.2, 1, 48000)
-    publish(tmp_path, sources.BLANKET, {"sounds/hum.wav": samples})
+    publish(tmp_path, sources.BLANKET, {"data/resources/sounds/hum.wav": samples})
     talk = {f"test-other/1/{index}.flac": hiss(9000 + index) for index in range(4)}
     monkeypatch.setattr(sources, "LIBRISPEECH", publish(tmp_path, sources.LIBRISPEECH, talk))
     kept = torch.from_numpy(samples[16000:]).float()
@@ -130,7 +134,6 @@ def test_a_collection_is_fetched_from_its_own_home_without_held_out_speakers(ser
 def test_dev_noise_is_kept_out_of_training(server, tmp_path, monkeypatch):
     files = {f"samples/{name}.wav": hiss() for name in ("piano (live)", "typing")}
     archive = publish(tmp_path, collections.COLLECTIONS["freesound_samples"]._replace(patterns=tuple(files)), files)
-    shutil.copytree(tmp_path / archive.commit / "repository", tmp_path / "served" / archive.commit)
     monkeypatch.setitem(collections.COLLECTIONS, "freesound_samples", archive)
     assert [file.stem for file in read_speech.training_files("freesound_samples")] == ["piano (live)"]
     assert [path[-4:] for path, _ in server.requests] == [".wav", ".wav"]
@@ -162,3 +165,47 @@ def test_a_wrong_answer_is_named_and_spoils_no_later_try(server, digits, fault, 
 def test_of_several_callers_one_downloads(server, digits):
     with ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(sources.locate, 4 * ["fsdd"]))) == 1 == len(server.requests)
+
+
+def test_the_held_out_rooms_are_the_twenty_that_their_checksum_covers(server, tmp_path, monkeypatch):
+    archive = collections.COLLECTIONS["held_out_rooms"]
+    archive = publish(tmp_path, archive, dict.fromkeys(archive.patterns, hiss()))
+    publish(tmp_path, archive, {"Rooms/Commercial/Shops/Gold Coffee Shop/Gold Coffee Shop Lobby Corner.wav": hiss()})
+    monkeypatch.setitem(collections.COLLECTIONS, "held_out_rooms", archive)
+    names = [file.stem for file in collections.files("held_out_rooms")]
+    assert len(names) == len(server.requests) == 20 and "Gold Coffee Shop Lobby Corner" not in names
+
+
+def test_plain_paths_are_fetched_alone_and_only_a_shared_archive_serves_twice():
+    archives = [*collections.COLLECTIONS.values(), sources.FSDD, sources.AN4, sources.LIBRISPEECH]
+    for archive in archives:
+        assert archive.by_file != any("*" in pattern for pattern in archive.patterns), archive.patterns
+    uses = Counter(archive.commit for archive in archives if not archive.by_file)
+    for archive in archives:
+        assert archive.by_file or archive.is_shared == (uses[archive.commit] > 1), archive.repository
+
+
+def test_a_shared_archive_is_fetched_again_only_if_it_is_damaged(server, tmp_path):
+    shared = sources.LIBRISPEECH
+    parts = [publish(tmp_path, shared._replace(patterns=(f"{name}/*",)), {f"{name}/1.wav": hiss()}) for name in "abc"]
+    assert (sources.locate_archive("a", parts[0]) / "a/1.wav").exists()
+    assert (sources.locate_archive("b", parts[1]) / "b/1.wav").exists()
+    assert len(server.requests) == 1
+    (tmp_path / f"cache/.{shared.commit}.zip").write_bytes(b"damaged")
+    with pytest.raises(FileNotFoundError, match="no whole archive"):
+        sources.locate_archive("c", parts[2])
+    assert (sources.locate_archive("c", parts[2]) / "c/1.wav").exists()
+
+
+@pytest.mark.parametrize("kind", [tarfile.REGTYPE, tarfile.SYMTYPE])
+def test_a_tar_file_reaches_nothing_outside_its_folder(server, tmp_path, kind):
+    member = tarfile.TarInfo("../../../../outside" if kind == tarfile.REGTYPE else "link")
+    member.type = kind
+    member.linkname = str(tmp_path / "outside")
+    (tmp_path / "served").mkdir()
+    with tarfile.open(tmp_path / "served/home.tar.gz", "w:gz") as packed:
+        packed.addfile(member, io.BytesIO())
+    archive = sources.Archive("home", "1", ("*.wav",), url=f"http://127.0.0.1:{server.server_port}/home.tar.gz")
+    with pytest.raises(FileNotFoundError, match="no whole archive of plain files"):
+        sources.locate_archive("corpus", archive)
+    assert not (tmp_path / "outside").exists()

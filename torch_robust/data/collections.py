@@ -13,6 +13,57 @@ def _each(template: str, names: str) -> tuple[str, ...]:
     return tuple(template.format(name) for name in names.split("|"))
 
 
+# Listed one by one, since their repository is many times their size.
+_ROOMS = (
+    "Rooms/Residential/13th Century Venetian Home/13th Century Venetian Home.wav",
+    *_each("Rooms/Residential/Arroyo House/Arroyo House Living Room {}.wav", "Close A|Close B|Far A|Mid A"),
+    *_each(
+        "Rooms/Residential/College House/College House {}.wav",
+        "Bedroom Stereo 1|Bedroom Stereo 2|Foyer Stairwell|Garage Bang Snap Far|Garage Bang Snap Near|"
+        "Living Room Doorway|Living Room Front|Living Room Left|Living Room Rear|Living Room Right|Master Bathroom|"
+        "Master Bedroom Light Treatment|Master Bedroom|Office",
+    ),
+    *_each(
+        "Rooms/Residential/Colonial House/Colonial Bedroom {}.wav", "(Light Treatment)|(Mid Treatment)|(No Treatment)"
+    ),
+    *_each(
+        "Rooms/Residential/Miscellaneous Residential/{}.wav",
+        "Paul's Place Mono Clap|Tile Dormitory Clap|Unknown House 1 Lobby",
+    ),
+    *_each(
+        "Rooms/Residential/Old Home/Old Home {}.wav",
+        "AC Intake Vent|Fireplace|Guest Bath Towel Closet|Guest Bath Tub Resonator|Guest Bath|Hallway Far|Hallway Near|"
+        "Living Room",
+    ),
+    *_each(
+        "Rooms/Residential/Ranch House/Ranch House {}.wav",
+        "Bathroom 1 A|Bathroom 1 B|Bedroom A|Hall 1 A Closed|Hall 1 A Open|Hall 1 B Closed|Hall 1 B Open|"
+        "Open Living Room",
+    ),
+    "Rooms/Residential/Villa 10/Villa 10 Hall Distant.wav",
+    *_each(
+        "Rooms/Commercial/Hotels/Ballrooms/{}.wav",
+        "Orlando Ballroom PA Mono (Tail Only)|Orlando Ballroom PA Mono|Palm Ballroom|Royal Ballroom",
+    ),
+    *_each("Rooms/Commercial/Hotels/Bathrooms/{}.wav", "Lux Hotel Bathroom|Reflective Half Bathroom"),
+    "Rooms/Commercial/Hotels/Guest Rooms/Hotel Room 1 XY (Balloon).wav",
+)
+_HELD_OUT_ROOMS = (
+    "Rooms/Commercial/Shops/Ancient Wand Shop/Ancient Wand Shop.wav",
+    "Rooms/Commercial/Shops/Craft Coffee Shop/Craft Coffee Shop Afar.wav",
+    *_each(
+        "Rooms/Commercial/Shops/Gold Coffee Shop/Gold Coffee Shop {}.wav",
+        "Bathroom (Closed)|Bathroom (Open)|Quiet Room Diffuse",
+    ),
+    *_each("Rooms/Commercial/Shops/Tall Coffee Shop/Tall Coffee Shop {}.wav", "Distant|Lobby"),
+    "Rooms/Historical/Religious/Drumheller's Little Church/Drumheller's Little Church.wav",
+    "Rooms/Historical/Religious/Sunnybrook Farm Willowdale Church/Sunnybrook Farm Willowdale Church.wav",
+    *_each(
+        "Rooms/Historical/Shelters/Menorcan Spanish Civil War Bunkers/Bunker {}.wav",
+        "1 Entry Far|1 Entry Near|1 Rear Back Center|1 Rear Back|1 Rear Center|1 Rear Front Center|1 Rear Front|"
+        "2 Entry Far|2 Entry Near|2 Stair Bottom|2 Stair Top",
+    ),
+)
 COLLECTIONS = {
     "mini_librispeech": Archive(
         "OpenSLR 31",
@@ -46,8 +97,9 @@ COLLECTIONS = {
     "rooms": Archive(
         "itsmusician/IR-Library",
         "07cbb6f8779a4a448d02355c355f0cef8916b78d",
-        ("Rooms/Residential/*/*.wav", "Rooms/Commercial/Hotels/*/*.wav"),
+        _ROOMS,
         "e125154b982e136d9741a7474977931cfb3a52de4612da55a654e5407ac93b1b",
+        by_file=True,
     ),
     "esc10": Archive(
         "karolpiczak/ESC-10",
@@ -132,12 +184,13 @@ COLLECTIONS = {
     ),
 }
 COLLECTIONS["held_out_rooms"] = COLLECTIONS["rooms"]._replace(
-    patterns=_each("Rooms/{}/*/*.wav", "Commercial/Shops|Historical/Religious|Historical/Shelters"),
+    patterns=_HELD_OUT_ROOMS,
     checksum="9e0ed9e18f23910d8b766e915ffa794bfba790c0f5107eaf64f28c6421d86621",
 )
 COLLECTIONS["speechocean_text"] = COLLECTIONS["speechocean"]._replace(
     patterns=("train/text", "test/text"),
     checksum="078405f43d69ef023049310d84cdf67a14103e36eab1fb59189b11023bb70fa3",
+    by_file=True,
 )
 COLLECTIONS["held_out_kitchen"] = COLLECTIONS["picovoice"]._replace(
     patterns=("data/noise/kitchen.wav",),
@@ -147,7 +200,6 @@ COLLECTIONS["held_out_kitchen"] = COLLECTIONS["picovoice"]._replace(
 COLLECTIONS["held_out_orchestra"] = COLLECTIONS["songs"]._replace(
     patterns=("audio/Kevin_MacLeod_-_P_I_Tchaikovsky_Dance_of_the_Sugar_Plum_Fairy.ogg",),
     checksum="64c684f9888277be2b70ccb41c8d38b625225b1f8be56c27c60f88758e6be398",
-    by_file=True,
 )
 DEV_NOISES = {
     "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),

@@ -10,7 +10,9 @@ import io
 import itertools
 import os
 import shutil
+import sys
 import tarfile
+import textwrap
 import urllib.parse
 import zipfile
 import zlib
@@ -43,11 +45,13 @@ class Archive(NamedTuple):
     """Where the corpus has a home of its own, which is then used in place of the repository."""
     by_file: bool = False
     """Whether the patterns are plain paths that are fetched one by one, since the whole is many times their size."""
+    is_shared: bool = False
+    """Whether another folder is made from the same archive, which then stays in the cache."""
 
 
 class Noise(NamedTuple):
     archive: Archive
-    pattern: str
+    file: str
     folder: str
     """Or "halves": the first half goes to train and the second to test-a."""
     start: int
@@ -74,10 +78,13 @@ LIBRISPEECH = Archive(
     "15d828edebe06bc72b9cabc8ef8ca5ab2cb457ce",
     ("**/*test-other/**/*.flac",),
     "3b6c7d7a84b560004177a9d8675fcd257e2b0639dc15cd00b70b6719923679db",
+    is_shared=True,
 )
-BLANKET = Archive("rafaelmardojai/blanket", "8b1c27aedde1d6ad8053ce5ad351a2924bcdb766")
-COMMANDS = Archive("chaeyoung-lee/wids_tutorial", "7d028e7211c846244903eb59664087f1fb3e4c07")
-LIBROSA = Archive("librosa/data", "450cdd8a002c98e7bdbfebb309fc1ed024001f77")
+BLANKET = Archive("rafaelmardojai/blanket", "8b1c27aedde1d6ad8053ce5ad351a2924bcdb766", by_file=True)
+COMMANDS = Archive("chaeyoung-lee/wids_tutorial", "7d028e7211c846244903eb59664087f1fb3e4c07", by_file=True)
+LIBROSA = Archive("librosa/data", "450cdd8a002c98e7bdbfebb309fc1ed024001f77", by_file=True)
+_NOISE_FOLDERS = {BLANKET: "data/resources/sounds", COMMANDS: "data/_background_noise_", LIBROSA: "audio"}
+_HUNGARIAN_DANCE = "Hungarian_Dance_number_5_-_Allegro_in_F_sharp_minor_(string_orchestra).hq.ogg"
 
 NOISES = {
     "cafe": Noise(BLANKET, "coffee-shop.ogg", "halves", 0, 266604, (-8, -1, 5, 3, 3, 5, 0, -9)),
@@ -86,11 +93,11 @@ NOISES = {
     "rain": Noise(BLANKET, "rain.ogg", "test-b", 0, 960000, (1, 6, -6, -2, -26, -11, 24, -3)),
     "boat": Noise(BLANKET, "boat.ogg", "test-b", 0, 664980, (-2, -8, 0, 8, 10, -2, -17, 4)),
     "kitchen": Noise(COMMANDS, "doing_the_dishes.wav", "test-b", 0, 960000, (-14, 11, -5, 4, 7, 10, 2, -28)),
-    "music": Noise(LIBROSA, "*Vibe_Ace*.ogg", "test-b", 4, 832000, (-26, 0, 10, 7, -1, -1, -1, 3)),
+    "music": Noise(LIBROSA, "Kevin_MacLeod_-_Vibe_Ace.hq.ogg", "test-b", 4, 832000, (-26, 0, 10, 7, -1, -1, -1, 3)),
     "wind": Noise(BLANKET, "wind.ogg", "extra", 0, 237440, (-69, -3, 28, -2, 27, -4, -26, -17)),
     "train": Noise(BLANKET, "train.ogg", "extra", 0, 115836, (16, -22, -1, -2, -10, 18, -3, -12)),
     "tap": Noise(COMMANDS, "running_tap.wav", "extra", 0, 978488, (-3, 0, 1, 1, 2, 0, 0, -2)),
-    "strings": Noise(LIBROSA, "Hungarian_Dance*.ogg", "extra", 1, 640000, (4, 2, -6, -1, -1, -8, -18, 18)),
+    "strings": Noise(LIBROSA, _HUNGARIAN_DANCE, "extra", 1, 640000, (4, 2, -6, -1, -1, -8, -18, 18)),
 }
 
 
@@ -112,41 +119,67 @@ def loudness(waveform: Tensor) -> Tensor:
     return 100 * (powers / powers.mean(1, keepdim=True)).log10().flatten()
 
 
-def _unpack(archive: Archive, scratch: Path) -> Path:
-    """The downloads lie beside ``scratch``, which is emptied before each try."""
-    downloads = scratch.parent / archive.commit
-    folder = scratch / archive.commit
-    place = {"repository": archive.repository, "commit": archive.commit}
-    if archive.by_file:
-        for path in archive.patterns:
-            download(FILE_URL.format(**place, path=urllib.parse.quote(path)), downloads / path)
-        return downloads
-    if not folder.exists():
-        url = archive.url or ARCHIVE_URL.format(**place)
-        packed = downloads / url.rsplit("/", 1)[1]
-        download(url, packed)
-        unpack = pooch.Unzip if packed.suffix == ".zip" else pooch.Untar
-        try:
-            unpack(extract_dir=str(folder))(str(packed), "download", None)
-        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError) as error:
-            raise ValueError(f"{url} gave no whole archive: {error}") from None
-    return folder if archive.url else next(folder.iterdir())  # GitHub adds a folder around the content.
+def _cache() -> Path:
+    return Path(pooch.os_cache("torch_robust"))
+
+
+def _place(archive: Archive) -> dict[str, str]:
+    return {"repository": archive.repository, "commit": archive.commit}
+
+
+def _fetched_file(archive: Archive, path: str, downloads: Path) -> Path:
+    download(FILE_URL.format(**_place(archive), path=urllib.parse.quote(path)), downloads / path)
+    return downloads / path
+
+
+def _unpack(url: str, packed: Path, folder: Path) -> None:
+    try:
+        if packed.suffix == ".zip":
+            shutil.unpack_archive(packed, folder)
+        elif sys.version_info < (3, 11, 4):
+            raise OSError("Python before 3.11.4 cannot unpack a tar file safely")
+        else:
+            shutil.unpack_archive(packed, folder, filter="data")
+    except (shutil.ReadError, zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError) as error:
+        raise ValueError(f"{url} gave no whole archive of plain files: {error}") from None
 
 
 def kept_files(archive: Archive, root: Path) -> list[Path]:
     return sorted(itertools.chain.from_iterable(root.glob(pattern) for pattern in archive.patterns))
 
 
-def _verified_files(archive: Archive, scratch: Path) -> tuple[Path, list[Path]]:
-    root = _unpack(archive, scratch)
+def _verified(archive: Archive, root: Path) -> list[Path]:
     files = kept_files(archive, root)
     if (found := content_checksum(files)) != archive.checksum:
         raise ValueError(f"the checksum of {archive.repository} is {found}, not {archive.checksum}")
+    return files
+
+
+def _fetched_files(archive: Archive, scratch: Path) -> tuple[Path, list[Path]]:
+    """The root of the kept files, and those. The downloads lie beside ``scratch``, which is emptied before each try."""
+    downloads = scratch.parent / archive.commit
+    if archive.by_file:
+        for path in archive.patterns:
+            _fetched_file(archive, path, downloads)
+        return downloads, _verified(archive, downloads)
+    url = archive.url or ARCHIVE_URL.format(**_place(archive))
+    packed = downloads / url.rsplit("/", 1)[1]
+    shared = _cache() / f".{packed.name}"
+    if shared.exists():  # It goes back only if it passes the check, so a damaged one is fetched again.
+        downloads.mkdir(parents=True, exist_ok=True)
+        shared.replace(packed)
+    download(url, packed)
+    folder = scratch / archive.commit
+    _unpack(url, packed, folder)
+    root = folder if archive.url else next(folder.iterdir())  # GitHub adds a folder around the content.
+    files = _verified(archive, root)
+    if archive.is_shared:
+        packed.replace(shared)
     return root, files
 
 
 def _copy(archive: Archive, scratch: Path, target: Path) -> None:
-    root, files = _verified_files(archive, scratch)
+    root, files = _fetched_files(archive, scratch)
     for file in [*files, *root.glob("LICENSE*")]:
         (target / file.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
         file.replace(target / file.relative_to(root))
@@ -164,17 +197,15 @@ def _write_noise(target: Path, name: str, folder: str, waveform: Tensor) -> None
 
 def _build_noise(scratch: Path, target: Path) -> None:
     for name, noise in NOISES.items():
-        files = sorted(_unpack(noise.archive, scratch).glob(f"**/{noise.pattern}"))
-        if not files:
-            raise ValueError(f"{noise.archive.repository} holds no {noise.pattern}")
-        waveform = read_audio(files[0], NOISE_RATE, start=noise.start)[: noise.samples]
+        file = _fetched_file(noise.archive, f"{_NOISE_FOLDERS[noise.archive]}/{noise.file}", scratch.parent)
+        waveform = read_audio(file, NOISE_RATE, start=noise.start)[: noise.samples]
         if (
             len(waveform) < 0.99 * noise.samples
             or not (loudness(waveform) - torch.tensor(noise.loudness)).abs().max() < 15
         ):
-            raise ValueError(f"{files[0].name} of {noise.archive.repository} is not the expected recording")
+            raise ValueError(f"{noise.file} of {noise.archive.repository} is not the expected recording")
         _write_noise(target, name, noise.folder, waveform)
-    sentences = [read_audio(file, NOISE_RATE) for file in _verified_files(LIBRISPEECH, scratch)[1]]
+    sentences = [read_audio(file, NOISE_RATE) for file in _fetched_files(LIBRISPEECH, scratch)[1]]
     generator = torch.Generator().manual_seed(0)
     halves = []
     for half in (sentences[::2], sentences[1::2]):  # No sentence is in both training and test.
@@ -204,7 +235,8 @@ def locate(name: str) -> Path:
 def locate_archive(name: str, archive: Archive) -> Path:
     """Likewise, the folder ``name`` that holds the files kept of ``archive``."""
     home = archive.url or f"github.com/{archive.repository} at {archive.commit}"
-    return _found_or_built(name, functools.partial(_copy, archive), f"{', '.join(archive.patterns)} of {home}")
+    files = textwrap.shorten(", ".join(archive.patterns), 300, placeholder=" ... (collections.py lists all)")
+    return _found_or_built(name, functools.partial(_copy, archive), f"{files} of {home}")
 
 
 def _build_once(folder: Path, build: Callable[[Path, Path], None]) -> None:
@@ -226,7 +258,7 @@ def _build_once(folder: Path, build: Callable[[Path, Path], None]) -> None:
 
 
 def _found_or_built(name: str, build: Callable[[Path, Path], None], contents: str) -> Path:
-    cache = Path(pooch.os_cache("torch_robust"))
+    cache = _cache()
     for root in (os.environ.get("TORCH_ROBUST_DATA"), cache):
         if root and (folder := Path(root).expanduser() / name).is_dir():
             return folder
