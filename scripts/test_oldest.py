@@ -2,9 +2,11 @@
 
     python scripts/test_oldest.py [PYTEST_ARGUMENT ...]
 
+That includes the extras that users install.
 Use the oldest supported Python, since old releases have no wheels for new ones.
 """
 
+import itertools
 import re
 import subprocess
 import sys
@@ -14,6 +16,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+USER_EXTRAS = "export", "recognizers", "rooms"
 
 
 def oldest(requirement: str) -> str:
@@ -25,7 +28,8 @@ def oldest(requirement: str) -> str:
 
 def main(arguments: list[str]) -> int:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    pins = [oldest(requirement) for requirement in project["dependencies"]]
+    extras = [project["optional-dependencies"][name] for name in USER_EXTRAS]
+    pins = [oldest(requirement) for requirement in itertools.chain(project["dependencies"], *extras)]
     with tempfile.TemporaryDirectory() as folder:
         venv.create(folder, with_pip=True)
         python = Path(folder, "Scripts" if sys.platform == "win32" else "bin", "python")
