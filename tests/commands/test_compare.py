@@ -9,10 +9,12 @@ import soundfile
 import torch
 
 from tests.helpers import WAV2VEC2, WHISPER, torchrun, write_manifest
+from tests.recognition.checkpoints import LETTERS, letter_tokenizer, numbered, random_ctc
 from torch_robust.cli import main
 from torch_robust.commands.compare import decoding
 from torch_robust.commands.compare.results import judge
 from torch_robust.commands.compare.systems import UNPROCESSED, System
+from torch_robust.data import demo
 from torch_robust.experiments.scoring.text import normalized
 
 SYSTEMS = [UNPROCESSED, *(System("general", dry / 10) for dry in range(8))]
@@ -102,3 +104,31 @@ def test_two_processes_find_what_one_does(whisper, sentences, tmp_path):
     torchrun("-m", "torch_robust", "compare", manifest, "--recognizer", WHISPER, "--output", tmp_path / "two", *options)
     assert json.loads((tmp_path / "two/results.json").read_text()) == alone
     assert len(list((tmp_path / "two").glob("transcripts*"))) == 2
+
+
+def test_transcripts_are_not_kept_when_a_folders_tokenizer_changes(tmp_path):
+    manifest = write_manifest(tmp_path / "speech", demo(16000).train[:1])
+    journal = tmp_path / "out/transcripts.jsonl"
+    random_ctc(tmp_path / "model", "wav2vec2")
+    compare(manifest, tmp_path / "out", tmp_path / "model")
+    first = journal.read_text()
+    compare(manifest, tmp_path / "out", tmp_path / "model")
+    assert journal.read_text() == first
+    letter_tokenizer(tmp_path / "model", numbered([*LETTERS[:5], *LETTERS[:4:-1]])).save_pretrained(tmp_path / "model")
+    compare(manifest, tmp_path / "out", tmp_path / "model")
+    assert len(journal.read_text().splitlines()[1:]) == 2 * len(first.splitlines()[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("recognizer", "flags", "code"),
+    [
+        (WHISPER, [], "en"),
+        (WAV2VEC2, [], "en"),
+        (WHISPER, ["--language", "English"], "en"),
+        (WHISPER, ["--language", "auto"], None),
+    ],
+)
+def test_one_language_serves_decoding_and_scoring(whisper, sentences, tmp_path, recognizer, flags, code):
+    manifest = write_manifest(tmp_path / "speech", sentences[:1])
+    assert compare(manifest, tmp_path / "out", recognizer, "--dry", "0", *flags)["language"] == code

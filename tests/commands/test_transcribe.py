@@ -42,7 +42,7 @@ def test_it_says_how_it_cleaned_and_goes_on_after_a_bad_file(whisper, sentences,
 )
 def test_large_whispers_get_no_front_end_unasked(kind, width, cleans):
     model = types.SimpleNamespace(config=types.SimpleNamespace(model_type=kind, d_model=width), device="cpu")
-    chosen = transcribe._Pretrained(types.SimpleNamespace(model=model, name=kind), None, None, 8)
+    chosen = transcribe._Pretrained(types.SimpleNamespace(model=model, name=kind, language=None), None, None, 8)
     assert (chosen.front_end is not None) == cleans
 
 

@@ -12,7 +12,7 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.text import one_line
-from torch_robust.commands.models import chosen_front_end, chosen_recognizer, companion_front_end
+from torch_robust.commands.models import chosen_front_end, companion_front_end
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, SourceReader, list_sources
 from torch_robust.experiments.feeding.batches import Batches
@@ -68,6 +68,7 @@ class _Pretrained:
         self.recognizer = recognizer
         self.size = size
         self.dry = dry
+        name = recognizer.name + (f" in {recognizer.language}" if recognizer.language else "")
         advice = ""
         if front_end is None and (front_end := companion_front_end(recognizer.name)):
             advice = ", which it was trained with"
@@ -78,11 +79,11 @@ class _Pretrained:
             advice += "; torch-robust compare measures it on your audio"
         if front_end == "none":
             self.front_end = None
-            say(f"Transcribing with {recognizer.name} and no front end{advice}")
+            say(f"Transcribing with {name} and no front end{advice}")
         else:
             self.front_end = chosen_front_end(front_end, RATE).to(recognizer.model.device)
             share = dry_share(self.front_end, dry)
-            say(f"Transcribing with {recognizer.name} behind {front_end} at dry {share:g}{advice}")
+            say(f"Transcribing with {name} behind {front_end} at dry {share:g}{advice}")
 
     def take(self, blocks: Iterator[Tensor]) -> Tensor | str:
         """A short recording's samples, which wait for a batch, or else the text of a long one."""
@@ -177,6 +178,6 @@ def transcribe_files(
     if model is not None:
         transcriber = _Trained(model, method, device)
     else:
-        pretrained = chosen_recognizer(recognizer or DEFAULT_RECOGNIZER, language).to(device)
+        pretrained = PretrainedRecognizer(recognizer or DEFAULT_RECOGNIZER, language=language).to(device)
         transcriber = _Pretrained(pretrained, front_end, dry, size)
     return int(_transcribe(transcriber, sources, track) < len(sources) + failures)

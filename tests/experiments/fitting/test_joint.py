@@ -5,6 +5,7 @@ import torch
 from torch.distributions import Categorical, kl_divergence
 
 from tests.helpers import spectral, torchrun, write_manifest
+from tests.recognition.checkpoints import random_ctc
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import demo
@@ -87,6 +88,27 @@ def test_only_the_chosen_parts_learn(
         assert not torch.equal(weights(before.base_model.encoder), weights(after.base_model.encoder))
         is_head_kept = torch.equal(list(before.parameters())[-1], list(after.parameters())[-1])
         assert is_head_kept != ("joint.tuned=all" in changes)
+        if kind == "whisper":
+            assert torch.equal(*(model.get_encoder().embed_positions.weight for model in (before, after)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["wav2vec2-bert adapter", "parakeet_ctc", "lasr_ctc", "omniasr_ctc"])
+def test_the_encoder_of_each_kind_of_ctc_model_learns_and_its_language_is_kept(files, tmp_path, case):
+    before, _, _ = random_ctc(tmp_path / "start", case)
+    assert main([*keys(files, tmp_path / "start", tmp_path / "tuned"), "joint.language=German"]) == 0
+    tuned = PretrainedRecognizer(tmp_path / "tuned")
+    changed = [key for key, weight in tuned.model.state_dict().items() if weight.ne(before.state_dict()[key]).any()]
+    assert changed and not any("_head" in key for key in changed) and tuned.language == "de"
+
+
+@pytest.mark.slow
+def test_without_a_language_that_of_the_training_speech_is_saved(
+    files, tiny_recognizers, whisper, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(type(whisper.backend), "spoken_language", lambda _, waveforms: list(waveforms) and "<|pl|>")
+    assert main([*keys(files, tiny_recognizers["whisper"], tmp_path), "joint.language=null"]) == 0
+    assert PretrainedRecognizer(tmp_path).language == "pl"
 
 
 @pytest.mark.slow

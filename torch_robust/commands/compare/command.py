@@ -16,7 +16,7 @@ from torch_robust.commands.compare import report
 from torch_robust.commands.compare.decoding import Journal, Mixer, Trial, decode
 from torch_robust.commands.compare.results import Results, by_utterance, judge, snr_groups, system_results
 from torch_robust.commands.compare.systems import Systems
-from torch_robust.commands.models import chosen_recognizer, companion_front_end
+from torch_robust.commands.models import companion_front_end
 from torch_robust.data.manifests import Entry, read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
 from torch_robust.data.noises import load_noises
@@ -98,6 +98,7 @@ def _conclude(
         systems=scored,
         recognizer=model.name,
         revision=model.revision,
+        language=model.language,
         utterances=len(entries),
         words=int(words.sum()),
         snr_is_estimated=not mixer.noises,
@@ -130,14 +131,18 @@ def compare_front_ends(
         checks.number("--dry", dry, minimum=0, maximum=1)
     if output.exists() and not output.is_dir():
         raise ValueError(f"--output must be a folder, but {output} is a file")
-    entries = LazyUtterances(read_manifest(manifest), RATE).entries  # A missing file stops the run before it starts.
+    utterances = LazyUtterances(read_manifest(manifest), RATE)  # A missing file stops the run before it starts.
+    entries = utterances.entries
     mixer = _mixer(noise, snrs)
     if not front_ends and (companion := companion_front_end(recognizer)):
         front_ends = [companion]
     systems = Systems(front_ends or (), dries, entries, device)
     if systems.tools and mixer.noises:
         raise ValueError(f"{next(iter(systems.tools))} was not cleaned from these mixtures; leave it out, or --noise")
-    model = chosen_recognizer(recognizer, language).to(device)
+    model = PretrainedRecognizer(recognizer, language=language).to(device)
+    if language is None:
+        model._settle_language(utterances)
+        say(f"Language: {model.language or 'unknown'}; --language sets another")
     references = [normalized(" ".join(entry.words), model.language) for entry in entries]
     if not any(references):
         raise ValueError(f"the transcripts of {manifest} hold no words, so there is no WER to measure")

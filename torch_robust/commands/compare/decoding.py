@@ -66,7 +66,7 @@ class Journal:
 
     def transcripts(self, versions: Sequence[Version]) -> list[str]:
         recognizer = self.recognizer
-        keys = [fingerprint(recognizer.revision, recognizer.language, version.key)[:32] for version in versions]
+        keys = [fingerprint(repr(recognizer._identity()), version.key)[:32] for version in versions]
         new = {key: version.waveform for key, version in zip(keys, versions, strict=True) if key not in self.texts}
         if new:
             texts = dict(zip(new, transcripts(recognizer, list(new.values()), self.batch_size), strict=True))

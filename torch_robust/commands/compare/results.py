@@ -49,6 +49,7 @@ class Results:
     systems: list[SystemResult]
     recognizer: str
     revision: str
+    language: str | None
     utterances: int
     words: int
     snr_is_estimated: bool

@@ -114,6 +114,8 @@ def run_adaptation(
     if recipe.recognizer is not None:
         recognizer = PretrainedRecognizer(recipe.recognizer, language=recipe.language).to(device)
     material = read_material(recipe, recognizer, device)
+    if recognizer is not None and material.transcribed is not None and recipe.language is None:
+        recognizer._settle_language(material.transcribed.train)
     batches = Ahead(functools.partial(_batch, material, schedule.batch_size, items, seed), workers)
 
     def batch_at(step: int) -> tuple[Scene | None, list[Utterance]]:
@@ -125,7 +127,7 @@ def run_adaptation(
     objective = AdaptationObjective(trained, recognizer, perceptual)
     held_out = HeldOut(material, trained, objective, device)
     before = held_out.measures()
-    losses = perceptual, recognizer and (recognizer.revision, recipe.language)
+    losses = perceptual, recognizer and repr(recognizer._identity())
     identity = seed, start.state_dict(), material.identity(), losses
     folder = output / "training" / _PART
     optimize(objective, batch_at, lambda: -held_out.loss(), schedule, folder, identity, patience=_PATIENCE)
@@ -151,7 +153,7 @@ def adapt(
     recordings: str | Path | None = None,
     speech: str | Path | None = None,
     recognizer: str | Path | None = None,
-    language: str | None = "en",
+    language: str | None = None,
     steps: int | None = None,
     device: str = "auto",
 ) -> Adapted:
@@ -168,7 +170,7 @@ def adapt(
         speech: Likewise, of clean speech to mix with the noise. By default an hour of LibriSpeech is fetched once.
         recognizer: Whisper or a CTC model, through whose loss the front end also learns. ``recordings`` must then be a
             manifest with transcripts.
-        language: Of those transcripts, or None to have Whisper detect it.
+        language: Of those transcripts. By default the checkpoint's, or else the speech's; "auto" allows a mixture.
         steps: The most training steps; 150 by default.
         device: "auto" is a GPU where there is one.
 

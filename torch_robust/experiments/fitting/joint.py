@@ -50,7 +50,7 @@ class JointObjective(nn.Module):
         if recipe.targets == "distilled":
             self.teacher = (recognizer if recipe.tuned == "nothing" else copy.deepcopy(recognizer),)
         if recipe.tuned != "nothing":
-            (recognizer.model.base_model.encoder if recipe.tuned == "encoder" else recognizer).requires_grad_()
+            (recognizer.backend.encoder if recipe.tuned == "encoder" else recognizer).requires_grad_()
         if front_end is not None and recipe.front_end_rate:
             front_end.requires_grad_()
 
@@ -97,6 +97,8 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
     settings = fingerprint(recipe, config.seed, config.data, schedule.identity())
     processes.from_first(lambda: _claim(config.output_dir, settings))
     material = Material(load_corpus(config), front_end_of(config), config)
+    if recipe.language is None:
+        recognizer._settle_language(material.train)
     noise = NoiseSource(material, recipe.noise)
     limits = recognizer.backend.window, recognizer.backend.text_share
     train = WindowMixer(material.train, noise, recipe, *limits)
@@ -110,7 +112,7 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
         return -sum(processes.unshard(losses)) / _DEV_WINDOWS
 
     start = None if front_end is None else front_end.state_dict()
-    identity = settings, material.outlines, recognizer.revision, start
+    identity = settings, material.outlines, repr(recognizer._identity()), start
     rates: dict[nn.Module, float] = {} if front_end is None else {front_end: recipe.front_end_rate}
     folder = config.output_dir / "training" / "joint"
     optimize(objective, lambda step: (batches(step).to(device),), dev_score, schedule, folder, identity, rates)

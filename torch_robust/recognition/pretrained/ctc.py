@@ -1,5 +1,8 @@
 """CTC models: wav2vec 2.0 and its kin, which take the waveform, and those that take log mel features."""
 
+import functools
+import itertools
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,25 +10,37 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import ctc_loss, pad
 from torch.nn.utils.rnn import pad_sequence
+from transformers import PreTrainedModel
 
-from torch_robust._utils.padding import masked, time_mean, valid_steps
+from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import widened
-from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.ctc_inputs import RATE, mel_front_end, model_input, normalized_waveform
+from torch_robust.recognition.pretrained.languages import checked_code, language_code
 from torch_robust.recognition.pretrained.outputs import Outputs
+from torch_robust.recognition.pretrained.training import checkpointed, checkpointing, fix
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
-_RATE = 16000
+FAMILIES = (
+    *("wav2vec2", "wav2vec2-bert", "wav2vec2-conformer", "data2vec-audio", "hubert", "wavlm", "sew", "sew-d"),
+    *("unispeech", "unispeech-sat", "parakeet_ctc", "lasr_ctc", "omniasr_ctc", "granite_speech5_ctc"),
+)
 # Long audio goes in overlapping windows whose margins are dropped, as in Transformers' pipeline.
-_STEP = 24 * _RATE
+_STEP = 24 * RATE
 _MARGIN = 40 * 1280  # 3.2 s, a whole number of frames at every common frame rate.
 _SHORTEST = 400  # One frame of wav2vec 2.0.
-_PRESETS = {"ParakeetFeatureExtractor": "nemo", "SeamlessM4TFeatureExtractor": "kaldi"}
+_SHORTEST_INPUT = {"lasr_ctc": 6 * _SHORTEST}  # Its subsampling has no padding.
+_ANNOTATION = re.compile(r"(<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\})")
 
 
-def _standardised(frames: Tensor, valid: Tensor, epsilon: float) -> Tensor:
-    """``(batch, time, channels)`` with zero mean and unit variance over each item's own steps."""
-    centred = masked(frames - time_mean(frames, valid), valid)
-    return centred * (time_mean(centred.square(), valid) + epsilon).rsqrt()
+def _body(model: Any) -> Any:
+    """All before the head. ``base_model`` is the whole model in some families."""
+    return next(child for child in model.children() if isinstance(child, PreTrainedModel))
+
+
+def _fix_mask_embedding(model: Any) -> None:
+    """Only SpecAugment uses it, in training mode. DDP would refuse a parameter without a gradient."""
+    if hasattr(_body(model), "masked_spec_embed"):
+        fix(_body(model), "masked_spec_embed")
 
 
 class CTCBackend(nn.Module):
@@ -33,85 +48,100 @@ class CTCBackend(nn.Module):
 
     def __init__(self, model: Any, tokenizer: Any, extractor: Any) -> None:
         super().__init__()
-        if extractor.sampling_rate != _RATE:
-            raise ValueError(f"it takes {extractor.sampling_rate} Hz, and only models for {_RATE} Hz are supported")
         self.model = model
         self.tokenizer = tokenizer
         self.extractor = extractor
-        preset = _PRESETS.get(type(extractor).__name__)
-        self.mel = None if preset is None else MelFrontEnd.preset(preset, bands=extractor.feature_size)
+        self.mel = mel_front_end(extractor)
+        _fix_mask_embedding(model)
 
     def __getstate__(self) -> dict[str, Any]:
         """Torch cannot pickle the weight normalisation of wav2vec 2.0, so the model goes as its config and weights."""
         parts = type(self.model), self.model.config, self.model.state_dict(keep_vars=True)
-        return vars(self) | {"_modules": self._modules | {"model": parts}}
+        checkpoints = self.model.is_gradient_checkpointing
+        return vars(self) | {"_modules": self._modules | {"model": parts}, "checkpoints": checkpoints}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         kind, config, weights = state["_modules"]["model"]
         with torch.random.fork_rng(devices=[]):
             model = kind(config)
+        _fix_mask_embedding(model)
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(weights[name].requires_grad)
         model.load_state_dict(weights, assign=True)
+        if state.pop("checkpoints", False):
+            model.gradient_checkpointing_enable()
         state["_modules"]["model"] = model.to(model.device).eval()
         super().__setstate__(state)
 
-    def _waveform_input(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
-        if self.extractor.do_normalize:
-            waveform = _standardised(waveform[..., None], valid_steps(waveform, lengths), 1e-7)[..., 0]
-        return waveform.to(self.model.dtype)
+    @property
+    def encoder(self) -> nn.Module:
+        """Without the convolutions on the waveform, where the family keeps those apart."""
+        return getattr(_body(self.model), "encoder", _body(self.model))
 
-    def _input(self, waveform: Tensor) -> Tensor:
-        """What the model takes, for ``(1, samples)`` without padding."""
-        if self.model.main_input_name == "input_values" and hasattr(self.extractor, "do_normalize"):
-            return self._waveform_input(waveform, None)
-        if self.mel is None:
-            if waveform.requires_grad:
-                raise ValueError(f"no gradient passes a {type(self.extractor).__name__}; detach the waveform")
-            computed = self.extractor(waveform[0].cpu().numpy(), sampling_rate=_RATE, return_tensors="pt")
-            return computed[self.model.main_input_name].to(waveform.device, self.model.dtype)
-        features = self.mel(waveform).log_mel
-        if self.mel.convention == "kaldi":  # w2v-BERT normalises each band, and stacks frames.
-            variance, mean = torch.var_mean(features, 1, keepdim=True)
-            features = (features - mean) * (variance + 1e-7).rsqrt()
-            features = features.unfold(1, self.extractor.stride, self.extractor.stride).mT.flatten(2)
-        return features.to(self.model.dtype)
+    @property
+    def language(self) -> str | None:
+        """MMS has an adapter and a vocabulary for each. Other models have one only if ``save`` noted it."""
+        name = getattr(self.tokenizer, "target_lang", None) or getattr(self.model.config, "language", None)
+        return name and language_code(name)
+
+    def spoken_language(self, waveforms: Iterable[Tensor]) -> str | None:
+        """A CTC model cannot tell, but one that writes only English letters is taken to be English."""
+        letters = filter(str.isalpha, "".join(self.tokenizer.get_vocab()))
+        return "en" if all(map(str.isascii, letters)) else None
+
+    def set_language(self, name: str) -> None:
+        self.model.config.language = checked_code(name)
+
+    @property
+    def _blank(self) -> int:
+        return getattr(self.model.config, "blank_token_id", self.model.config.pad_token_id)
+
+    @functools.cached_property
+    def _unwritten(self) -> set[int]:
+        """The blank and the special tokens, but for the one that parts words."""
+        delimiter = getattr(self.tokenizer, "word_delimiter_token_id", None)
+        return {self._blank, *self.tokenizer.all_special_ids} - {delimiter}
+
+    def _logits(self, features: Tensor) -> Tensor:
+        head = getattr(self.model, "lm_head", None) or self.model.ctc_head
+        return head(features.mT).mT if type(head) is nn.Conv1d else head(features)
 
     def _one_by_one(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         """Most architectures let padding leak into the result, whatever mask they are given."""
-        features = []
-        logits = []
+        body = _body(self.model)
+        shortest = _SHORTEST_INPUT.get(self.model.config.model_type, 4 * _SHORTEST)
+        rows = []
         for row, length in zip(waveform, lengths.tolist(), strict=True):
-            samples = pad(row[None, :length], (0, max(0, 4 * _SHORTEST - length)))
-            result = self.model(self._input(samples), output_hidden_states=True)
-            frames = result.logits.shape[1] if length >= _SHORTEST else 0
-            features.append(result.hidden_states[-1][0, :frames])
-            logits.append(result.logits[0, :frames])
-        frame_lengths = lengths.new_tensor([len(part) for part in logits])
-        return Outputs(pad_sequence(features, True), frame_lengths, pad_sequence(logits, True), frame_lengths)
+            samples = pad(row[None, :length], (0, max(0, shortest - length)))
+            hidden = body(model_input(self.extractor, self.mel, samples).to(self.model.dtype)).last_hidden_state
+            rows.append(hidden[0, : None if length >= _SHORTEST else 0])
+        frame_lengths = lengths.new_tensor([len(part) for part in rows])
+        features = pad_sequence(rows, True)
+        features = pad(features, (0, 0, 0, max(0, 1 - features.shape[1])))  # Neither head nor loss takes no frames.
+        return Outputs(features, frame_lengths, self._logits(features), frame_lengths)
 
     def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         """A whole batch at once. The first layer's group norm, which spans time, is kept from the padding."""
         base = self.model.base_model
         waveform = pad(waveform, (0, max(0, _SHORTEST - waveform.shape[1])))
-        hidden = self._waveform_input(waveform, lengths)[:, None]
+        hidden = normalized_waveform(self.extractor, waveform, lengths).to(self.model.dtype)[:, None]
         for layer in base.feature_extractor.conv_layers:
             lengths = ((lengths - layer.conv.kernel_size[0]) // layer.conv.stride[0] + 1).clamp_min(0)
-            norm = getattr(layer, "layer_norm", None)
-            if isinstance(norm, nn.GroupNorm):
-                hidden = layer.activation(_masked_group_norm(layer.conv(hidden), lengths, norm))
+            if isinstance(getattr(layer, "layer_norm", None), nn.GroupNorm):
+                hidden = checkpointed(layer, _masked_layer, layer, hidden, lengths)
             else:
                 hidden = layer(hidden)
         hidden, _ = base.feature_projection(hidden.mT)
         visible = valid_steps(hidden, lengths.clamp_min(1))
         features = base.encoder(hidden, attention_mask=visible).last_hidden_state
-        return Outputs(features, lengths, self.model.lm_head(features), lengths)
+        return Outputs(features, lengths, self._logits(features), lengths)
 
     def _run(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         config = self.model.config
-        if config.model_type == "wav2vec2" and not config.add_adapter:
-            return self._wav2vec2(waveform, lengths)
-        return self._one_by_one(waveform, lengths)
+        with checkpointing(self.model):
+            if config.model_type == "wav2vec2" and not config.add_adapter:
+                return self._wav2vec2(waveform, lengths)
+            return self._one_by_one(waveform, lengths)
 
     def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         outputs = self._run(waveform, lengths)
@@ -124,20 +154,34 @@ class CTCBackend(nn.Module):
     def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
         return self._run(waveform, lengths)
 
+    def _encoded(self, text: str) -> list[int]:
+        return self.tokenizer(text, add_special_tokens=False).input_ids
+
+    def _written(self, labels: Iterable[int]) -> list[int]:
+        return [label for label in labels if label not in self._unwritten]
+
+    def _spelt(self, labels: Iterable[int]) -> str:
+        return self.tokenizer.decode(self._written(labels), group_tokens=False)
+
     def _labels(self, text: str) -> list[int]:
-        """In whichever case the vocabulary knows best."""
-        unknown = self.tokenizer.unk_token_id
-        spellings = (" ".join(spelling.split()) for spelling in (text, text.upper(), text.lower()))
-        encodings = [self.tokenizer(spelling, add_special_tokens=False).input_ids for spelling in spellings]
-        return [label for label in min(encodings, key=lambda labels: labels.count(unknown)) if label != unknown]
+        """In whichever case the vocabulary knows best. An annotation such as [noise] counts only as one token of it."""
+        words = []
+        for index, part in enumerate(_ANNOTATION.split(text)):
+            if index % 2 == 0:
+                spellings = part, part.upper(), part.lower()
+                words += min(spellings, key=lambda each: self._encoded(each).count(self.tokenizer.unk_token_id)).split()
+            elif self.tokenizer.convert_tokens_to_ids(part) != self.tokenizer.unk_token_id:
+                words.append(part)
+        # A word of which nothing can be written would leave a second space.
+        words = [word for word in words if self._spelt(self._encoded(word)).strip()]
+        return self._written(self._encoded(" ".join(words)))
 
     def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
         _, _, logits, frame_lengths = self._run(waveform, lengths)
         labels = [lengths.new_tensor(self._labels(text)) for text in texts]
         counts = lengths.new_tensor([len(part) for part in labels])
         log_probs = widened(logits).log_softmax(-1).transpose(0, 1)
-        blank = self.model.config.pad_token_id
-        losses = ctc_loss(log_probs, torch.cat(labels), frame_lengths, counts, blank, "none", zero_infinity=True)
+        losses = ctc_loss(log_probs, torch.cat(labels), frame_lengths, counts, self._blank, "none", zero_infinity=True)
         return losses / counts.clamp_min(1)
 
     def _best_paths(self, waveform: Tensor, lengths: Tensor) -> list[list[int]]:
@@ -145,11 +189,7 @@ class CTCBackend(nn.Module):
         return [path[:count] for path, count in zip(logits.argmax(-1).tolist(), frame_lengths.tolist(), strict=True)]
 
     def _text(self, path: list[int]) -> str:
-        """Skipping special tokens would drop the blanks too early, and merge the letters that they part."""
-        text = self.tokenizer.decode(path)
-        for token in self.tokenizer.all_special_tokens:
-            text = text.replace(token, "")
-        return text
+        return self._spelt(label for label, _ in itertools.groupby(path))
 
     def transcribe(self, waveform: Tensor, lengths: Tensor) -> list[str]:
         return [self._text(path) for path in self._best_paths(waveform, lengths)]
@@ -170,11 +210,13 @@ class CTCBackend(nn.Module):
             start = _MARGIN
 
 
-def _masked_group_norm(hidden: Tensor, lengths: Tensor, norm: nn.GroupNorm) -> Tensor:
-    """Of ``(batch, channels, time)`` with a group for each channel."""
+def _masked_layer(layer: Any, samples: Tensor, lengths: Tensor) -> Tensor:
+    """A convolution, and a norm of ``(batch, channels, time)`` with a group for each channel."""
+    norm = layer.layer_norm
+    hidden = layer.conv(samples)
     wide = widened(hidden)
     weights = (valid_steps(hidden.mT, lengths) / lengths.clamp_min(1)[:, None]).to(wide.dtype)[..., None]
     with torch.autocast(hidden.device.type, enabled=False):
         centred = wide - wide @ weights
         scale = (centred.square() @ weights + norm.eps).rsqrt() * norm.weight[:, None]
-    return torch.addcmul(norm.bias[:, None], centred, scale).to(hidden.dtype)
+    return layer.activation(torch.addcmul(norm.bias[:, None], centred, scale).to(hidden.dtype))

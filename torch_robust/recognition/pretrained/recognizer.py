@@ -12,6 +12,10 @@ from torch_robust._utils.extras import require
 from torch_robust._utils.modules import Float32Module, narrowed, unrounded
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
+from torch_robust.data.corpora import Utterance
+from torch_robust.recognition.pretrained.windows import spread
+
+_DETECTION_UTTERANCES = 8
 
 
 class Encoded(NamedTuple):
@@ -31,14 +35,16 @@ def _checksum(weight: Tensor) -> int:
 class PretrainedRecognizer(Float32Module):
     """Whisper (Radford et al. 2023), or a CTC model such as wav2vec 2.0 (Baevski et al. 2020), from Transformers.
 
-    It starts frozen, while gradients still reach the waveform; ``requires_grad_()`` lets it learn. Dropout stays off.
+    It starts frozen, while gradients still reach the waveform; ``requires_grad_()`` lets it learn. Dropout stays off,
+    and ``model.gradient_checkpointing_enable()`` takes effect in either mode.
     Its ``state_dict`` names the checkpoint, and holds only the weights that are trainable or have changed.
 
     Args:
         name: A name on the Hugging Face Hub, or a folder. No code is run from either.
         revision: A branch, tag or commit on the Hub. ``self.revision`` is the commit that was loaded.
-        language: Of the speech, such as "de", for a multilingual Whisper. With None it is detected in each utterance,
-            which noise can mislead.
+        language: Of the speech, such as "de", "deu" or "German". It sets Whisper's prompt and MMS's adapter. None is
+            the checkpoint's own. If that has none, or with "auto", Whisper detects it in each recording, which noise
+            can mislead.
         dtype: Of the weights. Half precision saves time and memory where the device has it.
 
     Example:
@@ -56,16 +62,15 @@ class PretrainedRecognizer(Float32Module):
         name: str | Path,
         *,
         revision: str | None = None,
-        language: str | None = "en",
+        language: str | None = None,
         dtype: torch.dtype = torch.float32,
     ) -> None:
         super().__init__()
         require_transformers()
-        from torch_robust.recognition.pretrained.loading import load_backend
+        from torch_robust.recognition.pretrained.loading import load
 
         self.name = str(name)
-        self.language = language
-        self.backend, self.revision = load_backend(self.name, revision, language, dtype)
+        self.backend, self.revision, self._settings = load(self.name, revision, language, dtype)
         self.requires_grad_(False).eval()
         self._checksums = {key: _checksum(weight) for key, weight in self._weights().items()}
         self.register_state_dict_post_hook(_drop_untouched_weights)
@@ -75,6 +80,22 @@ class PretrainedRecognizer(Float32Module):
     def model(self) -> Any:
         """The Transformers model."""
         return self.backend.model
+
+    @property
+    def language(self) -> str | None:
+        """Its code, such as "de", or None if it is not fixed."""
+        return self.backend.language
+
+    @torch.no_grad()
+    def _settle_language(self, utterances: Sequence[Utterance]) -> None:
+        """If there is none yet, fix that of a corpus. A few utterances together are seldom misjudged, even in noise."""
+        waveforms = (utterance.waveform for utterance in spread(utterances, _DETECTION_UTTERANCES))
+        if self.language is None and (language := self.backend.spoken_language(waveforms)):
+            self.backend.set_language(language)
+
+    def _identity(self) -> tuple[str, str, str | None, str | None]:
+        """All that decides the transcripts of a recogniser as it was loaded."""
+        return self.revision, self._settings, self.language, getattr(self.backend.tokenizer, "target_lang", None)
 
     def train(self, mode: bool = True) -> "PretrainedRecognizer":
         super().train(mode)
@@ -92,7 +113,7 @@ class PretrainedRecognizer(Float32Module):
         return waveform, valid.sum(1)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Encoded:
-        """The last layer of the encoder. It is differentiable in the waveform.
+        """The encoder's output. It is differentiable in the waveform.
 
         Args:
             waveform: ``(batch, samples)`` at 16 kHz, with full scale 1.
@@ -114,8 +135,8 @@ class PretrainedRecognizer(Float32Module):
 
         Args:
             waveform: ``(batch, samples)`` at 16 kHz, with full scale 1. For Whisper, up to 30 s each.
-            texts: One transcript for each. A CTC model takes them in its own case, without the symbols that it lacks,
-                and gives zero where the audio is too short for the text.
+            texts: One transcript for each. A CTC model takes them in its own case, without the symbols and the
+                annotations, such as [noise], that it lacks. It gives zero where the audio is too short for the text.
             lengths: ``(batch,)`` samples, or None.
 
         Returns:
@@ -152,7 +173,7 @@ class PretrainedRecognizer(Float32Module):
         return [" ".join(texts.get(item, "").split()) for item in range(len(waveform))]
 
     def save(self, folder: str | Path) -> None:
-        """Write the model as it now is, in Transformers' own format, with its tokenizer and feature extractor.
+        """Write the model as it now is, in Transformers' own format, with its processor and its language.
 
         Args:
             folder: It then opens as a ``name``, with ``--recognizer``, and with Transformers' ``from_pretrained``.

@@ -1,7 +1,8 @@
 """Whisper, with guards against its loops and against the words that it invents in noise."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +10,16 @@ from torch.nn.functional import cross_entropy, gelu, pad
 from torch.nn.utils.rnn import pad_sequence
 from transformers import LogitsProcessor, LogitsProcessorList
 from transformers.modeling_outputs import BaseModelOutput
-from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
 from torch_robust._utils import checks
 from torch_robust._utils.precision import widened
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.languages import language_code, own_name
 from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.quiet import quietly
-from torch_robust.recognition.pretrained.windows import MovingWindow
+from torch_robust.recognition.pretrained.training import checkpointing, fix
+from torch_robust.recognition.pretrained.whisper_settings import complete_settings, own_language
+from torch_robust.recognition.pretrained.windows import MovingWindow, spread
 
 _RATE = 16000
 _WINDOW_SECONDS = 30
@@ -28,6 +31,14 @@ _DOUBTFUL_LOG_PROBABILITY = -1.0
 _LONGEST_LOOP = 60
 _LONGEST_PROMPT = 4
 _IGNORED = -100
+_DETECTION_WINDOWS = 3  # Of a long recording, whose start may be music or silence.
+_PAUSE = _RATE // 5
+
+
+class _Segment(NamedTuple):
+    start: float
+    end: float
+    text: str
 
 
 def _loop_length(tokens: Sequence[int], seconds: float) -> int:
@@ -49,15 +60,16 @@ def _without_loop(tokens: list[int], seconds: float) -> list[int]:
 class _Watcher(LogitsProcessor):
     """Ends an utterance that loops, and notes the log probability of each greedy choice."""
 
-    def __init__(self, seconds: Sequence[float], end: int) -> None:
+    def __init__(self, seconds: Sequence[float], end: int, text_tokens: Callable[[list[int]], list[int]]) -> None:
         self.seconds = seconds
+        self.text_tokens = text_tokens
         self.end = end
         self.log_probabilities: list[Tensor] = []
 
     def __call__(self, input_ids: Any, scores: Any) -> Any:
         self.log_probabilities.append(scores.amax(-1) - scores.logsumexp(-1))
         for item, tokens in enumerate(input_ids.tolist()):
-            if _loop_length([token for token in tokens if token < self.end], self.seconds[item]):
+            if _loop_length(self.text_tokens(tokens), self.seconds[item]):
                 scores[item] = -torch.inf
                 scores[item, self.end] = 0
         return scores
@@ -68,21 +80,76 @@ class WhisperBackend(nn.Module):
 
     def __init__(self, model: Any, tokenizer: Any, language: str | None) -> None:
         super().__init__()
+        if model.config.max_source_positions * _FRAME != self.window:
+            raise ValueError(f"only Whisper models with a window of {_WINDOW_SECONDS} s are supported")
+        complete_settings(model, tokenizer)
+        fix(model.get_encoder().embed_positions, "weight")  # Sinusoids.
         self.model = model
         self.tokenizer = tokenizer
         self.mel = MelFrontEnd.preset("whisper", bands=model.config.num_mel_bins)
         self.end = tokenizer.convert_tokens_to_ids("<|endoftext|>")
-        settings = model.generation_config
-        self.multilingual = getattr(settings, "is_multilingual", False)
-        self.language = None if language is None else TO_LANGUAGE_CODE.get(language.lower(), language.lower())
-        known = settings.lang_to_id if self.multilingual else ["<|en|>"]
-        if language is not None and f"<|{self.language}|>" not in known:
-            raise ValueError(f"it does not know the language {language!r}; give a code such as en")
+        self.multilingual = model.generation_config.is_multilingual
+        self.language = None if self.multilingual else "en"
+        if language is None and self.multilingual:
+            language = own_language(model, tokenizer)
+        if language not in (None, "auto"):
+            self.set_language(language)
+
+    @property
+    def encoder(self) -> Any:
+        return self.model.get_encoder()
+
+    @property
+    def _languages(self) -> dict[str, int]:
+        return self.model.generation_config.lang_to_id
+
+    def set_language(self, name: str) -> None:
+        """In the generation config too, so that it is saved and Transformers uses it."""
+        token = own_name(name, self._languages if self.multilingual else ["en"])
+        self.language = language_code(token)
+        if self.multilingual:
+            self.model.generation_config.language = token
+
+    @torch.no_grad()
+    def _first_token(self, encoded: Tensor) -> Tensor:
+        """``(batch, vocabulary)`` probabilities. The token is a language, or says that there is no speech."""
+        start = torch.full(
+            (len(encoded), 1), self.model.generation_config.decoder_start_token_id, device=encoded.device
+        )
+        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=start, use_cache=False).logits
+        return widened(logits[:, 0]).softmax(-1)
+
+    def _likeliest_languages(self, probabilities: Tensor) -> list[str]:
+        tokens = list(self._languages)
+        return [tokens[index] for index in probabilities[:, list(self._languages.values())].argmax(1).tolist()]
+
+    def spoken_language(self, waveforms: Iterable[Tensor]) -> str | None:
+        """Of several ``(samples,)`` together, each of which counts as far as it seems to be speech."""
+        windows = (waveform[None, : self.window].to(self.model.device) for waveform in waveforms)
+        votes = [self._first_token(self._encoded_windows(window)) for window in windows if window.any()]
+        return self._likeliest_languages(torch.stack(votes).sum(0))[0] if votes else None
+
+    def _language_tokens(self, encoded: Tensor, language: str | None) -> list[str]:
+        """One for each item, which is detected if there is no ``language``."""
+        if language is None:
+            return self._likeliest_languages(self._first_token(encoded))
+        return len(encoded) * [own_name(language, self._languages)]
+
+    @functools.cached_property
+    def _added_words(self) -> set[int]:
+        """Fine-tuning puts them after Whisper's own markers and timestamps."""
+        added = self.tokenizer.added_tokens_decoder.items()
+        words = {index for index, token in added if not token.special and not token.content.startswith("<|")}
+        return {index for index in words if self.end < index < self.model.config.vocab_size}
+
+    def _text_tokens(self, tokens: list[int]) -> list[int]:
+        return [token for token in tokens if token < self.end or token in self._added_words]
 
     def _encoded_windows(self, waveform: Tensor) -> Tensor:
         """The encoder's output for ``(batch, samples)`` of up to 30 s, padded with silence to that."""
         features = self.mel(pad(waveform, (0, self.window - waveform.shape[1]))).log_mel
-        return self.model.get_encoder()(features.mT.to(self.model.dtype)).last_hidden_state
+        with checkpointing(self.model):
+            return self.encoder(features.mT.to(self.model.dtype)).last_hidden_state
 
     def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Longer audio goes through as consecutive windows."""
@@ -91,7 +158,7 @@ class WhisperBackend(nn.Module):
 
     def encode_clips(self, waveform: Tensor) -> Tensor:
         """Nearly ``encode``, at a cost that follows the clips' length: they are not padded to 30 s."""
-        encoder = self.model.get_encoder()
+        encoder = self.encoder
         features = self.mel(waveform).log_mel.mT.to(self.model.dtype)
         hidden = gelu(encoder.conv2(gelu(encoder.conv1(features)))).mT
         hidden = hidden + encoder.embed_positions.weight[: hidden.shape[1]]
@@ -103,12 +170,12 @@ class WhisperBackend(nn.Module):
         """``(batch, tokens)`` that ask for a transcript without times."""
         settings = self.model.generation_config
         prompt = [settings.decoder_start_token_id, settings.no_timestamps_token_id]
-        if self.multilingual:
-            prompt[1:1] = [settings.lang_to_id[f"<|{self.language or 'en'}|>"], settings.task_to_id["transcribe"]]
-        prompts = torch.tensor(prompt, device=encoded.device).repeat(len(encoded), 1)
-        if self.multilingual and self.language is None:
-            prompts[:, 1] = self.model.detect_language(encoder_outputs=BaseModelOutput(encoded.detach()))
-        return prompts
+        if not self.multilingual:
+            return torch.tensor(len(encoded) * [prompt], device=encoded.device)
+        start, untimed = prompt
+        languages = [self._languages[token] for token in self._language_tokens(encoded, self.language)]
+        prompts = [[start, language, settings.task_to_id["transcribe"], untimed] for language in languages]
+        return torch.tensor(prompts, device=encoded.device)
 
     def text_share(self, text: str) -> float:
         """How much of the decoder's length a transcript takes. The shares of joined transcripts add up."""
@@ -127,7 +194,8 @@ class WhisperBackend(nn.Module):
         inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
         if inputs.shape[1] > (most := self.model.config.max_target_positions):
             raise ValueError(f"a transcript has {inputs.shape[1]} tokens, and Whisper takes {most}; cut the utterance")
-        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=inputs, use_cache=False).logits
+        with checkpointing(self.model):
+            logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=inputs, use_cache=False).logits
         frames = torch.full_like(lengths, encoded.shape[1])
         return Outputs(encoded, frames, logits[:, prompts.shape[1] - 1 :], (labels != _IGNORED).sum(1)), labels
 
@@ -138,9 +206,9 @@ class WhisperBackend(nn.Module):
         outputs, labels = self._teacher_forced(waveform, lengths, texts)
         return cross_entropy(widened(outputs.logits).mT, labels, reduction="none").sum(1) / outputs.logit_lengths
 
-    def _generate(self, watcher: _Watcher, **options: Any) -> Any:
+    def _generate(self, watcher: _Watcher, languages: list[str] | None, **options: Any) -> Any:
         if self.multilingual:
-            options |= {"language": self.language, "task": "transcribe"}
+            options |= {"language": languages, "task": "transcribe"}
         with quietly():
             return self.model.generate(logits_processor=LogitsProcessorList([watcher]), num_beams=1, **options)
 
@@ -148,22 +216,23 @@ class WhisperBackend(nn.Module):
         return self.tokenizer.decode(_without_loop(tokens, seconds), clean_up_tokenization_spaces=False)
 
     def _no_speech_probability(self, encoded: Tensor) -> float:
-        settings = self.model.generation_config
-        start = torch.tensor([[settings.decoder_start_token_id]], device=encoded.device)
-        logits = self.model(encoder_outputs=(encoded[None],), decoder_input_ids=start, use_cache=False).logits
-        return float(widened(logits[0, 0]).softmax(-1)[settings.no_timestamps_token_id - 1])
+        return float(self._first_token(encoded[None])[0, self.model.generation_config.no_timestamps_token_id - 1])
 
-    def transcribe(self, waveform: Tensor, lengths: Tensor) -> list[str]:
+    def transcribe(self, waveform: Tensor, lengths: Tensor, language: str | None = None) -> list[str]:
         seconds = (lengths / _RATE).tolist()
         encoded = self._encoded_windows(waveform)
-        watcher = _Watcher(seconds, self.end)
+        watcher = _Watcher(seconds, self.end, self._text_tokens)
         sequences = self._generate(
-            watcher, encoder_outputs=BaseModelOutput(encoded), return_timestamps=False, force_unique_generate_call=True
+            watcher,
+            self._language_tokens(encoded, language or self.language) if self.multilingual else None,
+            encoder_outputs=BaseModelOutput(encoded),
+            return_timestamps=False,
+            force_unique_generate_call=True,
         )
         log_probabilities = torch.stack(watcher.log_probabilities, 1)
         texts = []
         for item, sequence in enumerate(sequences.tolist()):
-            tokens = [token for token in sequence if token < self.end]
+            tokens = self._text_tokens(sequence)
             is_doubtful = log_probabilities[item, : len(tokens) + 1].mean() < _DOUBTFUL_LOG_PROBABILITY
             is_doubtful |= _loop_length(tokens, seconds[item]) > 0  # A loop is sure of itself.
             if is_doubtful and self._no_speech_probability(encoded[item]) > _NO_SPEECH_PROBABILITY:
@@ -171,11 +240,12 @@ class WhisperBackend(nn.Module):
             texts.append(self._text(tokens, seconds[item]))
         return texts
 
-    def _segments(self, samples: Tensor) -> list[dict[str, Any]]:
+    def _timed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
         """Transformers' long-form decoding, in which each window starts where the last whole segment ended."""
         features = self.mel(pad(samples[None], (0, max(0, self.window - len(samples))))).log_mel
         result = self._generate(
-            _Watcher([_WINDOW_SECONDS], self.end),
+            _Watcher([_WINDOW_SECONDS], self.end, self._text_tokens),
+            self._language_tokens(features, language) if self.multilingual else None,
             input_features=features.mT.to(self.model.dtype),
             attention_mask=torch.ones(features.shape[:2], dtype=torch.long, device=features.device),
             return_timestamps=True,
@@ -185,23 +255,40 @@ class WhisperBackend(nn.Module):
             no_speech_threshold=_NO_SPEECH_PROBABILITY,
             logprob_threshold=_DOUBTFUL_LOG_PROBABILITY,
         )
-        return result["segments"][0]
+        for segment in result["segments"][0]:
+            start = float(segment["start"])
+            end = float(segment["end"])
+            yield _Segment(start, end, self._text(self._text_tokens(segment["tokens"].tolist()), end - start))
+
+    def _untimed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
+        """Each window ends at its last third's quietest moment. Transformers takes added words for timestamps."""
+        start = 0
+        while start < len(samples):
+            piece = samples[start : start + self.window]
+            if start + self.window < len(samples):
+                earliest = 2 * self.window // 3
+                quietest = int(piece[earliest:].unfold(0, _PAUSE, _FRAME).square().sum(1).argmin())
+                piece = piece[: earliest + quietest * _FRAME + _PAUSE // 2]
+            (text,) = self.transcribe(piece[None], torch.tensor([len(piece)]), language)
+            yield _Segment(start / _RATE, (start + len(piece)) / _RATE, f" {text}")
+            start += len(piece)
 
     def transcribe_long(self, blocks: Iterable[Tensor]) -> str:
         window = MovingWindow(blocks, _BLOCK_SECONDS * _RATE)
+        segments = self._untimed_segments if self._added_words else self._timed_segments
+        language = self.language
         texts = []
         while True:
             samples, is_last = window.look()
+            audible = [piece for piece in samples.split(self.window) if piece.any()]
+            language = language or self.spoken_language(spread(audible, _DETECTION_WINDOWS))
             resume: float = _BLOCK_SECONDS - _WINDOW_SECONDS
-            for segment in self._segments(samples):
-                start = float(segment["start"])
-                end = float(segment["end"])
+            for start, end, text in segments(samples, language) if language else ():
                 if not is_last and start >= _BLOCK_SECONDS - _WINDOW_SECONDS:  # The block's end may have cut it.
                     break
                 resume = max(resume, end)
                 if samples[int(start * _RATE) : int(end * _RATE) + 1].any():
-                    tokens = [token for token in segment["tokens"].tolist() if token < self.end]
-                    texts.append(self._text(tokens, end - start))
+                    texts.append(text)
             if is_last:
                 return "".join(texts)
             window.advance(int(resume * _RATE))

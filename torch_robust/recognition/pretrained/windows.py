@@ -1,9 +1,18 @@
-"""A window that moves over a recording which arrives in blocks."""
+"""Taking a part of the audio: a window that moves over a recording, or a few of many."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Item = TypeVar("Item")
+
+
+def spread(items: Sequence[Item], most: int) -> Iterator[Item]:
+    """The middle one of each of so many equal stretches."""
+    count = min(most, len(items))
+    return (items[(2 * index + 1) * len(items) // (2 * count)] for index in range(count))
 
 
 class MovingWindow:

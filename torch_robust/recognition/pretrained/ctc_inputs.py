@@ -1,0 +1,89 @@
+"""The input of each family of CTC models, as its feature extractor gives it, but differentiable."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torchaudio.functional import compute_deltas
+
+from torch_robust._utils.padding import masked, time_mean, valid_steps
+from torch_robust.features.mel import MelFrontEnd
+
+RATE = 16000
+_PRESETS = {"ParakeetFeatureExtractor": "nemo", "SeamlessM4TFeatureExtractor": "kaldi"}
+_NEMO_SETTINGS = {"hop_length": 160, "win_length": 400, "n_fft": 512, "preemphasis": 0.97}
+
+
+def normalized_waveform(extractor: Any, waveform: Tensor, lengths: Tensor | None, epsilon: float = 1e-7) -> Tensor:
+    """With zero mean and unit variance over each item's own samples, if the extractor is set to that."""
+    if not extractor.do_normalize:
+        return waveform
+    valid = valid_steps(waveform, lengths)
+    centred = masked(waveform[..., None] - time_mean(waveform[..., None], valid), valid)
+    return (centred * (time_mean(centred.square(), valid) + epsilon).rsqrt())[..., 0]
+
+
+def _w2v_bert(extractor: Any, mel: MelFrontEnd, waveform: Tensor) -> Tensor:
+    """Each band is normalised, and frames are stacked."""
+    features = mel(waveform).log_mel
+    variance, mean = torch.var_mean(features, 1, keepdim=True)
+    features = (features - mean) * (variance + 1e-7).rsqrt()
+    return features.unfold(1, extractor.stride, extractor.stride).mT.flatten(2)
+
+
+def _power(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum).square().sum(-1)
+
+
+def _lasr(extractor: Any, _: None, waveform: Tensor) -> Tensor:
+    frames = waveform.unfold(1, extractor.win_length, extractor.hop_length)
+    window = torch.hann_window(extractor.win_length, periodic=False, dtype=frames.dtype, device=frames.device)
+    power = _power(torch.fft.rfft(window * frames, extractor.n_fft))
+    return (power @ extractor.mel_filters.to(power)).clamp_min(1e-5).log()
+
+
+def _granite(extractor: Any, _: None, waveform: Tensor) -> Tensor:
+    """Log mel on Whisper's scale, with deltas, and with frames stacked."""
+    hop = extractor.hop_length
+    stack = extractor.frame_stacking
+    frames = stack * -(-(waveform.shape[1] // hop) // stack)
+    waveform = pad(waveform, (0, max(0, (frames - 1) * hop + 1 - waveform.shape[1])))
+    window = extractor.mel_filters.spectrogram.window.to(waveform)
+    power = _power(torch.stft(waveform, extractor.n_fft, hop, extractor.win_length, window, return_complex=True))
+    log_mel = (extractor.mel_filters.mel_scale.fb.to(power).T @ power[..., :frames]).clamp_min(1e-10).log10()
+    log_mel = log_mel.maximum(log_mel.max() - extractor.logmel_floor_db) / 4 + 1
+    features = torch.cat([log_mel, compute_deltas(log_mel, extractor.delta_win_length)], 1)
+    return features.mT.reshape(1, frames // stack, -1)
+
+
+_INPUTS: dict[str, Any] = {
+    "Wav2Vec2FeatureExtractor": lambda extractor, _, waveform: normalized_waveform(extractor, waveform, None),
+    "OmniASRFeatureExtractor": lambda extractor, _, waveform: normalized_waveform(extractor, waveform, None, 1e-5)[
+        None
+    ],
+    "ParakeetFeatureExtractor": lambda _, mel, waveform: mel(waveform).log_mel,
+    "SeamlessM4TFeatureExtractor": _w2v_bert,
+    "LasrFeatureExtractor": _lasr,
+    "GraniteSpeech5FeatureExtractor": _granite,
+}
+
+
+def mel_front_end(extractor: Any) -> MelFrontEnd | None:
+    """The one that ``model_input`` needs. An extractor that it cannot follow is refused."""
+    kind = type(extractor).__name__
+    if kind not in _INPUTS:
+        raise ValueError(f"its {kind} is not supported")
+    if extractor.sampling_rate != RATE:
+        raise ValueError(f"it takes {extractor.sampling_rate} Hz, and only models for {RATE} Hz are supported")
+    if kind not in _PRESETS:
+        return None
+    if _PRESETS[kind] == "nemo" and any(getattr(extractor, key) != value for key, value in _NEMO_SETTINGS.items()):
+        raise ValueError(f"its {kind} is supported only with {_NEMO_SETTINGS}")
+    return MelFrontEnd.preset(_PRESETS[kind], bands=extractor.feature_size)
+
+
+def model_input(extractor: Any, mel: MelFrontEnd | None, waveform: Tensor) -> Tensor:
+    """For ``(1, samples)`` without padding."""
+    with torch.autocast(waveform.device.type, enabled=False):
+        return _INPUTS[type(extractor).__name__](extractor, mel, waveform)
