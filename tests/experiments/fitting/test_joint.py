@@ -106,7 +106,7 @@ def test_the_encoder_of_each_kind_of_ctc_model_learns_and_its_language_is_kept(f
 def test_without_a_language_that_of_the_training_speech_is_saved(
     files, tiny_recognizers, whisper, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(type(whisper.backend), "spoken_language", lambda _, waveforms: list(waveforms) and "<|pl|>")
+    monkeypatch.setattr(type(whisper.backend), "spoken_language", lambda _, waveforms: list(waveforms) and "pl")
     assert main([*keys(files, tiny_recognizers["whisper"], tmp_path), "joint.language=null"]) == 0
     assert PretrainedRecognizer(tmp_path).language == "pl"
 

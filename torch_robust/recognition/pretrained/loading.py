@@ -124,7 +124,8 @@ def load(name: str, revision: str | None, language: str | None, dtype: torch.dty
             return _load(name, revision, language, dtype)
     except Exception as error:  # The Hub's client and each file format have errors of their own.
         cause = str(error).strip().split("\n")[0].rstrip(".")
-        advice = "" if Path(name).is_dir() else ". Check the name and the connection, or give a folder that holds it"
+        was_found = Path(name).is_dir() or type(error) in (ValueError, ImportError)
+        advice = "" if was_found else ". Check the name and the connection, or give a folder that holds it"
         raise ValueError(f"cannot load the recogniser {name}: {cause}{advice}") from error
 
 

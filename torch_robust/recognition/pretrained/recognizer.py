@@ -13,6 +13,7 @@ from torch_robust._utils.modules import Float32Module, narrowed, unrounded
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.data.corpora import Utterance
+from torch_robust.features.resampling import resampled
 from torch_robust.recognition.pretrained.windows import spread
 
 _DETECTION_UTTERANCES = 8
@@ -87,10 +88,14 @@ class PretrainedRecognizer(Float32Module):
         return self.backend.language
 
     @torch.no_grad()
+    def _language_of(self, utterances: Sequence[Utterance], rate: int = sample_rate) -> str | None:
+        """Its own, or else that of a corpus. A few utterances together are seldom misjudged, even in noise."""
+        chosen = spread(utterances, _DETECTION_UTTERANCES)
+        waveforms = (resampled(utterance.waveform[None], rate, self.sample_rate)[0] for utterance in chosen)
+        return self.language or self.backend.spoken_language(waveforms)
+
     def _settle_language(self, utterances: Sequence[Utterance]) -> None:
-        """If there is none yet, fix that of a corpus. A few utterances together are seldom misjudged, even in noise."""
-        waveforms = (utterance.waveform for utterance in spread(utterances, _DETECTION_UTTERANCES))
-        if self.language is None and (language := self.backend.spoken_language(waveforms)):
+        if self.language is None and (language := self._language_of(utterances)):
             self.backend.set_language(language)
 
     def _identity(self) -> tuple[str, str, str | None, str | None]:

@@ -127,7 +127,7 @@ class WhisperBackend(nn.Module):
         """Of several ``(samples,)`` together, each of which counts as far as it seems to be speech."""
         windows = (waveform[None, : self.window].to(self.model.device) for waveform in waveforms)
         votes = [self._first_token(self._encoded_windows(window)) for window in windows if window.any()]
-        return self._likeliest_languages(torch.stack(votes).sum(0))[0] if votes else None
+        return language_code(self._likeliest_languages(torch.stack(votes).sum(0))[0]) if votes else None
 
     def _language_tokens(self, encoded: Tensor, language: str | None) -> list[str]:
         """One for each item, which is detected if there is no ``language``."""
