@@ -165,7 +165,7 @@ class CTCBackend(nn.Module):
 
     def _labels(self, text: str) -> list[int]:
         """In whichever case the vocabulary knows best. An annotation such as [noise] counts only as one token of it."""
-        words = []
+        words: list[str] = []
         for index, part in enumerate(_ANNOTATION.split(text)):
             if index % 2 == 0:
                 spellings = part, part.upper(), part.lower()
