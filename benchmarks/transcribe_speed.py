@@ -35,7 +35,7 @@ def with_pipeline(name: str, folder: Path) -> None:
 def with_transcribe(name: str, folder: Path, front_end: str) -> None:
     options = ["--recognizer", name, "--front-end", front_end, "--batch-size", str(BATCH_SIZE), "--device", "cpu"]
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        status = cli.main(["transcribe", str(folder), *options])
+        status = cli.main(["transcribe", str(folder), "--language", "en", *options])
     if status:
         raise SystemExit(f"transcribe failed with {name}")
 

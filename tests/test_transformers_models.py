@@ -107,7 +107,7 @@ def test_what_the_user_put_into_a_module_stays():
 
 
 @pytest.mark.parametrize("trained", [False, True])
-@pytest.mark.parametrize("name", ["wav2vec2"])
+@pytest.mark.parametrize("name", ["whisper", "wav2vec2"])
 def test_a_recogniser_comes_back_too(name, trained, tiny_recognizers, tmp_path):
     def make():
         recognizer = PretrainedRecognizer(tiny_recognizers[name])

@@ -129,7 +129,9 @@ def _parser() -> argparse.ArgumentParser:
     adapt.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; needs recordings with transcripts")
     adapt.add_argument("--steps", type=int, metavar="N", help="the most training steps; default: 150")
     for command in (transcribe, compare, adapt):
-        command.add_argument("--language", metavar="CODE", help="en (the default), de, ..., or auto")
+        command.add_argument(
+            "--language", metavar="CODE", help="en, de, ..., or auto; default: the checkpoint's or speech's"
+        )
 
     enhance = commands.add_parser("enhance", help="clean recordings for any recogniser")
     enhance.add_argument("inputs", nargs="+", type=Path, metavar="FILE_DIR_OR_MANIFEST")
@@ -214,10 +216,8 @@ def _run_on_files(command: str, options: dict[str, Any]) -> int:
 
         return compare_front_ends(**options)
     if command == "adapt":
-        from torch_robust.commands.models import chosen_language
         from torch_robust.experiments.adapting.run import adapt
 
-        options["language"] = chosen_language(options["language"])
         adapt(**options)
         return 0
     if command == "transcribe":

@@ -7,7 +7,7 @@ adaptation:
   recordings: null  # of speech in the place
   speech: null      # clean speech to mix with the noise; null fetches an hour of LibriSpeech
   recognizer: null  # Whisper or a CTC model, if recordings is a manifest with transcripts
-  language: en
+  language: null    # null is the checkpoint's, or else that of the speech
   # The distance of cleaned from clean speech in a Whisper's encoder; null leaves the spectral loss alone.
   perceptual_loss: {recognizer: openai/whisper-tiny, encoder_weight: 100}
 # A device without bfloat16 ignores autocast.

@@ -5,7 +5,7 @@ defaults:
 name: joint
 joint:
   recognizer: openai/whisper-tiny  # any Whisper or CTC checkpoint, by name or folder
-  language: en
+  language: null          # null is the checkpoint's, or else that of the speech
   tuned: encoder          # of the recogniser; or all; or nothing, which stores none, so pass the folder as --front-end
   front_end: general-v2   # a name or a folder; null for the recogniser alone
   front_end_rate: 0.0002  # its peak learning rate; 0 freezes it

@@ -6,5 +6,5 @@ recognizer:
   pretrained:
     recognizer: facebook/wav2vec2-base-960h  # any Whisper or CTC checkpoint, by name or folder
     dry: [0.0, 0.15, 0.4]  # fractions of the input added to the cleaned audio; the best on dev data is kept
-    language: en
+    language: null  # null is the checkpoint's, or else that of the speech
     dtype: float32

@@ -73,7 +73,7 @@ def test_a_run_is_scored_stored_without_the_recogniser_and_used(whisper, sentenc
     assert {(pair["method"], pair["baseline"]) for pair in results["comparisons"]} == {("live", "none")}
     model = Model.load(tmp_path / "out")
     assert model.methods["none"].settings["recognizer"] == WHISPER
-    assert bytes(model.methods["none"].weights["revision"].tolist()).startswith(whisper.revision.encode())
+    assert bytes(model.methods["none"].weights["revision"].tolist()).startswith(f"{whisper.revision} en".encode())
     assert sum(file.stat().st_size for file in model.folder.iterdir()) < 10e6
 
     capsys.readouterr()

@@ -6,7 +6,6 @@ from pathlib import Path
 from torch_robust._utils import storage
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
-from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
 
 def chosen_front_end(model: str | Path | None, sample_rate: int, method: str | None = None) -> FrontEnd:
@@ -19,14 +18,6 @@ def chosen_front_end(model: str | Path | None, sample_rate: int, method: str | N
     if method is not None:
         raise ValueError("--method picks among the methods of an experiment; give that run's folder as --model")
     return load_front_end(folder, sample_rate)
-
-
-def chosen_language(language: str | None) -> str | None:
-    return None if language == "auto" else language or "en"
-
-
-def chosen_recognizer(name: str, language: str | None) -> PretrainedRecognizer:
-    return PretrainedRecognizer(name, language=chosen_language(language))
 
 
 def companion_front_end(recognizer: str) -> str | None:

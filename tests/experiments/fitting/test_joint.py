@@ -127,7 +127,8 @@ def test_two_processes_train_as_one_and_the_commands_take_the_folder(files, tiny
     assert {system["front_end"] for system in systems} == {"none", f"{tuned}/model"}
 
     for output, change in ((tuned, "joint.front_end=null"), (tuned, "seed=1"), (files / "front_end", "seed=0")):
-        assert main([*keys(files, start, output), change]) == 1
+        others = [key for key in keys(files, start, output) if not key.startswith(change.partition("=")[0] + "=")]
+        assert main([*others, change]) == 1
         assert "holds the result of other settings" in capsys.readouterr().err
 
 

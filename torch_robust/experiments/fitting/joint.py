@@ -52,7 +52,7 @@ class JointObjective(nn.Module):
         if recipe.tuned != "nothing":
             (recognizer.backend.encoder if recipe.tuned == "encoder" else recognizer).requires_grad_()
         if front_end is not None and recipe.front_end_rate:
-            front_end.requires_grad_()
+            getattr(front_end, "spectral", front_end).requires_grad_()  # The rest serves only the log mel features.
 
     def forward(self, batch: Windows) -> Tensor:
         waveform = batch.noisy
@@ -75,7 +75,7 @@ def _claim(output: Path, settings: str) -> None:
 
 
 def _freeze_unused(objective: JointObjective, batch: Windows) -> None:
-    """DDP refuses layers that are never called, such as those of a front end's log mel features."""
+    """DDP refuses layers that are never called."""
     with torch.enable_grad():
         objective(batch).backward()
     for parameter in objective.parameters():

@@ -84,7 +84,7 @@ class PretrainedSystem(System):
         system: Only its cleaner is fitted and used.
         recognizer: A name on the Hugging Face Hub, or a folder.
         dry: The fractions of the input to try adding to the cleaned audio. The best on dev data is kept.
-        language: See ``PretrainedRecognizer``.
+        language: See ``PretrainedRecognizer``. With None, the checkpoint's or else the training speech's is stored.
         dtype: Of the recogniser's weights: "float32", "bfloat16" or "float16".
 
     Example:
@@ -106,7 +106,7 @@ class PretrainedSystem(System):
         *,
         recognizer: str,
         dry: Sequence[float] = (0.0, 0.15, 0.4),
-        language: str | None = "en",
+        language: str | None = None,
         dtype: str = "float32",
     ) -> None:
         super().__init__()
@@ -124,13 +124,19 @@ class PretrainedSystem(System):
         self.register_buffer("dry", torch.tensor(self.shares[0]))
         self.register_buffer("revision", torch.zeros(_REVISION_BYTES, dtype=torch.uint8))
 
+    def _stored(self) -> tuple[str, str | None]:
+        """The recogniser's revision, and the code of the language."""
+        revision, _, language = bytes(self.revision.tolist()).rstrip(b"\0").decode().partition(" ")
+        return revision, language or self.language
+
     def _recognizer(self) -> PretrainedRecognizer:
-        stored = bytes(self.revision.tolist()).rstrip(b"\0").decode()
-        recognizer = _shared_recognizer(self.name, None, self.language, self.dtype)
+        stored, code = self._stored()
+        language = self.language or code  # The user's name may pick one of several adapters.
+        recognizer = _shared_recognizer(self.name, None, language, self.dtype)
         if stored and stored != recognizer.revision:
             if Path(self.name).is_dir():
                 raise ValueError(f"the recogniser in {self.name} has changed since this method was tuned; train again")
-            recognizer = _shared_recognizer(self.name, stored, self.language, self.dtype)
+            recognizer = _shared_recognizer(self.name, stored, language, self.dtype)
         return recognizer.to(self.dry.device)
 
     @property
@@ -138,10 +144,14 @@ class PretrainedSystem(System):
         return None
 
     def as_scored(self, words: Words) -> Words:
-        return normalized(" ".join(words), self.language)
+        return normalized(" ".join(words), self._stored()[1])
 
     def learn(self, fitter: Fitter, name: str) -> None:
-        revision = self._recognizer().revision.encode().ljust(_REVISION_BYTES, b"\0")
+        recognizer = self._recognizer()
+        language = recognizer.language
+        if self.language is None:
+            language = recognizer._language_of(fitter.material.train, fitter.material.front_end.sample_rate)
+        revision = f"{recognizer.revision} {language or ''}".encode().ljust(_REVISION_BYTES, b"\0")
         self.revision.copy_(torch.tensor(list(revision)))
         self.system.learn_cleaner(fitter)
 
@@ -152,7 +162,7 @@ class PretrainedSystem(System):
 
     def _transcripts(self, waveform: Tensor, lengths: Tensor, rate: int) -> list[Words]:
         rows = [resampled(row[None, :length], rate, RATE)[0] for row, length in zip(waveform, lengths, strict=True)]
-        return [normalized(text, self.language) for text in transcripts(self._recognizer(), rows)]
+        return [normalized(text, self._stored()[1]) for text in transcripts(self._recognizer(), rows)]
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         """It has no insertion penalty, so ``penalties`` are values of ``dry``."""

@@ -46,6 +46,10 @@ def _digest(paths: Iterable[Path], names: re.Pattern[str]) -> str:
 def _model(kind: Any, name: str, **options: Any) -> Any:
     model, report = kind.from_pretrained(name, output_loading_info=True, **options)
     for key in sorted(report["missing_keys"]):
+        if key == "proj_out.weight" and model.config.tie_word_embeddings:
+            # Transformers ties no weights while it builds an outer model, of which this is a part.
+            model.proj_out.weight = model.get_input_embeddings().weight
+            continue
         if not key.endswith("masked_spec_embed"):
             raise ValueError(f"it lacks the weights {key}, so it was not trained to recognise speech")
         # Many checkpoints lack SpecAugment's embedding, and some versions of Transformers leave it uninitialised.
