@@ -9,8 +9,9 @@ from torch.nn.utils.rnn import pad_sequence
 from torchaudio.models import Conformer
 
 from torch_robust import RobustFrontEnd
-from torch_robust.data import add_noise, demo
+from torch_robust.data import demo
 from torch_robust.functional import mean_normalize
+from torch_robust.simulation import AddNoise, Reverberate, Simulator
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200
 device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -19,6 +20,8 @@ torch.manual_seed(0)
 utterances = demo(8000).train  # Synthetic digits; put your own corpus here.
 vocabulary = ["<blank>", "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 
+noise = AddNoise(["white", "pink", "bursts"], snr_db=(0, 20))  # Or folders of your own.
+simulator = Simulator(Reverberate(probability=0.3), noise, sample_rate=8000).to(device)
 front_end = RobustFrontEnd.pretrained(sample_rate=8000).requires_grad_()
 subsample = torch.nn.Conv1d(23, 64, 4, stride=4)
 head = torch.nn.Linear(64, len(vocabulary))
@@ -29,9 +32,10 @@ optimizer = torch.optim.Adam(groups, lr=3e-3)
 
 for step in range(steps):
     batch = random.sample(utterances, 8)
-    noisy = [add_noise(x.waveform, torch.randn_like(x.waveform), random.uniform(0, 20), 8000) for x in batch]
-    lengths = torch.tensor([len(waveform) for waveform in noisy], device=device)
-    log_mel, frames = front_end(pad_sequence(noisy, batch_first=True).to(device), lengths)
+    speech = pad_sequence([item.waveform for item in batch], batch_first=True).to(device)
+    lengths = torch.tensor([len(item.waveform) for item in batch], device=device)
+    scene = simulator(speech, lengths)
+    log_mel, frames = front_end(scene.noisy, scene.lengths)
     hidden, frames = encoder(subsample(mean_normalize(log_mel, frames).mT).mT, frames // 4)
 
     words = itertools.chain.from_iterable(item.words for item in batch)

@@ -7,8 +7,9 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust import RobustFrontEnd
-from torch_robust.data import add_noise, demo
+from torch_robust.data import demo
 from torch_robust.recognition import PretrainedRecognizer
+from torch_robust.simulation import AddNoise, Reverberate, Simulator
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -16,17 +17,19 @@ random.seed(0)
 torch.manual_seed(0)
 utterances = demo(16000).train  # Synthetic digits; put your own corpus here.
 
+noise = AddNoise(["white", "pink", "bursts"], snr_db=(0, 15))  # Or folders of your own.
+simulator = Simulator(Reverberate(probability=0.3), noise).to(device)
 front_end = RobustFrontEnd.pretrained().requires_grad_().to(device)
-recognizer = PretrainedRecognizer("openai/whisper-tiny").to(device)
+recognizer = PretrainedRecognizer("openai/whisper-tiny", language="en").to(device)
 encoder = recognizer.model.get_encoder().requires_grad_()
 groups = [{"params": encoder.parameters(), "lr": 4e-5}, {"params": front_end.parameters(), "lr": 2e-4}]
 optimizer = torch.optim.Adam(groups)
 
 for step in range(steps):
     batch = random.sample(utterances, 2)
-    noisy = [add_noise(x.waveform, torch.randn_like(x.waveform), random.uniform(0, 15), 16000) for x in batch]
-    lengths = torch.tensor([len(waveform) for waveform in noisy], device=device)
-    cleaned = front_end.enhance(pad_sequence(noisy, batch_first=True).to(device), lengths)
+    speech = pad_sequence([item.waveform for item in batch], batch_first=True).to(device)
+    lengths = torch.tensor([len(item.waveform) for item in batch], device=device)
+    cleaned = front_end.enhance(simulator(speech, lengths).noisy, lengths)
     loss = recognizer.loss(cleaned, [" ".join(item.words) for item in batch], lengths).mean()
     optimizer.zero_grad()
     loss.backward()

@@ -1,4 +1,4 @@
-"""Draw the README's picture, and the diagrams of Algonquin and of stereo mapping, into docs/pictures."""
+"""Draw the README's and the simulator's pictures, and diagrams of Algonquin and stereo mapping, into docs/pictures."""
 
 from pathlib import Path
 
@@ -7,15 +7,16 @@ from matplotlib.figure import Figure
 
 from torch_robust import MelFrontEnd, Mixture, StereoMapper, functional
 from torch_robust._utils.pictures import save_figure, spectrograms
-from torch_robust.data import add_noise, demo
+from torch_robust.data import add_noise, demo, read_audio
+from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.experiments.scoring.sample import before_and_after
+from torch_robust.simulation import AddNoise, Reverberate, Simulator
 
 FOLDER = Path(__file__).parents[1] / "docs/pictures"
 BAND = 8
 
 
-def cleaning() -> Figure:
-    sounds = before_and_after()
+def _log_mel_panels(sounds: dict[str, torch.Tensor]) -> Figure:
     mel = MelFrontEnd(16000, bands=64)
     panels = {title: mel(sound[None]).log_mel[0] for title, sound in sounds.items()}
     figure = spectrograms(panels, max(map(len, sounds.values())) / 16000)
@@ -24,6 +25,17 @@ def cleaning() -> Figure:
         low, high = axes.images[0].get_clim()
         axes.images[0].set_clim(low + 4, high)
     return figure
+
+
+def cleaning() -> Figure:
+    return _log_mel_panels(before_and_after())
+
+
+def simulation() -> Figure:
+    speech = read_audio(DEMO_FOLDER / "sentence.flac", 16000)
+    simulator = Simulator(Reverberate(rt60=0.7, drr_db=-5), AddNoise("bursts", snr_db=12))
+    noisy, target, _ = simulator(speech[None], seed=0)
+    return _log_mel_panels({"speech": speech, "noisy": noisy[0], "target": target[0]})
 
 
 def _gaussian(mean: float, variance: float) -> Mixture:
@@ -75,5 +87,5 @@ def stereo() -> Figure:
 if __name__ == "__main__":
     torch.manual_seed(0)
     with torch.no_grad():
-        for draw in (cleaning, algonquin, stereo):
+        for draw in (cleaning, algonquin, stereo, simulation):
             save_figure(draw(), FOLDER / f"{draw.__name__}.png")

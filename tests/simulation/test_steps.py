@@ -32,6 +32,12 @@ def test_the_snr_is_that_of_the_active_speech_within_each_length(layers):
         assert measured_snr(clean[:length], (mixed - clean)[:length]) == pytest.approx(7, abs=0.01)
 
 
+def test_a_noise_that_is_mostly_zeros_still_gives_its_snr():
+    noise = torch.cat([torch.zeros(5 * RATE), torch.randn(800), torch.zeros(5 * RATE), torch.randn(800)])
+    added = AddNoise([noise], snr_db=20)(torch.ones(100, 9000), seed=0).noisy - 1
+    assert_close(added.square().mean(1), torch.full((100,), 0.01))
+
+
 def test_every_snr_is_set_against_the_reverberant_speech_alone():
     speech = noisy_digits(seconds=3)[1][None]
     steps = [Reverberate(drr_db=-5), AddNoise("white", snr_db=0), AddNoise("brown", snr_db=10)]

@@ -1,15 +1,24 @@
 """Noise, babble or a second talker at a drawn SNR."""
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust.data.noises import at_unit_power
 from torch_robust.simulation.draws import Draws, Span, checked_range
 from torch_robust.simulation.library import Library, Recordings
-from torch_robust.simulation.scene import Scene, active_power, amplitude
+from torch_robust.simulation.scene import Scene, active_power, amplitude, energy
 from torch_robust.simulation.simulator import Step
 
 _SILENCE = 1e-20
+_LONGEST_GAP_SECONDS = 0.5
+
+
+def _without_long_gaps(noise: Tensor, rate: int) -> Tensor:
+    """Many clips are padded with zeros, and a stretch of those could not be brought to any SNR."""
+    reach = round(_LONGEST_GAP_SECONDS * rate / 2)
+    sounding = pad(noise != 0, (reach + 1, reach)).cumsum(0)
+    return noise[sounding[2 * reach + 1 :] > sounding[: len(noise)]]
 
 
 def random_excerpts(library: Library, rate: int, length: int, like: Tensor, draws: Draws) -> Tensor:
@@ -22,6 +31,7 @@ class AddNoise(Step):
 
     The SNR is the power of the speech's active frames over that of the noise, as in ``data.add_noise``. Noise from an
     earlier step counts as neither. With recordings of speech, this adds a second talker or, in several layers, babble.
+    Digital silence in a recording is cut to half a second.
 
     Args:
         noises: Files, folders, manifests or ``(samples,)`` tensors, or the name of a synthetic noise: "white", "pink",
@@ -53,13 +63,13 @@ class AddNoise(Step):
         self.noises = Library("noises", noises, sample_rate)
 
     def _prepare(self, rate: int) -> None:
-        self.noises.load(rate, at_unit_power)
+        self.noises.load(rate, lambda noise: at_unit_power(_without_long_gaps(noise, rate)))
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         snr = draws.uniform(self.snr_db, scene.noisy)
         samples = scene.noisy.shape[1]
         first, *others = (random_excerpts(self.noises, scene.rate, samples, snr, draws) for _ in range(self.layers))
-        noise = sum(others, first) * scene.valid()
-        noise_power = noise.square().sum(1, keepdim=True) / scene.lengths[:, None].clamp_min(1)
+        noise = scene.masked(sum(others, first))
+        noise_power = energy(noise)[:, None] / scene.lengths[:, None].clamp_min(1)
         gain = active_power(scene).clamp_min(_SILENCE).sqrt() * noise_power.clamp_min(_SILENCE).rsqrt()
         return scene._replace(noisy=scene.noisy.addcmul(noise, gain * amplitude(-snr)))

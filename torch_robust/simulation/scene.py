@@ -19,13 +19,18 @@ class Scene(NamedTuple):
     target: Tensor
     lengths: Tensor
     rate: int
+    is_padded: bool
+    """Masks cost a CPU more than most steps do, so a batch without ``lengths`` is spared them."""
 
     @property
     def signals(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.noisy, self.speech, self.target
 
-    def valid(self) -> Tensor:
-        return torch.arange(self.noisy.shape[1], device=self.noisy.device) < self.lengths[:, None]
+    def masked(self, signal: Tensor) -> Tensor:
+        if not self.is_padded:
+            return signal
+        steps = torch.arange(signal.shape[1], device=signal.device, dtype=torch.int32)
+        return masked(signal, steps < self.lengths[:, None].int())
 
     def mapped(self, function: Callable[..., Tensor], *others: "Scene") -> "Scene":
         """With ``function`` of each signal and its like in the ``others``. It runs once for those that are one."""
@@ -46,11 +51,16 @@ class Scene(NamedTuple):
             return signal if signal.shape[1] == samples else pad(signal, (0, samples - signal.shape[1]))
 
         merged = self.mapped(lambda old, new: widened(old).index_copy(0, items, widened(new)), part)
-        return merged._replace(lengths=self.lengths.index_copy(0, items, part.lengths))
+        return merged._replace(lengths=self.lengths.index_copy(0, items, part.lengths), is_padded=part.is_padded)
 
 
 def amplitude(decibels: Tensor) -> Tensor:
     return 10 ** (decibels / 20)
+
+
+def energy(signal: Tensor) -> Tensor:
+    """Along the last axis, in one pass."""
+    return torch.linalg.vector_norm(signal, dim=-1).square()
 
 
 def active_power(scene: Scene) -> Tensor:
@@ -59,7 +69,7 @@ def active_power(scene: Scene) -> Tensor:
     speech = scene.speech
     if speech.shape[1] % width:
         speech = pad(speech, (0, -speech.shape[1] % width))
-    energies = speech.unflatten(1, (-1, width)).square().sum(-1)
+    energies = energy(speech.unflatten(1, (-1, width)))
     lengths = scene.lengths[:, None]
     # Only whole frames count, unless there is none.
     is_whole = torch.arange(energies.shape[1], device=speech.device) < (lengths // width).clamp_min(1)
@@ -72,7 +82,7 @@ class Convolution:
     """Of a scene's signals with each item's response, whose sample ``lead`` is the present. Nothing is delayed."""
 
     def __init__(self, scene: Scene, taps: int, lead: int) -> None:
-        self.valid = scene.valid()
+        self.scene = scene
         self.lead = lead
         self.taps = min(taps, lead + scene.noisy.shape[1])  # Later ones reach no sample that is kept.
         least = scene.noisy.shape[1] + self.taps
@@ -85,4 +95,4 @@ class Convolution:
         return torch.fft.rfft(signal, self.size)
 
     def signal(self, spectrum: Tensor) -> Tensor:
-        return masked(torch.fft.irfft(spectrum, self.size).narrow(1, self.lead, self.valid.shape[1]), self.valid)
+        return self.scene.masked(torch.fft.irfft(spectrum, self.size).narrow(1, self.lead, self.scene.noisy.shape[1]))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import check_lengths
 from torch_robust._utils.precision import widened
 from torch_robust.simulation.draws import Draws, Seed, sent
 from torch_robust.simulation.scene import Scene
@@ -78,15 +78,20 @@ class Step(Float32Module, abc.ABC):
         rate = self.sample_rate or _DEFAULT_RATE
         self._prepare(rate)
         draws = Draws.seeded(seed, len(waveform))
-        valid = valid_steps(waveform, lengths)
-        speech = masked(widened(waveform), valid)
-        checks.sound(speech)
-        counts = valid.new_full(valid.shape[:1], valid.shape[1], dtype=torch.int64) if lengths is None else lengths
-        scene = Scene(speech, speech, speech, counts.to(waveform.device, torch.int64), rate)
+        speech = widened(waveform)
+        if lengths is not None:
+            check_lengths(waveform, lengths)
+        counts = speech.new_full(speech.shape[:1], speech.shape[1], dtype=torch.int64) if lengths is None else lengths
+        scene = Scene(speech, speech, speech, counts.to(speech.device, torch.int64), rate, lengths is not None)
+        scene = scene.mapped(scene.masked)
         if waveform.shape[1]:
+            checks.sound(torch.stack(scene.noisy.detach().aminmax()))
             scene = self._sometimes(scene, draws)
-        target = scene.target.clone() if scene.target is scene.noisy else scene.target
-        return Simulated(scene.noisy, target, scene.lengths)
+        # No result shares memory with the input or with the other, so either can be changed in place.
+        noisy = scene.noisy.clone() if scene.noisy is waveform else scene.noisy.contiguous()
+        is_shared = scene.target is waveform or scene.target is noisy
+        target = scene.target.clone() if is_shared else scene.target.contiguous()
+        return Simulated(noisy, target, scene.lengths)
 
 
 class Simulator(Step):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_robust._utils import checks
-from torch_robust._utils.padding import masked
 from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.simulation.draws import Draws, sent
 from torch_robust.simulation.scene import Scene
@@ -15,9 +14,8 @@ from torch_robust.simulation.simulator import Step
 def _played_at(factor: float, scene: Scene) -> Scene:
     rates = round(factor * scene.rate), scene.rate
     scene = scene.mapped(lambda signal: resampled(signal, *rates))
-    scene = scene._replace(lengths=resampled_length(scene.lengths, *rates))
-    valid = scene.valid()
-    return scene.mapped(lambda signal: masked(signal, valid))
+    scene = scene._replace(lengths=resampled_length(scene.lengths, *rates), is_padded=True)
+    return scene.mapped(scene.masked)
 
 
 class ChangeSpeed(Step):
