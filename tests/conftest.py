@@ -3,12 +3,13 @@ import os
 from pathlib import Path
 
 import pytest
+import soundfile
 import torch
 from hypothesis import settings
 
 from tests.helpers import WAV2VEC2, WHISPER, hub_recognizer
 from torch_robust.cli import main
-from torch_robust.data import read_speech
+from torch_robust.data import Utterance, read_audio
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -51,7 +52,15 @@ def wav2vec2():
 @pytest.fixture(scope="session")
 def sentences(recordings):
     """Twelve read sentences of 2 to 7 s."""
-    return [item for item in read_speech.sentences("test") if 2 < len(item.waveform) / 16000 < 7][:12]
+    folder = recordings / "librispeech"
+    if not folder.is_dir():
+        pytest.skip(f"needs {folder}")
+    texts = dict(line.split(maxsplit=1) for line in (folder / "transcripts.txt").read_text().splitlines())
+    files = [file for file in sorted(folder.glob("*/*.flac")) if 2 < soundfile.info(file).duration < 7][:12]
+    return [
+        Utterance(file.stem, read_audio(file, 16000), tuple(texts[file.stem].split()), file.parent.name)
+        for file in files
+    ]
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,6 @@ import io
 import itertools
 import os
 import shutil
-import sys
 import tarfile
 import textwrap
 import urllib.parse
@@ -136,7 +135,7 @@ def _unpack(url: str, packed: Path, folder: Path) -> None:
     try:
         if packed.suffix == ".zip":
             shutil.unpack_archive(packed, folder)
-        elif sys.version_info < (3, 11, 4):
+        elif not hasattr(tarfile, "data_filter"):
             raise OSError("Python before 3.11.4 cannot unpack a tar file safely")
         else:
             shutil.unpack_archive(packed, folder, filter="data")

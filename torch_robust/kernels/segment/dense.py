@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_robust._utils.chunking import in_chunks
 from torch_robust.kernels.segment.gain import GAIN_FLOOR, adapt_gain
 from torch_robust.kernels.segment.layout import NOISE, SPEECH
-from torch_robust.mixtures.linalg import half_log_determinant, identity_like, pinned_factor
+from torch_robust.mixtures.linalg import cholesky_solve, half_log_determinant, identity_like, pinned_factor
 
 
 class Segments(NamedTuple):
@@ -102,10 +102,10 @@ def _filter_lanes(
 
     for remaining in reversed(range(iterations + 1)):
         factor = pinned_factor(from_start + (variance[..., None, None] * spreads).sum(1), valid)
-        pull = torch.cholesky_solve(residual, factor)
+        pull = cholesky_solve(residual, factor)
         pulls = responses.mT @ pull[:, None]
         found = pulls.square().sum((2, 3))
-        expected = (torch.cholesky_inverse(factor)[:, None] * spreads).sum((2, 3))
+        expected = (cholesky_solve(identity_like(factor), factor)[:, None] * spreads).sum((2, 3))
         if remaining:
             gain = adapt_gain(variance[:, SPEECH], found[:, SPEECH], expected[:, SPEECH], count, accelerate)
             variance = torch.stack([gain.clamp_min(GAIN_FLOOR), variance[:, NOISE]], 1)
