@@ -115,6 +115,8 @@ class _Unrounded(TorchFunctionMode):
     """The solvers take float64 everywhere, since nothing else reaches into them. Their matrices are small."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.unflatten:  # Under a mode, torch 2.11 cannot compile the method.
+            function = torch.unflatten
         is_rounded = function in _PRODUCTS or function in _SOLVERS
         if not is_rounded or any(tensor.dtype != torch.float32 or tensor.is_mps for tensor in args):
             return function(*args, **(kwargs or {}))
