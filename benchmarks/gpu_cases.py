@@ -11,7 +11,7 @@ from torchaudio.models import Conformer
 import torch_robust as tr
 from torch_robust import data, features, missing, recognition, simulation, stereo, switching
 from torch_robust import environment as env
-from torch_robust.commands.check.cases import _switching_params as switching_params
+from torch_robust.commands.check.cases import switching_params
 
 RATE = 16000
 BANDS = 40

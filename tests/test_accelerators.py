@@ -263,7 +263,6 @@ def test_the_rounding_would_show_and_fitting_escapes_it(tf32):
         assert_same(fitted(), expected[1:], 1e-6)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot trace unflatten under a function mode")
 def test_a_compiled_module_follows_the_tf32_setting(request):
     module, x, lengths = setup("CepstralAlgonquin")
     torch.compiler.reset()

@@ -47,7 +47,7 @@ def _listed(name: str, given: Recordings) -> Iterator[Source | Tensor | str]:
             try:
                 yield from sources_in(str(Path(item).expanduser()))
             except ValueError as error:
-                raise ValueError(f"{name}: {item}: {error}") from None
+                raise ValueError(str(error) if str(item) in str(error) else f"{item}: {error}") from None
 
 
 def _audible(name: str, recording: Tensor) -> Tensor:

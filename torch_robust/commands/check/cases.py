@@ -56,7 +56,7 @@ def _mixture(count: int) -> tr.Mixture:
     return tr.Mixture(torch.randn(count).softmax(-1), 2 * torch.randn(count, BANDS), 0.3 + torch.rand(count, BANDS))
 
 
-def _switching_params(states: int, hidden: int, visible: int) -> tr.SwitchingParams:
+def switching_params(states: int, hidden: int, visible: int) -> tr.SwitchingParams:
     def covariances(size: int) -> Tensor:
         roots = torch.randn(states, size, size) / size**0.5
         return roots @ roots.mT + 0.1 * torch.eye(size)
@@ -193,8 +193,8 @@ CASES: dict[str, Case] = {
         lambda: stereo.AdaptiveStereoMapper(tr.StereoMapper(3, BANDS)), lambda *a: clean(*a)[:2]
     ),
     "Splice": Case(lambda: stereo.Splice(3, BANDS), clean),
-    "SwitchingLDS": Case(lambda: tr.SwitchingLDS(_switching_params(2, 3, 3)), size=(FRAMES, 3)),
-    "SwitchingLDS mixture": Case(lambda: tr.SwitchingLDS(_switching_params(2, 3, BANDS), gaussians=2), compiles=False),
+    "SwitchingLDS": Case(lambda: tr.SwitchingLDS(switching_params(2, 3, 3)), size=(FRAMES, 3)),
+    "SwitchingLDS mixture": Case(lambda: tr.SwitchingLDS(switching_params(2, 3, BANDS), gaussians=2), compiles=False),
     "SARHMM": Case(sar_hmm, size=(90,), compiles=False),
     "ARSLDS": Case(lambda: switching.ARSLDS(sar_hmm(), noise_order=1, noise_iterations=1), size=(90,), compiles=False),
     "Recognizer": Case(lambda: recognizer(cepstra=4)),
