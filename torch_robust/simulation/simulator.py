@@ -1,7 +1,7 @@
 """What every step shares, and the step that chains others."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -118,19 +118,16 @@ class Simulator(Step):
                     f"each step must be a module of torch_robust.simulation, got {type(step).__name__}; "
                     "give them one by one, as in Simulator(*steps)"
                 )
-        self.steps = nn.ModuleList(steps)
+        self.steps: Any = nn.ModuleList(steps)
         self._prepare(sample_rate)
 
     def _prepare(self, rate: int) -> None:
         if rate != self.sample_rate:
             raise ValueError(f"a Simulator for {self.sample_rate} Hz is a step of one for {rate}; give both one rate")
-        for step in self._steps():
+        for step in self.steps:
             step._prepare(rate)
 
-    def _steps(self) -> list[Step]:
-        return [step for step in self.steps if isinstance(step, Step)]
-
     def _change(self, scene: Scene, draws: Draws) -> Scene:
-        for step in self._steps():
+        for step in self.steps:
             scene = step._sometimes(scene, draws.split())
         return scene

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torchaudio.functional import compute_deltas
 
 from torch_robust._utils.padding import masked, time_mean, valid_steps
 from torch_robust.features.mel import MelFrontEnd
@@ -45,6 +44,8 @@ def _lasr(extractor: Any, _: None, waveform: Tensor) -> Tensor:
 
 def _granite(extractor: Any, _: None, waveform: Tensor) -> Tensor:
     """Log mel on Whisper's scale, with deltas, and with frames stacked."""
+    from torchaudio.functional import compute_deltas  # It loads only beside some builds of torch.
+
     hop = extractor.hop_length
     stack = extractor.frame_stacking
     frames = stack * -(-(waveform.shape[1] // hop) // stack)
