@@ -10,8 +10,8 @@ import copy
 from matplotlib.figure import Figure
 
 from torch_robust._utils.pictures import save_figure
-from torch_robust.experiments import run
 from torch_robust.experiments.config import compose
+from torch_robust.experiments.evaluate import evaluate
 
 ITERATIONS = 1, 2, 3, 6
 SIZES = 4, 16, 64, 256, 512
@@ -29,7 +29,7 @@ if __name__ == "__main__":
         for point in curve.values():
             config.method["{}x{}".format(*point)] = method = copy.deepcopy(base)
             method["cleaner"]["iterations"], method["cleaner"]["speech"]["components"] = point
-    results = run.evaluate(config).methods
+    results = evaluate(config).methods
 
     figure = Figure(figsize=(8, 3), layout="constrained")
     for axes, (label, curve) in zip(figure.subplots(1, 2, sharey=True), curves.items(), strict=True):

@@ -14,15 +14,14 @@ import torch
 from peers import PEERS, denoise
 
 from torch_robust.data import Utterance
+from torch_robust.data.batches import Batches
+from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.feeding.conditions import conditions_of
-from torch_robust.experiments.feeding.material import Material, load_corpus
-from torch_robust.experiments.feeding.noisy_sets import tuning_set
+from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem, System
 from torch_robust.experiments.systems.base import tune_penalty
+from torch_robust.training.noisy_sets import tuning_set
 
 
 @torch.no_grad()
@@ -41,7 +40,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
         pairs = zip(batches.utterances, system.transcribe(batches), strict=True)
         return [sum(word_errors(item.words, found)) for item, found in pairs]
 
-    dev = list(tuning_set(Material(corpus, model.front_end, config)).utterances)
+    dev = list(tuning_set(material_of(corpus, model.front_end, config)).utterances)
     trials = []
     for dry in (0.0, 0.05, 0.1, 0.2):
         tuning = cleaned(dev, dry)

@@ -14,16 +14,15 @@ from peers import RATE, front_end
 from speech_sets import close
 
 from torch_robust.data import Utterance
+from torch_robust.data.batches import Batches
+from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.feeding.conditions import conditions_of
-from torch_robust.experiments.feeding.material import Material, load_corpus
-from torch_robust.experiments.feeding.noisy_sets import tuning_set
+from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import FrontEndSystem
 from torch_robust.experiments.systems.base import tune_penalty
 from torch_robust.frontends.loading import PRETRAINED_NAMES
+from torch_robust.training.noisy_sets import tuning_set
 
 
 def calibration(name: str, utterances: list[Utterance]) -> str:
@@ -49,7 +48,7 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     model = Model.load(model_dir)
     rate = model.front_end.sample_rate
     corpus = load_corpus(config)
-    tuning = tuning_set(Material(corpus, model.front_end, config))
+    tuning = tuning_set(material_of(corpus, model.front_end, config))
     words = np.array([len(item.words) for item in corpus.test])
 
     def string_errors(system: FrontEndSystem, key: str) -> tuple[np.ndarray, int]:

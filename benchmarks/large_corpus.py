@@ -21,10 +21,11 @@ from torch_robust.data import collections, from_manifests
 from torch_robust.data.read_speech import RATE, _entries
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed
-from torch_robust.experiments.feeding.material import Material, front_end_of
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.methods import build_systems, vocabulary_of
+from torch_robust.experiments.loading import front_end_of, material_of
+from torch_robust.experiments.methods import build_systems, vocabulary_of
 from torch_robust.experiments.model import Model
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.material import Material
 
 STEPS = 40
 WARM_UP = 5
@@ -44,7 +45,7 @@ def train(folder: Path, repeats: int, workers: int) -> tuple[Material, float]:
     """Some steps of the smallest network, the hardest to keep fed, and the share of their time spent waiting."""
     config = compose(["experiment=librispeech_ctc", "method=ctc", f"workers={workers}", f"output_dir={folder}"])
     corpus = from_manifests(RATE, write_manifest(folder / "train.csv", repeats), lazy=True)
-    material = Material(corpus, front_end_of(config), config)
+    material = material_of(corpus, front_end_of(config), config)
     system = build_systems(config, Model(material.front_end, vocabulary_of(corpus)))["ctc"].train()
     optimizer = torch.optim.AdamW(system.parameters())
     batches = NoisyBatches(material, config.trainer.batch_size, config.network.noise, change=other_speed)

@@ -13,11 +13,11 @@ import torch
 from tune import configured, trained
 
 from torch_robust.data import Utterance, an4_digits
+from torch_robust.data.batches import Batches
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.feeding.conditions import Condition
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.evaluation.conditions import Condition
 from torch_robust.experiments.systems.base import dev_accuracies
+from torch_robust.training.material import Material
 
 RATE = 8000
 SPEEDS = 1.0, 0.9, 1.1

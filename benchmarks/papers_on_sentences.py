@@ -17,10 +17,10 @@ from peers import PEERS
 
 from torch_robust import MelFrontEnd
 from torch_robust.data import Utterance
+from torch_robust.data.batches import Batch
+from torch_robust.experiments import methods
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.material import load_corpus
-from torch_robust.experiments.fitting import methods
+from torch_robust.experiments.loading import load_corpus
 from torch_robust.experiments.systems import System
 
 # The best on dev data in the searches "sentences_..." of tuning.yaml. The methods' own files are tuned for digits.

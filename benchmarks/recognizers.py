@@ -8,8 +8,8 @@ import torch
 from peers import RATE, onnx_session, package_file
 
 from torch_robust._utils.precision import has_bfloat16
-from torch_robust.experiments.scoring.text import normalized
-from torch_robust.experiments.scoring.transcribing import transcripts
+from torch_robust.evaluation.text import normalized
+from torch_robust.evaluation.transcribing import transcripts
 from torch_robust.recognition import PretrainedRecognizer
 
 _START = 1

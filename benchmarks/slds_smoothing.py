@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_robust.data import Utterance, isolated_digits
 from torch_robust.data.noises import load_noises
-from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.evaluation.conditions import Condition
 from torch_robust.experiments.model import Model
 from torch_robust.switching import ARSLDS
 

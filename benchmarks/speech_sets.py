@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust.data import Utterance, read_speech, rooms
 from torch_robust.data.mixing import add_noise, excerpt
 from torch_robust.data.noises import load_noises, seeded
-from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.evaluation.conditions import Condition
 
 SNRS = 10, 5, 0
 _LEARNERS = 300

@@ -87,16 +87,15 @@ def cleaners(device: str) -> None:
 
 
 def training(device: str) -> None:
-    from torch_robust.experiments import config, model
-    from torch_robust.experiments.feeding import material
+    from torch_robust.experiments import config, loading, model
+    from torch_robust.experiments import methods as training
     from torch_robust.experiments.feeding.augmentation import NoisyBatches
-    from torch_robust.experiments.fitting import methods as training
 
     settings = config.compose(["method=network_noise", f"device={device}"])
-    corpus = material.load_corpus(settings)
-    front_end = material.front_end_of(settings)
+    corpus = loading.load_corpus(settings)
+    front_end = loading.front_end_of(settings)
     (system,) = training.build_systems(settings, model.Model(front_end, training.vocabulary_of(corpus))).values()
-    batches = NoisyBatches(material.Material(corpus, front_end, settings), 16, "recorded")
+    batches = NoisyBatches(loading.material_of(corpus, front_end, settings), 16, "recorded")
     noisy, lengths = batches(0).features
     noise = type(guess := system.noise_estimator(noisy, lengths))(*(part.requires_grad_() for part in guess))
     states = torch.zeros(noisy.shape[:2], dtype=torch.int64, device=device)

@@ -12,13 +12,13 @@ from pathlib import Path
 import torch
 from omegaconf import OmegaConf
 
+from torch_robust.experiments import methods as training
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
-from torch_robust.experiments.fitting import methods as training
-from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.loading import front_end_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Config
 from torch_robust.experiments.systems.base import System
+from torch_robust.training.fitter import Fitter
 
 MARGIN = 0.15
 _prepared: dict[str, tuple[Fitter, Model]] = {}
@@ -36,7 +36,7 @@ def trained(method: str, overrides: list[str]) -> tuple[System, Fitter, float]:
     if key not in _prepared:
         corpus = load_corpus(config)
         model = Model(front_end_of(config), training.vocabulary_of(corpus))
-        _prepared[key] = Fitter(Material(corpus, model.front_end, config), config.output_dir), model
+        _prepared[key] = Fitter(material_of(corpus, model.front_end, config), config.output_dir), model
     fitter, model = _prepared[key]
     system = training.build_systems(config, model)[method]
     system.learn(fitter, method)

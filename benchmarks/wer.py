@@ -9,7 +9,7 @@ from peers import RATE, cache_file, denoise, remembered
 from recognizers import Pretrained, Recognizer
 
 from torch_robust.data import Utterance
-from torch_robust.experiments.scoring.errors import error_rate, word_errors
+from torch_robust.evaluation.errors import error_rate, word_errors
 
 _BATCH = 16
 

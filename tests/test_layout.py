@@ -7,6 +7,8 @@ LEVELS = [
     {"features", "mixtures", "kernels"},
     FAMILIES,
     {"data", "recognition", "frontends", "frontend", "simulation", "streaming", "functional"},
+    {"evaluation"},
+    {"training"},
     {"experiments"},
     {"commands"},
     {"cli", "__main__"},

@@ -12,9 +12,9 @@ from torch import nn
 from tests.helpers import ROOT, torchrun
 from torch_robust import RobustFrontEnd
 from torch_robust._utils import devices, processes
-from torch_robust.experiments.fitting.checkpoints import Checkpoint
 from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.streaming import StreamingEnhancer
+from torch_robust.training.checkpoints import Checkpoint
 
 CALLS = {
     "enhance": lambda front_end, waveform: front_end.enhance(waveform),

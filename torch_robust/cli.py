@@ -183,9 +183,9 @@ def _is_pipe(options: dict[str, Any]) -> bool:
 def _run(arguments: list[str]) -> int:
     if arguments and arguments[0] in _HYDRA_COMMANDS and not {"-h", "--help"} & set(arguments):
         _refuse_repeats(arguments[1:])
-        from torch_robust.experiments import launching, run
+        from torch_robust.experiments import evaluate, launching, run
 
-        launching.under_hydra(run.train if arguments[0] == "train" else run.evaluate, arguments[1:])
+        launching.under_hydra(run.train if arguments[0] == "train" else evaluate.evaluate, arguments[1:])
         return 0
     options = vars(_parser().parse_args(arguments))
     options.pop(_GIVEN, None)

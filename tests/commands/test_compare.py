@@ -15,7 +15,7 @@ from torch_robust.commands.compare import decoding
 from torch_robust.commands.compare.results import judge
 from torch_robust.commands.compare.systems import UNPROCESSED, System
 from torch_robust.data import demo
-from torch_robust.experiments.scoring.text import normalized
+from torch_robust.evaluation.text import normalized
 
 SYSTEMS = [UNPROCESSED, *(System("general", dry / 10) for dry in range(8))]
 

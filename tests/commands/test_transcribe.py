@@ -9,7 +9,7 @@ from tests.helpers import WHISPER, noisy_digits, snr_db, torchrun, write_manifes
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands import transcribe
-from torch_robust.experiments.scoring import transcribing
+from torch_robust.evaluation import transcribing
 from torch_robust.frontends.loading import RECOMMENDED
 
 

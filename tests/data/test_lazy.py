@@ -15,8 +15,8 @@ from torch_robust.data.manifests import utterances
 from torch_robust.environment import LevelMatched
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.feeding.material import Material, front_end_of
-from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.loading import front_end_of, material_of
+from torch_robust.training.fitter import Fitter
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def manifest(tmp_path):
 
 def material(manifest, lazy, *overrides):
     config = compose(["device=cpu", f"output_dir={manifest.parent}/out", *overrides])
-    return Material(from_manifests(8000, manifest, lazy=lazy), front_end_of(config), config)
+    return material_of(from_manifests(8000, manifest, lazy=lazy), front_end_of(config), config)
 
 
 def test_the_same_utterances_in_the_same_parts(manifest):

@@ -7,19 +7,19 @@ import torch
 
 from tests.helpers import shrunk
 from torch_robust.data import Corpus, demo, demo_takes
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import DIGITS
+from torch_robust.evaluation.conditions import Condition
+from torch_robust.evaluation.errors import relative_cut, word_errors
+from torch_robust.experiments import methods as training
 from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import CONFIG_DIR, compose
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.conditions import Condition
-from torch_robust.experiments.feeding.material import Material, front_end_of
-from torch_robust.experiments.fitting import methods as training
-from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.scoring.errors import relative_cut, word_errors
 from torch_robust.experiments.systems import CleanedSystem, CombinedSystem
 from torch_robust.features import RecognizerFeatures
 from torch_robust.recognition import Recognizer
+from torch_robust.training.fitter import Fitter
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
@@ -35,7 +35,7 @@ def fitters(tmp_path_factory):
     config = compose([*SMALL, f"output_dir={tmp_path_factory.mktemp('methods')}", "data.train_noises=[white]"])
     corpora = {False: demo(8000), True: demo_takes(8000)}
     return {
-        isolated: Fitter(Material(Corpus(train, dev[::9], []), front_end_of(config), config), config.output_dir)
+        isolated: Fitter(material_of(Corpus(train, dev[::9], []), front_end_of(config), config), config.output_dir)
         for isolated, (train, dev, _) in corpora.items()
     }
 

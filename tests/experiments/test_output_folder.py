@@ -4,13 +4,12 @@ import pytest
 import torch
 
 from torch_robust._utils.files import reserved
-from torch_robust.experiments import run
+from torch_robust.evaluation.markup import Table
+from torch_robust.experiments import methods, run
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.fitting import methods
-from torch_robust.experiments.fitting.checkpoints import read_checkpoint, write_checkpoint
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring.markup import Table
 from torch_robust.experiments.scoring.tables import print_tables
+from torch_robust.training.checkpoints import read_checkpoint, write_checkpoint
 
 
 def test_a_second_training_is_refused_while_the_first_runs_and_joins_it_afterwards(tmp_path, monkeypatch):

@@ -11,15 +11,15 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands.models import chosen_front_end
 from torch_robust.data import Corpus, Utterance, demo
+from torch_robust.data.batches import Batch
+from torch_robust.evaluation.conditions import Condition
 from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.conditions import Condition
-from torch_robust.experiments.feeding.material import Material, front_end_of
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.methods import build_systems
+from torch_robust.experiments.loading import front_end_of, material_of
+from torch_robust.experiments.methods import build_systems
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.frontends.loading import PRETRAINED_NAMES
+from torch_robust.training.fitter import Fitter
 
 
 def test_methods_that_give_no_waveform_are_left_out(capsys):
@@ -37,7 +37,7 @@ def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
     train, dev, _ = demo(8000)
     model = Model(front_end_of(config), ["word"])
     system = build_systems(config, model)[name].system
-    system.learn_cleaner(Fitter(Material(Corpus(train, [], []), model.front_end, config), tmp_path))
+    system.learn_cleaner(Fitter(material_of(Corpus(train, [], []), model.front_end, config), tmp_path))
     noisy = [Condition("A", "white", 5, torch.randn(80000)).apply(item, 8000) for item in dev[:2]]
     for item, cleaned in zip(noisy, system.enhance(Batch(noisy, model.front_end)), strict=True):
         assert snr_db(cleaned[: len(item.paired)], item.paired) > snr_db(item.waveform, item.paired) + 2

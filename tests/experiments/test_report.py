@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from tests.helpers import snr_db
 from torch_robust.cli import main
 from torch_robust.data import demo_takes
-from torch_robust.experiments.scoring.errors import Interval, mistakes, word_errors
+from torch_robust.evaluation.errors import Interval, mistakes, word_errors
 from torch_robust.experiments.scoring.summary import Comparison, MethodResult, Results
 from torch_robust.experiments.scoring.tables import verdict
 

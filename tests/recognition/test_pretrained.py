@@ -9,8 +9,8 @@ import safetensors.torch
 import torch
 
 from torch_robust._utils.padding import pad
-from torch_robust.experiments.scoring.errors import word_errors
-from torch_robust.experiments.scoring.text import normalized
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.text import normalized
 from torch_robust.recognition import PretrainedRecognizer
 
 transformers = pytest.importorskip("transformers")

@@ -13,9 +13,9 @@ from tests.helpers import noisy_digits, shrunk, spectral
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Corpus, Utterance, add_noise, demo_takes
+from torch_robust.data.batches import Batch
+from torch_robust.experiments import methods as training
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.fitting import methods as training
 from torch_robust.experiments.model import Model
 from torch_robust.frontends.robust import small_front_end
 

@@ -14,7 +14,7 @@ from tests.stored.make import FOLDER, outputs, spectral_outputs
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Utterance
-from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.data.batches import Batch
 from torch_robust.experiments.model import Model
 
 

@@ -13,10 +13,10 @@ from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.text import one_line
 from torch_robust.commands.models import chosen_front_end, companion_front_end
+from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, SourceReader, list_sources
-from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.scoring.transcribing import BATCH_SIZE, RATE, enhanced, enhanced_blocks, transcripts
+from torch_robust.evaluation.transcribing import BATCH_SIZE, RATE, enhanced, enhanced_blocks, transcripts
 from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.loading import RECOMMENDED
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer

@@ -1,22 +1,41 @@
 """Levels, noise at a set SNR, and a handset's channel."""
 
-import math
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+_SILENCE = 1e-20
 
 
-def _frame_powers(waveform: Tensor, sample_rate: int) -> tuple[Tensor, Tensor]:
-    """Power of each 10 ms frame, and whether it is active: within 25 dB of the loudest."""
-    width = max(1, min(sample_rate // 100, len(waveform)))
-    powers = waveform.unfold(0, width, width).square().mean(1) if len(waveform) else waveform.new_zeros(1)
-    return powers, powers >= powers.max() * 10**-2.5
+def energy(signal: Tensor) -> Tensor:
+    """Along the last axis, in one pass."""
+    return torch.linalg.vector_norm(signal, dim=-1).square()
+
+
+def _frame_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Power of each whole 10 ms frame of ``(..., samples)``, and whether it is active: within 25 dB of the loudest.
+
+    A waveform that is shorter than a frame counts as one. Padding must be zero.
+    """
+    width = max(1, sample_rate // 100)
+    samples = waveform.shape[-1]
+    if samples < width:
+        waveform = pad(waveform, (0, width - samples))
+    energies = energy(waveform.unfold(-1, width, width))
+    counts = energies.new_full((1,), samples, dtype=torch.int64) if lengths is None else lengths[:, None]
+    is_whole = torch.arange(energies.shape[-1], device=waveform.device) < (counts // width).clamp_min(1)
+    powers = energies * is_whole / counts.clamp(1, width)
+    return powers, is_whole & (powers >= powers.amax(-1, keepdim=True) * 10**-2.5)
+
+
+def active_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
+    """``(..., 1)``: the mean power over the active 10 ms frames, so that pauses do not lower it."""
+    powers, active = _frame_powers(waveform, sample_rate, lengths)
+    return (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp_min(1)
 
 
 def active_power(waveform: Tensor, sample_rate: int) -> float:
-    """Mean power over the active 10 ms frames, so that pauses do not lower it."""
-    powers, active = _frame_powers(waveform, sample_rate)
-    return float(powers[active].mean())
+    return float(active_powers(waveform, sample_rate))
 
 
 def active_span(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
@@ -50,6 +69,16 @@ def excerpt(noise: Tensor, length: int, generator: torch.Generator) -> Tensor:
     return noise[start : start + length]
 
 
+def noise_gain(
+    speech: Tensor, noise: Tensor, snr: Tensor | float, sample_rate: int, lengths: Tensor | None = None
+) -> Tensor:
+    """``(..., 1)``: what brings each noise to ``snr`` dB below its speech's active frames. Padding must be zero."""
+    counts = max(1, noise.shape[-1]) if lengths is None else lengths[:, None].clamp_min(1)
+    noise_power = energy(noise)[..., None] / counts
+    speech_power = active_powers(speech, sample_rate, lengths)
+    return speech_power.clamp_min(_SILENCE).sqrt() * noise_power.clamp_min(_SILENCE).rsqrt() * 10 ** (-snr / 20)
+
+
 def add_noise(speech: Tensor, noise: Tensor, snr: float, sample_rate: int) -> Tensor:
     """Mix speech and noise at an SNR.
 
@@ -70,10 +99,9 @@ def add_noise(speech: Tensor, noise: Tensor, snr: float, sample_rate: int) -> Te
     if speech.dim() != 1 or noise.shape[-1:] != speech.shape:
         raise ValueError(
             "speech and noise must be (samples,) and equally long, "
-            f"got {tuple(speech.shape)} and {tuple(noise.shape)}; mix or pick channels first"
+            f"got {tuple(speech.shape)} and {tuple(noise.shape)}; for a batch, use simulation.AddNoise"
         )
-    wanted = active_power(speech, sample_rate) * 10 ** (-snr / 10)
-    return speech + noise * math.sqrt(wanted / max(float(noise.square().mean()), 1e-20))
+    return speech + noise * noise_gain(speech, noise, snr, sample_rate)
 
 
 def handset(waveform: Tensor, sample_rate: int) -> Tensor:

@@ -10,8 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
-from torch_robust.experiments.feeding.material import front_end_of
-from torch_robust.experiments.fitting.methods import build_systems
+from torch_robust.experiments.loading import front_end_of
+from torch_robust.experiments.methods import build_systems
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.parsing import parse
 from torch_robust.experiments.schema import Config, Node

@@ -1,44 +1,17 @@
 """The keys of the configs, as types. The files in ``configs`` give their defaults and say what they mean."""
 
-import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torch_robust._utils import checks
+from torch_robust.training.material import Data
+from torch_robust.training.schedule import Schedule
 
 NOISE_KINDS = "none", "recorded", "varied", "general"
-_WARM_UP_STEPS = 200
 
 Node = dict[str, Any]
 """A ``_target_`` with its arguments. That class or function checks them when ``build`` calls it."""
-
-
-@dataclass(frozen=True)
-class NoiseSet:
-    noises: list[str]
-    handset: bool = False
-    trim: str = "none"
-    gain_db: float = 0.0
-
-    def __post_init__(self) -> None:
-        checks.choice("trim", self.trim, ("none", "start", "both"))
-
-
-@dataclass(frozen=True)
-class Data:
-    sample_rate: int
-    corpus: Node
-    train_noises: list[str]
-    extra_noises: list[str]
-    tuning: NoiseSet
-    tuning_repeats: int
-    sets: dict[str, NoiseSet]
-    note: str = ""
-    scored_corpus: Node | None = None
-
-    def __post_init__(self) -> None:
-        checks.integer("tuning_repeats", self.tuning_repeats)
 
 
 @dataclass(frozen=True)
@@ -60,45 +33,6 @@ class Network:
     layers: int
     noise: str
     components: int
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The ``trainer`` keys."""
-
-    steps: int = 1000
-    batch_size: int = 16
-    learning_rate: float = 0.005
-    weight_decay: float = 0.05
-    optimizer: str = "muon"
-    clip_norm: float = 5.0
-    autocast: bool = False
-    checkpoint_every: int = 250
-    decay_steps: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "checkpoint_every"):
-            checks.integer(name, getattr(self, name))
-        for name in ("learning_rate", "clip_norm"):
-            checks.number(name, getattr(self, name), above=0)
-        checks.number("weight_decay", self.weight_decay, minimum=0)
-        checks.choice("optimizer", self.optimizer, ("muon", "adamw"))
-        checks.flag("autocast", self.autocast)
-        if self.decay_steps is not None:
-            checks.integer("decay_steps", self.decay_steps)
-
-    def rate(self, step: int) -> float:
-        """A short warm-up, then a straight line to zero. With ``decay_steps``, the peak holds until the last ones."""
-        if self.decay_steps is not None:
-            return self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (self.steps - step) / self.decay_steps)
-        warmth = min((step + 1) / math.ceil(0.05 * self.steps), 1)
-        return self.learning_rate * warmth * (1 - step / self.steps)
-
-    def identity(self) -> "Schedule":
-        """What a checkpoint must share to be resumed. A run that holds its peak may be made longer, or be moved."""
-        if self.decay_steps is None:
-            return self
-        return replace(self, steps=1, decay_steps=1, autocast=False, checkpoint_every=1)
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
+from torch_robust.data.mixing import noise_gain
 from torch_robust.data.noises import at_unit_power
 from torch_robust.simulation.draws import Draws, Span, checked_range
 from torch_robust.simulation.library import Library, Recordings
-from torch_robust.simulation.scene import Scene, active_power, amplitude, energy
+from torch_robust.simulation.scene import Scene
 from torch_robust.simulation.simulator import Step
 
-_SILENCE = 1e-20
 _LONGEST_GAP_SECONDS = 0.5
 
 
@@ -70,6 +70,5 @@ class AddNoise(Step):
         samples = scene.noisy.shape[1]
         first, *others = (random_excerpts(self.noises, scene.rate, samples, snr, draws) for _ in range(self.layers))
         noise = scene.masked(sum(others, first))
-        noise_power = energy(noise)[:, None] / scene.lengths[:, None].clamp_min(1)
-        gain = active_power(scene).clamp_min(_SILENCE).sqrt() * noise_power.clamp_min(_SILENCE).rsqrt()
-        return scene._replace(noisy=scene.noisy.addcmul(noise, gain * amplitude(-snr)))
+        gain = noise_gain(scene.speech, noise, snr, scene.rate, scene.lengths)
+        return scene._replace(noisy=scene.noisy.addcmul(noise, gain))

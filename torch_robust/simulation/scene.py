@@ -58,26 +58,6 @@ def amplitude(decibels: Tensor) -> Tensor:
     return 10 ** (decibels / 20)
 
 
-def energy(signal: Tensor) -> Tensor:
-    """Along the last axis, in one pass."""
-    return torch.linalg.vector_norm(signal, dim=-1).square()
-
-
-def active_power(scene: Scene) -> Tensor:
-    """``(batch, 1)``: the speech's mean power in the 10 ms frames within 25 dB of the loudest, as in ``add_noise``."""
-    width = scene.rate // 100
-    speech = scene.speech
-    if speech.shape[1] % width:
-        speech = pad(speech, (0, -speech.shape[1] % width))
-    energies = energy(speech.unflatten(1, (-1, width)))
-    lengths = scene.lengths[:, None]
-    # Only whole frames count, unless there is none.
-    is_whole = torch.arange(energies.shape[1], device=speech.device) < (lengths // width).clamp_min(1)
-    powers = energies * is_whole / lengths.clamp(1, width)
-    active = is_whole & (powers >= powers.amax(1, keepdim=True) * 10**-2.5)
-    return (powers * active).sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1)
-
-
 class Convolution:
     """Of a scene's signals with each item's response, whose sample ``lead`` is the present. Nothing is delayed."""
 

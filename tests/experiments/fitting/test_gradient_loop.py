@@ -8,10 +8,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.helpers import ROOT, relative_error, torchrun
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
-from torch_robust.experiments.fitting.gradient_loop import optimize
-from torch_robust.experiments.fitting.muon import Muon
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Schedule
+from torch_robust.training.loop import optimize
+from torch_robust.training.muon import Muon
 
 
 class Fit(torch.nn.Module):

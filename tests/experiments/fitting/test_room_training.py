@@ -12,7 +12,7 @@ from torch_robust.data import rooms
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.feeding import room_scenes, scenes, voices
 from torch_robust.experiments.feeding.narrowband import narrowband_noise
-from torch_robust.experiments.feeding.sounds import Sounds
+from torch_robust.training.sounds import Sounds
 
 
 @pytest.fixture

@@ -13,10 +13,7 @@ from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
 from torch_robust.experiments.feeding import scenes
-from torch_robust.experiments.feeding.sounds import Sounds
-from torch_robust.experiments.fitting import gradient_loop
 from torch_robust.experiments.fitting import spectral_front_end as spectral_training
-from torch_robust.experiments.fitting.spectral_losses import _squared_error, spectral_loss
 from torch_robust.experiments.fitting.spectral_objectives import FeatureObjective
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History
@@ -27,6 +24,9 @@ from torch_robust.frontends.networks.inputs import feature_count
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
 from torch_robust.streaming import StreamingEnhancer
+from torch_robust.training import loop as gradient_loop
+from torch_robust.training.losses.spectral import _squared_error, spectral_loss
+from torch_robust.training.sounds import Sounds
 
 
 @pytest.fixture

@@ -20,11 +20,11 @@ from torch_robust.commands.models import companion_front_end
 from torch_robust.data.manifests import Entry, read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
 from torch_robust.data.noises import load_noises
-from torch_robust.experiments.scoring.errors import word_errors
-from torch_robust.experiments.scoring.markup import Table
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.markup import Table
+from torch_robust.evaluation.text import normalized
+from torch_robust.evaluation.transcribing import BATCH_SIZE, RATE
 from torch_robust.experiments.scoring.tables import print_tables
-from torch_robust.experiments.scoring.text import normalized
-from torch_robust.experiments.scoring.transcribing import BATCH_SIZE, RATE
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.words import Words
 

@@ -16,8 +16,8 @@ from torch_robust.commands.compare.systems import Systems, Version
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests import Entry
 from torch_robust.data.manifests.utterances import read_entries
-from torch_robust.experiments.feeding.conditions import Condition
-from torch_robust.experiments.scoring.transcribing import RATE, transcripts
+from torch_robust.evaluation.conditions import Condition
+from torch_robust.evaluation.transcribing import RATE, transcripts
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
 _GROUP = 16  # Utterances in memory at once.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_robust.commands.compare.results import Results
 from torch_robust.commands.compare.systems import System
-from torch_robust.experiments.scoring.markup import Table, players, write_html
-from torch_robust.experiments.scoring.transcribing import RATE
+from torch_robust.evaluation.markup import Table, players, write_html
+from torch_robust.evaluation.transcribing import RATE
 
 _LONGEST = 30 * RATE
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_robust.commands.compare.decoding import Trial
 from torch_robust.commands.compare.systems import System
-from torch_robust.experiments.scoring.errors import Interval, error_rate, simultaneous_margins
+from torch_robust.evaluation.errors import Interval, error_rate, simultaneous_margins
 
 _SNR_EDGES = 5, 15, 25
 _SNR_RANGES = "below 5 dB", "5 to 15 dB", "15 to 25 dB", "above 25 dB"

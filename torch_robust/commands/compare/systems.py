@@ -15,7 +15,7 @@ from torch_robust.commands.models import chosen_front_end
 from torch_robust.data.audio import audio_files, read_audio
 from torch_robust.data.manifests import Entry
 from torch_robust.data.mixing import active_power
-from torch_robust.experiments.scoring.transcribing import RATE, enhanced
+from torch_robust.evaluation.transcribing import RATE, enhanced
 from torch_robust.frontends.loading import PRETRAINED_NAMES, RECOMMENDED
 
 _DRIES = 0.0, 0.2, 0.4

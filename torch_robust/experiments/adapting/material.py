@@ -19,13 +19,13 @@ from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
 from torch_robust.data.mixing import active_power, pauses_of
 from torch_robust.data.noises import at_unit_power, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.experiments.feeding.sounds import background_decibels, clean_speech, trimmed
+from torch_robust.evaluation.transcribing import enhanced
 from torch_robust.experiments.schema import Adaptation
-from torch_robust.experiments.scoring.transcribing import enhanced
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import load_front_end, packaged_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import MovingWindow
+from torch_robust.training.sounds import background_decibels, clean_speech, trimmed
 
 _PARTS = 5  # One is held out.
 _MOST_HELD_OUT = 40  # Transcripts. Each is scored at every checkpoint.

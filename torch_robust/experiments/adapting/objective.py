@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.read_speech import RATE
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.text import normalized
+from torch_robust.evaluation.transcribing import enhanced, transcripts
 from torch_robust.experiments.adapting.material import Material
 from torch_robust.experiments.adapting.scenes import held_out_scenes
 from torch_robust.experiments.feeding.scenes import Scene, stacked
 from torch_robust.experiments.fitting.spectral_objectives import SpectralObjective
 from torch_robust.experiments.schema import PerceptualLoss
-from torch_robust.experiments.scoring.errors import word_errors
-from torch_robust.experiments.scoring.text import normalized
-from torch_robust.experiments.scoring.transcribing import enhanced, transcripts
 from torch_robust.features.spectra import hop_at
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain

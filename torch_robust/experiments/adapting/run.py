@@ -21,13 +21,13 @@ from torch_robust.experiments.adapting import scenes
 from torch_robust.experiments.adapting.material import Material, read_material
 from torch_robust.experiments.adapting.objective import AdaptationObjective, HeldOut
 from torch_robust.experiments.feeding.scenes import Scene, stacked
-from torch_robust.experiments.feeding.workers import Ahead
-from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
 from torch_robust.experiments.schema import Adaptation, PerceptualLoss, Schedule
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.training.loop import batch_items, optimize
+from torch_robust.training.workers import Ahead
 
 SCHEDULE = Schedule(steps=150, batch_size=4, learning_rate=0.0015, weight_decay=0.0, autocast=True, checkpoint_every=30)
 PERCEPTUAL_LOSS = PerceptualLoss("openai/whisper-tiny", encoder_weight=100)

@@ -11,7 +11,7 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.adapting.material import Mixing
 from torch_robust.experiments.feeding import room_scenes, scenes
 from torch_robust.experiments.feeding.scenes import SAMPLES, Scene, colour, played, sometimes
-from torch_robust.experiments.feeding.sounds import Sounds, talk, weighted_key
+from torch_robust.training.sounds import Sounds, talk, weighted_key
 
 _SHARES = {"place": 0.8, "other noise": 0.12, "quiet": 0.08}
 _SPEECH_SPEEDS = 56, 60, 63, 64, 64, 66, 70

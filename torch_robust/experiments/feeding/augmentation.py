@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torch_robust._utils import processes
+from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.material import Material
-from torch_robust.experiments.feeding.sounds import any_noise
-from torch_robust.experiments.feeding.workers import Ahead
+from torch_robust.training.material import Material
+from torch_robust.training.sounds import any_noise
+from torch_robust.training.workers import Ahead
 
 _CLEAN_SHARE = 0.08
 _BAND_MASKS = 2

@@ -14,7 +14,7 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding import scenes, voices
 from torch_robust.experiments.feeding.narrowband import narrowband_noise
 from torch_robust.experiments.feeding.scenes import SAMPLES, SIZE, Scene, colour, played, sometimes
-from torch_robust.experiments.feeding.sounds import (
+from torch_robust.training.sounds import (
     Sounds,
     background_decibels,
     clean_speech,

@@ -14,7 +14,7 @@ from torch_robust.data.audio import read_audio, resample
 from torch_robust.data.mixing import active_power, add_noise, excerpt, pick, uniform
 from torch_robust.data.noises import random_curve, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.experiments.feeding.sounds import Sounds, any_noise, one_of, talk, weighted_key, weighted_pick
+from torch_robust.training.sounds import Sounds, any_noise, one_of, talk, weighted_key, weighted_pick
 
 SAMPLES = 4 * RATE
 # Speed, colour, room and channel all apply in one circular transform of this size.

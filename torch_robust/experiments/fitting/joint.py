@@ -17,15 +17,15 @@ from torch_robust._utils.padding import time_mean, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.augmentation import NoiseSource
-from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
 from torch_robust.experiments.feeding.windows import WindowMixer, Windows
-from torch_robust.experiments.feeding.workers import Ahead
-from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
+from torch_robust.experiments.loading import front_end_of, load_corpus, material_of
 from torch_robust.experiments.schema import Config, JointTraining
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import load_front_end, named_folder
 from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.training.loop import batch_items, optimize
+from torch_robust.training.workers import Ahead
 
 _FEATURE_WEIGHT = 2.0
 _DEV_WINDOWS = 8
@@ -96,7 +96,7 @@ def train_jointly(config: Config, recipe: JointTraining) -> None:
     recognizer = PretrainedRecognizer(recipe.recognizer, language=recipe.language).to(device)
     settings = fingerprint(recipe, config.seed, config.data, schedule.identity())
     processes.from_first(lambda: _claim(config.output_dir, settings))
-    material = Material(load_corpus(config), front_end_of(config), config)
+    material = material_of(load_corpus(config), front_end_of(config), config)
     if recipe.language is None:
         recognizer._settle_language(material.train)
     noise = NoiseSource(material, recipe.noise)

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 from torch_robust._utils import processes
 from torch_robust._utils.padding import valid_steps
 from torch_robust.data.audio import resample
+from torch_robust.data.batches import Batch
 from torch_robust.data.mixing import active_span, pick, uniform
 from torch_robust.data.noises import random_equalizer
 from torch_robust.experiments.building import call
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.material import Material, front_end_of, load_corpus
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.gradient_loop import optimize
-from torch_robust.experiments.fitting.losses import clean_loss, noise_loss
+from torch_robust.experiments.loading import front_end_of, load_corpus, material_of
 from torch_robust.experiments.schema import Config, SmallRecipe
 from torch_robust.frontends.robust import RobustFrontEnd, small_front_end
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.loop import optimize
+from torch_robust.training.losses.log_mel import clean_loss, noise_loss
 
 _LONGEST_SECONDS = 3
 
@@ -59,7 +59,7 @@ def train_small(config: Config, recipe: SmallRecipe) -> Path:
     torch.manual_seed(config.seed)
     module = call(small_front_end, recipe.sizes, "pretraining.sizes", {"front_end": front_end_of(config)})
     objective = _Objective(module.to(config.device), recipe.noise_weight)
-    material = Material(load_corpus(config), module.front_end, config)
+    material = material_of(load_corpus(config), module.front_end, config)
     fitter = Fitter(material, config.output_dir)
     identity = fitter.identity(module), recipe
 

@@ -18,10 +18,6 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.building import call
 from torch_robust.experiments.feeding import room_scenes, scenes
 from torch_robust.experiments.feeding.scenes import Scene
-from torch_robust.experiments.feeding.sounds import training_sounds
-from torch_robust.experiments.feeding.workers import Ahead
-from torch_robust.experiments.fitting.checkpoints import Checkpoint
-from torch_robust.experiments.fitting.gradient_loop import batch_items, optimize
 from torch_robust.experiments.fitting.spectral_objectives import FeatureObjective, SpectralObjective
 from torch_robust.experiments.schema import Config, Schedule, SpectralRecipe
 from torch_robust.features.mel import MelFrontEnd
@@ -29,6 +25,10 @@ from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.loading import load_front_end, named_folder
 from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
 from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
+from torch_robust.training.checkpoints import Checkpoint
+from torch_robust.training.loop import batch_items, optimize
+from torch_robust.training.sounds import training_sounds
+from torch_robust.training.workers import Ahead
 
 Run = dict[str, Any]
 _DEV_BATCH = 8

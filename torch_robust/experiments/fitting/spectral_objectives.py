@@ -9,8 +9,6 @@ from torch import Tensor, nn
 from torch_robust.data.read_speech import RATE
 from torch_robust.experiments.feeding.scenes import Scene
 from torch_robust.experiments.fitting.clipping import clipped
-from torch_robust.experiments.fitting.pesq_loss import pesq_loss
-from torch_robust.experiments.fitting.spectral_losses import mel_loss, spectral_loss
 from torch_robust.experiments.schema import PerceptualLoss
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
@@ -20,6 +18,8 @@ from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
 from torch_robust.mixtures import Estimate
 from torch_robust.recognition import PretrainedRecognizer
+from torch_robust.training.losses.pesq import pesq_loss
+from torch_robust.training.losses.spectral import mel_loss, spectral_loss
 
 _RESIDUE = 0.003  # Of the input. Against digital silence, the encoder would ask for ever lower gains.
 

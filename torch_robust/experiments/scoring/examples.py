@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.conditions import Condition
+from torch_robust.evaluation.conditions import Condition
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.scoring.decoding import Rows
 from torch_robust.experiments.systems.base import System, filtered

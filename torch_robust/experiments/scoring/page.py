@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from torch_robust._utils.pictures import as_png, spectrograms
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.read_speech import RATE
+from torch_robust.evaluation.conditions import Condition
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.markup import data_url, players, write_html
 from torch_robust.experiments.config import method_summaries
-from torch_robust.experiments.feeding.conditions import Condition
 from torch_robust.experiments.scoring import sample, tables
 from torch_robust.experiments.scoring.decoding import Rows
-from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.examples import Example
-from torch_robust.experiments.scoring.markup import data_url, players, write_html
 from torch_robust.experiments.scoring.report import accuracy_figure
 from torch_robust.experiments.scoring.summary import Results
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch_robust._utils.files import atomic, write_json
 from torch_robust._utils.pictures import save_figure, verbatim
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.conditions import CLEAN, Condition
+from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust.evaluation.errors import word_errors
 from torch_robust.experiments.scoring.decoding import Rows
-from torch_robust.experiments.scoring.errors import word_errors
 from torch_robust.experiments.scoring.summary import Results
 
 

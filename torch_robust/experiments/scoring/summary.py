@@ -8,17 +8,17 @@ import numpy as np
 
 from torch_robust._utils import checks
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.conditions import CLEAN, Condition
-from torch_robust.experiments.model import Model
-from torch_robust.experiments.schema import Config
-from torch_robust.experiments.scoring.decoding import Decoded, Rows
-from torch_robust.experiments.scoring.errors import (
+from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust.evaluation.errors import (
     Interval,
     character_count,
     character_errors,
     relative_cut,
     word_errors,
 )
+from torch_robust.experiments.model import Model
+from torch_robust.experiments.schema import Config
+from torch_robust.experiments.scoring.decoding import Decoded, Rows
 from torch_robust.experiments.systems.base import System
 
 Totals = dict[str, dict[str, np.ndarray]]

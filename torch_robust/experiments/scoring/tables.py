@@ -10,10 +10,10 @@ from rich.table import Table as RichTable
 
 from torch_robust._utils.text import printable
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.conditions import CLEAN, Condition
+from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust.evaluation.errors import mistakes
+from torch_robust.evaluation.markup import Table
 from torch_robust.experiments.scoring.decoding import Rows
-from torch_robust.experiments.scoring.errors import mistakes
-from torch_robust.experiments.scoring.markup import Table
 from torch_robust.experiments.scoring.summary import Results, averaged
 
 _CONFUSIONS = 10

@@ -8,16 +8,16 @@ from torch import Tensor, nn
 
 from torch_robust._utils import processes
 from torch_robust._utils.padding import valid_steps
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import Utterance
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.scoring.errors import word_errors
+from torch_robust.evaluation.errors import word_errors
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.features.resynthesis import apply_gain
 from torch_robust.frontends.base import Cleaned, FrontEnd
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.words import WordModels, Words
+from torch_robust.training.fitter import Fitter
 
 
 class System(nn.Module):

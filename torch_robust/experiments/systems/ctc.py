@@ -15,14 +15,12 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.moved import old_names
 from torch_robust._utils.padding import pad
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.noises import seeded
+from torch_robust.evaluation.errors import character_count, character_errors
 from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed, spec_augment
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.parsing import parse
 from torch_robust.experiments.schema import NOISE_KINDS, Schedule, Stage
-from torch_robust.experiments.scoring.errors import character_count, character_errors
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.loading import load_front_end, named_folder
@@ -30,6 +28,8 @@ from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer
 from torch_robust.recognition.words import Words
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.loop import optimize
 
 _PARTS = "network", "spectra", "features"
 

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad
+from torch_robust.data.batches import Batch
 from torch_robust.environment.noise_network import NoiseNetwork
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.gradient_loop import optimize
 from torch_robust.experiments.schema import NOISE_KINDS, Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.loop import optimize
 
 
 def _recognizer_of(name: str, system: System) -> Recognizer:

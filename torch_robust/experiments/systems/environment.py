@@ -4,15 +4,15 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.padding import valid_steps
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.environment.noise import noise_from_frames
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.noisy_sets import noisy_copies
-from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer, train_recognizer
 from torch_robust.recognition.uncertainty import SoftScores, UncertainScores
 from torch_robust.recognition.vts import ModelVTS
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import noisy_copies
 
 
 class CleanedSystem(System):

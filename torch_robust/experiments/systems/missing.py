@@ -6,16 +6,16 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.pictures import draw_spectrograms
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.environment.noise import QuietFramesNoise
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.noisy_sets import noisy_copies
-from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.missing.classifier import MaskClassifier
 from torch_robust.missing.masks import oracle_mask, subtract_reliable
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.missing import MarginalScores, reconstruct_from_states
 from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import noisy_copies
 
 _CLASSIFIER_UTTERANCES = 400
 _PASS_PENALTY = 20.0

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 from torch_robust._utils import checks, processes
 from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.precision import safe_log
+from torch_robust.data.batches import Batch
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.fitting.gradient_loop import optimize
-from torch_robust.experiments.fitting.losses import clean_loss, noise_loss
 from torch_robust.experiments.schema import NOISE_KINDS, Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.mixtures.values import Estimate, Mixture
 from torch_robust.recognition.neural import AcousticNetwork
 from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.loop import optimize
+from torch_robust.training.losses.log_mel import clean_loss, noise_loss
 
 _PARTS = "speech", "likelihood", "temperature"
 

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.fitting.fitter import Fitter
-from torch_robust.experiments.scoring.text import normalized
-from torch_robust.experiments.scoring.transcribing import RATE, transcripts
+from torch_robust.data.batches import Batch
+from torch_robust.evaluation.text import normalized
+from torch_robust.evaluation.transcribing import RATE, transcripts
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.experiments.systems.environment import CleanedSystem
 from torch_robust.features.resampling import resampled
@@ -20,6 +19,7 @@ from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.words import Words
+from torch_robust.training.fitter import Fitter
 
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _REVISION_BYTES = 80

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.padding import pad, valid_steps
 from torch_robust._utils.products import with_full_products
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.noisy_sets import SNRS, noisy_copies
-from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.recognition.fmllr import estimate_fmllr
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.scores import state_scores
 from torch_robust.stereo import AdaptiveStereoMapper, Splice, StereoMapper
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import SNRS, noisy_copies
 
 _PASS_PENALTY = 45.0
 

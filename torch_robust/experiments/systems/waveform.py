@@ -10,14 +10,14 @@ from torch import nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.pictures import draw_waveforms
+from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_power
-from torch_robust.experiments.feeding.batches import Batch
-from torch_robust.experiments.feeding.noisy_sets import SNRS, noisy_copies
-from torch_robust.experiments.fitting.fitter import Fitter
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 from torch_robust.switching import ARSLDS, SARHMM
+from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import SNRS, noisy_copies
 
 _CLEAN_SNR = 40
 

@@ -2,16 +2,28 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_robust._utils import checks
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_span, add_noise, excerpt, handset
-from torch_robust.data.noises import load_noises, seeded
-from torch_robust.experiments.schema import Config, NoiseSet
+from torch_robust.data.noises import seeded
 
 CLEAN = "clean"
+
+
+@dataclass(frozen=True)
+class NoiseSet:
+    noises: list[str]
+    handset: bool = False
+    trim: str = "none"
+    gain_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.choice("trim", self.trim, ("none", "start", "both"))
 
 
 class Distortion(NamedTuple):
@@ -61,14 +73,3 @@ class Condition(NamedTuple):
         """All the utterances in one stretch of the noise each, then all in another, and so on."""
         pairs = itertools.product(range(self.stretches), utterances)
         return [self.apply(utterance, sample_rate, stretch) for stretch, utterance in pairs]
-
-
-def conditions_of(config: Config) -> list[Condition]:
-    """Clean speech, then every noise and SNR of the chosen sets."""
-    conditions = [Condition(CLEAN, CLEAN, None)]
-    for name in config.sets:
-        settings = config.data.sets[name]
-        for noise, recording in load_noises(settings.noises, config.data.sample_rate, "test").items():
-            distortion = Distortion.of(settings)
-            conditions += [Condition(name, noise, snr, recording, distortion, config.stretches) for snr in config.snrs]
-    return conditions

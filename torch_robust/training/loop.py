@@ -12,9 +12,9 @@ from torch import nn
 from torch_robust._utils import processes
 from torch_robust._utils.console import progress, say
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust.experiments.fitting.checkpoints import Checkpoint
-from torch_robust.experiments.fitting.muon import Muon
-from torch_robust.experiments.schema import Schedule
+from torch_robust.training.checkpoints import Checkpoint
+from torch_robust.training.muon import Muon
+from torch_robust.training.schedule import Schedule
 
 _MAX_BAD_STEPS = 10
 

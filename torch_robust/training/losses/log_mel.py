@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import safe_log
-from torch_robust.experiments.feeding.batches import Batch
+from torch_robust.data.batches import Batch
 from torch_robust.mixtures.values import Mixture, over_frames
 
 _TARGET_DEPTH = 6.0  # Nats (26 dB). Nothing so far below the observation can be recovered, so no loss asks for it.

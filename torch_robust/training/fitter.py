@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.fitting import CleanSpeech, FitCache
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.material import Material
-from torch_robust.experiments.feeding.noisy_sets import tuning_set
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.recognition.recognizer import Recognizer
+from torch_robust.training.material import Material
+from torch_robust.training.noisy_sets import tuning_set
 
 
 class Fitter:

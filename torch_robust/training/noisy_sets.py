@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Sequence
 
 from torch_robust._utils import processes
+from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import pick
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding.batches import Batches
-from torch_robust.experiments.feeding.conditions import CLEAN, Condition, Distortion
-from torch_robust.experiments.feeding.material import Material
+from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
+from torch_robust.training.material import Material
 
 SNRS = None, 20, 15, 10, 5, 0
 

@@ -2,64 +2,61 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
+from torch_robust._utils import checks
 from torch_robust._utils.console import progress
 from torch_robust._utils.spool import Spool
-from torch_robust.data.corpora import Corpus, Utterance
+from torch_robust.data.batches import Batch, Batches
+from torch_robust.data.corpora import Corpus
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.data.read_speech import RATE
-from torch_robust.experiments.building import build, call
-from torch_robust.experiments.feeding.batches import Batch, Batches
-from torch_robust.experiments.feeding.sounds import Sounds, noise_sounds
-from torch_robust.experiments.schema import Config, Node
-from torch_robust.features.mel import MelFrontEnd, require_log_power
+from torch_robust.evaluation.conditions import NoiseSet
+from torch_robust.features.mel import MelFrontEnd
+from torch_robust.training.sounds import Sounds, noise_sounds
 
 _MOST_CLIPS = 1000
 _CLIP_SECONDS = 4
 _TALKERS = 200  # Utterances that babble is made of.
 
 
-def front_end_of(config: Config) -> MelFrontEnd:
-    settings = {"sample_rate": config.data.sample_rate} | config.front_end
-    return require_log_power(call(MelFrontEnd, settings, "front_end", {})).to(config.device)
+@dataclass(frozen=True)
+class Data:
+    sample_rate: int
+    corpus: dict[str, Any]
+    train_noises: list[str]
+    extra_noises: list[str]
+    tuning: NoiseSet
+    tuning_repeats: int
+    sets: dict[str, NoiseSet]
+    note: str = ""
+    scored_corpus: dict[str, Any] | None = None
 
-
-def _checked_corpus(node: Node, path: str, sample_rate: int, parts: Sequence[str]) -> Corpus:
-    corpus = build(node, path, {"sample_rate": sample_rate})
-    for name in parts:
-        if not any(outline.words for outline in outlines_of(getattr(corpus, name))):
-            raise ValueError(f"the corpus has no {name} utterance with words; check {path}")
-    return corpus
-
-
-def load_corpus(config: Config) -> Corpus:
-    return _checked_corpus(config.data.corpus, "data.corpus", config.data.sample_rate, Corpus._fields)
-
-
-def scored_utterances(config: Config, corpus: Corpus) -> list[Utterance]:
-    """The chosen split, of the corpus that was trained on unless the config names another."""
-    if (node := config.data.scored_corpus) is not None:
-        corpus = _checked_corpus(node, "data.scored_corpus", config.data.sample_rate, [config.split])
-    return getattr(corpus, config.split)
+    def __post_init__(self) -> None:
+        checks.integer("tuning_repeats", self.tuning_repeats)
 
 
 class Material:
     """Loaded once, and shared by all the systems of a run."""
 
-    def __init__(self, corpus: Corpus, front_end: MelFrontEnd, config: Config) -> None:
+    def __init__(
+        self, corpus: Corpus, front_end: MelFrontEnd, data: Data, output_dir: Path, seed: int = 0, workers: int = 0
+    ) -> None:
         self.train = corpus.train
         self.dev = corpus.dev
         self.outlines = outlines_of(corpus.train)
         self.transcripts = [outline.words for outline in self.outlines]
         self.front_end = front_end
         self.sample_rate = front_end.sample_rate
-        self.data = config.data
-        self.seed = config.seed
-        self.workers = config.workers
-        self.output_dir = config.output_dir
+        self.data = data
+        self.seed = seed
+        self.workers = workers
+        self.output_dir = output_dir
 
     def noises(self, names: Sequence[str]) -> dict[str, Tensor]:
         return load_noises(names, self.sample_rate, "train")

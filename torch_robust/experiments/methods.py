@@ -12,12 +12,13 @@ from torch_robust._utils.console import say
 from torch_robust._utils.precision import has_float64
 from torch_robust.data.corpora import Corpus
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
+from torch_robust.evaluation.conditions import NoiseSet
 from torch_robust.experiments.building import build, pinned
-from torch_robust.experiments.feeding.material import Material, front_end_of
-from torch_robust.experiments.fitting.fitter import Fitter
+from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.schema import Config, NoiseSet
+from torch_robust.experiments.schema import Config
 from torch_robust.experiments.systems.base import System
+from torch_robust.training.fitter import Fitter
 
 
 def vocabulary_of(corpus: Corpus) -> list[str]:
@@ -33,6 +34,11 @@ def build_systems(config: Config, model: Model) -> dict[str, System]:
             raise ValueError(f"method.{name} must describe a system, with a _target_; check the name for a slip")
         systems[name] = system.to(config.device).eval()
     return systems
+
+
+def check(config: Config) -> None:
+    """Report a slip in a method's settings before any corpus is read or fetched."""
+    build_systems(config, Model(front_end_of(config), ["word"]))
 
 
 def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
@@ -87,7 +93,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
     model.methods = _stored_methods(model)
     processes.gather(None)  # Every process has read the folder before the first writes to it.
 
-    fitter = Fitter(Material(corpus, model.front_end, config), config.output_dir)
+    fitter = Fitter(material_of(corpus, model.front_end, config), config.output_dir)
     for name, system in systems.items():
         settings = pinned(config.method[name], stored_name)
         if name in model.methods and model.methods[name].settings == settings:

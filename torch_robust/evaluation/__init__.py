@@ -1,0 +1,1 @@
+"""Conditions and systems to transcripts, error counts, intervals and reports."""

@@ -1,0 +1,1 @@
+"""The one gradient loop, and a task for each thing that is trained."""
