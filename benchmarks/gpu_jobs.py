@@ -14,8 +14,9 @@ import torch
 
 from torch_robust import cli, data
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import room_scenes, scenes
-from torch_robust.training.sounds import Sounds
+from torch_robust.experiments.feeding import room_scenes
+from torch_robust.training import scenes
+from torch_robust.training.sounds.pool import Sounds
 
 RATE = 16000
 COMMAND = sys.executable, "-m", "torch_robust"

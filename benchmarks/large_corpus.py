@@ -20,7 +20,7 @@ from torch_robust import GaussianMixture
 from torch_robust.data import collections, from_manifests
 from torch_robust.data.read_speech import RATE, _entries
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed
+from torch_robust.training.utterances import NoisyBatches, other_speed
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.methods import build_systems, vocabulary_of
 from torch_robust.experiments.model import Model

@@ -20,8 +20,9 @@ from torch_robust import RobustFrontEnd
 from torch_robust._utils.padding import zero_extended
 from torch_robust.data.noises import seeded
 from torch_robust.environment.likelihood import InteractionLikelihood
-from torch_robust.experiments.feeding import room_scenes, scenes
-from torch_robust.experiments.fitting.spectral_objectives import SpectralObjective
+from torch_robust.experiments.feeding import room_scenes
+from torch_robust.training import scenes
+from torch_robust.training.tasks.spectra import SpectralObjective
 from torch_robust.features.spectra import BANDS
 from torch_robust.frontends.cells import infer_speech, proposed_priors
 from torch_robust.frontends.history import History
@@ -32,8 +33,8 @@ from torch_robust.frontends.networks.recurrent import Recurrence, RecurrentNetwo
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner
 from torch_robust.kernels.scan.layout import SLOWEST_DECAY
 from torch_robust.kernels.scan.reference import recur
-from torch_robust.training.muon import Muon
-from torch_robust.training.sounds import Sounds
+from torch_robust.training.optimizers import Muon
+from torch_robust.training.sounds.pool import Sounds
 
 BATCH = 8
 DEV_PARTS = {"close": slice(0, 12), "rooms": slice(12, 18), "quiet": slice(18, 20)}  # In batches.

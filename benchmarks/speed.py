@@ -87,9 +87,11 @@ def cleaners(device: str) -> None:
 
 
 def training(device: str) -> None:
-    from torch_robust.experiments import config, loading, model
+    from torch_robust.experiments import config
+    from torch_robust.experiments import loading
+    from torch_robust.experiments import model
     from torch_robust.experiments import methods as training
-    from torch_robust.experiments.feeding.augmentation import NoisyBatches
+    from torch_robust.training.utterances import NoisyBatches
 
     settings = config.compose(["method=network_noise", f"device={device}"])
     corpus = loading.load_corpus(settings)

@@ -9,12 +9,12 @@ from torch_robust._utils.moved import MovedModules
 if TYPE_CHECKING:
     from torch_robust import functional
     from torch_robust.environment import AlgonquinLayer, EnvEM, InteractionLikelihood
-    from torch_robust.experiments.adapting.run import adapt
     from torch_robust.features import MelFrontEnd
     from torch_robust.frontends import RobustFrontEnd
     from torch_robust.mixtures import FullMixture, GaussianMixture, Mixture
     from torch_robust.stereo import StereoMapper
     from torch_robust.switching import SwitchingLDS, SwitchingParams
+    from torch_robust.training.tasks.adaptation.recipe import adapt
 
 __version__ = "0.2.0"
 
@@ -37,7 +37,7 @@ __all__ = [
 _HOMES = {
     "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
-    "experiments.adapting.run": ("adapt",),
+    "training.tasks.adaptation.recipe": ("adapt",),
     "features": ("MelFrontEnd",),
     "frontend": (),
     "frontends": ("RobustFrontEnd",),

@@ -216,7 +216,7 @@ def _run_on_files(command: str, options: dict[str, Any]) -> int:
 
         return compare_front_ends(**options)
     if command == "adapt":
-        from torch_robust.experiments.adapting.run import adapt
+        from torch_robust.training.tasks.adaptation.recipe import adapt
 
         adapt(**options)
         return 0

@@ -2,11 +2,12 @@
 # Trains the packaged front end "general-v2". Raise trainer.steps to make a run longer.
 defaults:
   - general
+  - override /simulation: rooms
+  - override /sounds: public
   - _self_
 name: general-v2
 pretraining:
   architecture: {network: recurrent, channels: 32, width: 256, stages: 2, depth: 2, notch: true, adaptive_dry: true}
-  scenes: rooms
   feature_steps: 1500
   scene_clip_norm: 10
   perceptual_loss: {recognizer: openai/whisper-tiny, encoder_weight: 100, pesq_weight: 15, first_step: 22500}

@@ -5,5 +5,5 @@ decay_steps: null      # or hold the peak, and fall over this many last steps; s
 weight_decay: 0.05     # on hidden weight matrices
 optimizer: muon        # for those matrices, or adamw; everything else uses AdamW
 clip_norm: 5.0
-autocast: false        # bfloat16; for GPUs and CPUs that have it, and very slow on other CPUs
+autocast: {cpu: false, gpu: true}  # bfloat16, on a device that has it
 checkpoint_every: 300  # steps between dev scores and checkpoints

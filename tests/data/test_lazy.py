@@ -14,7 +14,7 @@ from torch_robust.data import demo, from_manifests
 from torch_robust.data.manifests import utterances
 from torch_robust.environment import LevelMatched
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.augmentation import NoisyBatches
+from torch_robust.training.utterances import NoisyBatches
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.training.fitter import Fitter
 

@@ -10,8 +10,11 @@ from torch_robust import MelFrontEnd, RobustFrontEnd, adapt
 from torch_robust.cli import main
 from torch_robust.data import add_noise, demo
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.adapting import material, objective, run, scenes
-from torch_robust.experiments.adapting.run import PERCEPTUAL_LOSS
+from torch_robust.training.tasks.adaptation import place as material
+from torch_robust.training.tasks.adaptation import task as objective
+from torch_robust.training.tasks.adaptation import recipe as run
+from torch_robust.experiments.adapting import scenes
+from torch_robust.training.tasks.adaptation.recipe import PERCEPTUAL_LOSS
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.schema import Adaptation, PerceptualLoss
 from torch_robust.frontends.spectral import SpectralFrontEnd

@@ -12,7 +12,7 @@ from torch_robust.data.corpora import DIGITS
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments import methods as training
-from torch_robust.experiments.building import pinned
+from torch_robust._utils.building import pinned
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name

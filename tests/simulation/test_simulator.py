@@ -11,10 +11,13 @@ from torch.testing import assert_close
 from tests.helpers import on_cuda
 from torch_robust.simulation import (
     AddNoise,
+    Attenuate,
     ChangeSpeed,
     Channel,
     Clip,
+    Drift,
     Gain,
+    OneOf,
     Quantize,
     Reverberate,
     Simulator,
@@ -26,7 +29,10 @@ def everything():
     rooms = [torch.randn(size) * 0.99 ** torch.arange(size) for size in (90, 700)]
     line = Simulator(Channel(low_hz=300, high_hz=3400), Clip(), sample_rate=8000, probability=0.5)
     steps = ChangeSpeed(probability=0.7), Reverberate(probability=0.5), Reverberate(rooms, probability=0.5)
-    return Simulator(*steps, AddNoise(["pink", "tones"], probability=0.7), line, Gain(), sample_rate=8000)
+    through = Simulator(Channel(cutoff_hz=3000), Reverberate(rooms, drr_db=0, probability=0.5), sample_rate=8000)
+    noise = AddNoise(["pink", "tones"], layers=(1, 3), through=through, probability=0.7)
+    level = OneOf(Gain(), Drift(), Attenuate(start_seconds=(0, 0.2), seconds=0.1))
+    return Simulator(*steps, noise, line, level, sample_rate=8000)
 
 
 def tone(hertz, rate):
@@ -74,6 +80,20 @@ def test_parameters_are_uniform_and_independent_of_the_choice_and_of_other_steps
     for gains in (first[chosen], both / first):
         assert scipy.stats.kstest(20 * gains.log10(), scipy.stats.uniform(1, 10).cdf).pvalue > 0.001
     assert abs(scipy.stats.spearmanr(first, both / first).statistic) < 0.05
+
+
+def test_one_of_some_steps_and_one_of_some_intervals_are_drawn_by_their_shares():
+    steps = Gain(gain_db=[(1, 2, 3), (5, 9, 1)], probability=0.8), Gain(gain_db=-3, probability=0.2)
+    decibels = 20 * OneOf(*steps)(torch.ones(4000, 20), seed=0).noisy[:, 0].log10()
+    counts = decibels.histogram(torch.tensor([-3.01, -2.99, 1, 1.5, 2, 5, 7, 9])).hist
+    assert counts.sum() == 4000 and counts[1] == counts[4] == 0
+    assert scipy.stats.chisquare(counts[counts > 0], [800, 1200, 1200, 400, 400]).pvalue > 0.001
+
+
+def test_prepared_sets_are_drawn_by_their_shares_however_many_recordings_they_hold():
+    sets = [torch.ones(9)], [-torch.ones(size) for size in (5, 50, 500)]
+    noise = AddNoise(library.Library.prepared(sets, [3, 1], 16000), snr_db=0)(torch.ones(4000, 20), seed=0).noisy - 1
+    assert float((noise[:, 0] > 0).float().mean()) == pytest.approx(0.75, abs=0.025)
 
 
 def test_what_no_step_took_is_unchanged_and_shares_no_memory():
@@ -125,6 +145,10 @@ def test_a_set_that_is_too_large_for_the_device_gives_the_same_scenes(device, mo
         (lambda folder: AddNoise(None), "paths or tensors"),
         (lambda folder: AddNoise("white", snr_db=(15, 0)), "snr_db must be .lowest, highest."),
         (lambda folder: AddNoise("white", snr_db=(0, 5, 10)), "snr_db must be a number or a pair"),
+        (lambda folder: AddNoise("white", snr_db=[(0, 5, 1), (5, 9)]), "or several"),
+        (lambda folder: AddNoise("white", snr_db=[(0, 5, 0)]), "each share of snr_db"),
+        (lambda folder: AddNoise("white", through=Simulator(ChangeSpeed())), "cannot change the speed"),
+        (lambda folder: OneOf(Gain(probability=0)), "above 0"),
         (lambda folder: AddNoise("white", probability=50), "probability"),
         (lambda folder: Reverberate(rt60=(0, 1)), "rt60 must be"),
         (lambda folder: Reverberate([torch.ones(1)], rt60=0.5), "for simulated rooms"),

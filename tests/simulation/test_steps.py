@@ -9,7 +9,18 @@ from torch.testing import assert_close
 
 from tests.helpers import noisy_digits, snr_db
 from torch_robust.data.mixing import active_power
-from torch_robust.simulation import AddNoise, ChangeSpeed, Channel, Clip, Gain, Quantize, Reverberate, Simulator
+from torch_robust.simulation import (
+    AddNoise,
+    Attenuate,
+    ChangeSpeed,
+    Channel,
+    Clip,
+    Drift,
+    Gain,
+    Quantize,
+    Reverberate,
+    Simulator,
+)
 
 RATE = 16000
 
@@ -36,6 +47,20 @@ def test_a_noise_that_is_mostly_zeros_still_gives_its_snr():
     noise = torch.cat([torch.zeros(5 * RATE), torch.randn(800), torch.zeros(5 * RATE), torch.randn(800)])
     added = AddNoise([noise], snr_db=20)(torch.ones(100, 9000), seed=0).noisy - 1
     assert_close(added.square().mean(1), torch.full((100,), 0.01))
+
+
+def test_each_layer_goes_through_the_steps_with_draws_of_its_own():
+    step = AddNoise(
+        [torch.ones(99)],
+        layers=(1, 3),
+        through=Attenuate(start_seconds=(0.1, 9), seconds=1e-3, gain_db=-200, fade_seconds=1e-3),
+        snr_db=0,
+    )
+    noise = step(torch.ones(60, 10 * RATE), seed=0).noisy - 1
+    kept = noise / noise[:, :1]
+    dips = ((kept[:, 1:] < 0.9) & (kept[:, :-1] >= 0.9)).sum(1)
+    assert set(dips.tolist()) == {1, 2, 3}
+    assert_close(kept.amin(1), 1 - 1 / dips, atol=1e-3, rtol=0)
 
 
 def test_every_snr_is_set_against_the_reverberant_speech_alone():
@@ -81,6 +106,34 @@ def test_a_measured_room_is_a_convolution_from_its_direct_sound():
     fading = 10 ** (-3 * (np.arange(6000) / RATE - 0.02).clip(0) / 0.2)
     for found, taps in ((noisy, response.numpy()), (target, response.numpy() * fading)):
         assert np.abs(found.numpy() - scipy.signal.lfilter(taps, 1, speech.numpy())).max() < 1e-4
+
+
+def test_a_measured_room_can_be_given_another_drr():
+    response = 0.05 * torch.randn(3000) * 0.999 ** torch.arange(3000)
+    response[0] = 1
+    (found,) = Reverberate([response], drr_db=-7)(impulses(1, 3000)).noisy
+    assert snr_db(found[48:] / found[48:].norm(), response[48:] / response[48:].norm()) > 80
+    assert float(20 * (found[0] / found[1:].norm()).log10()) == pytest.approx(-7, abs=0.01)
+
+
+def test_nothing_passes_a_cutoff():
+    (found,) = Channel(low_hz=0, cutoff_hz=4000, tilt_db=0, ripple_db=0)(impulses(1, RATE, at=RATE // 2)).noisy
+    gains = torch.fft.rfft(found).abs()
+    assert (gains[:3600] - 1).abs().max() < 1e-3 and gains[4050:].max() < 1e-4
+
+
+def test_a_drift_has_its_deviation_and_its_pace():
+    noisy, target, _ = Drift(depth_db=4, hertz=(2, 5))(torch.ones(40, 4 * RATE), seed=0)
+    decibels = 20 * noisy.log10()
+    assert torch.equal(noisy, target) and float(decibels.std()) == pytest.approx(4, rel=0.05)
+    hertz, power = scipy.signal.periodogram(decibels.numpy(), RATE, "hann")
+    assert power[:, (hertz >= 1.5) & (hertz <= 5.5)].sum() > 0.999 * power.sum()
+
+
+def test_a_stretch_is_lowered_between_two_fades():
+    noisy, target, _ = Attenuate(start_seconds=0.2, seconds=0.3, gain_db=-20, fade_seconds=0.1)(torch.ones(1, RATE))
+    expected = np.interp(np.arange(RATE) / RATE, [0.1, 0.2, 0.5, 0.6], [1, 0.1, 0.1, 1])
+    assert torch.equal(noisy, target) and np.abs(noisy[0].numpy() - expected).max() < 1e-5
 
 
 def test_a_channel_has_the_butterworth_edges_and_its_tilt_without_delay():

@@ -11,7 +11,7 @@ MOVED = {
     "torch_robust.environment.mel_cleaner": "torch_robust.frontends.mel_cleaner",
     "torch_robust.environment.prior_network": "torch_robust.frontends.networks.convolutional",
     "torch_robust.environment.spectral": "torch_robust.frontends.spectral_cleaner",
-    "torch_robust.experiments.trainer": "torch_robust.experiments.schema",
+    "torch_robust.experiments.trainer": "torch_robust.training.schedule",
 }
 RENAMED = {
     "torch_robust.environment.prior_network.SpectrumNetwork": "ConvolutionalNetwork",

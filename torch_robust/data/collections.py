@@ -201,6 +201,7 @@ COLLECTIONS["held_out_orchestra"] = COLLECTIONS["songs"]._replace(
     patterns=("audio/Kevin_MacLeod_-_P_I_Tchaikovsky_Dance_of_the_Sugar_Plum_Fairy.ogg",),
     checksum="64c684f9888277be2b70ccb41c8d38b625225b1f8be56c27c60f88758e6be398",
 )
+FOR_TRAINING = list(COLLECTIONS)[: list(COLLECTIONS).index("voicebank_text")]
 DEV_NOISES = {
     "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),
     "town": ("footsteps", "hum"),

@@ -112,7 +112,7 @@ RECORDED = "train", "extra", "test-a", "test-b"
 _HELD_OUT = "noise:dev"
 
 
-def _files_of(name: str) -> list[Path]:
+def files_of(name: str) -> list[Path]:
     if name == _HELD_OUT:
         return collections.dev_noise_files()
     if name.startswith("noise:") and name.removeprefix("noise:").split("/")[0] in RECORDED:
@@ -138,7 +138,7 @@ def load_noises(names: Sequence[str], sample_rate: int, purpose: str) -> dict[st
         if name in SYNTHETIC:
             noises[name] = SYNTHETIC[name](20 * sample_rate, sample_rate, seeded(name, purpose))
             continue
-        for file in _files_of(name):
+        for file in files_of(name):
             noise = read_audio(file, sample_rate)
             if not noise.any():
                 raise ValueError(f"the noise {file} is silent, so it cannot be mixed at an SNR")

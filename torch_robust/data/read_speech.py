@@ -137,12 +137,15 @@ def dev_noises() -> dict[str, Tensor]:
     return load_noises(["noise:dev"], RATE, "dev")
 
 
+def dev_files() -> list[Path]:
+    return [entry.path for entry in _entries(_transcripts(None)["dev"])]
+
+
 def training_files(collection: str) -> list[Path]:
     """A collection's audio without the held-out speakers and noises."""
     speakers = _NEVER_TRAINED if "librispeech" in collection else ()
     noises = collections.DEV_NOISES.get(collection, ())
-    return [
-        file
-        for file in collections.files(collection)
-        if file.suffix != ".txt" and _speaker(file) not in speakers and file.stem not in noises
-    ]
+    files = [file for file in collections.files(collection) if file.suffix != ".txt"]
+    if collection == "speechocean":
+        files = [file for file in files if learner_split(file) == "train"]
+    return [file for file in files if _speaker(file) not in speakers and file.stem not in noises]

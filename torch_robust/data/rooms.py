@@ -42,6 +42,21 @@ def simulated_room(rt60: float, metres: tuple[float, float], generator: Generato
     return torch.from_numpy(room.rir[0][0]).float()
 
 
+def diffuse_room(generator: Generator) -> Tensor:
+    """A direct sound, then noise that decays at another rate in each octave, mostly faster in the high ones."""
+    seconds = torch.arange(RATE) / RATE
+    centres = torch.arange(-3.0, 4)[:, None]  # Octaves above 1 kHz.
+    octaves = (torch.fft.rfftfreq(RATE, 1 / RATE).clamp_min(125) / 1000).log2()
+    white = torch.fft.rfft(torch.randn(RATE, generator=generator))
+    bands = torch.fft.irfft(white * (1 - (octaves - centres).abs()).clamp_min(0))
+    slope = uniform(-0.25, 0.03, generator)
+    rt60 = 2 ** (uniform(-2.2, 0.6, generator) + slope * centres + 0.15 * torch.randn(7, 1, generator=generator))
+    onset = (seconds > uniform(0.003, 0.02, generator)).float()
+    response = onset * (bands * 10 ** (-3 * seconds / rt60)).sum(0)
+    response[0] = response.norm()
+    return response
+
+
 def from_direct_sound(response: Tensor) -> Tensor:
     """Without the delay before the direct sound, which need not be the largest peak, and at unit energy."""
     arrival = int((response.abs() >= 0.4 * response.abs().max()).nonzero()[0])
@@ -64,9 +79,3 @@ def reverberant(speech: Tensor, response: Tensor) -> Tensor:
     """``(samples,)`` in a room, at the same length."""
     size = 1 << math.ceil(math.log2(len(speech) + len(response)))
     return torch.fft.irfft(torch.fft.rfft(speech, size) * torch.fft.rfft(response, size), size)[: len(speech)]
-
-
-def early_part(response: Tensor) -> Tensor:
-    """The first 20 ms, which help a recogniser, and the rest fading by 60 dB in 0.2 s."""
-    seconds = torch.arange(len(response)) / RATE
-    return response * 10 ** (-3 * ((seconds - 0.02) / 0.2).clamp(0, 4))

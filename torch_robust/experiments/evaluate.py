@@ -15,7 +15,7 @@ from torch_robust.experiments import methods
 from torch_robust.experiments.config import as_json
 from torch_robust.experiments.loading import conditions_of, load_corpus, scored_utterances
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Config, Job
 from torch_robust.experiments.scoring import decoding, report, tables
 from torch_robust.experiments.scoring.examples import examples_of, telling_conditions
 from torch_robust.experiments.scoring.page import write_page
@@ -49,8 +49,8 @@ def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[st
         say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
 
 
-def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
-    if config.pretraining or config.adaptation or config.joint:
+def evaluate(config: Job, overrides: Sequence[str] = ()) -> Results:
+    if config.task is not None or not isinstance(config, Config):
         raise ValueError("this experiment has no methods to score; run it with train")
     methods.check(config)
     with processes.reserving(config.output_dir):

@@ -18,9 +18,9 @@ from omegaconf import DictConfig
 from torch_robust._utils import processes
 from torch_robust._utils.console import complain
 from torch_robust.experiments.config import CONFIG_DIR, resolve
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Job
 
-Command = Callable[[Config, Sequence[str]], object]
+Command = Callable[[Job, Sequence[str]], object]
 
 
 def _help_as_text() -> contextlib.AbstractContextManager[object]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+from torch_robust._utils.building import build, call
+from torch_robust._utils.configs import Node
 from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.data.manifests.utterances import outlines_of
 from torch_robust.data.noises import load_noises
 from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
-from torch_robust.experiments.building import build, call
-from torch_robust.experiments.schema import Config, Node
+from torch_robust.experiments.schema import Config
 from torch_robust.features.mel import MelFrontEnd, require_log_power
 from torch_robust.training.material import Material
 
@@ -37,7 +38,7 @@ def scored_utterances(config: Config, corpus: Corpus) -> list[Utterance]:
 
 
 def material_of(corpus: Corpus, front_end: MelFrontEnd, config: Config) -> Material:
-    return Material(corpus, front_end, config.data, config.output_dir, config.seed, config.workers)
+    return Material(corpus, front_end, config.data, config.simulation, config.output_dir, config.seed, config.workers)
 
 
 def conditions_of(config: Config) -> list[Condition]:

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 
 from torch_robust._utils import processes, storage
+from torch_robust._utils.building import build, pinned
 from torch_robust._utils.console import say
 from torch_robust._utils.precision import has_float64
 from torch_robust.data.corpora import Corpus
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.evaluation.conditions import NoiseSet
-from torch_robust.experiments.building import build, pinned
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name
 from torch_robust.experiments.schema import Config

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from torch_robust._utils import storage
-from torch_robust.experiments.building import build
-from torch_robust.experiments.schema import Node
+from torch_robust._utils.building import build
+from torch_robust._utils.configs import Node
 from torch_robust.experiments.systems.base import System, SystemFrontEnd
 from torch_robust.experiments.systems.pretrained import FrontEndSystem, PretrainedSystem
 from torch_robust.features.mel import MelFrontEnd

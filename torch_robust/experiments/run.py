@@ -1,35 +1,31 @@
 """The ``train`` command."""
 
+import functools
 from collections.abc import Sequence
 
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust.experiments import methods
-from torch_robust.experiments.adapting.run import run_adaptation
-from torch_robust.experiments.fitting.joint import train_jointly
-from torch_robust.experiments.fitting.small_front_end import train_small
-from torch_robust.experiments.fitting.spectral_front_end import train_spectral
-from torch_robust.experiments.loading import load_corpus
-from torch_robust.experiments.schema import Config, SmallRecipe, SpectralRecipe
+from torch_robust.experiments.loading import front_end_of, load_corpus, material_of
+from torch_robust.experiments.schema import Config, Job
+from torch_robust.training.material import Material
+from torch_robust.training.task import Run
 
 
-def train(config: Config, overrides: Sequence[str] = ()) -> None:
-    if config.model_dir is not None:
+def _material(job: Job) -> Material:
+    if not isinstance(job, Config):
+        raise ValueError(f"the task of {job.name} needs a corpus, but the experiment has no data")
+    return material_of(load_corpus(job), front_end_of(job), job)
+
+
+def train(job: Job, overrides: Sequence[str] = ()) -> None:
+    if job.model_dir is not None:
         raise ValueError("model_dir is for evaluate; train writes to output_dir")
-    with processes.reserving(config.output_dir):
-        if isinstance(config.pretraining, SpectralRecipe):
-            say(f"The front end is in {train_spectral(config, config.pretraining)}")
-        elif isinstance(config.pretraining, SmallRecipe):
-            say(f"The front end is in {train_small(config, config.pretraining)}")
-        elif config.adaptation is not None:
-            run_adaptation(
-                config.adaptation, config.trainer, config.output_dir, config.device, config.seed, config.workers
-            )
-        elif config.joint is not None:
-            train_jointly(config, config.joint)
-            flag = "--front-end" if config.joint.tuned == "nothing" else "--recognizer"
-            say(f"transcribe and compare take the result as {flag} {config.output_dir}")
-        else:
-            methods.check(config)
-            model, _ = methods.train(config, load_corpus(config))
+    with processes.reserving(job.output_dir):
+        if job.task is None and isinstance(job, Config):
+            methods.check(job)
+            model, _ = methods.train(job, load_corpus(job))
             say(f"The model is in {model.folder}")
+        else:
+            material = functools.partial(_material, job)
+            job.task.run(Run(job.trainer, job.output_dir, job.device, job.simulation, job.seed, job.workers, material))

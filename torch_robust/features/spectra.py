@@ -82,9 +82,9 @@ def band_means(bins: Tensor) -> Tensor:
     return torch.cat([_pooled(part, width) for part, (_, width) in zip(parts, _GROUPS, strict=True)], -1)
 
 
-def band_widths() -> Tensor:
+def band_widths(device: torch.device | None = None) -> Tensor:
     """In bins."""
-    return torch.cat([torch.full((count,), width) for count, width in _GROUPS])
+    return torch.cat([torch.full((count,), width, device=device) for count, width in _GROUPS])
 
 
 def band_of_bins() -> Tensor:

@@ -3,33 +3,67 @@
 They are drawn on the host, which thereby knows which items a step takes without waiting for the device.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust.data.noises import seeded
 
 Seed = int | Sequence[int] | Tensor | None
-Span = float | Sequence[float]
+Span = float | Sequence[float] | Sequence[Sequence[float]]
 
 
 class Range(NamedTuple):
-    low: float
-    high: float
+    """One or more intervals, each with its share of the draws."""
+
+    lows: tuple[float, ...]
+    highs: tuple[float, ...]
+    shares: tuple[float, ...] = (1.0,)
+
+    @property
+    def low(self) -> float:
+        return min(self.lows)
+
+    @property
+    def high(self) -> float:
+        return max(self.highs)
+
+
+def _is_list(value: object) -> TypeGuard[Sequence[Any]]:
+    return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _interval(name: str, value: Any, limits: dict[str, float]) -> tuple[float, float, float]:
+    low, high = (checks.number(name, end, **limits) for end in value[:2])
+    if low > high:
+        raise ValueError(f"{name} must be (lowest, highest), got {value[:2]!r}; swap them")
+    return low, high, checks.number(f"each share of {name}", value[2], above=0)
 
 
 def checked_range(name: str, value: Span, **limits: float) -> Range:
     """A number stands for itself at both ends."""
-    ends = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value, value]
-    if len(ends) != 2:
-        raise ValueError(f"{name} must be a number or a pair (lowest, highest), got {value!r}")
-    low, high = (checks.number(name, end, **limits) for end in ends)
-    if low > high:
-        raise ValueError(f"{name} must be (lowest, highest), got {value!r}; swap them")
-    return Range(low, high)
+    if not _is_list(value):
+        intervals: Sequence[Any] = [(value, value, 1)]
+    elif len(value) == 2 and not any(map(_is_list, value)):
+        intervals = [(*value, 1)]
+    elif value and all(_is_list(interval) and len(interval) == 3 for interval in value):
+        intervals = value
+    else:
+        raise ValueError(
+            f"{name} must be a number or a pair (lowest, highest), or several (lowest, highest, share); got {value!r}"
+        )
+    return Range(*zip(*(_interval(name, interval, limits) for interval in intervals), strict=True))
+
+
+def whole_range(name: str, value: Span, **limits: float) -> Range:
+    span = checked_range(name, value, **limits)
+    if not all(float(end).is_integer() for end in span.lows + span.highs):
+        raise ValueError(f"{name} must be whole numbers, got {value!r}")
+    return span
 
 
 def _hashed(keys: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
@@ -41,7 +75,13 @@ def _hashed(keys: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
 
 
 def sent(values: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(values).to(device, non_blocking=device.type == "cuda")
+    """Without a wait, for which CUDA needs pinned memory."""
+    tensor = torch.from_numpy(values)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
+def sent_like(values: np.ndarray, like: Tensor) -> Tensor:
+    return sent(values.astype(np.float32), like.device).to(like.dtype)
 
 
 class Draws:
@@ -76,7 +116,26 @@ class Draws:
     def below(self, counts: np.ndarray | int) -> np.ndarray:
         return (self.fractions() * counts).astype(np.int64)
 
+    def among(self, shares: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Indices, each as often as its share."""
+        ends = np.cumsum(shares)
+        return np.searchsorted(ends[:-1], self.fractions() * ends[-1], side="right")
+
+    def within(self, span: Range) -> np.ndarray:
+        interval = self.among(span.shares)
+        lows, highs = np.array(span[:2])[:, interval]
+        return lows + (highs - lows) * self.fractions()
+
+    def whole(self, span: Range) -> np.ndarray:
+        """Both ends are included."""
+        return np.floor(self.within(span._replace(highs=tuple(high + 1 for high in span.highs)))).astype(np.int64)
+
     def uniform(self, span: Range, like: Tensor) -> Tensor:
         """``(batch, 1)``, with the device and the precision of ``like``."""
-        values = span.low + (span.high - span.low) * self.fractions()
-        return sent(values.astype(np.float32)[:, None], like.device).to(like.dtype)
+        return sent_like(self.within(span)[:, None], like)
+
+
+def seeds_of(key: object, items: Iterable[int]) -> list[int]:
+    """One for each item, which so gets the same scene in any batch and process."""
+    first = seeded(key).initial_seed() << 31
+    return [first + item for item in items]

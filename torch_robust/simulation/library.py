@@ -1,6 +1,7 @@
 """Recordings of noise or of rooms, from which a whole batch takes its excerpts at once."""
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -12,9 +13,7 @@ from torch_robust._utils import checks
 from torch_robust.data.audio import resample
 from torch_robust.data.inputs import Source, SourceReader, sources_in
 from torch_robust.data.noises import SYNTHETIC, seeded
-from torch_robust.simulation.draws import sent
-
-Recordings = str | Path | Tensor | Iterable[str | Path | Tensor]
+from torch_robust.simulation.draws import Draws, sent
 
 _BLOCK = 256  # Samples that one index fetches.
 _MOST_ON_DEVICE = 1 << 28  # Samples, which take 1 GiB.
@@ -26,9 +25,18 @@ class _Packed(NamedTuple):
     """Each recording in turn, followed by a block of its own start, so that it loops."""
     starts: np.ndarray
     sizes: np.ndarray
+    shares: np.ndarray
 
 
-def _listed(name: str, given: Recordings) -> Iterator[Source | Tensor | str]:
+def _packed(recordings: Iterable[Tensor], shares: np.ndarray) -> _Packed:
+    pieces = []
+    for recording in recordings:
+        pieces += [recording, recording[torch.arange(_BLOCK, device="cpu") % len(recording)]]
+    spans = np.array([len(recording) + _BLOCK for recording in pieces[::2]])
+    return _Packed(torch.cat(pieces), spans.cumsum() - spans, spans - _BLOCK, shares)
+
+
+def _listed(name: str, given: object) -> Iterator[Source | Tensor | str]:
     is_single = isinstance(given, str | Path) or (isinstance(given, Tensor) and given.dim() != 2)
     if not is_single and not isinstance(given, Iterable):
         raise TypeError(f"{name} must be paths or tensors, got {type(given).__name__}")
@@ -58,24 +66,31 @@ def _audible(name: str, recording: Tensor) -> Tensor:
 
 
 class Library(nn.Module):
-    """The samples are no buffer, which DDP would send at every step. A large set stays in the host's memory.
+    """The samples are no buffer, which DDP would send at every step. A large set stays in the host's memory."""
 
-    Args:
-        name: Of the argument that gave the recordings, for errors.
-        tensor_rate: That of the recordings which are tensors, if it is not the speech's.
-    """
-
-    def __init__(self, name: str, given: Recordings, tensor_rate: int | None) -> None:
+    def __init__(self, sources: Sequence[Source | Tensor | str] = (), tensor_rate: int | None = None) -> None:
         super().__init__()
-        self.sources = list(_listed(name, given))
-        if not self.sources:
-            raise ValueError(f"{name} holds no recordings; give a file, a folder, a manifest or some tensors")
+        self.sources = list(sources)
         self.tensor_rate = tensor_rate
         self.device = torch.device("cpu")
         self.by_rate: dict[int, _Packed] = {}
 
-    def __len__(self) -> int:
-        return len(self.sources)
+    @staticmethod
+    def of(name: str, given: "Recordings", tensor_rate: int | None) -> "Library":
+        """What a step's argument ``name`` gives. ``tensor_rate`` is that of its tensors, if not the speech's."""
+        if isinstance(given, Library):
+            return given
+        if not (sources := list(_listed(name, given))):
+            raise ValueError(f"{name} holds no recordings; give a file, a folder, a manifest or some tensors")
+        return Library(sources, tensor_rate)
+
+    @staticmethod
+    def prepared(sets: Sequence[Sequence[Tensor]], shares: Sequence[float], rate: int) -> "Library":
+        """Sets of recordings, each with its share, that steps take as they are. Several steps can use one copy."""
+        library = Library()
+        sizes = [len(recordings) for recordings in sets]
+        library.by_rate[rate] = _packed(itertools.chain(*sets), np.repeat(np.divide(shares, sizes), sizes))
+        return library
 
     def _read(self, source: Source | Tensor | str, reader: SourceReader) -> Tensor:
         rate = reader.sample_rate
@@ -91,9 +106,7 @@ class Library(nn.Module):
             return
         with torch.device("cpu"), SourceReader(rate) as reader:
             recordings = (treat(self._read(source, reader)) for source in self.sources)
-            looped = [torch.cat([each, each[torch.arange(_BLOCK) % len(each)]]) for each in recordings]
-        spans = np.array([len(each) for each in looped])
-        self.by_rate[rate] = self._placed(_Packed(torch.cat(looped), spans.cumsum() - spans, spans - _BLOCK))
+            self.by_rate[rate] = self._placed(_packed(recordings, np.ones(len(self.sources))))
 
     def _placed(self, packed: _Packed) -> _Packed:
         moves = len(packed.samples) <= _MOST_ON_DEVICE and self.device.type != "meta"
@@ -104,12 +117,22 @@ class Library(nn.Module):
         self.by_rate = {rate: self._placed(packed) for rate, packed in self.by_rate.items()}
         return self
 
-    def sizes(self, rate: int) -> np.ndarray:
-        return self.by_rate[rate].sizes
+    def drawn(self, rate: int, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """A recording for each item, and its size."""
+        packed = self.by_rate[rate]
+        chosen = draws.among(packed.shares)
+        return chosen, packed.sizes[chosen]
 
     def excerpts(self, rate: int, chosen: np.ndarray, offsets: np.ndarray, length: int, like: Tensor) -> Tensor:
         """``(batch, length)`` of the chosen recordings. One that ends begins again."""
-        samples, starts, sizes = self.by_rate[rate]
+        samples, starts, sizes, _ = self.by_rate[rate]
         within = (offsets[:, None] + np.arange(0, length, _BLOCK)) % sizes[chosen, None]
         blocks = samples.unfold(0, _BLOCK, 1)[sent(starts[chosen, None] + within, samples.device)]
         return blocks.to(like, non_blocking=like.is_cuda).flatten(1)[:, :length]
+
+    def random_excerpts(self, rate: int, length: int, like: Tensor, draws: Draws) -> Tensor:
+        chosen, sizes = self.drawn(rate, draws)
+        return self.excerpts(rate, chosen, draws.below(sizes), length, like)
+
+
+Recordings = str | Path | Tensor | Iterable[str | Path | Tensor] | Library

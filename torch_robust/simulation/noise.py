@@ -1,29 +1,26 @@
 """Noise, babble or a second talker at a drawn SNR."""
 
+import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_robust._utils import checks
 from torch_robust.data.mixing import noise_gain
 from torch_robust.data.noises import at_unit_power
-from torch_robust.simulation.draws import Draws, Span, checked_range
+from torch_robust.simulation.draws import Draws, Span, checked_range, sent, whole_range
 from torch_robust.simulation.library import Library, Recordings
 from torch_robust.simulation.scene import Scene
-from torch_robust.simulation.simulator import Step
+from torch_robust.simulation.simulator import Step, checked_step
 
 _LONGEST_GAP_SECONDS = 0.5
 
 
-def _without_long_gaps(noise: Tensor, rate: int) -> Tensor:
-    """Many clips are padded with zeros, and a stretch of those could not be brought to any SNR."""
+def levelled(noise: Tensor, rate: int) -> Tensor:
+    """At unit power, and without long gaps: many clips are padded with zeros, which no gain brings to an SNR."""
     reach = round(_LONGEST_GAP_SECONDS * rate / 2)
+    if len(noise) - noise.count_nonzero() <= reach:
+        return at_unit_power(noise)
     sounding = pad(noise != 0, (reach + 1, reach)).cumsum(0)
-    return noise[sounding[2 * reach + 1 :] > sounding[: len(noise)]]
-
-
-def random_excerpts(library: Library, rate: int, length: int, like: Tensor, draws: Draws) -> Tensor:
-    chosen = draws.below(len(library))
-    return library.excerpts(rate, chosen, draws.below(library.sizes(rate)[chosen]), length, like)
+    return at_unit_power(noise[sounding[2 * reach + 1 :] > sounding[: len(noise)]])
 
 
 class AddNoise(Step):
@@ -37,7 +34,8 @@ class AddNoise(Step):
         noises: Files, folders, manifests or ``(samples,)`` tensors, or the name of a synthetic noise: "white", "pink",
             "brown", "modulated", "bursts" or "tones". One of these, or a list.
         snr_db: A number, or a range from which each item draws its own.
-        layers: How many stretches sound at once, with their recordings at equal power.
+        layers: How many stretches sound at once, with their recordings at equal power. Likewise.
+        through: A step that each stretch goes through first, such as a room of its own.
         probability: That an item gets noise.
         sample_rate: Of the tensors among ``noises``, if it is not that of the speech.
 
@@ -53,22 +51,43 @@ class AddNoise(Step):
         noises: Recordings,
         *,
         snr_db: Span = (0, 20),
-        layers: int = 1,
+        layers: Span = 1,
+        through: Step | None = None,
         probability: float = 1.0,
         sample_rate: int | None = None,
     ) -> None:
         super().__init__(probability, sample_rate)
         self.snr_db = checked_range("snr_db", snr_db, minimum=-100, maximum=200)
-        self.layers = checks.integer("layers", layers)
-        self.noises = Library("noises", noises, sample_rate)
+        self.layers = whole_range("layers", layers, minimum=1, maximum=100)
+        self.noises = Library.of("noises", noises, sample_rate)
+        self.through = None if through is None else checked_step(through)
+        if self.through is not None and self.through.changes_lengths:
+            raise ValueError("through must keep the noise's length, so it cannot change the speed")
 
     def _prepare(self, rate: int) -> None:
-        self.noises.load(rate, lambda noise: at_unit_power(_without_long_gaps(noise, rate)))
+        self.noises.load(rate, lambda noise: levelled(noise, rate))
+        if self.through is not None:
+            self.through._prepare(rate)
+
+    def _noise(self, scene: Scene, draws: Draws) -> Tensor:
+        """All layers of all items are made as one batch."""
+        batch, samples = scene.noisy.shape
+        counts = draws.whole(self.layers)
+        depth = int(self.layers.high)
+        layers, items = np.nonzero(np.arange(depth)[:, None] < counts)
+        own = Draws(np.stack([draws.split().keys for _ in range(depth)])[layers, items])
+        noise = self.noises.random_excerpts(scene.rate, samples, scene.noisy, own)
+        if self.through is not None:
+            lengths = scene.lengths[sent(items, noise.device)]
+            heard = scene._replace(noisy=noise, speech=noise, target=noise, lengths=lengths, has_target=False)
+            noise = self.through._sometimes(heard.mapped(heard.masked), own).noisy
+        if len(noise) < depth * batch:
+            places = sent(layers * batch + items, noise.device)
+            noise = noise.new_zeros(depth * batch, samples).index_copy_(0, places, noise)
+        return scene.masked(noise if depth == 1 else noise.unflatten(0, (depth, batch)).sum(0))
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         snr = draws.uniform(self.snr_db, scene.noisy)
-        samples = scene.noisy.shape[1]
-        first, *others = (random_excerpts(self.noises, scene.rate, samples, snr, draws) for _ in range(self.layers))
-        noise = scene.masked(sum(others, first))
+        noise = self._noise(scene, draws)
         gain = noise_gain(scene.speech, noise, snr, scene.rate, scene.lengths)
         return scene._replace(noisy=scene.noisy.addcmul(noise, gain))

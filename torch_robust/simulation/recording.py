@@ -2,16 +2,23 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robust.simulation.draws import Draws, Range, Span, checked_range, sent
+from torch_robust.simulation.draws import Draws, Span, checked_range, sent, sent_like, whole_range
 from torch_robust.simulation.scene import Convolution, Scene, amplitude
 from torch_robust.simulation.simulator import Step
 
 _FILTER_SECONDS = 0.128  # Long enough for an edge at 50 Hz.
 _RIPPLES = 6
 _LOWEST_TILTED_HZ = 60
+_ROLL_OFF = 0.08  # Of the cutoff.
+
+
+def roll_off(hertz: Tensor, cutoff: Tensor) -> Tensor:
+    """The gain of a resampler's filter, which falls from one to zero just below the cutoff."""
+    return (((1 - hertz / cutoff) / _ROLL_OFF).clamp(0, 1) * (math.pi / 2)).sin().square()
 
 
 class Channel(Step):
@@ -21,6 +28,7 @@ class Channel(Step):
 
     Args:
         low_hz, high_hz: The edges, 3 dB down, beyond which the gain falls by 24 dB an octave. None has no upper edge.
+        cutoff_hz: Nothing passes above it, as in audio that once had twice that sample rate.
         tilt_db: The slope for each octave, about 1 kHz.
         ripple_db: The standard deviation of smooth bumps over frequency.
         probability: That an item goes through a channel.
@@ -36,6 +44,7 @@ class Channel(Step):
         *,
         low_hz: Span = (50, 200),
         high_hz: Span | None = None,
+        cutoff_hz: Span | None = None,
         tilt_db: Span = (-2, 2),
         ripple_db: Span = (0, 3),
         probability: float = 1.0,
@@ -43,6 +52,7 @@ class Channel(Step):
         super().__init__(probability)
         self.low_hz = checked_range("low_hz", low_hz, minimum=0)
         self.high_hz = None if high_hz is None else checked_range("high_hz", high_hz, above=self.low_hz.high)
+        self.cutoff_hz = None if cutoff_hz is None else checked_range("cutoff_hz", cutoff_hz, above=self.low_hz.high)
         self.tilt_db = checked_range("tilt_db", tilt_db, minimum=-12, maximum=12)
         self.ripple_db = checked_range("ripple_db", ripple_db, minimum=0, maximum=20)
 
@@ -50,47 +60,31 @@ class Channel(Step):
         if self.low_hz.high >= rate / 2:
             raise ValueError(f"low_hz must lie below {rate / 2:g}, half the sample rate; got {self.low_hz.high:g}")
 
-    def _gains(self, hertz: Tensor, draws: Draws) -> Tensor:
-        """``(batch, bins)``."""
-        decibels = draws.uniform(self.tilt_db, hertz) * (hertz.clamp_min(_LOWEST_TILTED_HZ) / 1000).log2()
-        depth = draws.uniform(self.ripple_db, hertz) * math.sqrt(2 / _RIPPLES)
-        phases = torch.stack([draws.uniform(Range(0, 2 * math.pi), hertz) for _ in range(_RIPPLES)])
-        turns = torch.arange(1, _RIPPLES + 1, device=hertz.device)[:, None, None] * (hertz / hertz[-1]).sqrt()
-        decibels = decibels + depth * (math.pi * turns + phases).cos().sum(0)
+    def _gains(self, hertz: np.ndarray, like: Tensor, draws: Draws) -> Tensor:
+        """``(batch, bins)``. The tilt and the ripples are weights of fixed curves."""
+        turns = np.pi * np.arange(1, _RIPPLES + 1)[:, None] * np.sqrt(hertz / hertz[-1])
+        octaves = np.log2(hertz.clip(_LOWEST_TILTED_HZ) / 1000)
+        curves = np.vstack([octaves, np.cos(turns), np.sin(turns)])
+        depth = draws.within(self.ripple_db) * math.sqrt(2 / _RIPPLES)
+        phases = 2 * np.pi * np.stack([draws.fractions() for _ in range(_RIPPLES)])
+        weights = np.vstack([draws.within(self.tilt_db), depth * np.cos(phases), depth * np.sin(phases)])
+        gains = amplitude((sent_like(weights, like)[..., None] * sent_like(curves, like)[:, None]).sum(0))
+        bins = sent_like(hertz.clip(1), like)
         # The power responses of fourth-order Butterworth filters.
-        loss = 1 + (draws.uniform(self.low_hz, hertz) / hertz.clamp_min(1)) ** 8
+        if self.low_hz.high:
+            gains = gains * (1 + (draws.uniform(self.low_hz, like) / bins) ** 8).rsqrt()
         if self.high_hz is not None:
-            loss = loss * (1 + (hertz / draws.uniform(self.high_hz, hertz)) ** 8)
-        return amplitude(decibels) * loss.rsqrt()
+            gains = gains * (1 + (bins / draws.uniform(self.high_hz, like)) ** 8).rsqrt()
+        if self.cutoff_hz is not None:
+            gains = gains * roll_off(bins, draws.uniform(self.cutoff_hz, like))
+        return gains
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         lead = round(_FILTER_SECONDS * scene.rate / 2)
-        options = {"device": scene.noisy.device, "dtype": scene.noisy.dtype}
-        gains = self._gains(torch.fft.rfftfreq(2 * lead, 1 / scene.rate, **options), draws)
+        gains = self._gains(np.fft.rfftfreq(2 * lead, 1 / scene.rate), scene.noisy, draws)
         convolution = Convolution(scene, 2 * lead, lead)
         response = convolution.response(torch.fft.irfft(gains).roll(lead, 1))
         return scene.mapped(lambda signal: convolution.signal(convolution.spectrum(signal) * response))
-
-
-class Gain(Step):
-    """Changes the level of the audio and of its target. Nothing is clipped.
-
-    Args:
-        gain_db: A number or a range.
-        probability: That an item's level changes.
-
-    Example:
-        >>> Gain(gain_db=-20)(torch.ones(1, 3)).noisy
-        tensor([[0.1000, 0.1000, 0.1000]])
-    """
-
-    def __init__(self, *, gain_db: Span = (-20, 0), probability: float = 1.0) -> None:
-        super().__init__(probability)
-        self.gain_db = checked_range("gain_db", gain_db, minimum=-200, maximum=100)
-
-    def _change(self, scene: Scene, draws: Draws) -> Scene:
-        gain = amplitude(draws.uniform(self.gain_db, scene.noisy))
-        return scene.mapped(gain.mul)
 
 
 class Clip(Step):
@@ -128,12 +122,9 @@ class Quantize(Step):
 
     def __init__(self, *, bits: Span = (8, 16), probability: float = 1.0) -> None:
         super().__init__(probability)
-        self.bits = checked_range("bits", bits, minimum=2, maximum=24)
-        if not all(end.is_integer() for end in self.bits):
-            raise ValueError(f"bits must be whole numbers, got {bits!r}")
+        self.bits = whole_range("bits", bits, minimum=2, maximum=24)
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
-        bits = int(self.bits.low) + draws.below(int(self.bits.high - self.bits.low) + 1)
-        steps = sent(2 ** (bits[:, None] - 1), scene.noisy.device)
+        steps = sent(2 ** (draws.whole(self.bits)[:, None] - 1), scene.noisy.device)
         plain = scene.noisy.detach()
         return scene._replace(noisy=(plain * steps).round() / steps + (scene.noisy - plain))

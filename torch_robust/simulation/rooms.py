@@ -5,12 +5,11 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torch_robust.data.inputs import Source
 from torch_robust.simulation.draws import Draws, Span, checked_range, sent
 from torch_robust.simulation.library import Library, Recordings
-from torch_robust.simulation.noise import random_excerpts
 from torch_robust.simulation.scene import Convolution, Scene, amplitude
 from torch_robust.simulation.simulator import Step
 
@@ -20,13 +19,18 @@ _EARLY_SECONDS = 0.02  # Such reflections help a recogniser.
 _TARGET_RT60 = 0.2
 
 
-def _aligned(response: Tensor) -> Tensor:
+def aligned(response: Tensor) -> Tensor:
     """At unit energy, with the direct sound at ``_LEAD``. It is the first strong peak, and may not be the largest."""
     sizes = response.abs()
     onset = int((sizes >= 0.4 * sizes.max()).nonzero()[0])
     arrival = onset + int(sizes[onset : onset + _LEAD // 2].argmax())
     response = pad(response, (_LEAD, 0))[arrival:]
     return response / response.norm()
+
+
+def _seconds(taps: int, scene: Scene) -> Tensor:
+    """Of each tap after the direct sound."""
+    return torch.arange(-_LEAD, taps - _LEAD, device=scene.noisy.device, dtype=scene.noisy.dtype) / scene.rate
 
 
 class Reverberate(Step):
@@ -39,7 +43,7 @@ class Reverberate(Step):
         responses: Impulse responses: files, folders, manifests or ``(samples,)`` tensors. Of a file with several
             channels, the first counts.
         rt60: For simulated rooms, the seconds in which sound falls by 60 dB. A number or a range, as is the next.
-        drr_db: For simulated rooms, the energy of the direct sound over that of the reverberation.
+        drr_db: The energy of the direct sound over that of the reverberation. By default a response keeps its own.
         probability: That an item is in a room.
         sample_rate: Of the tensors among ``responses``, if it is not that of the speech.
 
@@ -60,43 +64,49 @@ class Reverberate(Step):
     ) -> None:
         super().__init__(probability, sample_rate)
         self.measured = responses is not None
-        if self.measured and (rt60 is not None or drr_db is not None):
-            raise ValueError("rt60 and drr_db are for simulated rooms, but responses were given too; use two steps")
+        if self.measured and rt60 is not None:
+            raise ValueError("rt60 is for simulated rooms, but responses were given too; use two steps")
         self.rt60 = checked_range("rt60", (0.2, 0.9) if rt60 is None else rt60, minimum=0.01, maximum=20)
-        self.drr_db = checked_range("drr_db", (-10, 8) if drr_db is None else drr_db, minimum=-100, maximum=100)
-        self.library = Library("responses", "white" if responses is None else responses, sample_rate)
+        if drr_db is None and not self.measured:
+            drr_db = -10, 8
+        self.drr_db = None if drr_db is None else checked_range("drr_db", drr_db, minimum=-100, maximum=100)
+        self.library = Library.of("responses", "white" if responses is None else responses, sample_rate)
         for index, source in enumerate(self.library.sources):
             if isinstance(source, Source):  # The mean of several microphones is no room's response.
                 self.library.sources[index] = source._replace(channel=source.channel or 0)
 
     def _prepare(self, rate: int) -> None:
-        self.library.load(rate, _aligned if self.measured else torch.clone)
+        self.library.load(rate, aligned if self.measured else torch.clone)
 
     def _measured_rooms(self, scene: Scene, draws: Draws) -> Tensor:
-        chosen = draws.below(len(self.library))
-        sizes = self.library.sizes(scene.rate)[chosen]
-        taps = min(int(sizes.max()), _LEAD + scene.noisy.shape[1])
+        chosen, sizes = self.library.drawn(scene.rate, draws)
+        taps = int(sizes.max())
         looped = self.library.excerpts(scene.rate, chosen, np.zeros_like(chosen), taps, scene.noisy)
         return looped * (torch.arange(taps, device=looped.device) < sent(sizes, looped.device)[:, None])
 
     def _simulated_rooms(self, scene: Scene, draws: Draws) -> Tensor:
         like = scene.noisy
-        taps = math.ceil((self.rt60.high + _FIRST_REFLECTION_SECONDS) * scene.rate)
-        seconds = torch.arange(1, taps + 1, device=like.device, dtype=like.dtype) / scene.rate
-        nepers = (seconds * (-3 * math.log(10)) / draws.uniform(self.rt60, like)).clamp_min(-30)  # No denormal numbers.
-        tail = random_excerpts(self.library, scene.rate, taps, like, draws) * nepers.exp()
-        tail = tail * (seconds >= _FIRST_REFLECTION_SECONDS)
-        direct = tail.norm(dim=1, keepdim=True) * amplitude(draws.uniform(self.drr_db, like))
-        responses = torch.cat([pad(direct, (_LEAD, 0)), tail], 1)
-        return responses / responses.norm(dim=1, keepdim=True)
+        taps = _LEAD + math.ceil((self.rt60.high + _FIRST_REFLECTION_SECONDS) * scene.rate)
+        nepers = _seconds(taps, scene) * (-3 * math.log(10)) / draws.uniform(self.rt60, like)
+        decay = nepers.clamp(-30, 0).exp()  # No denormal numbers.
+        return self.library.random_excerpts(scene.rate, taps, like, draws) * decay
+
+    def _responses(self, scene: Scene, draws: Draws) -> Tensor:
+        responses = self._measured_rooms(scene, draws) if self.measured else self._simulated_rooms(scene, draws)
+        if self.drr_db is None:
+            return responses
+        seconds = _seconds(responses.shape[1], scene)
+        tail = normalize(responses * (seconds >= _FIRST_REFLECTION_SECONDS))
+        return normalize(torch.where(seconds == 0, amplitude(draws.uniform(self.drr_db, tail)), tail))
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
-        responses = self._measured_rooms(scene, draws) if self.measured else self._simulated_rooms(scene, draws)
+        responses = self._responses(scene, draws)
         taps = responses.shape[1]
-        seconds = (torch.arange(taps, device=responses.device, dtype=responses.dtype) - _LEAD) / scene.rate
-        fading = amplitude(-60 * ((seconds - _EARLY_SECONDS) / _TARGET_RT60).clamp(0, 4))
         convolution = Convolution(scene, taps, _LEAD)
         whole = convolution.response(responses)
         spectra = scene.mapped(convolution.spectrum)
         heard = spectra._replace(target=spectra.speech).mapped(lambda spectrum: convolution.signal(spectrum * whole))
+        if not scene.has_target:
+            return heard
+        fading = amplitude(-60 * ((_seconds(taps, scene) - _EARLY_SECONDS) / _TARGET_RT60).clamp(0, 4))
         return heard._replace(target=convolution.signal(spectra.target * convolution.response(responses * fading)))

@@ -1,5 +1,6 @@
 """A batch on its way through the steps, and the signal processing that they share."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ class Scene(NamedTuple):
     rate: int
     is_padded: bool
     """Masks cost a CPU more than most steps do, so a batch without ``lengths`` is spared them."""
+    has_target: bool = True
+    """A noise has none, and a room then spares the transforms for it."""
 
     @property
     def signals(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,7 +58,7 @@ class Scene(NamedTuple):
 
 
 def amplitude(decibels: Tensor) -> Tensor:
-    return 10 ** (decibels / 20)
+    return (decibels * (math.log(10) / 20)).exp()
 
 
 class Convolution:

@@ -46,6 +46,10 @@ class Step(Float32Module, abc.ABC):
         self.probability = checks.number("probability", probability, minimum=0, maximum=1)
         self.sample_rate = None if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 384000)
 
+    @property
+    def changes_lengths(self) -> bool:
+        return any(child.changes_lengths for child in self.modules() if child is not self and isinstance(child, Step))
+
     def _prepare(self, rate: int) -> None:
         """Read and check all that depends on the audio's rate."""
 
@@ -53,14 +57,18 @@ class Step(Float32Module, abc.ABC):
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         """Every item."""
 
-    def _sometimes(self, scene: Scene, draws: Draws) -> Scene:
-        chosen = np.flatnonzero(draws.fractions() < self.probability)
+    def _change_some(self, scene: Scene, is_chosen: np.ndarray, draws: Draws) -> Scene:
+        chosen = np.flatnonzero(is_chosen)
+        own = draws.split(chosen)
         if len(chosen) == len(scene.noisy):
-            return self._change(scene, draws.split())
+            return self._change(scene, own)
         if len(chosen) == 0:
             return scene
         items = sent(chosen, scene.noisy.device)
-        return scene.with_items(items, self._change(scene.of_items(items), draws.split(chosen)))
+        return scene.with_items(items, self._change(scene.of_items(items), own))
+
+    def _sometimes(self, scene: Scene, draws: Draws) -> Scene:
+        return self._change_some(scene, draws.fractions() < self.probability, draws)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None, *, seed: Seed = None) -> Simulated:
         """Simulate a batch.
@@ -94,6 +102,15 @@ class Step(Float32Module, abc.ABC):
         return Simulated(noisy, target, scene.lengths)
 
 
+def checked_step(step: object) -> Step:
+    if not isinstance(step, Step):
+        raise TypeError(
+            f"each step must be a module of torch_robust.simulation, got {type(step).__name__}; "
+            "give them one by one, as in Simulator(*steps)"
+        )
+    return step
+
+
 class Simulator(Step):
     """Turns clean speech into noisy speech and its training target, on the device of the batch.
 
@@ -112,13 +129,7 @@ class Simulator(Step):
 
     def __init__(self, *steps: Step, sample_rate: int = _DEFAULT_RATE, probability: float = 1.0) -> None:
         super().__init__(probability, sample_rate)
-        for step in steps:
-            if not isinstance(step, Step):
-                raise TypeError(
-                    f"each step must be a module of torch_robust.simulation, got {type(step).__name__}; "
-                    "give them one by one, as in Simulator(*steps)"
-                )
-        self.steps: Any = nn.ModuleList(steps)
+        self.steps: Any = nn.ModuleList(map(checked_step, steps))
         self._prepare(sample_rate)
 
     def _prepare(self, rate: int) -> None:
@@ -130,4 +141,34 @@ class Simulator(Step):
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         for step in self.steps:
             scene = step._sometimes(scene, draws.split())
+        return scene
+
+
+class OneOf(Step):
+    """Sends each item through exactly one of some steps. Their probabilities are their shares of the items.
+
+    Args:
+        probability: That an item goes through any.
+
+    Example:
+        >>> from torch_robust.simulation import Gain
+        >>> step = OneOf(Gain(gain_db=-20, probability=0.7), Gain(gain_db=20, probability=0.3))
+        >>> step(torch.ones(100, 1), seed=0).noisy.unique()
+        tensor([ 0.1000, 10.0000])
+    """
+
+    def __init__(self, *steps: Step, probability: float = 1.0) -> None:
+        super().__init__(probability)
+        self.steps: Any = nn.ModuleList(map(checked_step, steps))
+        if not any(step.probability for step in steps):
+            raise ValueError("OneOf needs a step whose probability is above 0")
+
+    def _prepare(self, rate: int) -> None:
+        for step in self.steps:
+            step._prepare(rate)
+
+    def _change(self, scene: Scene, draws: Draws) -> Scene:
+        chosen = draws.among([step.probability for step in self.steps])
+        for index, step in enumerate(self.steps):
+            scene = step._change_some(scene, chosen == index, draws)
         return scene

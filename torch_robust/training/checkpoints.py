@@ -59,6 +59,7 @@ class Checkpoint:
         for which, optimizer in enumerate(self.optimizers):
             for index, state in optimizer.state_dict()["state"].items():
                 tensors |= with_prefix(f"optimizer{which}/{index}", state)
+        tensors = {name: tensor.cpu() for name, tensor in tensors.items()}
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError(
                 f"training diverged before step {self.step}; the last checkpoint is kept. Lower trainer.learning_rate"

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import progress
+from torch_robust._utils.parsing import parse
 from torch_robust._utils.spool import Spool
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import Corpus
@@ -18,8 +19,15 @@ from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.data.read_speech import RATE
 from torch_robust.evaluation.conditions import NoiseSet
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.training.sounds import Sounds, noise_sounds
+from torch_robust.simulation import Simulator
+from torch_robust.simulation.composing import composed
+from torch_robust.simulation.library import Library
+from torch_robust.simulation.noise import levelled
+from torch_robust.training.sounds.pool import Pool
+from torch_robust.training.sounds.sets import SoundSet, listed
 
+NOISE_KINDS = "none", "recorded", "varied", "general"
+_GENERAL_HOURS = 4
 _MOST_CLIPS = 1000
 _CLIP_SECONDS = 4
 _TALKERS = 200  # Utterances that babble is made of.
@@ -28,14 +36,14 @@ _TALKERS = 200  # Utterances that babble is made of.
 @dataclass(frozen=True)
 class Data:
     sample_rate: int
-    corpus: dict[str, Any]
+    corpus: Node
     train_noises: list[str]
     extra_noises: list[str]
     tuning: NoiseSet
     tuning_repeats: int
     sets: dict[str, NoiseSet]
     note: str = ""
-    scored_corpus: dict[str, Any] | None = None
+    scored_corpus: Node | None = None
 
     def __post_init__(self) -> None:
         checks.integer("tuning_repeats", self.tuning_repeats)
@@ -45,7 +53,14 @@ class Material:
     """Loaded once, and shared by all the systems of a run."""
 
     def __init__(
-        self, corpus: Corpus, front_end: MelFrontEnd, data: Data, output_dir: Path, seed: int = 0, workers: int = 0
+        self,
+        corpus: Corpus,
+        front_end: MelFrontEnd,
+        data: Data,
+        simulation: Node,
+        output_dir: Path,
+        seed: int = 0,
+        workers: int = 0,
     ) -> None:
         self.train = corpus.train
         self.dev = corpus.dev
@@ -54,29 +69,47 @@ class Material:
         self.front_end = front_end
         self.sample_rate = front_end.sample_rate
         self.data = data
+        self.simulation = simulation
         self.seed = seed
         self.workers = workers
         self.output_dir = output_dir
+        self._libraries: dict[str, Library | None] = {"none": None}
 
     def noises(self, names: Sequence[str]) -> dict[str, Tensor]:
         return load_noises(names, self.sample_rate, "train")
 
-    @functools.cached_property
-    def varied_noises(self) -> list[Tensor]:
-        """Clips of ``varied_noise``, made once: synthesis would cost more than a training step."""
-        recordings = list(self.noises(self.data.train_noises).values())
-        recordings += self.noises(self.data.extra_noises).values()
+    def _varied_noises(self, recordings: list[Tensor]) -> list[Tensor]:
+        recordings = recordings + list(self.noises(self.data.extra_noises).values())
         generator = seeded("varied", self.seed)
         length = _CLIP_SECONDS * self.sample_rate
         count = min(_MOST_CLIPS, len(self.train))
         return [varied_noise(recordings, length, self.sample_rate, generator) for _ in range(count)]
 
-    @functools.cached_property
-    def sounds(self) -> Sounds:
-        """The noise that the packaged front ends learnt from, with babble of the training speakers."""
+    def _general_noises(self) -> Library:
+        """What the packaged front ends learn from, with babble of the training speakers."""
         if self.sample_rate != RATE:
             raise ValueError(f'the noise "general" is for {RATE} Hz, not {self.sample_rate}; choose "varied"')
-        return noise_sounds([item.waveform for item in self.train[:: max(1, len(self.train) // _TALKERS)]])
+        talkers = [item.waveform for item in self.train[:: max(1, len(self.train) // _TALKERS)]]
+        sets = parse(list[SoundSet], packaged("sounds", "public")["noises"])
+        sets = [replace(sounds, path=talkers) if sounds.into == "babble" else sounds for sounds in sets]
+        return Pool({"noises": listed("noises", sets)}, _GENERAL_HOURS, ("general", self.seed)).libraries(0)["noises"]
+
+    def _library(self, kind: str) -> Library | None:
+        if kind == "general":
+            return self._general_noises()
+        recordings = list(self.noises(self.data.train_noises).values())
+        shares = {1: [levelled(recording, self.sample_rate) for recording in recordings]}
+        if kind == "varied":
+            shares[3] = self._varied_noises(recordings)
+        shares = {share: noises for share, noises in shares.items() if noises}
+        return Library.prepared(list(shares.values()), list(shares), self.sample_rate) if shares else None
+
+    def simulator(self, noise: str, **values: object) -> Simulator:
+        """The experiment's simulation on the device, with one of ``NOISE_KINDS`` as its ``$noises``."""
+        if noise not in self._libraries:
+            self._libraries[noise] = self._library(noise)
+        simulator = composed(self.simulation, {"noises": self._libraries[noise], **values}, self.sample_rate)
+        return simulator.to(self.front_end.window.device)
 
     @functools.cached_property
     def clean(self) -> Sequence[Tensor]:

@@ -1,26 +1,32 @@
 """The settings of a gradient run, and its learning rate at each step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torch_robust._utils import checks
+import torch
 
+from torch_robust._utils import checks, processes
+from torch_robust._utils.configs import packaged
+from torch_robust._utils.precision import has_bfloat16
+
+_DEFAULTS = packaged("trainer", "default")
 _WARM_UP_STEPS = 200
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The ``trainer`` keys."""
+    """The ``trainer`` keys, which ``configs/trainer/default.yaml`` explains."""
 
-    steps: int = 1000
-    batch_size: int = 16
-    learning_rate: float = 0.005
-    weight_decay: float = 0.05
-    optimizer: str = "muon"
-    clip_norm: float = 5.0
-    autocast: bool = False
-    checkpoint_every: int = 250
-    decay_steps: int | None = None
+    steps: int = _DEFAULTS["steps"]
+    batch_size: int = _DEFAULTS["batch_size"]
+    learning_rate: float = _DEFAULTS["learning_rate"]
+    weight_decay: float = _DEFAULTS["weight_decay"]
+    optimizer: str = _DEFAULTS["optimizer"]
+    clip_norm: float = _DEFAULTS["clip_norm"]
+    autocast: bool = _DEFAULTS["autocast"]
+    checkpoint_every: int = _DEFAULTS["checkpoint_every"]
+    decay_steps: int | None = _DEFAULTS["decay_steps"]
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "checkpoint_every"):
@@ -32,6 +38,16 @@ class Schedule:
         checks.flag("autocast", self.autocast)
         if self.decay_steps is not None:
             checks.integer("decay_steps", self.decay_steps)
+
+    def on(self, device: torch.device | str) -> "Schedule":
+        """Without autocast where bfloat16 would be emulated."""
+        return replace(self, autocast=self.autocast and has_bfloat16(torch.device(device)))
+
+    def items(self) -> Sequence[int]:
+        """This process's places in a batch. All get as many, so that the mean of their losses is that of the batch."""
+        if self.batch_size % processes.world_size():
+            raise ValueError(f"trainer.batch_size must be a multiple of the {processes.world_size()} processes")
+        return processes.shard(range(self.batch_size))
 
     def rate(self, step: int) -> float:
         """A short warm-up, then a straight line to zero. With ``decay_steps``, the peak holds until the last ones."""

@@ -1,6 +1,7 @@
 """The data of later steps, made in other processes while the present one trains."""
 
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
@@ -27,11 +28,15 @@ def _unchanged(item: Item) -> Item:
 
 
 class Ahead(Generic[Item]):
-    """``make(step)``, which must be picklable and depend on the step alone. Steps that come in order do not wait."""
+    """``make(step)``, which must be picklable and depend on the step alone.
 
-    def __init__(self, make: Callable[[int], Item], workers: int) -> None:
+    Steps that come in order do not wait. The workers keep ``steps`` ready, or else two each.
+    """
+
+    def __init__(self, make: Callable[[int], Item], workers: int, steps: int = 0) -> None:
         self.make = make
         self.workers = workers
+        self.steps = steps
         self._next_step: int | None = None
         self._items: Iterator[Item | Exception] = iter(())
 
@@ -44,6 +49,7 @@ class Ahead(Generic[Item]):
                 batch_size=None,
                 sampler=itertools.count(step),
                 num_workers=self.workers,
+                prefetch_factor=math.ceil(self.steps / self.workers) or 2,
                 # Python 3.14's default would send a file descriptor for each tensor, and fails at a few hundred.
                 multiprocessing_context="fork" if sys.platform == "linux" else None,
                 collate_fn=_unchanged,

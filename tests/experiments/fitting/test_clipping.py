@@ -5,8 +5,8 @@ import torch
 
 from tests.helpers import noisy_digits
 from torch_robust import RobustFrontEnd
-from torch_robust.experiments.feeding.scenes import Scene, stacked
-from torch_robust.experiments.fitting.spectral_objectives import SpectralObjective
+from torch_robust.training.scenes import Scene, stacked
+from torch_robust.training.tasks.spectra import SpectralObjective
 
 
 @pytest.mark.parametrize("name", ["general", "live"])

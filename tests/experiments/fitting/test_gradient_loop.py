@@ -11,7 +11,7 @@ from torch_robust.cli import main
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Schedule
 from torch_robust.training.loop import optimize
-from torch_robust.training.muon import Muon
+from torch_robust.training.optimizers import Muon
 
 
 class Fit(torch.nn.Module):

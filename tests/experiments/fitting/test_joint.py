@@ -10,8 +10,8 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import demo
 from torch_robust.experiments.config import compose
-from torch_robust.experiments.feeding.windows import WindowMixer
-from torch_robust.experiments.fitting.joint import distillation_loss
+from torch_robust.training.windows import WindowMixer
+from torch_robust.training.tasks.joint import distillation_loss
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained.outputs import Outputs
 

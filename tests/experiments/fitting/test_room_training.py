@@ -10,9 +10,11 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import rooms
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import room_scenes, scenes, voices
-from torch_robust.experiments.feeding.narrowband import narrowband_noise
-from torch_robust.training.sounds import Sounds
+from torch_robust.experiments.feeding import room_scenes
+from torch_robust.training import scenes
+from torch_robust.training.sounds import singing as voices
+from torch_robust.training.sounds.noises import narrowband_noise
+from torch_robust.training.sounds.pool import Sounds
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from tests.helpers import TINY, noisy_digits, snr_db
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import scenes
-from torch_robust.experiments.fitting import spectral_front_end as spectral_training
-from torch_robust.experiments.fitting.spectral_objectives import FeatureObjective
+from torch_robust.training import scenes
+from torch_robust.training.tasks import front_end as spectral_training
+from torch_robust.training.tasks.spectra import FeatureObjective
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import NETWORKS
@@ -26,7 +26,7 @@ from torch_robust.mixtures import Estimate
 from torch_robust.streaming import StreamingEnhancer
 from torch_robust.training import loop as gradient_loop
 from torch_robust.training.losses.spectral import _squared_error, spectral_loss
-from torch_robust.training.sounds import Sounds
+from torch_robust.training.sounds.pool import Sounds
 
 
 @pytest.fixture

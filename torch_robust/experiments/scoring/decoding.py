@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 
 from torch_robust._utils import processes
+from torch_robust._utils.building import pinned
 from torch_robust._utils.console import progress
 from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.conditions import Condition
-from torch_robust.experiments.building import pinned
 from torch_robust.experiments.loading import front_end_of
 from torch_robust.experiments.model import Model, stored_name
 from torch_robust.experiments.schema import Config

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,13 +15,10 @@ from torch.nn.functional import ctc_loss
 from torch_robust._utils import checks, processes
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.moved import old_names
-from torch_robust._utils.padding import pad
+from torch_robust._utils.parsing import parse
 from torch_robust.data.batches import Batch, Batches
-from torch_robust.data.noises import seeded
 from torch_robust.evaluation.errors import character_count, character_errors
-from torch_robust.experiments.feeding.augmentation import NoisyBatches, other_speed, spec_augment
-from torch_robust.experiments.parsing import parse
-from torch_robust.experiments.schema import NOISE_KINDS, Schedule, Stage
+from torch_robust.experiments.schema import Stage
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.loading import load_front_end, named_folder
@@ -29,7 +27,10 @@ from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer
 from torch_robust.recognition.words import Words
 from torch_robust.training.fitter import Fitter
-from torch_robust.training.loop import optimize
+from torch_robust.training.loop import train
+from torch_robust.training.material import NOISE_KINDS
+from torch_robust.training.schedule import Schedule
+from torch_robust.training.tasks.ctc import CTCTask
 
 _PARTS = "network", "spectra", "features"
 
@@ -143,22 +144,10 @@ class CTCSystem(System):
         return 100 * (1 - sum(processes.gather(errors)) / sum(processes.gather(characters)))
 
     def _train(self, fitter: Fitter, folder: Path, identity: str) -> None:
-        material = fitter.material
-        batches = NoisyBatches(material, self.schedule.batch_size, self.noise, change=other_speed)
         done = sum(stage.steps for stage in self.stages)
-
-        def batch_at(step: int) -> tuple[Batch, Tensor, float]:
-            step += done  # So that no stage repeats the batches of another.
-            batch = batches(step)
-            chosen = batches.indices(step)
-            stripes = []
-            for index, frames in zip(processes.shard(chosen), batch.frame_lengths.tolist(), strict=True):
-                stripes.append(spec_augment(max(frames, 1), self.bands, seeded("stripes", material.seed, step, index)))
-            hidden, _ = pad(stripes)
-            characters = sum(character_count(material.transcripts[index]) for index in chosen)
-            return batch, hidden.to(batch.frame_lengths.device), max(characters, 1) / processes.world_size()
-
-        optimize(self, batch_at, lambda: self._character_accuracy(fitter.tuning), self.schedule, folder, identity)
+        accuracy = functools.partial(self._character_accuracy, fitter.tuning)
+        task = CTCTask(self, identity, fitter.material, self.noise, self.schedule.batch_size, done, accuracy)
+        train(task, self.schedule, folder)
 
     def _run_stages(self, fitter: Fitter) -> None:
         """A stage's checkpoint goes by its settings, not by the method's name, so other methods find it finished."""

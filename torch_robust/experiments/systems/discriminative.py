@@ -5,20 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_robust._utils import checks, processes
-from torch_robust._utils.padding import pad
+from torch_robust._utils import checks
 from torch_robust.data.batches import Batch
 from torch_robust.environment.noise_network import NoiseNetwork
-from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.schema import NOISE_KINDS, Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.sequence import mmi_loss, viterbi_loss
 from torch_robust.training.fitter import Fitter
-from torch_robust.training.loop import optimize
+from torch_robust.training.loop import train
+from torch_robust.training.material import NOISE_KINDS
+from torch_robust.training.schedule import Schedule
+from torch_robust.training.tasks.aligned import AlignedTask
+from torch_robust.training.utterances import NoisyBatches
 
 
 def _recognizer_of(name: str, system: System) -> Recognizer:
@@ -112,21 +113,14 @@ class DiscriminativeSystem(System):
     def _train(self, fitter: Fitter, name: str, identity: str) -> None:
         self.system.learn(fitter, name)
         labels = fitter.alignments(_recognizer_of("system", self.system))
-        batches = NoisyBatches(fitter.material, self.schedule.batch_size, self.noise)
+        batches = NoisyBatches(fitter.material, self.schedule.batch_size, fitter.material.simulator(self.noise))
 
-        def batch_at(step: int) -> tuple[Batch, Tensor, float]:
-            chosen = batches.indices(step)
-            states, _ = pad([labels[index] for index in processes.shard(chosen)])
-            words = sum(len(fitter.material.transcripts[index]) for index in chosen)
-            return batches(step), states, max(words, 1) / processes.world_size()
-
-        def dev_score() -> float:
+        def accuracy() -> float:
             return float(dev_accuracies(self, fitter.tuning, [self.penalty]))
 
-        rates: dict[nn.Module, float] = {
-            part: self.network_rate for part in self.modules() if isinstance(part, NoiseNetwork)
-        }
-        optimize(self, batch_at, dev_score, self.schedule, fitter.output_dir / "training" / name, identity, rates)
+        task = AlignedTask(self, identity, batches, labels, list(map(len, fitter.material.transcripts)), accuracy)
+        task.rates = {part: self.network_rate for part in self.modules() if isinstance(part, NoiseNetwork)}
+        train(task, self.schedule, fitter.output_dir / "training" / name)
 
 
 class CombinedSystem(System):

@@ -6,20 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils import checks, processes
-from torch_robust._utils.padding import pad, valid_steps
+from torch_robust._utils import checks
+from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import safe_log
 from torch_robust.data.batches import Batch
 from torch_robust.environment.layer import AlgonquinLayer
-from torch_robust.experiments.feeding.augmentation import NoisyBatches
-from torch_robust.experiments.schema import NOISE_KINDS, Schedule
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.mixtures.values import Estimate, Mixture
 from torch_robust.recognition.neural import AcousticNetwork
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.training.fitter import Fitter
-from torch_robust.training.loop import optimize
+from torch_robust.training.loop import train
 from torch_robust.training.losses.log_mel import clean_loss, noise_loss
+from torch_robust.training.material import NOISE_KINDS
+from torch_robust.training.schedule import Schedule
+from torch_robust.training.tasks.aligned import AlignedTask
+from torch_robust.training.utterances import NoisyBatches
 
 _PARTS = "speech", "likelihood", "temperature"
 
@@ -122,16 +124,10 @@ class NeuralSystem(System):
         aligned = torch.cat(labels)
         counts = torch.bincount(aligned[aligned >= 0], minlength=len(self.log_prior)) + 1
         self.log_prior.copy_(safe_log(counts / counts.sum()))
-        batches = NoisyBatches(fitter.material, self.schedule.batch_size, self.noise)
+        batches = NoisyBatches(fitter.material, self.schedule.batch_size, fitter.material.simulator(self.noise))
 
-        def batch_at(step: int) -> tuple[Batch, Tensor, float]:
-            chosen = [labels[index] for index in batches.indices(step)]
-            states, _ = pad(processes.shard(chosen))
-            # DDP averages gradients, so each process divides by the mean count of frames, not by its own.
-            frames = sum(len(sequence) for sequence in chosen) / processes.world_size()
-            return batches(step), states, frames
-
-        def dev_score() -> float:
+        def accuracy() -> float:
             return float(dev_accuracies(self, fitter.tuning, [10, 30, 60]).max())
 
-        optimize(self, batch_at, dev_score, self.schedule, fitter.output_dir / "training" / name, identity)
+        task = AlignedTask(self, identity, batches, labels, [len(states) for states in labels], accuracy)
+        train(task, self.schedule, fitter.output_dir / "training" / name)

@@ -4,6 +4,8 @@ It takes the front ends' own frames and equal Bark bands, and needs no alignment
 but does not give it.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, one_hot
@@ -19,13 +21,16 @@ _SONES = 0.187
 _SYLLABLE = 16  # Frames.
 
 
-def _bands(like: Tensor) -> tuple[Tensor, Tensor]:
-    """The ``(bins, bands)`` that pool a spectrum, and each band's centre in kHz."""
-    kilohertz = torch.linspace(0, RATE / 2000, stft.BINS + 1).to(like)
+@functools.cache
+def _bands(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``(bins, bands)`` that pool a spectrum, which bands set the level, and their thresholds of hearing."""
+    kilohertz = torch.linspace(0, RATE / 2000, stft.BINS + 1, dtype=dtype)
     barks = (kilohertz / 0.65).asinh()
-    members = one_hot((barks / barks[-1] * _BANDS).long().clamp_max(_BANDS - 1)).to(like)
+    members = one_hot((barks / barks[-1] * _BANDS).long().clamp_max(_BANDS - 1)).to(dtype)
     high_pass = kilohertz**4 / (kilohertz**4 + 0.1**4)
-    return members * high_pass[:, None], kilohertz @ members / members.sum(0)
+    centres = kilohertz @ members / members.sum(0)
+    sets_level = (centres > 0.3) & (centres < 3.3)
+    return (members * high_pass[:, None]).to(device), sets_level.to(device), _hearing_threshold(centres).to(device)
 
 
 def _hearing_threshold(kilohertz: Tensor) -> Tensor:
@@ -34,10 +39,10 @@ def _hearing_threshold(kilohertz: Tensor) -> Tensor:
     return 10 ** (decibels / 10)
 
 
-def _at_listening_level(waveform: Tensor, pooling: Tensor, kilohertz: Tensor) -> Tensor:
+def _at_listening_level(waveform: Tensor, pooling: Tensor, sets_level: Tensor) -> Tensor:
     frames = stft.framed(waveform, stft.hop_at(RATE))
     power = stft.power(stft.analyse(frames, torch.ones_like(frames[:1, :1]))) @ pooling
-    level = (power * ((kilohertz > 0.3) & (kilohertz < 3.3))).sum(2, keepdim=True).mean(1, keepdim=True)
+    level = (power * sets_level).sum(2, keepdim=True).mean(1, keepdim=True)
     return power / (level + 1e-20) * _LISTENING_LEVEL
 
 
@@ -54,10 +59,9 @@ def _over_time(disturbance: Tensor) -> Tensor:
 
 def pesq_loss(cleaned: Tensor, speech: Tensor) -> Tensor:
     """What each clip of two ``(batch, samples)`` at 16 kHz loses of the raw score, which is 4.5 at best."""
-    pooling, kilohertz = _bands(speech)
-    threshold = _hearing_threshold(kilohertz)
-    degraded = _at_listening_level(cleaned, pooling, kilohertz)
-    reference = _at_listening_level(speech, pooling, kilohertz)
+    pooling, sets_level, threshold = _bands(speech.device, speech.dtype)
+    degraded = _at_listening_level(cleaned, pooling, sets_level)
+    reference = _at_listening_level(speech, pooling, sets_level)
 
     # Changes of gain are forgiven. PESQ forgives a steady colouring too, but then a network learns to thin the voice.
     total = reference.sum(2)

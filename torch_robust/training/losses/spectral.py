@@ -11,16 +11,11 @@ _DEEPEST = -12  # Nats below the observation, past which the speech's power no l
 _VARIANCE_WEIGHT = 0.3
 
 
-def _band_weights(like: Tensor) -> Tensor:
-    """A band counts by its bins, but for no more than three."""
-    return stft.band_widths().to(like).clamp_max(3)
-
-
 def _squared_error(noisy: Tensor, speech: Tensor, agreement: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """Each band's error and noisy energy over a clip, from the magnitudes of the bins and their phases' agreement."""
     energy = stft.band_means(noisy * noisy)
     error = stft.band_means(speech * speech) - 2 * gain * stft.band_means(noisy * speech * agreement) + gain**2 * energy
-    weights = _band_weights(error)
+    weights = stft.band_widths(error.device).clamp_max(3)  # A band counts by its bins, but for no more than three.
     return error.sum(1) * weights, energy.sum(1) * weights
 
 

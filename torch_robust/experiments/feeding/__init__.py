@@ -1,1 +1,0 @@
-"""Training data, noisy conditions, batches and augmentation."""

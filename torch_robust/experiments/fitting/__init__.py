@@ -1,1 +1,0 @@
-"""Fitting methods and front ends: EM, the gradient loop, checkpoints and losses."""

@@ -1,0 +1,78 @@
+"""The loss of a spectral cleaner on a batch of scenes, in one pass of its network."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robust.data.read_speech import RATE
+from torch_robust.features import spectra as stft
+from torch_robust.frontends.history import History
+from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.training.losses.perceptual import PerceptualDistance
+from torch_robust.training.losses.spectral import spectral_loss
+from torch_robust.training.scenes import Scenes
+
+_RESIDUE = 0.003  # Of the input. Against digital silence, the encoder would ask for ever lower gains.
+
+
+def _clipped_by_scene(gradient: Tensor, limit: float) -> Tensor:
+    """Gradients are heavy-tailed: without this, one or two scenes in eight drown out the rest."""
+    norms = torch.linalg.vector_norm(gradient, dim=(1, 2, 3), keepdim=True)
+    return gradient * (limit / len(gradient) / norms).clamp_max(1)  # The loss is a mean over the scenes.
+
+
+class SceneLoss:
+    """``clip_norm`` limits each scene's gradient at the network's outputs. Only training steps are ``compiled``."""
+
+    def __init__(
+        self,
+        cleaner: SpectralCleaner,
+        perceptual: PerceptualDistance | None = None,
+        clip_norm: float | None = None,
+        compiled: bool = False,
+    ) -> None:
+        self.cleaner = cleaner
+        self.perceptual = perceptual
+        self.clip_norm = clip_norm
+        self.plain: tuple[Callable[..., Any], ...] = self._features, self._outputs, self._spectral
+        self.fast = self.plain
+        if compiled:
+            features, outputs, spectral = (torch.compile(part, dynamic=False) for part in self.plain)
+            # On a CPU, compiling makes the network slower.
+            self.fast = features, self._outputs if cleaner.band_of_bins.is_cpu else outputs, spectral
+
+    def _history(self) -> History | None:
+        return History() if self.cleaner.causal else None
+
+    def _features(self, noisy: Tensor) -> Tensor:
+        return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+
+    def _outputs(self, features: Tensor) -> Tensor:
+        return self.cleaner.network(features, None, self._history())
+
+    def _spectral(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
+        """The spectral loss, and the gain that it scores."""
+        posterior = self.cleaner.posterior(outputs)
+        return spectral_loss(posterior, noisy, speech).mean(), amplitude_gain(posterior.mean)
+
+    def __call__(self, scenes: Scenes, step: float = math.inf) -> Tensor:
+        features_of, outputs_of, spectral_loss_of = self.fast if torch.is_grad_enabled() else self.plain
+        hop = stft.hop_at(RATE)
+        mask = stft.framed(torch.ones_like(scenes.noisy[:1]), hop)
+        passband = scenes.passband[:, None, None]
+        noisy = stft.analyse(stft.framed(scenes.noisy, hop), mask) * passband
+        speech = stft.analyse(stft.framed(scenes.target, hop), mask) * passband
+        outputs = outputs_of(features_of(noisy))
+        if self.clip_norm is not None and outputs.requires_grad:
+            outputs.register_hook(functools.partial(_clipped_by_scene, limit=self.clip_norm))
+        loss, gain = spectral_loss_of(outputs, noisy, speech)
+        if self.perceptual is None or step < self.perceptual.settings.first_step:
+            return loss
+        samples = scenes.noisy.shape[1]
+        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain + _RESIDUE), samples)
+        target = stft.overlap_added(stft.synthesise(speech + _RESIDUE * noisy), samples)
+        return loss + self.perceptual(cleaned, target, scenes.target.any(1))
