@@ -1,22 +1,15 @@
-"""The commands that ``gpu.py`` runs as users would, and their material. None needs a network.
-
-As a program, this is ``torch-robust`` with the demo's speech in place of the corpora that a front end learns from.
-"""
+"""The commands that ``gpu.py`` runs as users would, and their material. None needs a network."""
 
 import itertools
 import shutil
 import sys
 from pathlib import Path
-from unittest import mock
 
 import soundfile
 import torch
 
-from torch_robust import cli, data
+from torch_robust import data
 from torch_robust.data.noises import seeded
-from torch_robust.experiments.feeding import room_scenes
-from torch_robust.training import scenes
-from torch_robust.training.sounds.pool import Sounds
 
 RATE = 16000
 COMMAND = sys.executable, "-m", "torch_robust"
@@ -72,6 +65,10 @@ def training(folder: Path, device: str, recognizer: str) -> dict[str, list[str]]
         ],
         "front end": [
             "experiment=general-v2",
+            "sounds=own",
+            f"pretraining.speech=[{digits}]",
+            "pretraining.hours=0.02",
+            "pretraining.dev_scenes=2",
             "trainer.decay_steps=1",
             "pretraining.feature_steps=3",
             "pretraining.compile=false",
@@ -81,7 +78,7 @@ def training(folder: Path, device: str, recognizer: str) -> dict[str, list[str]]
     }
     common = ["trainer.steps=3", "trainer.batch_size=2", f"device={device}"]
     return {
-        f"train: {kind}": [sys.executable, __file__, "train", *keys, *common, f"output_dir={folder}/trained-{index}"]
+        f"train: {kind}": [*COMMAND, "train", *keys, *common, f"output_dir={folder}/trained-{index}"]
         for index, (kind, keys) in enumerate(overrides.items())
     }
 
@@ -93,21 +90,3 @@ def compare(folder: Path, device: str, recognizer: str) -> list[str]:
 
 def enhance(folder: Path, device: str) -> list[str]:
     return [*COMMAND, "enhance", str(folder / "sentences"), "--device", device, "--output", str(folder / "enhanced")]
-
-
-def main() -> int:
-    speech = [item.waveform / item.waveform.std() for item in data.demo(RATE).train[:40]]
-    noises = [torch.randn(5 * RATE, generator=seeded(0))]
-    tails = [room_scenes.diffuse_tail(seeded(index)) for index in range(3)]
-    sounds = Sounds([speech], [1.0], *5 * [noises], tails, speech)
-    dev = [room_scenes.scene(sounds, seeded(index)) for index in range(2)]
-    with (
-        mock.patch.object(room_scenes, "training_sounds", lambda: sounds),
-        mock.patch.object(room_scenes, "dev_scenes", lambda: dev),
-        mock.patch.object(scenes, "calibration_scenes", lambda: dev),
-    ):
-        return cli.main(sys.argv[1:])
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -87,9 +87,7 @@ def cleaners(device: str) -> None:
 
 
 def training(device: str) -> None:
-    from torch_robust.experiments import config
-    from torch_robust.experiments import loading
-    from torch_robust.experiments import model
+    from torch_robust.experiments import config, loading, model
     from torch_robust.experiments import methods as training
     from torch_robust.training.utterances import NoisyBatches
 
@@ -97,7 +95,8 @@ def training(device: str) -> None:
     corpus = loading.load_corpus(settings)
     front_end = loading.front_end_of(settings)
     (system,) = training.build_systems(settings, model.Model(front_end, training.vocabulary_of(corpus))).values()
-    batches = NoisyBatches(loading.material_of(corpus, front_end, settings), 16, "recorded")
+    material = loading.material_of(corpus, front_end, settings)
+    batches = NoisyBatches(material, 16, material.simulator("recorded"))
     noisy, lengths = batches(0).features
     noise = type(guess := system.noise_estimator(noisy, lengths))(*(part.requires_grad_() for part in guess))
     states = torch.zeros(noisy.shape[:2], dtype=torch.int64, device=device)

@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the packaged front end "live-v2", which is causal.
+# Trains a front end like the packaged "live-v2", which is causal.
 defaults:
   - general-v2
   - _self_

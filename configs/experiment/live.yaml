@@ -1,5 +1,5 @@
 # @package _global_
-# Rebuilds the packaged front end "live", starting from the weights of "general".
+# Trains a front end like the packaged "live", starting from the weights of "general".
 defaults:
   - general
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# Rebuilds the packaged front end "small". For its other rate, add data.sample_rate=8000.
+# Trains a front end like the packaged "small". For its other rate, add data.sample_rate=8000.
 defaults:
   - override /data: an4
   - override /method: []

@@ -14,9 +14,9 @@ from torch_robust.data import demo, from_manifests
 from torch_robust.data.manifests import utterances
 from torch_robust.environment import LevelMatched
 from torch_robust.experiments.config import compose
-from torch_robust.training.utterances import NoisyBatches
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.training.fitter import Fitter
+from torch_robust.training.utterances import NoisyBatches
 
 
 @pytest.fixture
@@ -28,6 +28,10 @@ def manifest(tmp_path):
         rows.append(f"{name},{' '.join(item.words)},{index % 12},{'0.1,0.8' if index % 4 == 0 else ','}")
     (tmp_path / "list.csv").write_text("\n".join(rows))
     return tmp_path / "list.csv"
+
+
+def noisy_batches(material, size, noise):
+    return NoisyBatches(material, size, material.simulator(noise))
 
 
 def material(manifest, lazy, *overrides):
@@ -54,7 +58,7 @@ def test_a_header_without_a_length_loses_nothing(manifest):
 
 
 def test_a_missing_file_is_named_at_the_start_or_when_a_worker_meets_it(manifest):
-    batches = NoisyBatches(material(manifest, True, "workers=1"), 40, "none")
+    batches = noisy_batches(material(manifest, True, "workers=1"), 40, "none")
     manifest.with_name("1.flac").unlink()
     for read in (lambda: from_manifests(8000, manifest, lazy=True), lambda: batches(0)):
         with pytest.raises(ValueError, match=r"^\S*list.csv.*3: \S*1.flac: no such file$"):
@@ -62,7 +66,7 @@ def test_a_missing_file_is_named_at_the_start_or_when_a_worker_meets_it(manifest
 
 
 def test_workers_mix_the_same_batches_in_any_order(manifest):
-    here, ahead = (NoisyBatches(material(manifest, True, f"workers={count}"), 3, "recorded") for count in (0, 2))
+    here, ahead = (noisy_batches(material(manifest, True, f"workers={count}"), 3, "recorded") for count in (0, 2))
     for step in (0, 1, 2, 7, 8, 3):
         assert torch.equal(ahead(step).waveforms[0], here(step).waveforms[0])
 

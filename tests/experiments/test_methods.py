@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from tests.helpers import shrunk
+from torch_robust._utils.building import pinned
 from torch_robust.data import Corpus, demo, demo_takes
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import DIGITS
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments import methods as training
-from torch_robust._utils.building import pinned
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name

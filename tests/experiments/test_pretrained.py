@@ -8,12 +8,12 @@ import torch
 
 from tests.helpers import WHISPER, noisy_digits, snr_db, write_manifest
 from torch_robust import RobustFrontEnd
+from torch_robust._utils.building import pinned
 from torch_robust.cli import main
 from torch_robust.commands.models import chosen_front_end
 from torch_robust.data import Corpus, Utterance, demo
 from torch_robust.data.batches import Batch
 from torch_robust.evaluation.conditions import Condition
-from torch_robust._utils.building import pinned
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.methods import build_systems

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust._utils.precision import full_precision
 from torch_robust.recognition import PretrainedRecognizer
-from torch_robust.training.losses.pesq import pesq_loss
+from torch_robust.training.losses.pesq import PesqLoss
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,12 @@ class PerceptualDistance:
         if device == "cpu":
             recognizer.model.set_attn_implementation("eager")  # Several times faster there for short clips.
         self.whisper: Any = recognizer.to(device).backend
+        self.pesq = PesqLoss().to(device)
 
     def __call__(self, cleaned: Tensor, speech: Tensor, has_talker: Tensor) -> Tensor:
         with torch.no_grad():
             target = self.whisper.encode_clips(speech)
         loss = self.settings.encoder_weight * (self.whisper.encode_clips(cleaned) - target).float().abs().mean()
         if self.settings.pesq_weight:
-            loss = loss + self.settings.pesq_weight * (full_precision(pesq_loss)(cleaned, speech) * has_talker).mean()
+            loss = loss + self.settings.pesq_weight * (self.pesq(cleaned, speech) * has_talker).mean()
         return loss

@@ -4,12 +4,11 @@ It takes the front ends' own frames and equal Bark bands, and needs no alignment
 but does not give it.
 """
 
-import functools
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, one_hot
 
+from torch_robust._utils.precision import full_precision
 from torch_robust.data.read_speech import RATE
 from torch_robust.features import spectra as stft
 
@@ -19,18 +18,6 @@ _LISTENING_LEVEL = 1e9  # Powers count from 0 dB SPL.
 _ZWICKER_EXPONENT = 0.23
 _SONES = 0.187
 _SYLLABLE = 16  # Frames.
-
-
-@functools.cache
-def _bands(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """The ``(bins, bands)`` that pool a spectrum, which bands set the level, and their thresholds of hearing."""
-    kilohertz = torch.linspace(0, RATE / 2000, stft.BINS + 1, dtype=dtype)
-    barks = (kilohertz / 0.65).asinh()
-    members = one_hot((barks / barks[-1] * _BANDS).long().clamp_max(_BANDS - 1)).to(dtype)
-    high_pass = kilohertz**4 / (kilohertz**4 + 0.1**4)
-    centres = kilohertz @ members / members.sum(0)
-    sets_level = (centres > 0.3) & (centres < 3.3)
-    return (members * high_pass[:, None]).to(device), sets_level.to(device), _hearing_threshold(centres).to(device)
 
 
 def _hearing_threshold(kilohertz: Tensor) -> Tensor:
@@ -57,22 +44,38 @@ def _over_time(disturbance: Tensor) -> Tensor:
     return (syllables ** (1 / 3)).mean(1).sqrt()
 
 
-def pesq_loss(cleaned: Tensor, speech: Tensor) -> Tensor:
-    """What each clip of two ``(batch, samples)`` at 16 kHz loses of the raw score, which is 4.5 at best."""
-    pooling, sets_level, threshold = _bands(speech.device, speech.dtype)
-    degraded = _at_listening_level(cleaned, pooling, sets_level)
-    reference = _at_listening_level(speech, pooling, sets_level)
+class PesqLoss(nn.Module):
+    pooling: Tensor
+    sets_level: Tensor
+    threshold: Tensor
 
-    # Changes of gain are forgiven. PESQ forgives a steady colouring too, but then a network learns to thin the voice.
-    total = reference.sum(2)
-    degraded = degraded * ((total + 5e3) / (degraded.sum(2) + 5e3)).clamp(3e-4, 5)[..., None]
+    def __init__(self) -> None:
+        super().__init__()
+        kilohertz = torch.linspace(0, RATE / 2000, stft.BINS + 1)
+        barks = (kilohertz / 0.65).asinh()
+        members = one_hot((barks / barks[-1] * _BANDS).long().clamp_max(_BANDS - 1)).float()
+        high_pass = kilohertz**4 / (kilohertz**4 + 0.1**4)
+        centres = kilohertz @ members / members.sum(0)
+        self.register_buffer("pooling", members * high_pass[:, None])
+        self.register_buffer("sets_level", (centres > 0.3) & (centres < 3.3))
+        self.register_buffer("threshold", _hearing_threshold(centres))
 
-    loudness = _loudness(degraded, threshold), _loudness(reference, threshold)
-    audible = ((loudness[0] - loudness[1]).abs() - 0.25 * torch.minimum(*loudness)).relu()
-    # What was added disturbs more than what was lost.
-    excess = ((degraded + 50) / (reference + 50)) ** 1.2
-    added = audible * excess.clamp_max(12) * (excess > 3)
+    @full_precision
+    def forward(self, cleaned: Tensor, speech: Tensor) -> Tensor:
+        """What each clip of two ``(batch, samples)`` at 16 kHz loses of the raw score, which is 4.5 at best."""
+        degraded = _at_listening_level(cleaned, self.pooling, self.sets_level)
+        reference = _at_listening_level(speech, self.pooling, self.sets_level)
 
-    weight = _BARKS * ((total + 1e5) / 1e7) ** -0.04
-    symmetric = weight * (audible.square().mean(2) + 1e-12).sqrt()
-    return 0.1 * _over_time(symmetric) + 0.0309 * _over_time(weight * added.mean(2))
+        # Changes of gain are forgiven. PESQ forgives a steady colouring too, but then a network thins the voice.
+        total = reference.sum(2)
+        degraded = degraded * ((total + 5e3) / (degraded.sum(2) + 5e3)).clamp(3e-4, 5)[..., None]
+
+        loudness = _loudness(degraded, self.threshold), _loudness(reference, self.threshold)
+        audible = ((loudness[0] - loudness[1]).abs() - 0.25 * torch.minimum(*loudness)).relu()
+        # What was added disturbs more than what was lost.
+        excess = ((degraded + 50) / (reference + 50)) ** 1.2
+        added = audible * excess.clamp_max(12) * (excess > 3)
+
+        weight = _BARKS * ((total + 1e5) / 1e7) ** -0.04
+        symmetric = weight * (audible.square().mean(2) + 1e-12).sqrt()
+        return 0.1 * _over_time(symmetric) + 0.0309 * _over_time(weight * added.mean(2))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,18 @@ from torch_robust.training.losses.spectral import spectral_loss
 from torch_robust.training.scenes import Scenes
 
 _RESIDUE = 0.003  # Of the input. Against digital silence, the encoder would ask for ever lower gains.
+
+
+class _Stages(NamedTuple):
+    features: Callable[..., Any]
+    outputs: Callable[..., Any]
+    spectral: Callable[..., Any]
+    perceptual: Callable[..., Any]
+
+
+def _compiles_networks(device: torch.device) -> bool:
+    """On a CPU, compiling makes them slower."""
+    return device.type != "cpu"
 
 
 def _clipped_by_scene(gradient: Tensor, limit: float) -> Tensor:
@@ -38,12 +50,11 @@ class SceneLoss:
         self.cleaner = cleaner
         self.perceptual = perceptual
         self.clip_norm = clip_norm
-        self.plain: tuple[Callable[..., Any], ...] = self._features, self._outputs, self._spectral
-        self.fast = self.plain
+        self.plain = self.fast = _Stages(self._features, self._outputs, self._spectral, self._perceptual)
         if compiled:
-            features, outputs, spectral = (torch.compile(part, dynamic=False) for part in self.plain)
-            # On a CPU, compiling makes the network slower.
-            self.fast = features, self._outputs if cleaner.band_of_bins.is_cpu else outputs, spectral
+            self.fast = _Stages(*(torch.compile(stage, dynamic=False) for stage in self.plain))
+        if not _compiles_networks(cleaner.band_of_bins.device):
+            self.fast = self.fast._replace(outputs=self._outputs, perceptual=self._perceptual)
 
     def _history(self) -> History | None:
         return History() if self.cleaner.causal else None
@@ -59,20 +70,23 @@ class SceneLoss:
         posterior = self.cleaner.posterior(outputs)
         return spectral_loss(posterior, noisy, speech).mean(), amplitude_gain(posterior.mean)
 
+    def _perceptual(self, gain: Tensor, noisy: Tensor, speech: Tensor, has_talker: Tensor, samples: int) -> Tensor:
+        assert self.perceptual is not None
+        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain + _RESIDUE), samples)
+        target = stft.overlap_added(stft.synthesise(speech + _RESIDUE * noisy), samples)
+        return self.perceptual(cleaned, target, has_talker)
+
     def __call__(self, scenes: Scenes, step: float = math.inf) -> Tensor:
-        features_of, outputs_of, spectral_loss_of = self.fast if torch.is_grad_enabled() else self.plain
+        stages = self.fast if torch.is_grad_enabled() else self.plain
         hop = stft.hop_at(RATE)
         mask = stft.framed(torch.ones_like(scenes.noisy[:1]), hop)
         passband = scenes.passband[:, None, None]
         noisy = stft.analyse(stft.framed(scenes.noisy, hop), mask) * passband
         speech = stft.analyse(stft.framed(scenes.target, hop), mask) * passband
-        outputs = outputs_of(features_of(noisy))
+        outputs = stages.outputs(stages.features(noisy))
         if self.clip_norm is not None and outputs.requires_grad:
             outputs.register_hook(functools.partial(_clipped_by_scene, limit=self.clip_norm))
-        loss, gain = spectral_loss_of(outputs, noisy, speech)
-        if self.perceptual is None or step < self.perceptual.settings.first_step:
-            return loss
-        samples = scenes.noisy.shape[1]
-        cleaned = stft.overlap_added(self.cleaner.filtered_frames(noisy, gain + _RESIDUE), samples)
-        target = stft.overlap_added(stft.synthesise(speech + _RESIDUE * noisy), samples)
-        return loss + self.perceptual(cleaned, target, scenes.target.any(1))
+        loss, gain = stages.spectral(outputs, noisy, speech)
+        if self.perceptual is not None and step >= self.perceptual.settings.first_step:
+            loss = loss + stages.perceptual(gain, noisy, speech, scenes.target.any(1), scenes.noisy.shape[1])
+        return cast(Tensor, loss)

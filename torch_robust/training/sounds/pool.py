@@ -6,13 +6,13 @@ So memory does not grow with the corpora, and the work that only a host can do i
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torch_robust._utils.console import report
 from torch_robust.data.audio import AudioError
 from torch_robust.data.inputs import Source
 from torch_robust.data.mixing import uniform
@@ -80,32 +80,38 @@ def _usable(part: _Part, source: Source | Tensor | str, generator: Generator) ->
     return waveform, seconds
 
 
+def _left_out(part: _Part, how_much: str) -> str:
+    message = f"{part.name}: {how_much} of {part.sounds.name} is silent, too short or unreadable"
+    if part.role.kind != "speech" or part.sounds.clean_db is None:
+        return message
+    return f"{message}, or has no pauses that lie {part.sounds.clean_db} dB down; clean_db sets that limit"
+
+
 def _stretches(part: _Part, generator: Generator) -> Iterator[Tensor]:
     """Of the sources in a random order, again and again. It ends when a small set has been heard often enough."""
     totals: dict[int, float] = {}
     heard = 0.0
-    misses = 0
+    hits = last_hit = 0
     order = torch.randperm(len(part.sources), generator=generator).tolist()
-    for index in itertools.cycle(order):
+    for tries, index in enumerate(itertools.cycle(order), 1):
         try:
             waveform, totals[index] = _usable(part, part.sources[index], generator)
         except AudioError as error:  # One damaged file among thousands must not end a long run.
-            if index not in totals:
-                report(f"warning: leaving out {error}")
+            warnings.warn(f"leaving out {error}", stacklevel=1)
             waveform = None
-            totals[index] = 0
-        misses = misses + 1 if waveform is None else 0
         if waveform is not None:
             heard += 1 if part.role.kind == "room" else len(waveform) / RATE
+            hits += 1
+            last_hit = tries
             yield waveform
-        if misses > max(len(order), _LEAST_TRIES):
+        if tries == _LEAST_TRIES and 0 < hits < tries / 4:
+            warnings.warn(_left_out(part, "most"), stacklevel=1)
+        if tries - last_hit > max(len(order), _LEAST_TRIES):
             break
-        if index == order[-1] and heard and heard >= _MOST_COPIES * sum(totals.values()):
+        if index == order[-1] and hits and heard >= _MOST_COPIES * sum(totals.values()):
             break
-    if not heard:
-        clean = f", or its background is under {part.sounds.clean_db} dB down (see clean_db)"
-        screened = clean if part.role.kind == "speech" else ""
-        raise ValueError(f"{part.name}: all of {part.sounds.name} is silent, too short or unreadable{screened}")
+    if not hits:
+        raise ValueError(_left_out(part, "all"))
 
 
 def _up_to(seconds: float, waveforms: Iterator[Tensor]) -> list[Tensor]:

@@ -1,5 +1,3 @@
-import dataclasses
-
 import pytest
 import soundfile
 import torch
@@ -10,18 +8,23 @@ from torch_robust import MelFrontEnd, RobustFrontEnd, adapt
 from torch_robust.cli import main
 from torch_robust.data import add_noise, demo
 from torch_robust.data.noises import seeded
-from torch_robust.training.tasks.adaptation import place as material
-from torch_robust.training.tasks.adaptation import task as objective
-from torch_robust.training.tasks.adaptation import recipe as run
-from torch_robust.experiments.adapting import scenes
-from torch_robust.training.tasks.adaptation.recipe import PERCEPTUAL_LOSS
-from torch_robust.experiments.config import compose
-from torch_robust.experiments.schema import Adaptation, PerceptualLoss
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
+from torch_robust.training import Schedule, schedule
+from torch_robust.training.losses.perceptual import PerceptualLoss
+from torch_robust.training.task import Run
+from torch_robust.training.tasks.adaptation import place, recipe, task
 
 RATE = 16000
-NOTHING = dict.fromkeys(("model", "noise", "recordings", "speech", "recognizer", "language"))
+
+
+def read(noise=None, recordings=None, speech=None, recognizer=None):
+    return place.read_place([path and str(path) for path in (noise, recordings, speech)], recognizer, "cpu")
+
+
+def experiment(given, output, *keys):
+    paths = [f"adaptation.{name}={path}" for name, path in given.items()]
+    return ["train", "experiment=adapt", *paths, "trainer.autocast=false", f"output_dir={output}", "device=cpu", *keys]
 
 
 def whine(seconds, seed=0):
@@ -58,8 +61,8 @@ def files(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def spectral_loss_alone(monkeypatch):
     """In float32, so that the tests are quick, need no download and are the same on every CPU."""
-    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", None)
-    monkeypatch.setattr(run, "has_bfloat16", lambda device: False)
+    monkeypatch.setattr(recipe, "PERCEPTUAL_LOSS", None)
+    monkeypatch.setattr(schedule, "has_bfloat16", lambda device: False)
 
 
 @pytest.fixture
@@ -85,23 +88,18 @@ def test_a_model_learns_the_noise_and_opens_as_any_other(files, tmp_path, capsys
 
 @pytest.mark.slow
 def test_a_model_that_gets_worse_stops_early_and_keeps_its_first_weights(given, tmp_path, monkeypatch, capsys):
-    forward = objective.AdaptationObjective.forward
+    loss = task.AdaptationTask.loss
     steps = []
-
-    def uphill(self, *batch):
-        steps.extend([1] * torch.is_grad_enabled())
-        return forward(self, *batch) * (-1 if torch.is_grad_enabled() else 1)
-
-    monkeypatch.setattr(objective.AdaptationObjective, "forward", uphill)
-    monkeypatch.setattr(run, "SCHEDULE", dataclasses.replace(run.SCHEDULE, checkpoint_every=1))
-    result = adapt(tmp_path, **given)
-    assert len(steps) == 4 and not result.improved and result.after["loss"] > result.before["loss"]
+    monkeypatch.setattr(task.AdaptationTask, "loss", lambda *batch: steps.append(1) or -loss(*batch))
+    assert main(experiment(given, tmp_path, "adaptation.perceptual_loss=null", "trainer.checkpoint_every=1")) == 0
+    result = RobustFrontEnd.pretrained(folder=tmp_path).training_runs[-1]
+    assert len(steps) == 4 and not result["improved"] and result["after"]["loss"] > result["before"]["loss"]
     assert torch.equal(stored(tmp_path), stored(given["model"])) and "no better" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypatch, capsys):
-    batch = run._batch
+    batch = task.AdaptationTask.batch
 
     def interrupted(*arguments):
         if arguments[-1] == 5:
@@ -109,7 +107,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypat
         return batch(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(run, "_batch", interrupted)
+        patch.setattr(task.AdaptationTask, "batch", interrupted)
         adapt(tmp_path / "a", steps=6, **given)
     assert not (tmp_path / "a/model.json").exists()
     resumed = adapt(tmp_path / "a", steps=6, **given)
@@ -119,12 +117,8 @@ def test_an_interrupted_run_resumes_to_the_same_model(given, tmp_path, monkeypat
 
 @pytest.mark.slow
 def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp_path):
-    keys = [f"adaptation.{name}={path}" for name, path in given.items()]
-    config = compose(["experiment=adapt", *keys])
-    assert (config.trainer, config.adaptation.perceptual_loss) == (run.SCHEDULE, PERCEPTUAL_LOSS)
-    keys += ["adaptation.perceptual_loss=null", "trainer.autocast=false"]
-    keys += ["trainer.steps=6", "trainer.checkpoint_every=2", f"output_dir={tmp_path}/two", "device=cpu"]
-    torchrun("-m", "torch_robust", "train", "experiment=adapt", *keys)
+    keys = "adaptation.perceptual_loss=null", "trainer.steps=6", "trainer.checkpoint_every=2"
+    torchrun("-m", "torch_robust", *experiment(given, tmp_path / "two", *keys))
     alone = weights(adapt(tmp_path / "one", steps=6, **given).front_end)
     start = stored(given["model"])
     assert relative_error(stored(tmp_path / "two") - start, alone - start) < 0.05
@@ -133,16 +127,19 @@ def test_the_experiment_in_two_processes_gives_what_the_function_does(given, tmp
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["whisper", "wav2vec2"])
 def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(files, tiny_recognizers, tmp_path, kind):
-    recognizer = run.PretrainedRecognizer(tiny_recognizers[kind])
+    recognizer = recipe.PretrainedRecognizer(tiny_recognizers[kind])
     front_end = RobustFrontEnd.pretrained(folder=files / "causal-False")
-    loss = objective.AdaptationObjective(front_end, recognizer, None)
-    utterance = material._transcribed(files / "noisy/list.csv", recognizer).held_out[0]
-    expected = recognizer.loss(front_end.enhance(utterance.waveform[None]), [" ".join(utterance.words)])
-    value = loss(None, [utterance])
+    transcribed = place._transcribed(files / "noisy/list.csv", recognizer)
+    run = Run(Schedule(batch_size=8), tmp_path, "cpu", {})
+    adapting = task.AdaptationTask(front_end, place.Place(None, transcribed), recognizer, None, run)
+    _, utterances = batch = adapting.batch(0)
+    assert len({len(item.waveform) for item in utterances}) == 2
+    alone = [recognizer.loss(front_end.enhance(item.waveform[None]), [" ".join(item.words)]) for item in utterances]
+    value = adapting.loss(*batch)
     value.backward()
-    torch.testing.assert_close(value, objective.RECOGNIZER_WEIGHT * expected[0])
-    assert all(parameter.grad is not None for parameter in loss.parameters())
-    assert set(loss.parameters()) == set(front_end.spectral.parameters())
+    torch.testing.assert_close(value, task.RECOGNIZER_WEIGHT * torch.cat(alone).mean(), atol=0, rtol=1e-4)
+    assert all(parameter.grad is not None for parameter in adapting.module.parameters())
+    assert adapting.module is front_end.spectral
 
     if kind == "wav2vec2":
         given = {"model": files / "causal-False", "recordings": files / "noisy/list.csv", "speech": files / "clean"}
@@ -154,9 +151,9 @@ def test_transcripts_train_through_a_recogniser_that_is_named_and_not_stored(fil
 @pytest.mark.slow
 @pytest.mark.parametrize("bfloat16", [False, True])
 def test_the_encoder_loss_changes_what_is_learnt(given, tiny_recognizers, tmp_path, monkeypatch, bfloat16):
-    monkeypatch.setattr(run, "has_bfloat16", lambda device: bfloat16)
+    monkeypatch.setattr(schedule, "has_bfloat16", lambda device: bfloat16)
     without = adapt(tmp_path, steps=3, **given)
-    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", PerceptualLoss(str(tiny_recognizers["whisper"]), 100))
+    monkeypatch.setattr(recipe, "PERCEPTUAL_LOSS", PerceptualLoss(str(tiny_recognizers["whisper"]), 100))
     result = adapt(tmp_path, steps=3, **given)  # In the same folder, whose checkpoint must not be resumed.
     assert result.improved and result.before["loss"] > without.before["loss"]
     assert not torch.equal(weights(result.front_end), weights(without.front_end))
@@ -166,24 +163,23 @@ def test_the_encoder_loss_changes_what_is_learnt(given, tiny_recognizers, tmp_pa
 def test_a_missing_encoder_is_a_warning_unless_the_user_chose_it(given, tmp_path, monkeypatch, capsys):
     pytest.importorskip("transformers")
     missing = PerceptualLoss(str(tmp_path), 100)
-    recipe = Adaptation(**NOTHING | {name: str(path) for name, path in given.items()}, perceptual_loss=missing)
-    with pytest.raises(ValueError, match="cannot load the recogniser"):
-        run.run_adaptation(recipe, run.SCHEDULE, tmp_path / "out", "cpu")
-    monkeypatch.setattr(run, "PERCEPTUAL_LOSS", missing)
+    assert main(experiment(given, tmp_path / "out", f"adaptation.perceptual_loss.recognizer={tmp_path}")) == 1
+    assert "cannot load the recogniser" in capsys.readouterr().err
+    monkeypatch.setattr(recipe, "PERCEPTUAL_LOSS", missing)
     adapt(tmp_path / "out", steps=1, **given)
     assert "adapting without the loss on Whisper's encoder" in capsys.readouterr().err
 
 
 def test_the_pull_to_the_start_is_the_divergence_of_the_gaussians():
     start, now = (Estimate(torch.randn(2, 5, 3), 3 * torch.rand(2, 5, 3)) for _ in range(2))
-    gaussians = [Normal(mean, (variance + objective._VARIANCE_FLOOR).sqrt()) for mean, variance in (start, now)]
-    torch.testing.assert_close(objective.divergence(start, now), kl_divergence(*gaussians).mean())
+    gaussians = [Normal(mean, (variance + task._VARIANCE_FLOOR).sqrt()) for mean, variance in (start, now)]
+    torch.testing.assert_close(task.divergence(start, now), kl_divergence(*gaussians))
 
 
 @pytest.mark.parametrize("seconds", [2, 19.9, 61])
 def test_no_sample_is_both_trained_on_and_held_out(seconds):
     noise = torch.arange(int(seconds * RATE))
-    mixing = material._mixing(noise.tensor_split(3), list(torch.arange(7)), 8000)
+    mixing = place._mixing(noise.tensor_split(3), list(torch.arange(7)), 8000)
     assert torch.equal(torch.cat([mixing.noise, mixing.held_out_noise]).sort().values, noise)
     assert len(mixing.held_out_noise) / len(noise) == pytest.approx(0.2, abs=1e-3)
     assert sorted(mixing.speech + mixing.held_out_speech) == list(range(7)) and mixing.held_out_speech
@@ -196,8 +192,7 @@ def share_of_whine(noise):
 
 
 def test_the_noise_of_recordings_holds_none_of_their_speech(files):
-    recipe = Adaptation(**NOTHING | {"recordings": str(files / "noisy"), "speech": str(files / "clean")})
-    noise = material.read_material(recipe, None, "cpu").mixing.noise
+    noise = read(recordings=files / "noisy", speech=files / "clean").mixing.noise
     assert len(noise) > 5 * RATE and share_of_whine(noise) > 0.97
 
 
@@ -205,8 +200,8 @@ def test_a_talker_in_a_part_of_the_noise_is_left_out(files, tmp_path, capsys):
     noise = whine(10)
     noise[4 * RATE : 6 * RATE] += 3 * noisy_digits()[1]
     soundfile.write(tmp_path / "noise.wav", noise, RATE, "FLOAT")
-    recipe = Adaptation(**NOTHING | {"noise": str(tmp_path / "noise.wav"), "speech": str(files / "clean")})
-    assert share_of_whine(material.read_material(recipe, None, "cpu").mixing.noise) > 0.97 > share_of_whine(noise)
+    kept = read(tmp_path / "noise.wav", speech=files / "clean").mixing.noise
+    assert share_of_whine(kept) > 0.97 > share_of_whine(noise)
     assert "Leaving out 2 of the 10 s" in capsys.readouterr().err
 
 
@@ -240,26 +235,25 @@ def test_transcripts_are_held_out_with_their_noise_and_unusable_ones_are_dropped
     rows += [f"long,{files}/noisy/u9.wav,{'one ' * 500}"]
     (tmp_path / "list.csv").write_text("\n".join(["id,path,text", *rows]))
     paused = []
-    monkeypatch.setattr(material, "_noise_in_pauses", lambda sources, *_: paused.extend(sources) or [])
-    recipe = Adaptation(**NOTHING | {"recordings": str(tmp_path / "list.csv")})
-    train, held_out, _ = material.read_material(recipe, whisper, "cpu").transcribed
+    monkeypatch.setattr(place, "_noise_in_pauses", lambda sources, *_: paused.extend(sources) or [])
+    train, held_out, _ = read(recordings=tmp_path / "list.csv", recognizer=whisper).transcribed
     assert [item.id for item in held_out] == ["b2", "a7"]
     assert {entry.path.stem for entry in train.entries} == {"u0", "u1", "u3", "u4", "u5", "u6"}
     assert {source.path.stem for source in paused} == {"u0", "u1", "u3", "u4", "u5", "u6", "u8", "u9"}
 
     with pytest.raises(ValueError, match="no manifest"):
-        material._transcribed(files / "noisy", whisper)
+        place._transcribed(files / "noisy", whisper)
     (tmp_path / "list.csv").write_text("\n".join(["id,path,text", *rows[-5:]]))
     with pytest.raises(ValueError, match="3 usable transcripts"):
-        material._transcribed(tmp_path / "list.csv", whisper)
+        place._transcribed(tmp_path / "list.csv", whisper)
 
 
 def test_telephone_audio_gets_telephone_speech_and_a_model_keeps_its_settings(files, tmp_path):
     soundfile.write(tmp_path / "noise.wav", 0.1 * torch.randn(3 * 8000), 8000)
     given = {"noise": str(tmp_path / "noise.wav"), "speech": str(files / "clean")}
-    for scene in scenes.held_out_scenes(material.read_material(Adaptation(**NOTHING | given), None, "cpu").mixing):
-        power = torch.fft.rfft(scene.speech * torch.hann_window(len(scene.speech))).abs().square()
-        assert scene.nyquist == 4000 and power[4 * 4200 :].sum() < 1e-5 * power.sum()
+    _, speech, passband = task.held_out_scenes(read(**given).mixing, "cpu")
+    power = torch.fft.rfft(speech * torch.hann_window(speech.shape[1])).abs().square()
+    assert not passband[:, 161:].any() and (power[:, 4 * 4200 :].sum(1) < 1e-5 * power.sum(1)).all()
 
     start = SpectralFrontEnd(MelFrontEnd(8000, bands=40), causal=False, **TINY)
     start.preset = MelFrontEnd.preset("kaldi", 8000)
@@ -273,9 +267,9 @@ def test_silence_does_not_count_as_speech(tmp_path):
     speech = noisy_digits()[1]
     soundfile.write(tmp_path / "little.wav", torch.cat([speech, torch.zeros(12 * RATE)]), RATE)
     with pytest.raises(ValueError, match="s of speech; give at least"):
-        material._speech(tmp_path / "little.wav")
+        place._speech(tmp_path / "little.wav")
     soundfile.write(tmp_path / "enough.wav", torch.cat([speech.repeat(3), torch.zeros(15 * RATE), speech]), RATE)
-    assert all(piece.std() > 0.1 for piece in material._speech(tmp_path / "enough.wav"))
+    assert all(piece.std() > 0.1 for piece in place._speech(tmp_path / "enough.wav"))
 
 
 @pytest.mark.slow

@@ -6,7 +6,9 @@ import torch
 
 from tests.helpers import noisy_digits
 from torch_robust.data import add_noise, read_audio
-from torch_robust.training.losses.pesq import pesq_loss
+from torch_robust.training.losses.pesq import PesqLoss
+
+pesq_loss = PesqLoss()
 
 
 def test_it_follows_the_reference_implementation(recordings):

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import pytest
@@ -9,8 +10,7 @@ from tests.helpers import ROOT, relative_error, torchrun
 from torch_robust._utils.networks import DilatedNetwork
 from torch_robust.cli import main
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.schema import Schedule
-from torch_robust.training.loop import optimize
+from torch_robust.training import Schedule, Task, train
 from torch_robust.training.optimizers import Muon
 
 
@@ -28,11 +28,24 @@ def batch_at(step):
     return (torch.randn(4, 9, 3, generator=torch.Generator().manual_seed(step)),)
 
 
+class Fitting(Task):
+    def batch(self, step):
+        return batch_at(step)
+
+    def loss(self, x):
+        return self.module(x)
+
+    def dev_score(self):
+        return -float(self.loss(*batch_at(99)))
+
+
 def run(folder, batches=batch_at, score=None, identity="", own_rate=None, **settings):
     module, schedule = Fit(), Schedule(**{"steps": 30, "checkpoint_every": 10, "learning_rate": 0.02} | settings)
-    rates = {} if own_rate is None else dict.fromkeys([module.network.last, module.network.taps], own_rate)
-    with torch.no_grad():
-        optimize(module, batches, score or (lambda: -float(module(*batch_at(99)))), schedule, folder, identity, rates)
+    task = Fitting(module, identity)
+    task.batch = batches
+    task.dev_score = score or task.dev_score
+    task.rates = {} if own_rate is None else dict.fromkeys([module.network.last, module.network.taps], own_rate)
+    train(task, schedule, folder)
     return torch.nn.utils.parameters_to_vector(module.parameters())
 
 
@@ -66,14 +79,26 @@ def test_a_part_with_its_own_rate_steps_as_a_whole_run_at_that_rate_would(tmp_pa
     assert (slow - fast).abs().max() > 0.01
 
 
-def test_muon_agrees_with_the_one_in_torch():
-    ours, theirs = (torch.nn.Parameter(torch.ones(8, 24)) for _ in range(2))
-    optimizers = Muon([ours], weight_decay=0.1), torch.optim.Muon([theirs], adjust_lr_fn="match_rms_adamw")
-    for gradient in torch.randn(5, 8, 24):
-        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
+@pytest.mark.parametrize("shape", [(8, 24), (24, 8)])
+def test_muon_agrees_with_the_one_in_torch(shape):
+    ours, theirs = (torch.nn.ParameterList([torch.ones(shape) for _ in range(3)]) for _ in range(2))
+    optimizers = Muon(ours, weight_decay=0.1), torch.optim.Muon(theirs, adjust_lr_fn="match_rms_adamw")
+    for gradients in torch.randn(5, 3, *shape) * torch.tensor([1e-3, 1, 1e3])[:, None, None]:
+        for first, second, gradient in zip(ours, theirs, gradients, strict=True):
+            first.grad, second.grad = gradient.clone(), gradient.clone()
         for optimizer in optimizers:
             optimizer.step()
-    assert relative_error(ours - 1, theirs - 1) < 0.03
+    assert all(relative_error(first - 1, second - 1) < 0.03 for first, second in zip(ours, theirs, strict=True))
+
+
+@pytest.mark.parametrize("optimizer", ["muon", "adamw"])
+def test_a_step_whose_loss_is_not_finite_leaves_no_trace(tmp_path, optimizer, monkeypatch):
+    def poisoned(step):
+        return (batch_at(1)[0] * torch.nan,) if step == 1 else batch_at(min(step, 1))
+
+    monkeypatch.setattr(Schedule, "rate", lambda schedule, step: 0.01)
+    skipped = run(tmp_path / "a", poisoned, steps=3, optimizer=optimizer)
+    assert torch.equal(skipped, run(tmp_path / "b", steps=2, optimizer=optimizer))
 
 
 def test_another_run_in_the_folder_is_not_resumed(tmp_path):
@@ -99,6 +124,22 @@ def test_a_loss_that_is_not_finite_never_reaches_a_checkpoint(tmp_path):
         run(tmp_path / "always", poisoned(range(15, 30)))
     saved = safetensors.torch.load_file(next((tmp_path / "always").glob("checkpoint-*")))
     assert all(tensor.isfinite().all() for tensor in saved.values())
+
+
+@dataclasses.dataclass
+class OwnRecipe:
+    name: str
+
+    def run(self, run):
+        train(Fitting(Fit()), run.schedule, run.output_dir / self.name)
+
+
+def test_a_task_from_outside_is_chosen_by_its_target(tmp_path, capsys):
+    arguments = ["train", "trainer.steps=2", f"output_dir={tmp_path}"]
+    assert main([*arguments, f"task={{_target_:{__name__}.OwnRecipe,name:own}}"]) == 0
+    assert len(list(tmp_path.glob("own/checkpoint-*"))) == 1 and not (tmp_path / "model").exists()
+    assert main([*arguments, f"task={{_target_:{__name__}.Fitting}}"]) == 1
+    assert "must name a dataclass with a method run" in capsys.readouterr().err
 
 
 SMALL = [

@@ -10,10 +10,11 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.data import demo
 from torch_robust.experiments.config import compose
-from torch_robust.training.windows import WindowMixer
-from torch_robust.training.tasks.joint import distillation_loss
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained.outputs import Outputs
+from torch_robust.simulation import AddNoise
+from torch_robust.training.tasks.joint import distillation_loss
+from torch_robust.training.windows import WindowReader, simulated_windows
 
 RATE = 16000
 
@@ -50,11 +51,12 @@ def test_distillation_is_the_divergence_plus_the_distance_of_each_items_own_step
 def test_a_window_joins_whole_utterances_with_their_own_words():
     utterances = demo(RATE).train[:12]
     by_length = {len(item.waveform): item for item in utterances}
-    recipe = compose(["experiment=joint"]).joint
-    mixer = WindowMixer(
-        list(by_length.values()), lambda length, _: torch.ones(length), recipe, 6 * RATE, lambda text: len(text) / 30
-    )
-    batch = mixer("key", range(12), 0)
+    reader = WindowReader(list(by_length.values()), 6 * RATE, lambda text: len(text) / 30)
+
+    def windows(items):
+        return simulated_windows(reader("key", items, 0), AddNoise("white"), 6 * RATE, "cpu")
+
+    batch = windows(range(12))
     for clean, noisy, length, text in zip(batch.clean, batch.noisy, batch.lengths, batch.texts, strict=True):
         words = []
         place = 0
@@ -64,7 +66,7 @@ def test_a_window_joins_whole_utterances_with_their_own_words():
             place += len(item.waveform)
         assert text.split() == words and length <= 6 * RATE and len("".join(words)) <= 30
         assert noisy[:length].ne(clean[:length]).any() and not noisy[length:].any()
-    assert torch.equal(mixer("key", [3], 0).noisy[0], batch.noisy[3, : batch.lengths[3]])
+    torch.testing.assert_close(windows([3]).noisy[0], batch.noisy[3, : batch.lengths[3]])
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
-"""Scenes, losses and the command that trains ``general`` and ``live``, on synthetic sounds."""
+"""The losses and the recipe of the spectral front ends, on tiny corpora."""
 
+import functools
+import importlib
 import json
 
 import onnxruntime
@@ -8,13 +10,10 @@ import torch
 from torch import nn
 from torch.distributions import Normal
 
-from tests.helpers import TINY, noisy_digits, snr_db
+from tests.helpers import ROOT, TINY, noisy_digits, snr_db, torchrun
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.data.noises import seeded
-from torch_robust.training import scenes
-from torch_robust.training.tasks import front_end as spectral_training
-from torch_robust.training.tasks.spectra import FeatureObjective
+from torch_robust.experiments import config
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import NETWORKS
@@ -24,37 +23,12 @@ from torch_robust.frontends.networks.inputs import feature_count
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
 from torch_robust.streaming import StreamingEnhancer
-from torch_robust.training import loop as gradient_loop
+from torch_robust.training import optimizers
+from torch_robust.training.losses import scenes as scene_losses
+from torch_robust.training.losses.perceptual import PerceptualDistance, PerceptualLoss
 from torch_robust.training.losses.spectral import _squared_error, spectral_loss
-from torch_robust.training.sounds.pool import Sounds
-
-
-@pytest.fixture
-def sounds():
-    speech = noisy_digits(seconds=6)[1]
-    noises = [torch.randn(30000)]
-    room = torch.randn(2000) * torch.linspace(0, -8, 2000).exp()
-    return Sounds([[speech / speech.std(), speech[:20000] / speech.std()]], [1.0], *4 * [noises], noises, [room])
-
-
-def test_scenes_are_repeatable_varied_and_aligned(sounds):
-    batch = scenes.stacked([scenes.scene(sounds, seeded(index)) for index in range(150)], "cpu")
-    assert torch.equal(batch.noisy[7], scenes.scene(sounds, seeded(7)).noisy)
-    assert batch.noisy.isfinite().all() and batch.noisy.abs().max() < 1.2
-    snrs = torch.tensor([snr_db(noisy, speech) for noisy, speech in zip(batch.noisy, batch.speech, strict=True)])
-    assert snrs.quantile(0.1) < 0 < 15 < snrs.quantile(0.95)
-    levels = batch.speech.std(1)
-    assert levels.max() > 10 * levels.min() and {4000, 8000} < set(batch.nyquist.tolist())
-    shares = (batch.noisy * batch.speech).sum(1) / batch.speech.square().sum(1)
-    assert (shares > 0.5).all()
-
-
-@pytest.mark.parametrize("codec", scenes._CODECS + scenes._TELEPHONE_CODECS)
-def test_no_codec_shifts_the_signal(codec):
-    speech = noisy_digits(seconds=4)[1]
-    coded = scenes._coded(speech, (codec,), seeded())
-    assert max(range(-3, 4), key=lambda shift: float(coded.roll(shift) @ speech)) == 0
-    assert 3 < snr_db(coded, speech) < 60
+from torch_robust.training.scenes import Scenes
+from torch_robust.training.tasks.spectra import FeatureTask
 
 
 def test_the_pooled_error_is_that_of_the_filtered_spectra():
@@ -79,13 +53,13 @@ def test_the_loss_prefers_the_true_gain_at_any_level():
 
 
 @torch.no_grad()
-def test_calibration_gives_the_likeliest_variance_and_is_saved(sounds, tmp_path):
+def test_calibration_gives_the_likeliest_variance_and_is_saved(tmp_path):
     module = SpectralFrontEnd(MelFrontEnd(), causal=False, **TINY)
-    batch = scenes.stacked([scenes.scene(sounds, seeded(index)) for index in range(2)], "cpu")
+    batch = Scenes(*(part[None] + 1e-4 * torch.randn(32000) for part in noisy_digits()), None)
     before = module.estimate(batch.noisy)
-    FeatureObjective(module).calibrate([batch])
+    FeatureTask(module, None, []).calibrate([batch])
     mean, variance, _, _ = module.estimate(batch.noisy)
-    truth = module.front_end(batch.speech).log_mel
+    truth = module.front_end(batch.target).log_mel
 
     def log_likelihood(factor):
         return Normal(mean, (factor * variance).sqrt()).log_prob(truth).mean()
@@ -104,20 +78,6 @@ def test_a_layer_made_causal_agrees_where_the_future_equals_the_present(side):
     expected = layer(cells, None, None)[:, 4]
     layer.make_causal()
     torch.testing.assert_close(layer(cells, None, History())[:, 4], expected)
-
-
-@pytest.fixture
-def train(sounds, monkeypatch, tmp_path):
-    monkeypatch.setattr(spectral_training, "training_sounds", lambda: sounds)
-    monkeypatch.setattr(scenes, "dev_scenes", lambda: [scenes.scene(sounds, seeded(index)) for index in range(2)])
-    monkeypatch.setattr(scenes, "calibration_scenes", scenes.dev_scenes)
-    tiny = [f"pretraining.architecture.{key}={value}" for key, value in TINY.items()]
-    quick = ["device=cpu", "trainer.batch_size=2", "trainer.autocast=false", "pretraining.compile=false"]
-
-    def train(folder, *overrides):
-        return main(["train", *tiny, *quick, f"output_dir={tmp_path / folder}", *overrides])
-
-    return train
 
 
 @pytest.mark.slow
@@ -140,6 +100,16 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
     [
         ("+pretraining.feature_step=3", "did you mean 'feature_steps'"),
         ("+pretraining.architecture.chanels=3", "did you mean 'channels'"),
+        ("pretraining.noises=[nowhere]", "pretraining.noises: nowhere is no file or folder"),
+        ("pretraining.rooms=[]", "pretraining.rooms is empty"),
+        ("pretraining.speech=[{path:a,shar:2}]", "did you mean 'share'"),
+        ("pretraining.speech=[{into:sung}]", "speech must name its recordings"),
+        ("pretraining.noises=[collection:voicebank]", "a collection must be"),
+        ("pretraining.scenes=romos", "simulation must be"),
+        ("simulation.noise.snr_db=[9,1]", "simulation.noise: snr_db must be (lowest, highest)"),
+        ("simulation.noise._target_=AddNose", "there is no AddNose"),
+        ("simulation=joint", "this experiment has no $close"),
+        ("~pretraining._target_", "pretraining._target_ is missing"),
         ("pretraining.dry=2", "dry must be"),
         ("pretraining.start_from=small", "holds a front end, not a spectral front end"),
         ("pretraining.start_from=general", "do not fit"),
@@ -174,8 +144,8 @@ class Toy(PriorNetwork):
 def test_a_new_network_trains_saves_streams_and_exports(train, tmp_path, monkeypatch):
     monkeypatch.setitem(NETWORKS, "toy", Toy)
     given_muon = []
-    muon = gradient_loop.Muon
-    monkeypatch.setattr(gradient_loop, "Muon", lambda groups, **rest: given_muon.append(groups) or muon(groups, **rest))
+    muon = optimizers.Muon
+    monkeypatch.setattr(optimizers, "Muon", lambda groups, **rest: given_muon.append(groups) or muon(groups, **rest))
     key = "pretraining.architecture"
     sizes = f"~{key}.channels", f"~{key}.width", f"+{key}.network=toy", f"+{key}.units=7", f"{key}.causal=true"
     steps = "trainer.steps=30", "trainer.learning_rate=0.03", "pretraining.feature_steps=1"
@@ -197,3 +167,91 @@ def test_a_new_network_trains_saves_streams_and_exports(train, tmp_path, monkeyp
     for chunk in noisy[None].split(320, 1):
         piece, state = session.run(None, {"waveform": chunk.numpy(), "state": state})
     torch.testing.assert_close(torch.from_numpy(piece), expected[:, -640:-320], atol=1e-4, rtol=0)
+
+
+@pytest.fixture
+def train_v2(train, tmp_path):
+    def trained(folder, *overrides):
+        sizes = "pretraining.architecture.stages=1", "pretraining.architecture.depth=1"
+        assert train(folder, *sizes, "pretraining.feature_steps=0", *overrides) == 0
+        return RobustFrontEnd.pretrained(folder=tmp_path / folder)
+
+    return trained
+
+
+@pytest.mark.slow
+def test_a_run_that_is_made_longer_equals_one_that_was_long_from_the_start(train_v2):
+    held = "experiment=general-v2", "pretraining.perceptual_loss=null", "trainer.decay_steps=1"
+    short = train_v2("extended", *held, "trainer.steps=3").state_dict()
+    extended = train_v2("extended", *held, "trainer.steps=6").state_dict()
+    whole = train_v2("whole", *held, "trainer.steps=6").state_dict()
+    torch.testing.assert_close(extended, whole, atol=0, rtol=0)
+    assert any(not torch.equal(short[name], whole[name]) for name in whole)
+
+
+@pytest.mark.slow
+def test_the_perceptual_loss_starts_at_its_step_and_whisper_is_in_no_file(train_v2, whisper, tmp_path):
+    def weights(first_step, pesq_weight=15):
+        keys = {"first_step": first_step, "pesq_weight": pesq_weight}
+        overrides = [f"pretraining.perceptual_loss.{key}={value}" for key, value in keys.items()]
+        module = train_v2(f"{first_step}-{pesq_weight}", "experiment=live-v2", "trainer.steps=2", *overrides)
+        return module.spectral.network.last.weight
+
+    never = weights(9)
+    late = weights(1)
+    assert torch.equal(weights(2), never) and not torch.equal(late, never)
+    assert not torch.equal(weights(1, pesq_weight=0), late)
+    assert sum(file.stat().st_size for file in (tmp_path / "1-15").rglob("*")) < 2e6
+
+
+@pytest.mark.slow
+def test_a_recurrent_network_exports_for_any_length(train_v2, tmp_path):
+    module = train_v2("run", "experiment=general-v2", "pretraining.perceptual_loss=null", "trainer.steps=1")
+    assert main(["export", "--model", str(tmp_path / "run"), "--output", str(tmp_path / "a.onnx")]) == 0
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    for samples in (5000, 32000):
+        noisy = noisy_digits()[0][None, :samples]
+        cleaned, *_ = session.run(None, {"waveform": noisy.numpy()})
+        assert snr_db(torch.from_numpy(cleaned), module.enhance(noisy)) > 60
+
+
+@pytest.mark.slow
+def test_two_processes_with_workers_train_as_one(keys, train, tmp_path):
+    steps = "trainer.steps=10", "pretraining.turn_steps=8", "pretraining.feature_steps=2", "trainer.optimizer=adamw"
+    run = "experiment=general-v2", "pretraining.perceptual_loss=null", "trainer.decay_steps=null", *steps
+    assert train("one", *run) == train("start", *run, "trainer.learning_rate=1e-9", "pretraining.feature_steps=0") == 0
+    torchrun(ROOT / "train.py", *keys, *run, "workers=1", f"output_dir={tmp_path}/two")
+    modules = [RobustFrontEnd.pretrained(folder=tmp_path / name) for name in ("start", "one", "two")]
+    for part in ("spectral", "cleaner"):
+        start, one, two = (nn.utils.parameters_to_vector(each.get_submodule(part).parameters()) for each in modules)
+        assert (two - one).norm() < 0.05 * (one - start).norm()
+
+
+@pytest.mark.slow
+def test_a_step_starts_few_operations_at_any_batch_size_and_waits_for_nothing(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    benchmark = importlib.import_module("training_step")
+    assert all(500 < benchmark.operations(size) <= 1500 for size in (2, 128))
+
+
+@pytest.mark.slow
+def test_compiled_networks_give_the_same_gradient(tiny_recognizers, monkeypatch):
+    monkeypatch.setattr(scene_losses, "_compiles_networks", lambda device: True)
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager", fullgraph=True))
+    cleaner = RobustFrontEnd.pretrained(name="live-v2").spectral.requires_grad_()
+    perceptual = PerceptualDistance(PerceptualLoss(str(tiny_recognizers["whisper"]), 100, 15), "cpu")
+    batch = Scenes(*(part[None] for part in noisy_digits(seconds=1)), torch.ones(1, stft.BINS + 1))
+    losses = [scene_losses.SceneLoss(cleaner, perceptual, 0.01, compiled)(batch) for compiled in (False, True)]
+    plain, compiled = (
+        nn.utils.parameters_to_vector(torch.autograd.grad(loss, list(cleaner.parameters()))) for loss in losses
+    )
+    assert (compiled - plain).norm() < 1e-3 * plain.norm()
+
+
+def test_a_front_ends_config_holds_no_corpus_and_follows_the_device(monkeypatch):
+    monkeypatch.setattr(config, "choose_device", lambda name: name)
+    on_cpu, on_gpu = (config.compose(["experiment=general-v2", f"device={name}"]) for name in ("cpu", "cuda:1"))
+    assert not {"data", "method"} & vars(on_cpu).keys()
+    assert (on_cpu.trainer.batch_size, on_gpu.trainer.batch_size) == (8, 128)
+    assert config.compose(["experiment=general-v2", "device=cuda", "trainer.batch_size=6"]).trainer.batch_size == 6
+    assert [config.compose([f"device={name}"]).trainer.autocast for name in ("cpu", "cuda")] == [False, True]
