@@ -8,6 +8,7 @@ defaults:
   - override /method: []
   - override /simulation: place
 name: adapt
+workers: 0  # So short a run reads its sounds once.
 adaptation:
   _target_: torch_robust.training.tasks.adaptation.recipe.Adaptation
   model: null       # the spectral front end to start from; null is the recommended one

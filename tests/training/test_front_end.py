@@ -108,6 +108,7 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
         ("pretraining.scenes=romos", "simulation must be"),
         ("simulation.noise.snr_db=[9,1]", "simulation.noise: snr_db must be (lowest, highest)"),
         ("simulation.noise._target_=AddNose", "there is no AddNose"),
+        ("+simulation.speed._target_=ChangeSpeed", "cannot change the speed"),
         ("simulation=joint", "this experiment has no $close"),
         ("~pretraining._target_", "pretraining._target_ is missing"),
         ("pretraining.dry=2", "dry must be"),

@@ -131,7 +131,7 @@ class OwnRecipe:
     name: str
 
     def run(self, run):
-        train(Fitting(Fit()), run.schedule, run.output_dir / self.name)
+        train(Fitting(Fit(), self), run.schedule, run.output_dir / self.name)
 
 
 def test_a_task_from_outside_is_chosen_by_its_target(tmp_path, capsys):

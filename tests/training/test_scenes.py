@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import noisy_digits, snr_db
 from torch_robust._utils.configs import packaged
-from torch_robust.data import rooms
+from torch_robust.data import demo, rooms
 from torch_robust.data.noises import seeded
 from torch_robust.simulation.composing import composed
 from torch_robust.training.scenes import TrainingScenes
@@ -17,6 +17,7 @@ from torch_robust.training.sounds.pool import ROLES, Pool, Role
 from torch_robust.training.sounds.sets import SoundSet, listed, split
 from torch_robust.training.sounds.singing import sung
 from torch_robust.training.tasks.ctc import spec_augment
+from torch_robust.training.workers import Ahead
 
 RATE = 16000
 
@@ -98,6 +99,14 @@ def test_no_recording_of_a_large_set_is_both_trained_on_and_held_out(tmp_path):
     assert few.sources == also.sources == ["white"]
 
 
+def test_held_out_recordings_that_are_all_unusable_give_way_to_the_others(tmp_path):
+    tones(tmp_path, range(100, 119), 1)
+    soundfile.write(tmp_path / "silent.wav", torch.zeros(RATE), RATE)
+    _, dev = split(listed("noises", [SoundSet(f"{tmp_path}/**/*.wav")]))
+    assert [source.path.stem for source in dev[0].sources] == ["silent"]
+    assert Pool({"noises": dev}, 0.01, 0).libraries(0)["noises"].by_rate[RATE].samples.any()
+
+
 def test_damaged_silent_and_noisy_recordings_are_left_out_and_a_set_of_nothing_else_is_refused(tmp_path):
     noisy, clean = noisy_digits()
     (tmp_path / "damaged.flac").write_bytes(b"fLaC" + bytes(50))
@@ -107,7 +116,10 @@ def test_damaged_silent_and_noisy_recordings_are_left_out_and_a_set_of_nothing_e
     def speech():
         return Pool({"speech": listed("speech", [SoundSet(str(tmp_path))])}, 0.01, 0).libraries(0)["speech"]
 
-    with pytest.raises(ValueError, match="speech: all of .* is silent.*29 dB down"), pytest.warns(match="damaged.flac"):
+    with (
+        pytest.raises(ValueError, match=r"speech: all of .* is silent.*29 dB down"),
+        pytest.warns(match="damaged.flac"),
+    ):
         speech()
     (tmp_path / "damaged.flac").unlink()
     for index in range(9):
@@ -167,3 +179,10 @@ def test_some_sung_voices_hold_one_level_throughout_and_others_follow_the_speech
     decibels = 10 * songs.unflatten(1, (20, -1)).var(2).log10()
     spreads = decibels.std(1)
     assert spreads.min() < 2 and spreads.max() > 8
+
+
+def test_what_workers_send_holds_no_shared_memory():
+    utterances = demo(8000).train[:3]
+    sent = Ahead(lambda step: utterances[step:], 1)(1)
+    assert [item.words for item in sent] == [item.words for item in utterances[1:]]
+    assert torch.equal(sent[0].waveform, utterances[1].waveform) and not sent[0].waveform.is_shared()

@@ -4,12 +4,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_robust._utils.precision import widest
+
 _SILENCE = 1e-20
+_BLOCK = 256
 
 
 def energy(signal: Tensor) -> Tensor:
     """Along the last axis, in one pass."""
     return torch.linalg.vector_norm(signal, dim=-1).square()
+
+
+def _total(values: Tensor) -> Tensor:
+    """Along the last axis. In float32, the amount of padding would change its rounding."""
+    return widest(values).sum(-1, keepdim=True).to(values.dtype)
 
 
 def _frame_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -31,7 +39,7 @@ def _frame_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = N
 def active_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
     """``(..., 1)``: the mean power over the active 10 ms frames, so that pauses do not lower it."""
     powers, active = _frame_powers(waveform, sample_rate, lengths)
-    return (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp_min(1)
+    return _total(powers * active) / active.sum(-1, keepdim=True).clamp_min(1)
 
 
 def active_power(waveform: Tensor, sample_rate: int) -> float:
@@ -74,7 +82,11 @@ def noise_gain(
 ) -> Tensor:
     """``(..., 1)``: what brings each noise to ``snr`` dB below its speech's active frames. Padding must be zero."""
     counts = max(1, noise.shape[-1]) if lengths is None else lengths[:, None].clamp_min(1)
-    noise_power = energy(noise)[..., None] / counts
+    blocks, rest = noise.tensor_split([noise.shape[-1] // _BLOCK * _BLOCK], -1)
+    energies = torch.cat(
+        [energy(blocks.unflatten(-1, (blocks.shape[-1] // _BLOCK, _BLOCK))), energy(rest)[..., None]], -1
+    )
+    noise_power = _total(energies) / counts
     speech_power = active_powers(speech, sample_rate, lengths)
     return speech_power.clamp_min(_SILENCE).sqrt() * noise_power.clamp_min(_SILENCE).rsqrt() * 10 ** (-snr / 20)
 

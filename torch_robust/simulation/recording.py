@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robust.simulation.draws import Draws, Span, checked_range, sent, sent_like, whole_range
-from torch_robust.simulation.scene import Convolution, Scene, amplitude
+from torch_robust.simulation.scene import Convolution, Scene, amplitude, in_few_shapes
 from torch_robust.simulation.simulator import Step
 
 _FILTER_SECONDS = 0.128  # Long enough for an edge at 50 Hz.
@@ -83,7 +83,7 @@ class Channel(Step):
         lead = round(_FILTER_SECONDS * scene.rate / 2)
         gains = self._gains(np.fft.rfftfreq(2 * lead, 1 / scene.rate), scene.noisy, draws)
         convolution = Convolution(scene, 2 * lead, lead)
-        response = convolution.response(torch.fft.irfft(gains).roll(lead, 1))
+        response = convolution.response(in_few_shapes(torch.fft.irfft, gains, 2 * lead).roll(lead, 1))
         return scene.mapped(lambda signal: convolution.signal(convolution.spectrum(signal) * response))
 
 

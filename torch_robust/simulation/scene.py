@@ -61,6 +61,18 @@ def amplitude(decibels: Tensor) -> Tensor:
     return (decibels * (math.log(10) / 20)).exp()
 
 
+def fast_size(least: int) -> int:
+    """The next above ``least`` for a Fourier transform. There are few such sizes, so a GPU also makes few plans."""
+    return min(factor << (least // factor).bit_length() for factor in (1, 3, 5, 9, 15))
+
+
+def in_few_shapes(transform: Callable[[Tensor, int], Tensor], rows: Tensor, size: int) -> Tensor:
+    """A Fourier transform. A GPU makes a plan for each number of rows, and chance decides how many a step takes."""
+    if rows.is_cpu:
+        return transform(rows, size)
+    return transform(pad(rows, (0, 0, 0, fast_size(len(rows) - 1) - len(rows))), size)[: len(rows)]
+
+
 class Convolution:
     """Of a scene's signals with each item's response, whose sample ``lead`` is the present. Nothing is delayed."""
 
@@ -68,14 +80,14 @@ class Convolution:
         self.scene = scene
         self.lead = lead
         self.taps = min(taps, lead + scene.noisy.shape[1])  # Later ones reach no sample that is kept.
-        least = scene.noisy.shape[1] + self.taps
-        self.size = min(factor << (least // factor).bit_length() for factor in (1, 3, 5, 9, 15))  # These are fast.
+        self.size = fast_size(scene.noisy.shape[1] + self.taps)
 
     def response(self, taps: Tensor) -> Tensor:
-        return torch.fft.rfft(taps[:, : self.taps], self.size)
+        return self.spectrum(taps[:, : self.taps])
 
     def spectrum(self, signal: Tensor) -> Tensor:
-        return torch.fft.rfft(signal, self.size)
+        return in_few_shapes(torch.fft.rfft, signal, self.size)
 
     def signal(self, spectrum: Tensor) -> Tensor:
-        return self.scene.masked(torch.fft.irfft(spectrum, self.size).narrow(1, self.lead, self.scene.noisy.shape[1]))
+        whole = in_few_shapes(torch.fft.irfft, spectrum, self.size)
+        return self.scene.masked(whole.narrow(1, self.lead, self.scene.noisy.shape[1]))

@@ -7,13 +7,13 @@ import numpy as np
 from torch_robust._utils import checks
 from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.simulation.draws import Draws, sent
-from torch_robust.simulation.scene import Scene
+from torch_robust.simulation.scene import Scene, fast_size
 from torch_robust.simulation.simulator import Step
 
 
 def _played_at(factor: float, scene: Scene) -> Scene:
     rates = round(factor * scene.rate), scene.rate
-    scene = scene.mapped(lambda signal: resampled(signal, *rates))
+    scene = scene.mapped(lambda signal: resampled(signal, *rates, fast_size))
     scene = scene._replace(lengths=resampled_length(scene.lengths, *rates), is_padded=True)
     return scene.mapped(scene.masked)
 

@@ -97,7 +97,7 @@ def train(
         ...
         ...     def dev_score(self):
         ...         return -float(self.loss())
-        >>> task = Shrinking(torch.nn.Linear(2, 1, bias=False))
+        >>> task = Shrinking(torch.nn.Linear(2, 1, bias=False), identity="squares")
         >>> train(task, Schedule(steps=100, learning_rate=0.1), "shrinking") > -1e-3
         True
     """
@@ -107,9 +107,14 @@ def train(
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     device = parameters[0].device
     schedule = schedule.on(device)
-    path = folder / f"checkpoint-{fingerprint(task.identity, schedule.identity())[:12]}.safetensors"
-    state = Checkpoint(module, optimizers_of(module, schedule, task.rates), path)
+    shapes = {name: list(tensor.shape) for name, tensor in module.state_dict().items()}
+    name = fingerprint(task.identity, shapes, schedule.identity())[:12]
+    state = Checkpoint(module, optimizers_of(module, schedule, task.rates), folder / f"checkpoint-{name}.safetensors")
     state.resume()
+    if state.step >= schedule.steps:
+        say(f"{folder} holds a finished run, whose weights are taken; remove it to train anew")
+    elif not state.step and any(folder.glob("checkpoint-*")):
+        say(f"Starting from step 0, since the checkpoint in {folder} has other settings, such as another batch size")
     loss_of: Any = task.loss
     if processes.world_size() > 1:
         loss_of = nn.parallel.DistributedDataParallel(_Loss(task), broadcast_buffers=False)

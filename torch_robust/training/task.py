@@ -40,7 +40,7 @@ class Task(abc.ABC):
     patience: int | None = None
     """Training stops when so many checkpoints in a row have not beaten the best one."""
 
-    def __init__(self, module: nn.Module, identity: object = None) -> None:
+    def __init__(self, module: nn.Module, identity: object) -> None:
         self.module = module
         self.identity = identity
 

@@ -73,7 +73,7 @@ class _Reader:
 
 
 class NoisyBatches:
-    """Step n always gets the same batch, and each process its share of it. ``cut`` picks a part of each waveform."""
+    """Step n always gets the same batch, and each process its share of it. ``cut`` alters each waveform on the host."""
 
     def __init__(self, material: Material, size: int, simulator: Simulator, cut: Cut | None = None) -> None:
         self.material = material

@@ -4,21 +4,25 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
+import numpy as np
 import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
 Item = TypeVar("Item")
 
 
-class _Steps(Dataset[Item | Exception]):
-    def __init__(self, make: Callable[[int], Item]) -> None:
+class _Steps(Dataset[Any]):
+    def __init__(self, make: Callable[[int], object]) -> None:
         self.make = make
 
-    def __getitem__(self, step: int) -> Item | Exception:
+    def __getitem__(self, step: int) -> Any:
         try:
-            return self.make(step)
+            # As shared memory, each tensor would hold a file descriptor for good, and Docker has little of either.
+            return tree_map_only(Tensor, Tensor.numpy, self.make(step))
         except (ValueError, OSError) as error:
             return error  # The DataLoader would bury the message in a traceback.
 
@@ -60,4 +64,4 @@ class Ahead(Generic[Item]):
         item = next(self._items)
         if isinstance(item, Exception):
             raise item
-        return item
+        return cast(Item, tree_map_only(np.ndarray, torch.from_numpy, item))

@@ -60,6 +60,7 @@ class _Part(NamedTuple):
     role: Role
     sounds: SoundSet
     sources: Sequence[Source | Tensor | str]
+    spare: Sequence[Source | Tensor | str]
     seconds: float
 
 
@@ -104,13 +105,15 @@ def _stretches(part: _Part, generator: Generator) -> Iterator[Tensor]:
             hits += 1
             last_hit = tries
             yield waveform
-        if tries == _LEAST_TRIES and 0 < hits < tries / 4:
+        if tries == _LEAST_TRIES and hits < tries / 4 and not part.spare:
             warnings.warn(_left_out(part, "most"), stacklevel=1)
         if tries - last_hit > max(len(order), _LEAST_TRIES):
             break
         if index == order[-1] and hits and heard >= _MOST_COPIES * sum(totals.values()):
             break
-    if not hits:
+    if not hits and part.spare:
+        yield from _stretches(part._replace(sources=part.spare, spare=()), generator)
+    elif not hits:
         raise ValueError(_left_out(part, "all"))
 
 
@@ -163,13 +166,13 @@ class Pool:
         workers: int = 0,
         roles: Mapping[str, Role] = ROLES,
     ) -> None:
-        speech = list(itertools.chain.from_iterable(sources for _, sources in lists.get("speech", ())))
+        speech = list(itertools.chain.from_iterable(each.sources for each in lists.get("speech", ())))
         self.key = key
         self.parts = []
         for name, sets in lists.items():
-            seconds = 3600 * hours * roles[name].size / sum(sounds.share for sounds, _ in sets)
-            for sounds, sources in sets:
-                self.parts.append(_Part(name, roles[name], sounds, sources or speech, seconds * sounds.share))
+            seconds = 3600 * hours * roles[name].size / sum(each.sounds.share for each in sets)
+            for sounds, sources, spare in sets:
+                self.parts.append(_Part(name, roles[name], sounds, sources or speech, spare, seconds * sounds.share))
         self._read = Ahead(functools.partial(_read_part, self.parts, key), workers, len(self.parts))
 
     def libraries(self, turn: int) -> dict[str, Library]:

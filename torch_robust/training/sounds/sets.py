@@ -55,7 +55,7 @@ def _sources(name: str) -> list[Source]:
     if (files := _named_files(name)) is not None:
         return [Source(str(file), file) for file in files]
     path = Path(name).expanduser()
-    matches = [str(path)] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207 - it may be absolute
+    matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207 - it may be absolute
     if not matches:
         raise ValueError(f"{name} is no file or folder, and none of {', '.join(SYNTHESISED)}")
     sources = []
@@ -99,6 +99,8 @@ class Listed(NamedTuple):
     sounds: SoundSet
     sources: Sequence[Source | Tensor | str]
     """A name stands for a kind of sound that is synthesised. Without any, the set is made of the speech."""
+    spare: Sequence[Source | Tensor | str] = ()
+    """For when none of those is usable."""
 
 
 def listed(name: str, sets: Sequence[SoundSet]) -> list[Listed]:
@@ -119,8 +121,8 @@ def split(sets: Sequence[Listed]) -> tuple[list[Listed], list[Listed]]:
     """For training and for dev, which gets every twentieth recording. A set of fewer is in both."""
     train = []
     dev = []
-    for sounds, sources in sets:
+    for sounds, sources, _ in sets:
         held_out = range(_HELD_OUT_EVERY - 1, len(sources), _HELD_OUT_EVERY)
         train.append(Listed(sounds, [source for index, source in enumerate(sources) if index not in held_out]))
-        dev.append(Listed(sounds, [sources[index] for index in held_out] or sources))
+        dev.append(Listed(sounds, [sources[index] for index in held_out] or sources, sources))
     return train, dev

@@ -9,17 +9,22 @@ from torch import Tensor, nn
 from torch_robust._utils import processes
 from torch_robust.data.batches import Batch
 from torch_robust.evaluation.errors import character_count
-from torch_robust.simulation import ChangeSpeed, Simulator
 from torch_robust.simulation.draws import Draws, sent
 from torch_robust.training.material import Material
+from torch_robust.training.sounds.recordings import at_speed
 from torch_robust.training.task import Task
 from torch_robust.training.utterances import NoisyBatches
 
-_SPEEDS = 0.9, 0.95, 1.0, 1.05, 1.1
+_SPEEDS = 0.9, 1.1
 _BAND_MASKS = 2
 _WIDEST_BANDS = 0.15  # As a share of all.
 _FRAMES_A_MASK = 200
 _WIDEST_FRAMES = 20
+
+
+def _at_another_speed(speech: Tensor, generator: torch.Generator) -> Tensor:
+    """Ko et al. (2015). It is done while reading, since ``ChangeSpeed`` rounds otherwise for each width of a batch."""
+    return at_speed(speech, _SPEEDS, generator)
 
 
 def _stripes(sizes: Tensor, counts: Tensor, widest: int, most: int, size: int, draws: Draws) -> Tensor:
@@ -56,9 +61,8 @@ class CTCTask(Task):
         accuracy: Callable[[], float],
     ) -> None:
         super().__init__(system, (identity, material.simulation))
-        simulator = Simulator(ChangeSpeed(factors=_SPEEDS), material.simulator(noise), sample_rate=material.sample_rate)
         self.loss = system
-        self.batches = NoisyBatches(material, size, simulator)
+        self.batches = NoisyBatches(material, size, material.simulator(noise), _at_another_speed)
         self.transcripts = material.transcripts
         self.steps_done = steps_done
         self.accuracy = accuracy

@@ -73,9 +73,7 @@ def _train_part(
             module.save(folder / f"step-{checkpoint.step:06}")
 
     # Random first weights may round differently on another machine, so only those of a stored model count.
-    weights = module.state_dict()
-    start = weights if earlier else {name: list(tensor.shape) for name, tensor in weights.items()}
-    task.identity = identity, run.seed, len(earlier), start
+    task.identity = identity, run.seed, len(earlier), module.state_dict() if earlier else None
     record(train(task, schedule, folder, snapshot))
 
 

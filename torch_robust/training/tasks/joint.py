@@ -52,7 +52,7 @@ class JointTask(Task):
         material: Material,
         run: Run,
     ) -> None:
-        super().__init__(nn.ModuleList([recognizer] if front_end is None else [recognizer, front_end]))
+        super().__init__(nn.ModuleList([recognizer] if front_end is None else [recognizer, front_end]), recipe)
         self.recognizer = recognizer
         self.front_end = front_end
         self.teacher = None

@@ -20,7 +20,7 @@ from torch_robust.training.task import Task
 
 class SpectraTask(Task):
     def __init__(self, loss: SceneLoss, scenes: TrainingScenes, dev: Sequence[Scenes]) -> None:
-        super().__init__(loss.cleaner)
+        super().__init__(loss.cleaner, "spectra")
         self.scene_loss = loss
         self.scenes = scenes
         self.dev = dev
@@ -39,7 +39,7 @@ class FeatureTask(Task):
     """The steps run at 16 and at 8 kHz in turn. The spectral cleaner stays as it is."""
 
     def __init__(self, front_end: SpectralFrontEnd, scenes: TrainingScenes, dev: Sequence[Scenes]) -> None:
-        super().__init__(front_end.cleaner)
+        super().__init__(front_end.cleaner, "features")
         self.cleaner = front_end.cleaner
         self.cleaner.variance_scale = 1.0
         self.spectral = front_end.spectral.requires_grad_(False)
