@@ -24,10 +24,10 @@ recording:
   _target_: Simulator
   line:
     _target_: OneOf
-    wide: {_target_: Simulator, probability: 0.38}
-    resampled: {_target_: Channel, probability: 0.52, low_hz: [[0, 0, 11], [100, 400, 1]], tilt_db: 0, ripple_db: 0,
-                cutoff_hz: [[8000, 8000, 0.36], [4000, 4000, 0.08], [4000, 8000, 0.08]]}
-    telephone: {_target_: Channel, probability: 0.1, low_hz: [100, 400], cutoff_hz: 4000, tilt_db: 0, ripple_db: 0}
+    wide: {_target_: Simulator, probability: 0.43}
+    resampled: {_target_: Channel, probability: 0.5, low_hz: [[0, 0, 11], [100, 400, 1]], tilt_db: 0, ripple_db: 0,
+                cutoff_hz: [[8000, 8000, 0.42], [4000, 4000, 0.04], [4000, 8000, 0.04]]}
+    telephone: {_target_: Channel, probability: 0.07, low_hz: [100, 400], cutoff_hz: 4000, tilt_db: 0, ripple_db: 0}
   level: {_target_: Gain, gain_db: [-46, -16]}
   mute:
     _target_: Attenuate
