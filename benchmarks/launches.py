@@ -23,6 +23,10 @@ from torch_robust.kernels.runtime import dispatch
 _FREE = "empty", "new_empty", "_unsafe_view", "detach_", "promote_types"
 
 
+def is_launch(function: Any) -> bool:
+    return not function.is_view and not function.overloadpacket.__name__.startswith(_FREE)
+
+
 def _bytes(values: Any) -> int:
     """An expanded axis counts once."""
     tensors = [value for value in tree_leaves(values) if isinstance(value, torch.Tensor)]
@@ -46,9 +50,8 @@ class Launches(TorchDispatchMode):
             with self:
                 return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args)
         result = function(*args, **(kwargs or {}))
-        name = function.overloadpacket.__name__
-        if not function.is_view and not name.startswith(_FREE):
-            self.note(name, (args, result))
+        if is_launch(function):
+            self.note(function.overloadpacket.__name__, (args, result))
         return result
 
 
