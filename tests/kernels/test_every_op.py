@@ -32,7 +32,7 @@ SMALL = {
     "algonquin_shortlist": [{"rows": 3}],
     "noise_tracker": [{"time": 5, "block": 3, "components": 20}, {"time": 1, "block": 1, "components": 1, "bands": 1}],
     "cepstral_algonquin": [{"time": 3}, {"iterations": 1}, {"time": 1, "components": 1, "size": 1}],
-    "viterbi": [{"time": 19}, {"time": 2}, {"time": 1, "chains": 1}],
+    "viterbi": [{"time": 19}, {"time": 2, "graphs": 6}, {"time": 1, "chains": 1, "graphs": 1}],
     "markov": [{"time": 4}, {"time": 5, "states": 3, "dtype": torch.float64}, {"time": 1, "states": 1}],
     "scan": [
         {"time": 35, "positions": 2, "channels": 6, "both_ways": True},
@@ -96,6 +96,12 @@ def test_values_and_gradients_of_the_scan_in_half_precision(device):
     for found, expected in zip(passes, run_passes(EXAMPLES["scan"], half, "torch", "cpu"), strict=True):
         assert [part.dtype for part in found.results] == [torch.float16, torch.float32]
         assert largest_error(found.results, expected.results) < 4 * torch.finfo(torch.float16).eps
+
+
+@pytest.mark.parametrize("device", [*["cpu"] * INTERPRETED, *on_cuda("cuda")])
+def test_values_and_gradients_of_searches_that_take_several_launches(device, monkeypatch):
+    monkeypatch.setattr("torch_robust.kernels.chain.cuda._MOST_ORIGINS", 4 * 15 * 9)
+    assert_agree("viterbi", EXAMPLES["viterbi"].arguments(time=15, chains=3), "triton", device)
 
 
 @pytest.mark.skipif(not INTERPRETED, reason="watches the interpreter's memory")

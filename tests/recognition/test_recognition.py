@@ -67,6 +67,19 @@ def test_decoding_matches_enumeration(seed, penalty):
     assert words == [tuple("ab"[state // 2] for state, _ in itertools.groupby(best) if state in (1, 3))]
 
 
+@given(st.integers(0, 1000), st.booleans())
+def test_one_pass_decodes_each_utterance_under_each_penalty(seed, isolated):
+    torch.manual_seed(seed)
+    models = WordModels(["a", "b", "c"], states=2, silence_states=1)
+    models.insertion_penalty.fill_(3)
+    scores, lengths, penalties = 2 * torch.randn(4, 20, 7), torch.tensor([20, 0, 11, 1]), [-4, None, 0, 50]
+    words, states = models.decode_under(scores, lengths, penalties, isolated=isolated)
+    for row, (item, penalty) in enumerate(itertools.product(range(4), [-4, 3, 0, 50])):
+        alone = models.decode(scores[item, None], lengths[item, None], penalty=penalty, isolated=isolated)
+        assert [words[row]] == alone[0] and torch.equal(states[row], alone[1][0])
+    assert isolated or len(words[0]) > len(words[3])
+
+
 def test_the_compiled_search_matches_the_torch_one():
     models = WordModels(["a", "b", "c"], states=3, silence_states=2)
     graph = models.transcript_graph([["a", "a", "c"], ["b"], [], ["a", "b"], ["c"]])

@@ -9,7 +9,7 @@ from torch_robust.features import RecognizerFeatures
 from torch_robust.mixtures.values import collapse
 from torch_robust.recognition import Recognizer, train_recognizer
 from torch_robust.recognition.scores import gaussian_posteriors
-from torch_robust.recognition.training import _split
+from torch_robust.recognition.training import _split, first_batches
 
 
 def test_separate_states_get_their_own_moments_durations_and_floors():
@@ -32,6 +32,15 @@ def test_separate_states_get_their_own_moments_durations_and_floors():
     assert_close(recognizer.variances[:, 0], variances, atol=1e-4, rtol=0)
     assert_close(recognizer.words.stay, torch.tensor([(42 + 1) / (48 + 2), (33 + 1) / (36 + 2)]))
     assert_close(recognizer.weights, torch.ones(2, 1))
+
+
+def test_the_first_guess_spreads_the_words_over_the_loud_frames():
+    features = RecognizerFeatures(1, cepstra=None, derivatives=0)
+    models = Recognizer(["a", "b"], features, states=2, silence_states=2).words
+    levels = [0, 9, 0], [], [0, 9, 9, 9, 9, 0], [0, 9, 9, 0, 9, 9, 0]
+    utterances = [torch.tensor(level).float()[:, None] - 30 for level in levels]
+    (batch,) = first_batches(models, features, utterances, [[], ["a"], ["a"], ["b", "a"]], like=models.stay)
+    assert batch.states.tolist() == [[0, 1, 0, -1, -1, -1, -1], [0, 2, 2, 3, 3, 1, -1], [0, 4, 5, 1, 2, 3, 0]]
 
 
 def test_posteriors_within_a_state():

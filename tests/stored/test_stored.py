@@ -52,7 +52,7 @@ def test_spectral_modules_pickled_by_a_release_compute_what_they_did_and_can_be_
     test_promises.assert_same([stream(x, final=True).waveform], expected)
     system, expected = cases["ctc"]
     test_promises.assert_same(system.estimate(Batch([Utterance("a", x[0], (), "s")], MelFrontEnd(8000))), expected)
-    assert system.spells
+    assert system.open_vocabulary
 
 
 @pytest.fixture

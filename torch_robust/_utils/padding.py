@@ -1,14 +1,20 @@
 """Batches of sequences that differ in length."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
+from torch_robust._utils.chunking import ACCELERATOR_CHUNK_FACTOR, CHUNK_ELEMENTS
 from torch_robust._utils.exporting import exporting, exporting_to_onnx
 from torch_robust._utils.precision import widened
+
+Item = TypeVar("Item")
+
+_CPU_FRAMES = 1 << 14
+_ACCELERATOR_FRAMES = 1 << 18
 
 
 def check_lengths(padded: Tensor, lengths: Tensor) -> None:
@@ -89,9 +95,52 @@ def is_one_frame(frames: Tensor, before: int = 0) -> bool:
 
 
 def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """A zero-padded batch and its lengths."""
-    lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
-    return pad_sequence(list(sequences), batch_first=True), lengths
+    """A zero-padded batch and its lengths. torch's ``pad_sequence`` would launch a copy for each sequence."""
+    counts = [len(sequence) for sequence in sequences]
+    zeros = sequences[0].new_zeros(max(counts), *sequences[0].shape[1:])
+    pieces = []
+    for sequence, count in zip(sequences, counts, strict=True):
+        pieces += [sequence, zeros[count:]]
+    return torch.cat(pieces).view(len(counts), *zeros.shape), torch.tensor(counts, device=zeros.device)
+
+
+def grouped(items: Iterable[Item], length: Callable[[Item], int], device: torch.device) -> Iterator[list[Item]]:
+    """Consecutive items, as many at a time as suit the device once their frames are padded."""
+    most = _CPU_FRAMES if device.type == "cpu" else _ACCELERATOR_FRAMES
+    group: list[Item] = []
+    longest = 0
+    for item in items:
+        if group and max(longest, length(item)) * (len(group) + 1) > most:
+            yield group
+            group = []
+            longest = 0
+        group.append(item)
+        longest = max(longest, length(item))
+    if group:
+        yield group
+
+
+def padded_batches(sequences: Iterable[Tensor], device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+    """Batches on the device, with their lengths. Empty sequences are left out."""
+    for group in grouped(filter(len, sequences), len, device):
+        padded, lengths = pad(group)
+        yield padded.to(device), lengths.to(device)
+
+
+def map_padded(
+    function: Callable[[Tensor, Tensor], Tensor], sequences: Iterable[Tensor], device: torch.device
+) -> Iterator[Tensor]:
+    """For each sequence, its frames of ``function(padded, lengths)``."""
+    for group in grouped(sequences, len, device):
+        padded, lengths = pad(group)
+        padded = zero_extended(padded, 0, 1) if padded.shape[1] == 0 else padded
+        results = function(padded.to(device), lengths.to(device))
+        yield from (result[: len(sequence)] for result, sequence in zip(results, group, strict=True))
+
+
+def frames_at_once(device: torch.device, cost: int) -> int:
+    """How many frames suit the device, if each takes ``cost`` working elements."""
+    return max(256, CHUNK_ELEMENTS * (1 if device.type == "cpu" else ACCELERATOR_CHUNK_FACTOR) // cost)
 
 
 def stack_fields(records: Sequence[Sequence[Tensor]], dim: int = 0) -> list[Tensor]:

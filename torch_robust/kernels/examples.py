@@ -117,15 +117,18 @@ def _cepstral(time: int = 11, components: int = 37, size: int = 13, iterations: 
     )
 
 
-def _viterbi(time: int = 41, chains: int = 13) -> chain.Arguments:
-    """Chains of three nodes, of which every other loops on its junction and the rest lead to the next."""
-    node = torch.arange(3 * chains).expand(3, -1)
+def _viterbi(time: int = 41, chains: int = 13, graphs: int = 2) -> chain.Arguments:
+    """Chains of three nodes, of which every other loops on its junction and the rest lead to the next.
+
+    Each utterance is searched twice.
+    """
+    node = torch.arange(3 * chains).expand(graphs, -1)
     source = node // 12
     target = source + node // 3 % 2
     stay, advance, enter, leave = -torch.rand(4, *node.shape)
     return chain.Arguments(
         scores=torch.randn(3, time, 7),
-        lengths=_lengths(time),
+        lengths=_lengths(time).repeat_interleave(2),
         state=torch.randint(7, node.shape),
         stay=stay,
         advance=advance.masked_fill(node % 3 == 0, -torch.inf),

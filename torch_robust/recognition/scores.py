@@ -33,5 +33,6 @@ def state_scores(features: Tensor, states: Mixture) -> Tensor:
 def gaussian_posteriors(frames: Tensor, states: Tensor, mixtures: Mixture) -> Tensor:
     """``(N, G)`` posteriors of the Gaussians within each ``(N, D)`` frame's own state."""
     constant = safe_log(mixtures.weights) - 0.5 * mixtures.variances.log().sum(-1)
-    distance = ((frames[:, None] - mixtures.means[states]).square() / mixtures.variances[states]).sum(-1)
+    offsets = frames[:, None] - mixtures.means.index_select(0, states)
+    distance = (offsets.square() / mixtures.variances.index_select(0, states)).sum(-1)
     return (constant[states] - 0.5 * distance).softmax(-1)

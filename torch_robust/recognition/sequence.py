@@ -1,8 +1,7 @@
 """Losses on whole word sequences, which train whatever makes the state scores."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,18 +9,13 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision
-from torch_robust.kernels.chain.layout import Graph
+from torch_robust.kernels.chain.layout import Graph, Path
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.kernels.markov import op as markov
 from torch_robust.kernels.markov.layout import Arguments
-from torch_robust.recognition.words import WordModels
+from torch_robust.recognition.words import WordModels, states_along
 
 _NEVER = -1e9  # Finite, as the forward recursion requires.
-
-
-def _emitted(scores: Tensor, graph: Graph) -> Tensor:
-    """Each node's scores, ``(batch, time, nodes)``."""
-    return scores.gather(2, graph.state[:, None].expand(*scores.shape[:2], -1))
 
 
 def _all_paths(scores: Tensor, graph: Graph, lengths: Tensor, scale: float) -> Tensor:
@@ -35,7 +29,7 @@ def _all_paths(scores: Tensor, graph: Graph, lengths: Tensor, scale: float) -> T
     within = where(step == 0, graph.stay[:, None]).maximum(where(step == 1, graph.advance[:, None]))
     between = where(graph.target[..., None] == graph.source[:, None], graph.leave[..., None] + graph.enter[:, None])
     arguments = Arguments(
-        evidence=scale * _emitted(scores, graph),
+        evidence=scale * scores.gather(2, graph.state[:, None].expand(*scores.shape[:2], -1)),
         initial=where(graph.source == 0, graph.enter).clamp_min(_NEVER).expand(len(scores), -1),
         transitions=torch.logaddexp(within, between).clamp_min(_NEVER),
         lengths=lengths,
@@ -44,11 +38,9 @@ def _all_paths(scores: Tensor, graph: Graph, lengths: Tensor, scale: float) -> T
     return markov.log_likelihood(arguments, final) / scale
 
 
-def _best_path(scores: Tensor, graph: Graph, lengths: Tensor) -> Tensor:
-    """The best path's score. Its gradient is one along that path."""
-    path = viterbi(scores, graph, lengths)
-    along = _emitted(scores, graph).gather(2, path.nodes.clamp_min(0)[..., None])[..., 0]
-    along = masked(along, path.nodes >= 0).sum(1)
+def _path_score(scores: Tensor, path: Path, states: Tensor) -> Tensor:
+    """Its gradient is one along the path."""
+    along = masked(scores.gather(2, states.clamp_min(0)[..., None])[..., 0], states >= 0).sum(1)
     return path.score + (along - along.detach())
 
 
@@ -57,7 +49,7 @@ def _words_of(states: Tensor, models: WordModels) -> Tensor:
 
 
 def _sequence_loss(
-    total: Callable[[Tensor, Graph, Tensor], Tensor],
+    scale: float | None,
     scores: Tensor,
     models: WordModels,
     transcripts: Sequence[Sequence[str]],
@@ -66,19 +58,29 @@ def _sequence_loss(
     penalty: float,
     states: Tensor | None,
 ) -> Tensor:
+    """Over all paths at this scale, or without one over the best."""
     checks.number("boost", boost, minimum=0)
     checks.number("penalty", penalty)
-    models.check_scores(scores)
+    models.check_scores(scores, transcripts)
     scores, valid = prepare("scores", scores, lengths)
-    aligned = models.align(scores, transcripts, lengths)
+    counts = valid.sum(1)
+    true_graph = models.transcript_graph(transcripts, penalty)
+    true_path = viterbi(scores, true_graph, counts)
+    aligned = states_along(true_path, true_graph)
     if states is not None and states.shape != aligned.shape:
         raise ValueError(f"states must have shape {tuple(aligned.shape)}, as the scores do, got {tuple(states.shape)}")
     spoken = _words_of(aligned if states is None else states, models)
     wrong = _words_of(torch.arange(models.size, device=scores.device), models) != spoken[..., None]
 
-    counts = valid.sum(1)
-    rivals = total(scores + boost * wrong.to(scores.dtype), models.free_graph(penalty), counts)
-    truth = total(scores, models.transcript_graph(transcripts, penalty), counts)
+    boosted = scores + boost * wrong.to(scores.dtype)
+    free_graph = models.free_graph(penalty)
+    if scale is None:
+        best_path = viterbi(boosted, free_graph, counts)
+        rivals = _path_score(boosted, best_path, states_along(best_path, free_graph))
+        truth = _path_score(scores, true_path, aligned)
+    else:
+        rivals = _all_paths(boosted, free_graph, counts, scale)
+        truth = _all_paths(scores, true_graph, counts, scale)
     losses = masked(rivals - truth, aligned[:, 0] >= 0)
     # NaN fails the alignment too, and must not pass for a perfect score.
     return losses.masked_fill(scores.isnan().flatten(1).any(1), math.nan)
@@ -123,8 +125,7 @@ def mmi_loss(
         tensor([ 0., 19.])
     """
     checks.number("scale", scale, above=0)
-    total = functools.partial(_all_paths, scale=scale)
-    return scale * _sequence_loss(total, scores, models, transcripts, lengths, boost, penalty, states)
+    return scale * _sequence_loss(scale, scores, models, transcripts, lengths, boost, penalty, states)
 
 
 @full_precision
@@ -155,4 +156,4 @@ def viterbi_loss(
         >>> viterbi_loss(scores, models, [["no"], ["yes"]], boost=0).round()
         tensor([ 0., 20.])
     """
-    return _sequence_loss(_best_path, scores, models, transcripts, lengths, boost, penalty, states)
+    return _sequence_loss(None, scores, models, transcripts, lengths, boost, penalty, states)

@@ -1,6 +1,5 @@
 """Viterbi training of word models from transcripts alone."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,65 +7,60 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import processes
-from torch_robust._utils.padding import pad
+from torch_robust._utils.padding import frames_at_once, grouped, masked, pad, valid_steps
 from torch_robust.kernels.chain.op import viterbi
 from torch_robust.mixtures.values import Mixture
 from torch_robust.recognition.scores import gaussian_posteriors, state_scores
-from torch_robust.recognition.words import WordModels
+from torch_robust.recognition.words import WordModels, states_along
 
-_BATCH = 48
 _PRIOR_FRAMES = 5.0  # Of the pooled variance in each Gaussian, which keeps rare words usable.
 
 
 class AlignedBatch(NamedTuple):
     features: Tensor
     lengths: Tensor
-    transcripts: list[Sequence[str]]
+    table: Tensor
+    """The nodes of the transcripts' graphs."""
     states: Tensor
 
 
-def _first_alignment(models: WordModels, log_mel: Tensor, words: Sequence[str]) -> Tensor:
+def _first_alignment(models: WordModels, log_mel: Tensor, lengths: Tensor, table: Tensor) -> Tensor:
     """Spread the words' states evenly over the loud frames, and call the rest silence."""
-    energy = log_mel.logsumexp(-1)
-    low, high = energy.quantile(energy.new_tensor([0.1, 0.95]))
-    loud = (energy >= low + 0.3 * (high - low)) & bool(words)
-    states = torch.arange(len(energy), device=energy.device) % models.silence_states
-    chains = [models.chain(word) for word in models.indices(words)]
-    spoken = states.new_tensor(list(itertools.chain.from_iterable(chains)))
-    count = int(loud.sum())
-    if count:
-        states[loud] = spoken[torch.arange(count, device=energy.device) * len(spoken) // count]
-    return states
+    graph = models._graph(table)
+    valid = valid_steps(log_mel, lengths)
+    energy = masked(log_mel.logsumexp(-1), valid, torch.nan)
+    low, high = energy.nanquantile(energy.new_tensor([0.1, 0.95]), dim=1, keepdim=True)
+    spoken = models.states * graph.final[:, None]
+    loud = (energy >= low + 0.3 * (high - low)) & (spoken > 0)
+    nodes = (loud.cumsum(1) - 1).clamp_min(0) * spoken // loud.sum(1, keepdim=True).clamp_min(1)
+    silence = torch.arange(energy.shape[1], device=energy.device) % models.silence_states
+    return masked(torch.where(loud, graph.state.gather(1, nodes), silence), valid, -1)
 
 
 def _realign(models: WordModels, mixtures: Mixture, batch: AlignedBatch) -> AlignedBatch:
-    graph = models.transcript_graph(batch.transcripts)
+    graph = models._graph(batch.table)
     scores = state_scores(batch.features, Mixture(*(part[graph.state] for part in mixtures)))
     own_columns = torch.arange(graph.state.shape[1], device=scores.device).expand_as(graph.state)
-    nodes = viterbi(scores, graph._replace(state=own_columns), batch.lengths).nodes
-    return batch._replace(states=torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1))
+    path = viterbi(scores, graph._replace(state=own_columns), batch.lengths)
+    return batch._replace(states=states_along(path, graph))
 
 
 def _statistics(batches: Sequence[AlignedBatch], mixtures: Mixture) -> tuple[Tensor, Tensor]:
     """Sums of ``[1, x, x²]`` for each Gaussian, and the number of visits to each state."""
     size, gaussians, dimensions = mixtures.means.shape
-    sums = mixtures.means.new_zeros(size, gaussians, 2 * dimensions + 1, dtype=torch.float64)
-    visits = sums.new_zeros(size)
-    for batch in batches:
-        used = batch.states >= 0
-        states, order = batch.states[used].sort(stable=True)
-        frames = batch.features[used][order]
-        weights = gaussian_posteriors(frames, states, mixtures).double()
-        powers = torch.cat([torch.ones_like(frames[:, :1]), frames, frames.square()], 1).double()
-        visited, counts = states.unique_consecutive(return_counts=True)
-        pieces = zip(weights.split(counts.tolist()), powers.split(counts.tolist()), strict=True)
-        if len(visited):
-            sums[visited] += torch.stack([weight.T @ power for weight, power in pieces])
-        earlier = torch.nn.functional.pad(batch.states[:, :-1], (1, 0), value=-1)
-        arrivals = used & (batch.states != earlier)
-        visits += torch.bincount(batch.states[arrivals], minlength=size)
+    # A spare first row takes the frames of state -1: picking out the others would wait for the device.
+    sums = mixtures.means.new_zeros(1 + size, gaussians, 2 * dimensions + 1, dtype=torch.float64)
+    visits = sums.new_zeros(1 + size)
+    step = frames_at_once(sums.device, sums[0].numel())
+    for features, _, _, path in batches:
+        for frames, states in zip(features.flatten(0, 1).split(step), path.flatten().split(step), strict=True):
+            weights = gaussian_posteriors(frames, states.clamp_min(0), mixtures).double()
+            powers = torch.cat([torch.ones_like(frames[:, :1]), frames, frames.square()], 1).double()
+            sums.index_add_(0, 1 + states, weights[:, :, None] * powers[:, None])
+        arrivals = path != torch.nn.functional.pad(path[:, :-1], (1, 0), value=-1)
+        visits.index_add_(0, 1 + path.flatten(), arrivals.flatten().double())
     processes.sum_in_place([sums, visits])
-    return sums, visits
+    return sums[1:], visits[1:]
 
 
 def _update(models: WordModels, mixtures: Mixture, sums: Tensor, visits: Tensor, variance_floor: float) -> Mixture:
@@ -111,17 +105,17 @@ def first_batches(
 
     They take the device and dtype of ``like``.
     """
-    usable = [index for index, frames in enumerate(utterances) if len(frames)]
-    order = sorted(usable, key=lambda index: len(utterances[index]))
+    usable = [(frames, words) for frames, words in zip(utterances, transcripts, strict=True) if len(frames)]
+    usable.sort(key=lambda pair: len(pair[0]))
     batches = []
-    for start in processes.shard(range(0, len(order), _BATCH)):
-        chosen = order[start : start + _BATCH]
-        sequences = [utterances[index].to(like) for index in chosen]
-        words = [transcripts[index] for index in chosen]
-        guesses = [_first_alignment(models, *pair) for pair in zip(sequences, words, strict=True)]
-        states = torch.nn.utils.rnn.pad_sequence(guesses, batch_first=True, padding_value=-1)
+    for group in processes.shard(list(grouped(usable, lambda pair: len(pair[0]), like.device))):
+        sequences, words = zip(*group, strict=True)
         log_mel, lengths = pad(sequences)
-        batches.append(AlignedBatch(features(log_mel, lengths), lengths, words, states))
+        log_mel = log_mel.to(like)
+        lengths = lengths.to(like.device)
+        table = models._transcript_table(words)
+        states = _first_alignment(models, log_mel, lengths, table)
+        batches.append(AlignedBatch(features(log_mel, lengths), lengths, table, states))
     return batches
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import pad
-from torch_robust.kernels.chain.layout import Graph
+from torch_robust.kernels.chain.layout import Graph, Path
 from torch_robust.kernels.chain.op import viterbi
 
 SILENCE = -1
@@ -33,6 +33,12 @@ def _nodes(chains: tuple[_Chain, ...]) -> Tensor:
     for states, source, target in chains:
         rows += [(state, state == states[0], state == states[-1], source, target, 1) for state in states]
     return torch.tensor(rows, device="cpu")
+
+
+def states_along(path: Path, graph: Graph) -> Tensor:
+    """The state of each of a path's nodes, or -1."""
+    rows = torch.arange(len(path.nodes), device=path.nodes.device) % len(graph.state)
+    return torch.where(path.nodes >= 0, graph.state[rows[:, None], path.nodes], -1)
 
 
 class WordModels(Float32Module):
@@ -77,9 +83,13 @@ class WordModels(Float32Module):
             raise ValueError(f"the word {unknown[0]!r} is not in the vocabulary")
         return [self.vocabulary.index(word) for word in words]
 
-    def _graph(self, networks: Sequence[Sequence[_Chain]], penalty: float = 0.0) -> Graph:
+    def _table(self, networks: Sequence[Sequence[_Chain]]) -> Tensor:
         table, _ = pad([_nodes(tuple(network)) for network in networks])
-        state, first, last, source, target, valid = table.to(self.stay.device).unbind(-1)
+        return table.to(self.stay.device).movedim(-1, 0).contiguous()
+
+    def _graph(self, table: Tensor, penalty: Tensor | float = 0.0) -> Graph:
+        """A table's nodes under the present transitions."""
+        state, first, last, source, target, valid = table
         spoken = state >= self.silence_states
         stay = self.stay[state].log()
         go = (1 - self.stay[state]).log()
@@ -97,24 +107,35 @@ class WordModels(Float32Module):
     def _silences(self, junctions: int) -> list[_Chain]:
         return [_Chain(self.chain(SILENCE), place, place) for place in range(junctions)]
 
-    def transcript_graph(self, transcripts: Sequence[Sequence[str]], penalty: float = 0.0) -> Graph:
-        """The given words in order, with optional silence around each."""
+    def _transcript_table(self, transcripts: Sequence[Sequence[str]]) -> Tensor:
+        """The nodes of the words come first, in their order."""
         networks = []
         for words in transcripts:
             spoken = [_Chain(self.chain(word), place, place + 1) for place, word in enumerate(self.indices(words))]
             networks.append(spoken + self._silences(len(words) + 1))
-        return self._graph(networks, penalty)
+        return self._table(networks)
 
-    def free_graph(self, penalty: float | None = None, isolated: bool = False) -> Graph:
-        """Any words in any order, or exactly one word, with optional silence around each."""
+    def transcript_graph(self, transcripts: Sequence[Sequence[str]], penalty: float = 0.0) -> Graph:
+        """The given words in order, with optional silence around each."""
+        return self._graph(self._transcript_table(transcripts), penalty)
+
+    def _free_graphs(self, penalties: Sequence[float | None], isolated: bool) -> Graph:
         end = int(isolated)
         network = self._silences(end + 1)
         network += [_Chain(self.chain(word), 0, end) for word in range(len(self.vocabulary))]
-        return self._graph([network], float(self.insertion_penalty) if penalty is None else penalty)
+        stored = self.insertion_penalty
+        costs = torch.stack([stored if penalty is None else stored.new_full((), penalty) for penalty in penalties])
+        return self._graph(self._table([network] * len(penalties)), costs[:, None])
 
-    def check_scores(self, scores: Tensor) -> None:
+    def free_graph(self, penalty: float | None = None, isolated: bool = False) -> Graph:
+        """Any words in any order, or exactly one word, with optional silence around each."""
+        return self._free_graphs([penalty], isolated)
+
+    def check_scores(self, scores: Tensor, transcripts: Sequence[Sequence[str]] | None = None) -> None:
         if scores.dim() != 3 or scores.shape[-1] != self.size:
             raise ValueError(f"scores must have shape (batch, time, {self.size}), got {tuple(scores.shape)}")
+        if transcripts is not None and len(transcripts) != len(scores):
+            raise ValueError(f"expected a transcript for each of {len(scores)} utterances, got {len(transcripts)}")
 
     def decode(
         self,
@@ -129,21 +150,24 @@ class WordModels(Float32Module):
         ``penalty``, in nats a word, replaces the stored ``insertion_penalty``. ``isolated`` allows
         exactly one word. States are -1 in the padding and where an utterance is too short for any path.
         """
+        return self.decode_under(scores, lengths, [penalty], isolated=isolated)
+
+    def decode_under(
+        self, scores: Tensor, lengths: Tensor | None, penalties: Sequence[float | None], *, isolated: bool = False
+    ) -> tuple[list[Words], Tensor]:
+        """``decode`` under several penalties in one pass. Each utterance has consecutive results, one for each."""
         self.check_scores(scores)
-        graph = self.free_graph(penalty, isolated)
-        path = viterbi(scores, graph, lengths)
-        states = torch.where(path.nodes >= 0, graph.state[0][path.nodes], -1)
-        words: list[list[str]] = [[] for _ in scores]
-        starts = path.entered & (states >= self.silence_states)
-        for item, state in zip(starts.nonzero()[:, 0].tolist(), states[starts].tolist(), strict=True):
-            words[item].append(self.vocabulary[(state - self.silence_states) // self.states])
+        graph = self._free_graphs(penalties, isolated)
+        path = viterbi(scores, graph, lengths, repeats=len(penalties))
+        states = states_along(path, graph)
+        rows, frames = (path.entered & (states >= self.silence_states)).nonzero(as_tuple=True)
+        words: list[list[str]] = [[] for _ in range(len(states))]
+        for row, state in zip(*torch.stack([rows, states[rows, frames]]).tolist(), strict=True):
+            words[row].append(self.vocabulary[(state - self.silence_states) // self.states])
         return [tuple(found) for found in words], states
 
     def align(self, scores: Tensor, transcripts: Sequence[Sequence[str]], lengths: Tensor | None = None) -> Tensor:
         """The best states ``(batch, time)`` for known words; -1 as in ``decode``."""
-        self.check_scores(scores)
-        if len(transcripts) != len(scores):
-            raise ValueError(f"expected a transcript for each of {len(scores)} utterances, got {len(transcripts)}")
+        self.check_scores(scores, transcripts)
         graph = self.transcript_graph(transcripts)
-        nodes = viterbi(scores, graph, lengths).nodes
-        return torch.where(nodes >= 0, graph.state.gather(1, nodes.clamp_min(0)), -1)
+        return states_along(viterbi(scores, graph, lengths), graph)

@@ -45,15 +45,6 @@ class System(nn.Module):
     gives_waveform = False
     """Whether all that it does to noise is in ``enhance``, so that it can stand before a pretrained recogniser."""
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "spells" in vars(cls):  # Its name in release 0.2.
-            cls.open_vocabulary = vars(cls)["spells"]
-
-    @property
-    def spells(self) -> bool:
-        return self.open_vocabulary
-
     @property
     def words(self) -> WordModels | None:
         """The word models that are decoded, if the system has any."""
@@ -82,12 +73,8 @@ class System(nn.Module):
         words = self.words
         if words is None:
             raise NotImplementedError("a system without word models must give its own hypotheses")
-        scores = self.scores(batch)
-        by_penalty = []
-        for penalty in penalties:
-            decoded, _ = words.decode(scores, batch.frame_lengths, penalty=penalty, isolated=self.isolated)
-            by_penalty.append(decoded)
-        return list(zip(*by_penalty, strict=True))
+        decoded, _ = words.decode_under(self.scores(batch), batch.frame_lengths, penalties, isolated=self.isolated)
+        return [tuple(decoded[first : first + len(penalties)]) for first in range(0, len(decoded), len(penalties))]
 
     def transcribe(self, batches: Batches) -> list[Words]:
         return [words for (words,) in batches.map(lambda batch: self.hypotheses(batch, [None]), self.by_speaker)]
@@ -150,10 +137,11 @@ class SystemFrontEnd(FrontEnd):
 def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) -> Tensor:
     """Word accuracy under each penalty, over all processes' shares of the tuning set."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
-    errors = torch.zeros(len(penalties), dtype=torch.float64)
     references = [system.as_scored(utterance.words) for utterance in tuning.utterances]
+    counts = []
     for reference, options in zip(references, hypotheses, strict=True):
-        errors += torch.tensor([sum(word_errors(reference, words)) for words in options])
+        counts.append([sum(word_errors(reference, words)) for words in options])
+    errors = torch.tensor(counts, dtype=torch.float64).view(-1, len(penalties)).sum(0)
     words = sum(map(len, references))
     return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))
 

@@ -21,6 +21,7 @@ def _search(items: Array, arguments: Any, path: Any) -> None:
     exits = np.zeros((scores.shape[1], junctions), np.int64)
     for item in items:
         g = item % len(state)
+        utterance = item * len(scores) // len(lengths)
         heads = np.flatnonzero(enter[g] > -np.inf)
         tails = np.flatnonzero(leave[g] > -np.inf)
         # Node n is at place n + 1, so that the first has one before it.
@@ -40,7 +41,7 @@ def _search(items: Array, arguments: Any, path: Any) -> None:
                     new[head + 1] = arriving
                     moves[t, head] = ENTER
             for node in range(size):
-                new[node + 1] += scores[item, t, np.uint64(state[g, node])]
+                new[node + 1] += scores[utterance, t, np.uint64(state[g, node])]
             waiting[:] = -np.inf
             for tail in tails:
                 leaving = new[tail + 1] + leave[g, tail]
@@ -60,7 +61,7 @@ def _search(items: Array, arguments: Any, path: Any) -> None:
 
 
 def search(arguments: Arguments, path: Path) -> None:
-    batch, time, _ = arguments.scores.shape
+    searches, time = path.nodes.shape
     arrays = as_arrays(arguments)
     results = as_arrays(path)
-    share(lambda items: _search(items, arrays, results), np.arange(batch), time * arguments.state.shape[1])
+    share(lambda items: _search(items, arrays, results), np.arange(searches), time * arguments.state.shape[1])

@@ -1,4 +1,4 @@
-"""Viterbi search on CUDA. A program takes one utterance, with a node in each lane."""
+"""Viterbi search on CUDA. A program takes one search, with a node in each lane."""
 
 import torch
 import triton
@@ -8,6 +8,8 @@ from torch_robust.kernels.chain.layout import Arguments, Path
 from torch_robust.kernels.runtime.cuda import entry_point, pointers
 from torch_robust.kernels.runtime.tiled import Tile
 
+_MOST_ORIGINS = 1 << 28  # A gigabyte. More searches than that holds take several launches.
+
 
 @triton.jit
 def _leave(best: "Tile", leave: "Tile", target: "Tile", junction: "Tile") -> "Tile":
@@ -15,15 +17,17 @@ def _leave(best: "Tile", leave: "Tile", target: "Tile", junction: "Tile") -> "Ti
     return tl.max(tl.where(target == junction, best + leave, -float("inf")), 0, return_indices=True)
 
 
-@entry_point("time", "size", "graphs")
+@entry_point("time", "size", "graphs", "repeats", "first")
 def search_kernel(
     arguments: "Tile", path: "Tile", origins: "Tile", time: "Tile", columns: "Tile", size: "Tile", graphs: "Tile",
-    BLOCK: tl.constexpr,
+    repeats: "Tile", first: "Tile", BLOCK: tl.constexpr,
 ) -> "Tile":  # fmt: skip
     """``origins[t, n]`` gets the node before n, or minus one less that node where n was entered from a junction."""
     scores, lengths, states, stays, advances, enters, leaves, sources, targets, finals = arguments
     nodes, entered, totals = path
-    item = tl.program_id(0).to(tl.int64)
+    program = tl.program_id(0).to(tl.int64)
+    item = first + program
+    utterance = item // repeats
     node = tl.arange(0, BLOCK)
     real = node < size
     cell = item % graphs * size + node
@@ -41,13 +45,12 @@ def search_kernel(
     arriving = tl.where(source == 0, enter, -float("inf"))
     left = tl.zeros((BLOCK,), tl.int32)
     for step in range(length):
-        row = item * time + step
         stayed = best + stay
         advanced = tl.gather(best, tl.maximum(node - 1, 0), 0) + advance
         within = tl.maximum(stayed, advanced)
         origin = tl.where(arriving > within, -1 - left, tl.where(advanced > stayed, node - 1, node))
-        tl.store(origins + row * size + node, origin, real)
-        best = tl.maximum(within, arriving) + tl.load(scores + row * columns + state, real, 0.0)
+        tl.store(origins + (program * time + step) * size + node, origin, real)
+        best = tl.maximum(within, arriving) + tl.load(scores + (utterance * time + step) * columns + state, real, 0.0)
         for junction in range(final + 1):
             waiting, last = _leave(best, leave, target, junction)
             arriving = tl.where(source == junction, waiting + enter, arriving)
@@ -57,21 +60,23 @@ def search_kernel(
     tl.store(totals + item, tl.where((length == 0) & (final == 0), 0.0, total))
     tl.debug_barrier()
     for back in range(tl.where(total > -float("inf"), length, 0)):
-        place = item * time + length - 1 - back
-        before = tl.load(origins + place * size + current)
-        tl.store(nodes + place, current)
-        tl.store(entered + place, before < 0)
+        frame = length - 1 - back
+        before = tl.load(origins + (program * time + frame) * size + current)
+        tl.store(nodes + item * time + frame, current)
+        tl.store(entered + item * time + frame, before < 0)
         current = tl.where(before < 0, -1 - before, before)
 
 
 def search(arguments: Arguments, path: Path) -> None:
     batch, time, columns = arguments.scores.shape
     graphs, size = arguments.state.shape
-    origins = path.nodes.new_empty(batch, time, size, dtype=torch.int32)
+    searches = len(arguments.lengths)
+    at_once = max(1, min(searches, _MOST_ORIGINS // max(1, time * size)))
+    origins = path.nodes.new_empty(at_once, time, size, dtype=torch.int32)
     path.nodes.fill_(-1)
     block = max(32, triton.next_power_of_2(size))
-    sizes = time, columns, size, graphs
+    tensors = pointers(arguments), tuple(path), origins
     with torch.cuda.device_of(origins):
-        search_kernel[(batch,)](
-            pointers(arguments), tuple(path), origins, *sizes, block, num_warps=min(32, block // 32)
-        )
+        for first in range(0, searches, at_once):
+            sizes = time, columns, size, graphs, searches // batch, first
+            search_kernel[(min(at_once, searches - first),)](*tensors, *sizes, block, num_warps=min(32, block // 32))

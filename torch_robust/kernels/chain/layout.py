@@ -13,7 +13,7 @@ MOST_NODES = 4096  # That the CUDA kernel holds in registers.
 
 
 class Graph(NamedTuple):
-    """Fields are ``(batch or 1, nodes)``. Transitions are log probabilities, and -inf where there is none."""
+    """Fields are ``(graphs, nodes)``. Transitions are log probabilities, and -inf where there is none."""
 
     state: Tensor
     """The column of the scores that a node emits."""
@@ -27,11 +27,14 @@ class Graph(NamedTuple):
     source: Tensor
     target: Tensor
     final: Tensor
-    """``(batch or 1,)``: the last junction, where paths end. They start at junction 0."""
+    """``(graphs,)``: the last junction, where paths end. They start at junction 0."""
 
 
 class Arguments(NamedTuple):
-    """``(batch, time, states)`` log scores, their ``(batch,)`` lengths, and the fields of a ``Graph``."""
+    """``(batch, time, states)`` log scores, the ``(searches,)`` lengths, and the fields of a ``Graph``.
+
+    Each utterance has equally many consecutive searches. These take the graphs in turn.
+    """
 
     scores: Tensor
     lengths: Tensor
@@ -47,8 +50,8 @@ class Arguments(NamedTuple):
 
 class Path(NamedTuple):
     nodes: Tensor
-    """``(batch, time)``; -1 in the padding, and throughout if no path fits."""
+    """``(searches, time)``; -1 in the padding, and throughout if no path fits."""
     entered: Tensor
-    """``(batch, time)``: true where a chain begins."""
+    """``(searches, time)``: true where a chain begins."""
     score: Tensor
-    """``(batch,)``; -inf if no path fits."""
+    """``(searches,)``; -inf if no path fits."""

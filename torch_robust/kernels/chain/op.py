@@ -12,11 +12,11 @@ from torch_robust.kernels.runtime.dispatch import Op
 
 def _zero_path(arguments: Arguments) -> Path:
     scores = arguments.scores
-    batch, time, _ = scores.shape
+    shape = arguments.lengths.shape[0], scores.shape[1]
     return Path(
-        nodes=scores.new_zeros(batch, time, dtype=torch.int64),
-        entered=scores.new_zeros(batch, time, dtype=torch.bool),
-        score=scores.new_zeros(batch),
+        nodes=scores.new_zeros(shape, dtype=torch.int64),
+        entered=scores.new_zeros(shape, dtype=torch.bool),
+        score=scores.new_zeros(shape[0]),
     )
 
 
@@ -29,9 +29,11 @@ search = Op(
 
 
 @torch.no_grad()
-def viterbi(scores: Tensor, graph: Graph, lengths: Tensor | None = None, *, backend: str = "auto") -> Path:
-    """The best path for ``(batch, time, states)`` log scores."""
+def viterbi(
+    scores: Tensor, graph: Graph, lengths: Tensor | None = None, *, repeats: int = 1, backend: str = "auto"
+) -> Path:
+    """The best paths for ``(batch, time, states)`` log scores: ``repeats`` for each, under the graphs in turn."""
     scores = widened(scores.detach())
-    counts = valid_steps(scores, lengths).sum(1)
+    counts = valid_steps(scores, lengths).sum(1).repeat_interleave(repeats)
     graph = Graph._make(part.to(scores.dtype) if part.is_floating_point() else part for part in graph)
     return search(Arguments(scores, counts, *graph), backend)

@@ -5,19 +5,23 @@ import math
 import torch
 from torch.nn.functional import pad
 
-from torch_robust.kernels.chain.layout import ADVANCE, ENTER, Arguments, Path
+from torch_robust.kernels.chain.layout import ADVANCE, ENTER, Arguments, Graph, Path
 
 
 def search(arguments: Arguments) -> Path:
     scores = arguments.scores
     lengths = arguments.lengths
-    batch, time, _ = scores.shape
-    state = arguments.state.expand(batch, -1)
-    source = arguments.source.expand(batch, -1)
-    final = arguments.final.expand(batch)[:, None]
+    batch = len(lengths)
+    time = scores.shape[1]
+    items = torch.arange(batch, device=scores.device)
+    utterances = (items * len(scores) // batch)[:, None]
+    graph = Graph._make(part[items % len(part)] for part in arguments[2:])
+    state = graph.state
+    source = graph.source
+    final = graph.final[:, None]
     junctions = torch.arange(int(final.max()) + 1, device=scores.device)
-    # (batch or 1, junctions, nodes)
-    leave = torch.where(arguments.target[:, None] == junctions[:, None], arguments.leave[:, None], -math.inf)
+    # (batch, junctions, nodes)
+    leave = torch.where(graph.target[:, None] == junctions[:, None], graph.leave[:, None], -math.inf)
 
     # `best` and `waiting` are the scores of the best paths that end in each node, and in each junction.
     best = scores.new_full(state.shape, -math.inf)
@@ -26,11 +30,11 @@ def search(arguments: Arguments) -> Path:
     moves = []
     exits = []
     for t in range(time):
-        stayed = best + arguments.stay
-        advanced = pad(best[:, :-1], (1, 0), value=-math.inf) + arguments.advance
-        entered = waiting.gather(1, source) + arguments.enter
+        stayed = best + graph.stay
+        advanced = pad(best[:, :-1], (1, 0), value=-math.inf) + graph.advance
+        entered = waiting.gather(1, source) + graph.enter
         best, move = torch.stack([stayed, advanced, entered]).max(0)
-        best = best + scores[:, t].gather(1, state)
+        best = best + scores[utterances, t, state]
         waiting, last_nodes = (best[:, None] + leave).max(-1)
         total = torch.where(lengths == t + 1, waiting.gather(1, final)[:, 0], total)
         moves.append(move.to(torch.int8))
