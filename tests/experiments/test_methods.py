@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from tests.helpers import shrunk
-from torch_robust.data import Corpus, demo, demo_takes
+from torch_robust.data import Corpus, Utterance, demo, demo_takes
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import DIGITS
+from torch_robust.data.mixing import active_power
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments import methods as training
@@ -20,6 +21,7 @@ from torch_robust.experiments.systems import CleanedSystem, CombinedSystem
 from torch_robust.features import RecognizerFeatures
 from torch_robust.recognition import Recognizer
 from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import noisy_copies
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
@@ -93,6 +95,20 @@ def test_systems_that_score_other_states_are_not_combined(vocabulary, states, me
     second = CleanedSystem(Recognizer(vocabulary, RecognizerFeatures(23), states=states))
     with pytest.raises(ValueError, match=message):
         CombinedSystem(first, second)
+
+
+def test_noisy_copies_keep_the_order_and_have_the_drawn_snrs(tmp_path):
+    config = compose([*SMALL, f"output_dir={tmp_path}", "data.train_noises=[white,pink]"])
+    train = [Utterance(str(index), torch.randn(800 + 99 * index), (), "") for index in range(9)]
+    mixed = noisy_copies(material_of(Corpus(train, [], []), front_end_of(config), config), 2, [0, 10])
+    ratios = set()
+    for noisy, clean in zip(mixed, 2 * train, strict=True):
+        assert noisy.id == clean.id and torch.equal(noisy.paired, clean.waveform)
+        ratios.add(
+            round(active_power(clean.waveform, 8000) / float((noisy.waveform - noisy.paired).square().mean()), 2)
+        )
+    assert ratios == {1, 10}
+    assert not any(torch.equal(one.waveform, other.waveform) for one, other in zip(mixed, mixed[9:], strict=False))
 
 
 def test_word_errors():

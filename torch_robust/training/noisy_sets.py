@@ -1,6 +1,7 @@
 """Noisy versions of the training and dev speech, mixed once and kept."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 
 from torch_robust._utils import processes
@@ -14,17 +15,29 @@ from torch_robust.training.material import Material
 SNRS = None, 20, 15, 10, 5, 0
 
 
+def _mixed(material: Material, condition: Condition, utterances: Sequence[Utterance], seed: int) -> list[Utterance]:
+    return [condition.apply(utterance, material.sample_rate, seed) for utterance in utterances]
+
+
 def noisy_copies(material: Material, copies: int, snrs: Sequence[float | None] = SNRS) -> list[Utterance]:
     """Noisy copies of the training speech, each paired with its source. A corpus's own pairs come as they are."""
-    if own := [utterance.swapped() for utterance in material.train if utterance.paired is not None]:
+    train = list(material.train)
+    if own := [utterance.swapped() for utterance in train if utterance.paired is not None]:
         return own
     noises = list(material.noises(material.data.train_noises).items())
     generator = seeded("mixtures", material.seed)
-    mixed = []
-    for copy, utterance in itertools.product(range(copies), material.train):
-        name, recording = noises[pick(len(noises), generator)]
+    sharing = defaultdict(list)  # The utterances of a copy that have the same noise and SNR.
+    for copy, index in itertools.product(range(copies), range(len(train))):
+        noise = pick(len(noises), generator)
         snr = snrs[pick(len(snrs), generator)]
-        mixed.append(Condition("train", name, snr, recording).apply(utterance, material.sample_rate, copy))
+        sharing[copy, noise, snr].append(index)
+
+    mixed = train * copies
+    for (copy, noise, snr), indices in sharing.items():
+        name, recording = noises[noise]
+        noisy = _mixed(material, Condition("train", name, snr, recording), [train[index] for index in indices], copy)
+        for index, utterance in zip(indices, noisy, strict=True):
+            mixed[copy * len(train) + index] = utterance
     return mixed
 
 
@@ -42,8 +55,7 @@ def tuning_set(material: Material) -> Batches:
     for repeat, step, speaker in processes.shard(sessions):
         name, recording = noises[(speaker + 3 * step + 5 * repeat) % len(noises)] if step else (CLEAN, None)
         condition = Condition("dev", name, SNRS[step], recording, distortion)
-        for utterance in material.dev:
-            if utterance.speaker == speakers[speaker]:
-                noisy = condition.apply(utterance, material.sample_rate, repeat)
-                mixed.append(noisy._replace(speaker=f"{repeat}/{step}/{speaker}"))
+        spoken = [utterance for utterance in material.dev if utterance.speaker == speakers[speaker]]
+        session = f"{repeat}/{step}/{speaker}"
+        mixed += [noisy._replace(speaker=session) for noisy in _mixed(material, condition, spoken, repeat)]
     return Batches(mixed, material.front_end)
