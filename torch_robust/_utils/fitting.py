@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor, nn
 
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust._utils.spool import Spool
+from torch_robust._utils.padding import map_padded
+from torch_robust._utils.spool import FrameBlocks, Spool
 
 
 class FitCache:
@@ -55,17 +56,25 @@ class CleanSpeech:
         """Call ``fit``, unless an equal module was already fitted to this speech."""
         self.cache.fit_once(module, fit, self._fingerprint)
 
-    def with_utterances(self, utterances: Sequence[Tensor]) -> "CleanSpeech":
-        """The same speech in other features."""
-        return dataclasses.replace(self, utterances=utterances)
+    def with_utterances(self, utterances: Iterable[Tensor]) -> "CleanSpeech":
+        """The same speech in other features. Features that were on disk stay there."""
+        if isinstance(old := self.utterances, Spool):
+            return dataclasses.replace(self, utterances=Spool(utterances, old.folder, old.device))
+        return dataclasses.replace(self, utterances=list(utterances))
 
     def changed(self, change: Callable[[Tensor], Tensor]) -> "CleanSpeech":
-        """With each utterance put through ``change``. Features that were on disk stay there."""
-        changed = map(change, self.utterances)
-        if isinstance(self.utterances, Spool):
-            return self.with_utterances(Spool(changed, self.utterances.folder, self.utterances.device))
-        return self.with_utterances(list(changed))
+        """With each utterance put through ``change``."""
+        return self.with_utterances(map(change, self.utterances))
+
+    def levelled(self, level: Callable[[Tensor, Tensor], Tensor]) -> "CleanSpeech":
+        """Each utterance less its ``level(padded, lengths)``, which is ``(batch,)`` or ``(batch, bands)``."""
+
+        def subtract(padded: Tensor, lengths: Tensor) -> Tensor:
+            return padded - level(padded, lengths).reshape(len(padded), 1, -1)
+
+        return self.with_utterances(map_padded(subtract, self.utterances, self.utterances[0].device))
 
     @functools.cached_property
     def _fingerprint(self) -> str:
-        return fingerprint(self.utterances, self.transcripts, self.seed)
+        blocks = [fingerprint(block) for block in FrameBlocks(self.utterances)]
+        return fingerprint(blocks, [len(frames) for frames in self.utterances], self.transcripts, self.seed)

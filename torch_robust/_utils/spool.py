@@ -9,6 +9,8 @@ from typing import overload
 import torch
 from torch import Tensor
 
+from torch_robust._utils.padding import grouped
+
 _BLOCK_FRAMES = 1 << 18
 
 
@@ -22,9 +24,10 @@ class Spool(Sequence[Tensor]):
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._places: list[tuple[int, torch.Size]] = []
-        for frames in sequences:
-            self._places.append((self._file.tell(), frames.shape))
-            self._file.write(frames.detach().float().cpu().numpy().tobytes())
+        for group in grouped(sequences, len, device):
+            for frames in torch.cat(group).detach().float().cpu().split([len(frames) for frames in group]):
+                self._places.append((self._file.tell(), frames.shape))
+                self._file.write(frames.numpy().tobytes())
 
     def __len__(self) -> int:
         return len(self._places)
@@ -38,11 +41,20 @@ class Spool(Sequence[Tensor]):
     def __getitem__(self, index: int | slice) -> Tensor | list[Tensor]:
         if isinstance(index, slice):
             return [self[place] for place in range(len(self))[index]]
-        offset, shape = self._places[index]
-        frames = torch.empty(shape, dtype=torch.float32, device="cpu")
+        return self._read([self._places[index]])[0]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for places in grouped(self._places, lambda place: place[1][0], self.device):
+            yield from self._read(places)
+
+    def _read(self, places: Sequence[tuple[int, torch.Size]]) -> tuple[Tensor, ...]:
+        """Consecutive sequences, in one read and one copy to the device."""
+        offset, (_, bands) = places[0]
+        lengths = [shape[0] for _, shape in places]
+        frames = torch.empty(sum(lengths), bands, dtype=torch.float32, device="cpu")
         self._file.seek(offset)
         self._file.readinto(frames.view(-1).numpy().data)
-        return frames.to(self.device)
+        return frames.to(self.device).split(lengths)
 
 
 class FrameBlocks:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module
+from torch_robust._utils.padding import grouped
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust._utils.products import with_full_products
 from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
@@ -61,9 +62,10 @@ class DynamicAlgonquin(Float32Module):
         speech = self.layer.speech.mixture()
         scorer = DiagonalScorer.of(speech)
         counts = 1e-2 * speech.weights.repeat(len(speech.weights), 1)
-        for frames in utterances:
-            probs = scorer.log_joint(frames.to(speech.means)).log_softmax(-1).clamp_min(-30).exp()
-            counts += probs[:-1].T @ probs[1:]
+        for group in grouped(filter(len, utterances), len, counts.device):
+            probs = scorer.log_joint(torch.cat(group).to(counts)).log_softmax(-1).clamp_min_(-30).exp_()
+            ends = torch.tensor([len(frames) for frames in group], device=counts.device).cumsum(0) - 1
+            counts += probs.index_fill(0, ends, 0)[:-1].T @ probs[1:]  # No frame follows an utterance's last.
         self.transition_logits.copy_(safe_log(counts / counts.sum(1, keepdim=True)))
         return self
 

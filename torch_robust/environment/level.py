@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module, unrounded
-from torch_robust._utils.padding import masked, prepare, time_mean
+from torch_robust._utils.padding import masked, padded_batches, prepare, time_mean
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.noise import quiet_frames
 from torch_robust.mixtures.values import Estimate, Mixture, checked
@@ -71,7 +71,8 @@ class SpeechLevel(Float32Module):
     @torch.no_grad()
     def fit(self, utterances: Iterable[Tensor]) -> "SpeechLevel":
         """Take the reference from clean ``(time, bands)`` utterances, and return the module."""
-        self.reference.copy_(torch.cat([speech_level(utterance[None]) for utterance in utterances]).mean())
+        levels = [speech_level(*batch) for batch in padded_batches(utterances, self.reference.device)]
+        self.reference.copy_(torch.cat(levels).mean())
         return self
 
     def forward(self, noisy: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -116,7 +117,7 @@ class SpeechSpectrum(Float32Module):
     @torch.no_grad()
     def fit(self, utterances: Iterable[Tensor]) -> "SpeechSpectrum":
         """Take the reference from clean ``(time, bands)`` utterances, and return the module."""
-        spectra = [self._measure(utterance[None], None)[0] for utterance in utterances if len(utterance)]
+        spectra = [self._measure(*batch)[0] for batch in padded_batches(utterances, self.reference.device)]
         self.reference.copy_(torch.cat(spectra).mean(0))
         return self
 
@@ -163,7 +164,7 @@ class LevelMatched(Float32Module):
     def fit_clean(self, speech: CleanSpeech) -> None:
         """In an experiment: take the reference level, then fit the cleaner to speech brought to it."""
         self.level.fit(speech.utterances)
-        speech.changed(lambda frames: frames - self.level(frames[None])).fit(self.cleaner)
+        speech.levelled(self.level).fit(self.cleaner)
 
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         """Clean a batch.

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module, unrounded
-from torch_robust._utils.padding import masked, prepare, ranks, time_mean, valid_steps
+from torch_robust._utils.padding import grouped, masked, pad, prepare, ranks, time_mean, valid_steps
 from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust.features.mel import POWER_FLOOR, MelFrontEnd, frame_spectra
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -119,10 +119,12 @@ class MaskClassifier(Float32Module):
     @torch.no_grad()
     def fit_masks(self, waveforms: Sequence[Tensor], masks: Sequence[Tensor]) -> "MaskClassifier":
         """Fit to noisy ``(samples,)`` waveforms and their boolean ``(time, bands)`` masks. Returns the module."""
-        described = [self.describe(waveform[None].to(self.window)) for waveform in waveforms]
-        features = torch.cat([cells[valid] for cells, _, valid in described])
-        voiced = torch.cat([voicing[valid] for _, voicing, valid in described])
-        reliable = torch.cat(list(masks))
+        groups = grouped(waveforms, lambda waveform: len(waveform) // self.front_end.hop, self.window.device)
+        described = [self.describe(padded.to(self.window), lengths) for padded, lengths in map(pad, groups)]
+        # The many small mixtures are fitted on the host, where a step takes less time than its launches would.
+        features = torch.cat([cells[valid] for cells, _, valid in described]).cpu()
+        voiced = torch.cat([voicing[valid] for _, voicing, valid in described]).cpu()
+        reliable = torch.cat(list(masks)).cpu()
         if reliable.shape != features.shape[:2] or reliable.dtype != torch.bool:
             raise ValueError(
                 f"expected boolean masks of {tuple(features.shape[:2])} cells, "
@@ -131,7 +133,7 @@ class MaskClassifier(Float32Module):
         for voicing, label, band in itertools.product(range(2), range(2), range(features.shape[1])):
             cells = features[(voiced == voicing) & (reliable[:, band] == label), band]
             sample = cells if len(cells) else features[:, band]
-            mixture = GaussianMixture(self.means.shape[3], FEATURES).to(self.means)
+            mixture = GaussianMixture(self.means.shape[3], FEATURES).to(features)
             mixture.fit(sample[:: 1 + len(sample) // _MOST_FRAMES], iterations=12)
             fitted = mixture.mixture()
             self.means[voicing, label, band] = fitted.means

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.padding import masked, padded_batches, prepare, valid_steps, zero_extended
 from torch_robust._utils.precision import full_precision, require_float64
 from torch_robust.missing.bounded import blend, checked_mask, solve_bounded, trusted_factor
 from torch_robust.mixtures.linalg import identity_like
@@ -154,12 +154,14 @@ class CorrelationReconstruction(Float32Module):
         count = sum(map(len, utterances))
         if not count:
             raise ValueError("there are no frames to fit the covariances to")
-        mean = torch.stack([frames.double().sum(0) for frames in utterances]).sum(0) / count
+        totals = [padded.double().sum((0, 1)) for padded, _ in padded_batches(utterances, self.mean.device)]
+        mean = torch.stack(totals).sum(0) / count
         sums = mean.new_zeros(self.lagged.shape)
-        for frames in utterances:
-            centred = frames.double() - mean
-            for lag in range(min(len(sums), len(frames))):
-                sums[lag] += centred[: len(frames) - lag].T @ centred[lag:]
+        for padded, lengths in padded_batches(utterances, mean.device):
+            centred = masked(padded - mean, valid_steps(padded, lengths))
+            frames = zero_extended(centred, 0, len(sums)).flatten(0, 1)  # No lag reaches the next utterance.
+            for lag in range(len(sums)):
+                sums[lag] += frames[: len(frames) - lag].T @ frames[lag:]
         self.mean.copy_(mean)
         self.lagged.copy_(sums / count)  # (12) divides each lag by its own count, which can break definiteness.
         return self

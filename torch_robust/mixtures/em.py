@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._utils.chunking import CHUNK_ELEMENTS
+from torch_robust._utils.padding import frames_at_once
 from torch_robust.mixtures.densities import DiagonalScorer, FullScorer
 from torch_robust.mixtures.linalg import identity_like, symmetric
 from torch_robust.mixtures.values import FullMixture, Mixture
@@ -36,6 +36,8 @@ def responsibilities(log_joint: Tensor) -> tuple[Tensor, Tensor]:
 
 def _full_log_joint(scorer: FullScorer, frames: Tensor) -> Tensor:
     """``scorer.log_joint`` in cache-sized blocks, skipping the zeros of the triangular whitening maps."""
+    if not frames.is_cpu:
+        return scorer.log_joint(frames)
     components, size = scorer.offsets.shape
     extended = torch.cat([torch.ones_like(frames[:, :1]), frames - scorer.centre], 1)
     maps = torch.cat([scorer.offsets[..., None], scorer.whiten], -1)
@@ -51,6 +53,14 @@ def _full_log_joint(scorer: FullScorer, frames: Tensor) -> Tensor:
 
 
 def _add_full(total: Statistics, frames: Tensor, weights: Tensor, means: Tensor) -> None:
+    if not frames.is_cpu:  # All frames for all components at once: picking them would cost more than it saves.
+        weights = weights.T * (weights.T > NEGLIGIBLE)
+        offsets = frames - means[:, None]
+        weighted = offsets * weights[..., None]
+        total.counts.add_(weights.sum(1))
+        total.first.add_(weighted.sum(1))
+        total.second.add_(weighted.mT @ offsets)
+        return
     components, rows = (weights.T > NEGLIGIBLE).nonzero(as_tuple=True)
     sizes = torch.bincount(components, minlength=len(means)).tolist()
     pieces = zip(rows.split(sizes), weights[rows, components].split(sizes), strict=True)
@@ -67,7 +77,7 @@ def _scorer(mixture: Mixture | FullMixture) -> DiagonalScorer | FullScorer:
     if isinstance(mixture, FullMixture):
         return FullScorer.of(mixture)
     scorer = DiagonalScorer.of(mixture)
-    constants = scorer.coefficients[-1][mixture.weights > 0]
+    constants = scorer.coefficients[-1] * (mixture.weights > 0)
     if float(constants.abs().max()) > 5e4:
         # Narrow components far from the centre: the expanded square would cancel in float32.
         return DiagonalScorer.of(Mixture(*(part.double() for part in mixture)))
@@ -87,15 +97,17 @@ def accumulate(mixture: Mixture | FullMixture, batches: Iterable[Tensor], *, ful
     )
     scorer = _scorer(mixture)
     sums = total.first.new_zeros(components, 2 * size + 1)
+    step = frames_at_once(means.device, means.numel() if full else components)
     for batch in batches:
-        for frames in batch.split(_FULL_CHUNK if full else max(256, CHUNK_ELEMENTS // components)):
+        for frames in batch.split(_FULL_CHUNK if full and batch.is_cpu else step):
             joint = _full_log_joint(scorer, frames) if isinstance(scorer, FullScorer) else scorer.log_joint(frames)
             weights, log_likelihood = responsibilities(joint)
             total.log_likelihood.add_(log_likelihood.sum(dtype=torch.float64))
             if isinstance(scorer, FullScorer) or full:
                 _add_full(total, frames, weights.to(frames.dtype), means)
-            else:
-                sums += weights.T @ scorer.expand(frames)
+            else:  # An accelerator's sums are too long for float32.
+                dtype = weights.dtype if frames.is_cpu else torch.float64
+                sums += weights.T.to(dtype) @ scorer.expand(frames).to(dtype)
     if full:
         return total
     first, second, counts = sums.split([size, size, 1], 1)
@@ -153,14 +165,14 @@ def sample_frames(batches: Iterable[Tensor], count: int, generator: torch.Genera
 def initial_mixture(frames: Tensor, components: int, floor: float, generator: torch.Generator) -> Mixture:
     """k-means++ centres that share the spread of the frames about their nearest centre."""
     distances = torch.full((len(frames),), 1e30, dtype=torch.float64)
-    nearest = torch.zeros_like(frames)
+    nearest = torch.zeros(len(frames), dtype=torch.int64)
     centres = []
-    for _ in range(components):
+    for index in range(components):
         centre = frames[int(torch.multinomial(distances + 1e-30, 1, generator=generator))]
         centres.append(centre)
         candidate = (frames - centre).square().sum(1).double()
-        nearest[candidate < distances] = centre
+        nearest.masked_fill_(candidate < distances, index)
         distances = torch.minimum(distances, candidate)
     means = torch.stack(centres)
-    variances = (frames - nearest).square().mean(0) / 2 + floor
+    variances = (frames - means[nearest]).square().mean(0) / 2 + floor
     return Mixture(means.new_full((components,), 1 / components), means, variances.expand_as(means))

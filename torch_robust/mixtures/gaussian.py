@@ -11,7 +11,7 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.padding import grouped, masked, prepare
 from torch_robust._utils.precision import full_precision, require_float64, safe_log, widened, widest
 from torch_robust._utils.products import with_full_products
 from torch_robust._utils.spool import FrameBlocks
@@ -170,15 +170,20 @@ class GaussianMixture(Float32Module):
         """
         return mixture_log_likelihood(features, self._value(), lengths=lengths)
 
-    def _batches(self, frames: Frames) -> Iterator[Tensor]:
+    def _parts(self, frames: Frames) -> Iterator[Tensor]:
         for batch in [frames] if isinstance(frames, Tensor) else frames:
             checks.floating("frames", batch)
             if batch.dim() < 2 or batch.shape[-1] != self.dimensions:
                 raise ValueError(f"frames must have shape (N, {self.dimensions}), got {tuple(batch.shape)}")
-            for part in batch.flatten(0, -2).split(1 << 16):
-                if not part.isfinite().all():
-                    raise ValueError("frames hold NaN or infinity; leave out padding and floor powers before the log")
-                yield part.detach().to(self.means.device, widened(self.means).dtype)
+            yield from batch.detach().flatten(0, -2).split(1 << 16)
+
+    def _batches(self, frames: Frames, check: bool = True) -> Iterator[Tensor]:
+        """In the size that suits the device, whatever size they come in. The check waits for it."""
+        for parts in grouped(self._parts(frames), len, self.means.device):
+            batch = torch.cat(parts)
+            if check and not batch.isfinite().all():
+                raise ValueError("frames hold NaN or infinity; leave out padding and floor powers before the log")
+            yield batch.to(self.means.device, widened(self.means).dtype)
 
     @with_full_products
     def initialize(self, frames: Frames, *, seed: int = 0) -> "GaussianMixture":
@@ -226,12 +231,13 @@ class GaussianMixture(Float32Module):
             parts = processes.gather([part.cpu() for part in mixture])[0]
             mixture = type(mixture)(*(part.to(self.means.device) for part in parts))
         history = []
-        for _ in range(iterations):
+        for iteration in range(iterations):
+            batches = self._batches(frames, check=iteration == 0)
             with torch.autocast(self.means.device.type, enabled=False):
-                statistics = em.accumulate(mixture, self._batches(frames), full=self.covariance == "full")
+                statistics = em.accumulate(mixture, batches, full=self.covariance == "full")
             if distributed:
                 processes.sum_in_place(statistics)
-            if statistics.counts.sum() == 0:
+            if iteration == 0 and statistics.counts.sum() == 0:
                 raise ValueError("there are no frames to fit the mixture to")
             history.append(statistics.log_likelihood / statistics.counts.sum())
             mixture = em.update(mixture.means, statistics, self.variance_floor, shrinkage)

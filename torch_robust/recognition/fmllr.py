@@ -67,6 +67,9 @@ def estimate_fmllr(
     used = states >= 0
     frames = features[used].double()
     grams, linear = _statistics(frames, states[used], recognizer.mixtures(torch.float64), prior_frames)
+    # Each row waits for the one before, in steps so small that the host is faster at them.
+    grams = grams.cpu()
+    linear = linear.cpu()
     inverses = torch.linalg.inv(grams)
     count = len(frames) + prior_frames
 
@@ -80,4 +83,4 @@ def estimate_fmllr(
             slope = direction @ target
             root = (slope.square() + 4 * quadratic * count).sqrt()  # The one that keeps the determinant's sign.
             transform[row] = direction * (root - slope) / (2 * quadratic) + inverse @ target
-    return transform[:, :-1].to(features.dtype), transform[:, -1].to(features.dtype)
+    return transform[:, :-1].to(features), transform[:, -1].to(features)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import masked, neighbours, prepare
+from torch_robust._utils.padding import grouped, map_padded, masked, neighbours, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, widest
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -119,15 +119,11 @@ class _JointFrames:
         self.pairs = pairs
 
     def __iter__(self) -> Iterator[Tensor]:
-        waiting: list[Tensor] = []
-        for clean, noisy in self.pairs:
-            stacked, _ = self.mapper.stack(noisy[None])
-            waiting.append(torch.cat([clean, stacked[0]], 1))
-            if sum(map(len, waiting)) > 1 << 14:
-                yield torch.cat(waiting)
-                waiting = []
-        if waiting:
-            yield torch.cat(waiting)
+        device = self.mapper.joint.means.device
+        for group in grouped(self.pairs, lambda pair: len(pair[0]), device):
+            clean, noisy = zip(*group, strict=True)
+            stacked = map_padded(lambda *batch: self.mapper.stack(*batch)[0], noisy, device)
+            yield torch.cat([torch.cat(clean).to(device), torch.cat(list(stacked))], 1)
 
 
 class StereoMapper(Float32Module):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import masked, prepare
+from torch_robust._utils.padding import grouped, masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision
 from torch_robust._utils.products import with_full_products
 from torch_robust.mixtures.densities import DiagonalScorer
@@ -91,7 +91,8 @@ class Splice(Float32Module):
         scorer = DiagonalScorer.of(self.regions.mixture())
         size = self.regions.dimensions
         sums = self.corrections.new_zeros(len(self.corrections), 2 * size + 1, dtype=torch.float64)
-        for target, frames in pairs:
+        for group in grouped(pairs, lambda pair: len(pair[0]), sums.device):
+            target, frames = (torch.cat(side) for side in zip(*group, strict=True))
             change = (target - frames).to(self.corrections)
             probs = _posteriors(frames.to(self.corrections), scorer, self.temperature)
             sums += probs.T @ torch.cat([change, change.square(), torch.ones_like(change[:, :1])], 1)

@@ -66,7 +66,7 @@ def _fit_predictors(products: Tensor, probs: Tensor, gains: Tensor) -> Tensor:
     # The paper omits the division by the gain. Without it, loud segments decide alone and EM can go downhill.
     sums = torch.einsum("bns,bnij->sij", (probs / gains)[:, :, 0], products)
     past = sums[:, 1:, 1:]
-    return torch.linalg.solve(past + 1e-6 * identity_like(past), sums[:, 1:, 0])
+    return torch.linalg.solve_ex(past + 1e-6 * identity_like(past), sums[:, 1:, 0]).result
 
 
 class SARHMM(Float32Module):
@@ -131,8 +131,8 @@ class SARHMM(Float32Module):
         checks.integer("iterations", iterations)
         if not len(waveforms):
             raise ValueError(f"there are no recordings of word {word}")
-        padded, lengths = pad([waveform.to(self.coefficients.device) for waveform in waveforms])
-        samples, counts = segmented(padded, lengths, self.segment)
+        padded, lengths = pad(waveforms)
+        samples, counts = segmented(padded.to(self.coefficients.device), lengths, self.segment)
         _, states, order = self.coefficients.shape
         products = lag_products(samples, counts, order)
         valid = counts > 0

@@ -93,8 +93,8 @@ class StereoSystem(System):
         if isinstance(self.mapper, AdaptiveStereoMapper):
             state = None
             mapped = []
-            for frames, length in zip(features, lengths, strict=True):
-                mean, _, state = self.mapper(frames[None, : max(1, int(length))], lengths=length[None], state=state)
+            for frames, length, count in zip(features, lengths, lengths.tolist(), strict=True):
+                mean, _, state = self.mapper(frames[None, : max(1, count)], lengths=length[None], state=state)
                 mapped.append(mean[0])
             features, _ = pad(mapped)
         elif self.mapper is not None:
