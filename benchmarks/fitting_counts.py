@@ -22,7 +22,7 @@ from torch_robust.experiments.loading import load_corpus
 
 PACKAGE = f"{Path(torch_robust.__file__).parent}/"
 COLUMNS = "operations", "waits", "copies", "seconds"
-# An operation belongs to the innermost of these functions that it runs in.
+# An operation belongs to the innermost of these functions and files that it runs in.
 STAGES = {
     "load_corpus": "Corpus",
     "load_noises": "Noise",
@@ -36,7 +36,7 @@ STAGES = {
     "CleanSpeech.fit": "Other fitting",
     "Fitter.fit_once": "Other fitting",
     "Fitter.alignments": "Other fitting",
-    "optimize": "Gradient steps",
+    "training/loop.py": "Gradient steps",
     "dev_accuracies": "Dev decoding",
 }
 
@@ -49,7 +49,7 @@ def place() -> tuple[str, str]:
         path = frame.f_code.co_filename
         if not line and path.startswith(PACKAGE) and "/_utils/" not in path and "/runtime/" not in path:
             line = f"{path.removeprefix(PACKAGE)}:{frame.f_lineno}"
-        if stage := STAGES.get(frame.f_code.co_qualname):
+        if stage := STAGES.get(frame.f_code.co_qualname) or STAGES.get(path.removeprefix(PACKAGE)):
             return stage, line
     return "Building and storing", line
 

@@ -17,9 +17,10 @@ from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.systems import CleanedSystem, CombinedSystem
-from torch_robust.features import RecognizerFeatures
+from torch_robust.experiments.systems import CleanedSystem, CombinedSystem, WaveformSystem
+from torch_robust.features import MelFrontEnd, RecognizerFeatures
 from torch_robust.recognition import Recognizer
+from torch_robust.switching import SARHMM
 from torch_robust.training.fitter import Fitter
 from torch_robust.training.noisy_sets import noisy_copies
 
@@ -109,6 +110,14 @@ def test_noisy_copies_keep_the_order_and_have_the_drawn_snrs(tmp_path):
         )
     assert ratios == {1, 10}
     assert not any(torch.equal(one.waveform, other.waveform) for one, other in zip(mixed, mixed[9:], strict=False))
+
+
+def test_matched_models_are_chosen_by_each_utterances_snr():
+    takes = [Utterance("", torch.randn(samples), (), "") for samples in (900, 4000, 2000, 50)]
+    conditions = [Condition("A", "white", snr, torch.randn(8000)) for snr in (-3, 11, 19, 35)]
+    mixed = [condition.apply(take, 8000) for condition, take in zip(conditions, takes, strict=True)]
+    batch = Batch([*mixed, takes[0], Utterance("", torch.zeros(800), (), "")], MelFrontEnd(8000))
+    assert WaveformSystem(["a"], SARHMM(1), matched=True)._nearest(batch) == [5, 3, 1, 0, 0, 0]
 
 
 def test_word_errors():

@@ -2,17 +2,17 @@
 
 import copy
 import functools
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
 from torch import nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.padding import pad
 from torch_robust._utils.pictures import draw_waveforms
 from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
-from torch_robust.data.mixing import active_power
+from torch_robust.data.mixing import active_powers, energy
 from torch_robust.experiments.systems.base import System
 from torch_robust.recognition.words import Words
 from torch_robust.switching import ARSLDS, SARHMM
@@ -58,16 +58,20 @@ class WaveformSystem(System):
             utterances = fitter.material.train if snr is None else noisy_copies(fitter.material, 1, [snr])
             fitter.fit_once(model, functools.partial(self._fit, model, utterances), self.vocabulary, snr)
 
-    def _nearest(self, utterance: Utterance, sample_rate: int) -> int:
-        if not self.oracle or utterance.paired is None:
-            return 0
-        noise = float((utterance.waveform - utterance.paired).square().mean())
-        snr = 10 * math.log10(max(active_power(utterance.paired, sample_rate), 1e-20) / max(noise, 1e-20))
-        distances = [abs((_CLEAN_SNR if level is None else level) - snr) for level in SNRS]
-        return distances.index(min(distances))
+    def _nearest(self, batch: Batch) -> list[int]:
+        """For each utterance, the model whose SNR is nearest to its own. One without a pair counts as clean."""
+        if not self.oracle:
+            return [0] * len(batch.utterances)
+        noisy, lengths = batch.waveforms
+        speech = pad([utterance.swapped().waveform for utterance in batch.utterances])[0].to(noisy)
+        speech_power = active_powers(speech, batch.front_end.sample_rate, lengths)
+        noise_power = (energy(noisy - speech) / lengths.clamp_min(1))[:, None]
+        snrs = 10 * (speech_power.clamp_min(1e-20) / noise_power.clamp_min(1e-30)).log10()
+        levels = noisy.new_tensor([_CLEAN_SNR if level is None else level for level in SNRS])
+        return (snrs - levels).abs().argmin(1).tolist()
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
-        choices = [self._nearest(utterance, batch.front_end.sample_rate) for utterance in batch.utterances]
+        choices = self._nearest(batch)
         best = {}
         for choice in set(choices):
             best[choice] = self.models[choice](*batch.waveforms).log_likelihood.argmax(1).tolist()
