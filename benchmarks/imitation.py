@@ -24,6 +24,8 @@ DEVICE = torch.device("meta")
 _WAITS = "_local_scalar_dense", "nonzero", "masked_select", "unique", "_unique", "bincount", "equal", "_linalg_check"
 _INDEXING = "index", "index_put", "index_put_", "_index_put_impl_"
 
+_unused: list[Tensor] = []  # The device's memory is freed where that does not count as the host's time.
+
 
 class OnDevice(Tensor):
     is_meta = False
@@ -34,6 +36,9 @@ class OnDevice(Tensor):
         tensor = Tensor._make_wrapper_subclass(cls, *layout, dtype=held.dtype, device=DEVICE)
         tensor.held = held
         return tensor
+
+    def __del__(self) -> None:
+        _unused.append(self.held)
 
     @classmethod
     def __torch_dispatch__(cls, *_: Any) -> Any:
@@ -77,6 +82,7 @@ class Imitation(TorchDispatchMode):
             start = time.thread_time()
             result = function(*args, **kwargs)
             seconds += time.thread_time() - start
+        _unused.clear()
         counts["seconds"] += seconds
         self._resumed = time.thread_time()
         return result
