@@ -124,6 +124,12 @@ def test_more_penalties_and_utterances_take_no_more_searches_or_waits():
     assert counts(1, [None]) == counts(6, 14 * [None])
 
 
+def test_sequences_of_both_devices_are_padded_where_the_first_is():
+    with imitating():
+        padded, lengths = padding.pad([torch.ones(1).to(DEVICE), torch.ones(2)])
+        assert not padded.is_cpu and padded.tolist() == [[1, 0], [1, 1]] and lengths.tolist() == [1, 2]
+
+
 def test_a_spool_crosses_to_the_device_in_batches(tmp_path):
     utterances, _ = speech(20)
     with imitating() as imitation:

@@ -95,12 +95,12 @@ def is_one_frame(frames: Tensor, before: int = 0) -> bool:
 
 
 def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """A zero-padded batch and its lengths. torch's ``pad_sequence`` would launch a copy for each sequence."""
+    """A zero-padded batch, like the first sequence, and its lengths. ``pad_sequence`` would launch a copy for each."""
     counts = [len(sequence) for sequence in sequences]
     zeros = sequences[0].new_zeros(max(counts), *sequences[0].shape[1:])
     pieces = []
     for sequence, count in zip(sequences, counts, strict=True):
-        pieces += [sequence, zeros[count:]]
+        pieces += [sequence.to(zeros), zeros[count:]]
     return torch.cat(pieces).view(len(counts), *zeros.shape), torch.tensor(counts, device=zeros.device)
 
 
