@@ -7,19 +7,22 @@ import torch
 
 from tests.helpers import shrunk
 from torch_robust._utils.building import pinned
-from torch_robust.data import Corpus, demo, demo_takes
+from torch_robust.data import Corpus, Utterance, demo, demo_takes
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import DIGITS
+from torch_robust.data.mixing import active_power
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.errors import relative_cut, word_errors
 from torch_robust.experiments import methods as training
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of
 from torch_robust.experiments.model import Method, Model, stored_name
-from torch_robust.experiments.systems import CleanedSystem, CombinedSystem
-from torch_robust.features import RecognizerFeatures
+from torch_robust.experiments.systems import CleanedSystem, CombinedSystem, WaveformSystem
+from torch_robust.features import MelFrontEnd, RecognizerFeatures
 from torch_robust.recognition import Recognizer
+from torch_robust.switching import SARHMM
 from torch_robust.training.fitter import Fitter
+from torch_robust.training.noisy_sets import noisy_copies
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
@@ -93,6 +96,28 @@ def test_systems_that_score_other_states_are_not_combined(vocabulary, states, me
     second = CleanedSystem(Recognizer(vocabulary, RecognizerFeatures(23), states=states))
     with pytest.raises(ValueError, match=message):
         CombinedSystem(first, second)
+
+
+def test_noisy_copies_keep_the_order_and_have_the_drawn_snrs(tmp_path):
+    config = compose([*SMALL, f"output_dir={tmp_path}", "data.train_noises=[white,pink]"])
+    train = [Utterance(str(index), torch.randn(800 + 99 * index), (), "") for index in range(9)]
+    mixed = noisy_copies(material_of(Corpus(train, [], []), front_end_of(config), config), 2, [0, 10])
+    ratios = set()
+    for noisy, clean in zip(mixed, 2 * train, strict=True):
+        assert noisy.id == clean.id and torch.equal(noisy.paired, clean.waveform)
+        ratios.add(
+            round(active_power(clean.waveform, 8000) / float((noisy.waveform - noisy.paired).square().mean()), 2)
+        )
+    assert ratios == {1, 10}
+    assert not any(torch.equal(one.waveform, other.waveform) for one, other in zip(mixed, mixed[9:], strict=False))
+
+
+def test_matched_models_are_chosen_by_each_utterances_snr():
+    takes = [Utterance("", torch.randn(samples), (), "") for samples in (900, 4000, 2000, 50)]
+    conditions = [Condition("A", "white", snr, torch.randn(8000)) for snr in (-3, 11, 19, 35)]
+    mixed = [condition.apply(take, 8000) for condition, take in zip(conditions, takes, strict=True)]
+    batch = Batch([*mixed, takes[0], Utterance("", torch.zeros(800), (), "")], MelFrontEnd(8000))
+    assert WaveformSystem(["a"], SARHMM(1), matched=True)._nearest(batch) == [5, 3, 1, 0, 0, 0]
 
 
 def test_word_errors():
