@@ -331,3 +331,40 @@ def test_an_enormous_manifest_is_refused_unread(tmp_path):
         file.truncate(3 << 30)
     with pytest.raises(ValueError, match="more than 2 GiB"):
         read_manifest(tmp_path / "list.csv")
+
+
+def in_format(folder, kind, text, note=""):
+    """A manifest of two rows, of which the second has that text, and that note in a place that is never used."""
+    rows = [{"id": "u1", "text": "one", "note": ""}, {"id": "u2", "text": text, "note": note}]
+    if kind == "kaldi":
+        (folder / "wav.scp").write_text("u1 b.wav\nu2 b.wav\n")
+        (folder / "text").write_text(f"u1 one\nu2 {text}\n")
+        (folder / "utt2spk").write_text(f"u1 bo\nu3 {note}\n")
+        return folder
+    if kind == "cuts":
+        recording = {"sources": [{"type": "file", "channels": [0], "source": "b.wav"}]}
+        span = {"start": 0, "duration": 0.1}
+        rows = [span | {"id": row["id"], "recording": recording, "supervisions": [span | row]} for row in rows]
+    else:
+        rows = [row | {"path": "b.wav"} for row in rows]
+    if kind in ("csv", "tsv"):
+        lines = ["\t,"[kind == "csv"].join(cells) for cells in (rows[0], *(row.values() for row in rows))]
+    else:
+        lines = [json.dumps(rows)] if kind == "json" else map(json.dumps, rows)
+    (path := folder / f"long.{kind}").write_text("\n".join(lines))
+    return path
+
+
+@pytest.mark.parametrize("kind", ["csv", "tsv", "jsonl", "json", "kaldi", "cuts"])
+def test_a_transcript_and_a_line_have_a_limit(folder, kind):
+    longest = 131_072 if kind in ("csv", "tsv") else 1_000_000
+    assert len(read_manifest(in_format(folder, kind, "a " * (longest // 2 - 1) + "aa"))[1].words) == longest // 2
+    for text in ("a" * (longest + 1), "a " * 10_000_000):
+        with pytest.raises(ValueError, match=r"(line|item) [23]: .*limit"):
+            read_manifest(in_format(folder, kind, text))
+    noted = in_format(folder, kind, "two", "a" * 16_000_000)
+    if kind == "json":  # As json.dump writes any large corpus.
+        assert len(read_manifest(noted)) == 2
+    else:
+        with pytest.raises(ValueError, match=r"line [23]: the line has 16,000,\d+ characters"):
+            read_manifest(noted)

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from torch_robust.data.manifests.text import check_cell
+
 _NAMES = {
     "path": "path audio audiopath audiofilepath file filename filepath wav wavfilename clean",
     "text": "text transcript transcription sentence words",
@@ -20,6 +22,7 @@ _SECOND_CHOICES = {
 }
 
 
+@functools.lru_cache(256)
 def squeezed(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.lower())
 
@@ -36,6 +39,7 @@ def columns_for(names: Iterable[str], field: str) -> list[str]:
     return _columns(tuple(names), field)
 
 
+@functools.lru_cache(256)
 def meaning(name: str) -> str:
     """The field that a column gives, or else its name without case and punctuation."""
     return next((field for field in _NAMES if columns_for([name], field)), squeezed(name))
@@ -60,4 +64,5 @@ def named_cells(row: Mapping[str, Any], where: str) -> dict[str, str]:
             raise ValueError(f"{where}: {names[0]!r} and {names[1]!r} both give the {field}; remove one")
         if names:
             cells[field] = cell_text(row[names[0]], names[0], where)
+            check_cell(cells[field], field, where)
     return cells

@@ -34,7 +34,7 @@ class Entry(_Fields):
 
 def _words(text: str) -> tuple[str, ...]:
     words = unicodedata.normalize("NFC", re.sub("[\u200b\0]", "", text)).split()
-    return tuple(sys.intern(word) for word in words)  # A large corpus repeats few words many times.
+    return tuple(map(sys.intern, words))  # A large corpus repeats few words many times.
 
 
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:

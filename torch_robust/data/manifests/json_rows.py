@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torch_robust.data.manifests.text import Row, numbered_lines
+from torch_robust.data.manifests.text import Row, check_lines, numbered_lines
 
 _DEEPEST = 100
 
@@ -65,6 +65,8 @@ class JsonFile:
         lines = list(numbered_lines(text))
         self.is_indented = len(lines) > 1 and not _is_whole(lines[0][1])
         self._texts = [(1, text)] if self.is_indented else lines
+        if len(self._texts) > 1:  # A single document may hold all rows on one line.
+            check_lines(lines, path)
         self._documents: list[Any] = []
 
     def _items(self, number: int, document: Any) -> Iterator[tuple[str, Any, str | None]]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch_robust.data.manifests.channels import channel_of
 from torch_robust.data.manifests.entries import Entry, entry_of
-from torch_robust.data.manifests.text import numbered_lines, read_text
+from torch_robust.data.manifests.text import check_cell, check_lines, numbered_lines, read_text
 
 
 class _Line(NamedTuple):
@@ -19,7 +19,9 @@ def _table(path: Path, required: bool = True) -> dict[str, _Line]:
     table: dict[str, _Line] = {}
     if not required and not path.exists():
         return table
-    for number, line in numbered_lines(read_text(path)):
+    lines = list(numbered_lines(read_text(path)))
+    check_lines(lines, path)
+    for number, line in lines:
         key, *rest = line.split(maxsplit=1)
         if key in table:
             raise ValueError(f"{path}, line {number}: {key!r} appears twice")
@@ -41,6 +43,7 @@ def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
         texts.setdefault(key, _Line("", where))
 
     for key, (text, where) in texts.items():
+        check_cell(text, "text", where)
         row = {"id": key, "text": text, "speaker": speakers[key].value if key in speakers else ""}
         recording = key
         channel = None

@@ -1,5 +1,6 @@
 """Where the recording is that a manifest's cell names."""
 
+import functools
 import itertools
 import os
 import re
@@ -11,28 +12,30 @@ from torch_robust.data.audio.folders import EXTENSIONS
 
 _PLACEHOLDER = re.compile(r"^(\{\w+\}|\$\w+)[/\\]")  # SpeechBrain's {data_root} and $data_root.
 _FROM_WORKING_FOLDER = "audio_filepath", "wav"  # The columns of NeMo and SpeechBrain, which look there.
+_WORKING_FOLDER = Path()
 
 
+@functools.lru_cache(16)
 def folders_of(manifest: Path) -> tuple[Path, ...]:
     return manifest.parent, manifest.parent / "clips"  # Common Voice's paths leave that folder out.
 
 
-def candidates(text: str, folders: Sequence[Path]) -> Iterator[Path]:
-    """In the order of trial, allowing for Windows separators and decomposed accents."""
+def candidates(text: str, folders: Sequence[Path]) -> Iterator[str]:
+    """In the order of trial, allowing for Windows separators and decomposed accents. A ``Path`` is slow to make."""
     spellings = [text] + [unicodedata.normalize(form, text.replace("\\", "/")) for form in ("NFC", "NFD")]
     if _PLACEHOLDER.match(text):
         spellings = [_PLACEHOLDER.sub("", spelling) for spelling in spellings] + [text]
-        folders = [*folders, *folders[0].resolve().parents, Path()]
-    spellings = [os.path.expanduser(spelling) for spelling in spellings]  # noqa: PTH111 - it never raises
-    return (folder / spelling for folder, spelling in itertools.product(folders, spellings))
+        folders = [*folders, *folders[0].resolve().parents, _WORKING_FOLDER]
+    distinct = map(os.path.expanduser, dict.fromkeys(spellings))
+    return itertools.starmap(os.path.join, itertools.product(folders, distinct))
 
 
 def locate(text: str, folders: Sequence[Path], column: str = "") -> Path:
     """The first candidate that exists, or else the first."""
     if column in _FROM_WORKING_FOLDER:
-        folders = [*folders, Path()]
+        folders = [*folders, _WORKING_FOLDER]
     existing = filter(os.path.exists, candidates(text, folders))
-    return next(existing, None) or next(candidates(text, folders))
+    return Path(next(existing, None) or next(candidates(text, folders)))
 
 
 def is_file(text: str, folders: Sequence[Path]) -> bool:

@@ -70,7 +70,8 @@ def read_manifest(path: str | Path, *, needs_text: bool = True) -> list[Entry]:
 
     A legacy code page, a time like ``1,500`` and a column like ``start_frame`` are ambiguous, and are refused. A span
     may end up to 0.5 s after its file. A manifest may hold 2 GiB, nest 100 deep and, past 16 MiB, unpack to 200 times
-    its size.
+    its size. A transcript may have 1,000,000 characters, or 131,072 in a table. A line may have 16,000,000, unless
+    the file is a single JSON document.
 
     Args:
         path: A table, a JSON file, a Kaldi data folder or a Hugging Face audio folder. Relative paths follow it.

@@ -15,7 +15,7 @@ from torch_robust.data.manifests.tables import Table
 from torch_robust.data.manifests.text import numbered_lines, read_text
 
 Replacement = Callable[[Path], Path]
-"""From a recording to the absolute path of the one that takes its place."""
+"""From a recording to the absolute path of the one that takes its place, or to itself to leave its cell alone."""
 
 # Not feats.scp and its like, which describe the old audio.
 _KALDI_TABLES = re.compile(r"(text|segments|stm|glm|(utt|spk|reco)2(?!num_frames)\w+)")
@@ -23,8 +23,8 @@ _KALDI_TABLES = re.compile(r"(text|segments|stm|glm|(utt|spk|reco)2(?!num_frames
 
 def _spelt_like(cell: str, recording: Path, manifest: Path) -> str:
     """With the old cell's folders and placeholder if they lead to the new recording, and else absolute."""
-    alike = re.sub(r"[^/\\]*$", lambda _: recording.name, cell, count=1)
-    leads_there = any(Path(os.path.normpath(path)) == recording for path in candidates(alike, folders_of(manifest)))
+    alike = cell[: max(cell.rfind("/"), cell.rfind("\\")) + 1] + recording.name
+    leads_there = str(recording) in map(os.path.normpath, candidates(alike, folders_of(manifest)))
     return alike if leads_there else str(recording)
 
 
@@ -45,8 +45,8 @@ def _changed_cells(
         recording = locate(cell, folders_of(source), paths[0])
         if noisy and name in paths:
             yield name, str(recording.absolute())
-        else:
-            yield name, _spelt_like(cell, replacement(recording), target)
+        elif (new := replacement(recording)) is not recording:
+            yield name, _spelt_like(cell, new, target)
 
 
 def _table(source: Path, text: str, target: Path, replacement: Replacement) -> str:
@@ -89,10 +89,11 @@ def kaldi_tables(folder: Path) -> list[Path]:
 def _kaldi(source: Path, output: Path, replacement: Replacement) -> Iterator[tuple[Path, str]]:
     for path in kaldi_tables(source):
         yield output / path.name, read_text(path)
+    folders = source, Path()
     lines = []
     for _, line in numbered_lines(read_text(source / "wav.scp")):
         key, *cell = line.split(maxsplit=1)
-        lines.append(f"{key} {replacement(locate(''.join(cell), (source, Path())))}\n")
+        lines.append(f"{key} {replacement(locate(''.join(cell), folders))}\n")
     yield output / "wav.scp", "".join(lines)
 
 
@@ -113,6 +114,11 @@ def rewritten(manifest: Path, output: Path, replacement: Replacement) -> dict[Pa
 
 def recordings_of(manifest: Path) -> list[Path]:
     """All that ``rewritten`` replaces. Kaldi and Lhotse may list some that no utterance uses."""
-    found: dict[Path, Path] = {}
-    rewritten(manifest, Path.cwd(), lambda recording: found.setdefault(recording, recording))
-    return list(found)
+    found: dict[str, Path] = {}
+
+    def unchanged(recording: Path) -> Path:
+        found[str(recording)] = recording
+        return recording
+
+    rewritten(manifest, Path.cwd(), unchanged)
+    return list(found.values())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch_robust.data.manifests.columns import columns_for, is_header, meaning
 from torch_robust.data.manifests.paths import folders_of, is_file, names_recording
+from torch_robust.data.manifests.text import check_lines
 
 _HEADER_WITHIN = 20  # Lines of title or comment that may stand above the header.
 _QUOTED = r'"(?:[^"\n]|"")*+"|"(?:[^"\t]|"")*+"'  # A quoted cell may hold tabs or line ends, but both mean whole rows.
@@ -33,6 +34,7 @@ class Table:
         self.path = path
         self.folders = folders_of(path)
         self.lines = text.split("\n")
+        check_lines(enumerate(self.lines, 1), path)
         self.header_line, self.delimiter, self.header = self._find_header(needs_text)
         self._meanings = [meaning(name) for name in self.header if name.strip()]
         self._check_header()

@@ -4,7 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,6 +12,8 @@ Row = tuple[str, dict[str, Any]]
 """Where a row stands, for errors, and its cells by column."""
 
 _MOST_BYTES = 2 << 30
+_LONGEST_CELL = 1_000_000  # Characters, which is nearly a day of speech.
+_LONGEST_LINE = 16 * _LONGEST_CELL  # With room for a transcript's escapes and alignments.
 _HIGHEST_RATIO = 200  # Real manifests shrink by 5 to 50 times.
 _ANY_RATIO_BYTES = 16 << 20
 _MARKS = (
@@ -67,6 +69,21 @@ def read_text(path: Path) -> str:
             f"{path}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding}; save the file as UTF-8"
         ) from None
     return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+
+
+def _too_long(what: str, text: str, most: int) -> ValueError:
+    return ValueError(f"{what} has {len(text):,} characters, and the limit is {most:,}; give each utterance its own row")
+
+
+def check_cell(cell: str, field: str, where: str) -> None:
+    if len(cell) > _LONGEST_CELL:
+        raise _too_long(f"{where}: the {field}", cell, _LONGEST_CELL)
+
+
+def check_lines(lines: Iterable[tuple[int, str]], path: Path) -> None:
+    for number, line in lines:
+        if len(line) > _LONGEST_LINE:
+            raise _too_long(f"{path}, line {number}: the line", line, _LONGEST_LINE)
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

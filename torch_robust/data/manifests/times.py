@@ -111,13 +111,19 @@ def _chosen(row: Mapping[str, Any], where: str) -> dict[str, _Column]:
     return chosen
 
 
+@functools.lru_cache(64)
+def _other_time_columns(names: tuple[str, ...]) -> dict[str, str]:
+    """Those that are named like a time but have no role, each with its name in plain words."""
+    known = {column.name for column in itertools.chain(*_time_columns(names).values())}
+    plain = {name: re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower() for name in names}
+    times = {name: words for name, words in plain.items() if _ANY_TIME.search(words) and not _ALIGNMENT.search(words)}
+    return {name: words for name, words in times.items() if name not in known}
+
+
 def _refuse_other_times(row: Mapping[str, Any], where: str) -> None:
-    known = {column.name for column in itertools.chain(*_time_columns(tuple(row)).values())}
-    for name, value in row.items():
-        words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
-        is_count = words == "segment" and str(value).strip().isdigit()
-        is_span = _ANY_TIME.search(words) and not _ALIGNMENT.search(words) and not is_count
-        if name not in known and is_span and _is_position(value):
+    for name, words in _other_time_columns(tuple(row)).items():
+        is_count = words == "segment" and str(row[name]).strip().isdigit()
+        if not is_count and _is_position(row[name]):
             raise ValueError(
                 f"{where}: {name!r} looks like a time, but its meaning is unclear; "
                 "give start and end in seconds, or remove it"
