@@ -20,7 +20,7 @@ from torch_robust.commands.enhance.provenance import (
     content_of,
     place_of,
     provenance_of,
-    real_path,
+    real_paths,
     samples_of,
 )
 from torch_robust.commands.enhance.writing import endings
@@ -45,7 +45,7 @@ def _is_complete(job: Job, content: str, settings: Collection[str], companions: 
     return (digests | {".wav": samples_of(job.output(".wav"))}).items() <= found.outputs.items()
 
 
-def _write_manifest(manifest: Manifest, cleaned: set[Path], overwrite: bool) -> None:
+def _write_manifest(manifest: Manifest, cleaned: set[str], overwrite: bool) -> None:
     """Never with rows left out, which would change a test set without a word."""
     if missing := len(manifest.recordings - cleaned):
         say(f"error: {manifest.source} gets no cleaned twin, since {missing} of its recordings are not cleaned")
@@ -106,6 +106,7 @@ def enhance_files(
             batcher.add_file(job, provenance)
     batcher.flush()
 
+    real_path = real_paths()
     done = {real_path(job.source) for job in itertools.chain(*processes.gather(kept + batcher.written))}
     skipped = sum(processes.gather(len(kept)))
     for manifest in manifests:

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from torch_robust._utils.console import say
 from torch_robust.commands.enhance.naming import Input
-from torch_robust.commands.enhance.provenance import place_of, provenance_of, real_path
+from torch_robust.commands.enhance.provenance import place_of, provenance_of, real_paths
 from torch_robust.data.audio.folders import EXTENSIONS, visible_files
 from torch_robust.data.manifests.reading import is_manifest, read_manifest
 from torch_robust.data.manifests.rewriting import recordings_of
+
+_MANY = 10_000  # Rows, which take a second to plan.
 
 
 def _without_outputs(files: list[Path], folder: Path, output: Path) -> list[Path]:
@@ -38,12 +40,16 @@ def _search(folder: Path, output: Path, is_kaldi: bool) -> tuple[list[Input], li
 def _listed(manifest: Path) -> tuple[list[Input], set[Path]]:
     """Its recordings, of which those below its folder keep their subfolders, and the clean sides of its pairs."""
     entries = read_manifest(manifest, needs_text=False)
+    if len(entries) >= _MANY:
+        say(f"Planning the {len(entries):,} rows of {manifest}")
     keeps_order = any(entry.channel is not None for entry in entries)
     folder = (manifest if manifest.is_dir() else manifest.parent).absolute()
+    depth = len(folder.parts)
     inputs = []
     for file in recordings_of(manifest):
-        is_below = folder in file.absolute().parents and ".." not in file.absolute().relative_to(folder).parts
-        name = file.absolute().relative_to(folder) if is_below else Path(file.name or "recording")
+        parts = file.absolute().parts
+        is_below = len(parts) > depth and parts[:depth] == folder.parts and ".." not in parts[depth:]
+        name = Path(*parts[depth:]) if is_below else Path(file.name or "recording")
         inputs.append(Input(file, name, listed=True, keeps_order=keeps_order))
     return inputs, {entry.path for entry in entries if entry.noisy}
 
@@ -52,9 +58,11 @@ class Inputs:
     """Each input file once, each manifest's recordings, and a message for whatever cannot be listed."""
 
     def __init__(self, given: Sequence[Path], output: Path) -> None:
-        self.files: dict[Path, Input] = {}
+        self.real_path = real_paths()
+        self.files: dict[str, Input] = {}
+        """By their real paths."""
         self.references: set[Path] = set()
-        self.manifests: dict[Path, set[Path]] = {}
+        self.manifests: dict[Path, set[str]] = {}
         self.audio_folders: set[Path] = set()
         """Kaldi folders that hold audio. They are cleaned as any folder is, even if their tables cannot be used."""
         self.problems: list[str] = []
@@ -65,8 +73,10 @@ class Inputs:
                 self.problems += unsearched
                 self.audio_folders |= {path} if found else set()
             for item in (*(self._from_manifest(path) if is_manifest(path) else ()), *found):
-                first = self.files.setdefault(real_path(item.file), item)
-                self.files[real_path(item.file)] = first._replace(keeps_order=first.keeps_order or item.keeps_order)
+                place = self.real_path(item.file)
+                first = self.files.setdefault(place, item)
+                if item.keeps_order:
+                    self.files[place] = first._replace(keeps_order=True)
 
     def _from_manifest(self, path: Path) -> list[Input]:
         try:
@@ -79,6 +89,6 @@ class Inputs:
             else:
                 self.problems.append(str(error))
             return []
-        self.manifests[path] = {real_path(item.file) for item in listed}
+        self.manifests[path] = {self.real_path(item.file) for item in listed}
         self.references |= references
         return listed

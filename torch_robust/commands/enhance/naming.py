@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from torch_robust._utils.console import progress
 from torch_robust.commands.enhance.provenance import Provenance, content_of, place_of, provenance_of
 from torch_robust.data.audio import AudioError, open_audio
 
@@ -43,7 +44,7 @@ class _EarlierOutputs:
         extended = {_folded(_with_extension(name)) for name in names}
         self.taken: set[str] = set()
         self._by_digest: dict[tuple[str, str], list[Path]] = collections.defaultdict(list)
-        for folder in {name.parent for name in names}:
+        for folder in progress(list({name.parent for name in names}), "Reading earlier outputs"):
             for file in sorted((output / folder).glob("*.wav")):
                 stem = folder / file.stem
                 name = _folded(stem)
@@ -70,17 +71,18 @@ class _EarlierOutputs:
 
 def stems_of(inputs: Sequence[Input], output: Path) -> tuple[list[Path], set[int]]:
     """Each input's outputs without their ending and relative to ``output``, and the inputs that own theirs already."""
-    earlier = _EarlierOutputs(output, [item.name for item in inputs])
+    earlier = _EarlierOutputs(output, [item.name for item in inputs] if output.exists() else [])
     owned: dict[int, Path] = {}
     claimed: set[str] = set()
-    for by_content in (False, True):  # An input that has moved is known by its content.
-        for index, item in enumerate(inputs):
+    for by_content in (False, True) if earlier.taken else ():  # An input that has moved is known by its content.
+        for index, item in enumerate(progress(inputs, "Matching earlier outputs")):
             unclaimed = (stem for stem in earlier.of(item, by_content) if _folded(stem) not in claimed)
             if index not in owned and (stem := next(unclaimed, None)):
                 owned[index] = stem
                 claimed.add(_folded(stem))
 
-    counts = collections.Counter(_folded(item.name.with_suffix("")) for item in inputs)
+    plain = [item.name.with_suffix("") for item in inputs]
+    counts = collections.Counter(map(_folded, plain))
     taken = set(counts) | earlier.taken
     numbers: collections.Counter[str] = collections.Counter()
     stems = []
@@ -88,7 +90,7 @@ def stems_of(inputs: Sequence[Input], output: Path) -> tuple[list[Path], set[int
         if index in owned:
             stems.append(owned[index])
             continue
-        stem = item.name.with_suffix("")
+        stem = plain[index]
         is_shared = counts[_folded(stem)] > 1 or _folded(stem) in (earlier.taken if item.listed else claimed)
         while is_shared and _folded(stem) in taken:
             first = _with_extension(item.name)

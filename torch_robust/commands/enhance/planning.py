@@ -1,15 +1,16 @@
 """Which files are cleaned, and where each one's outputs go. All is settled before anything is written."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_robust._utils.console import say
+from torch_robust._utils.console import progress, say
 from torch_robust._utils.files import remove_abandoned
 from torch_robust.commands.enhance.inputs import Inputs
 from torch_robust.commands.enhance.naming import ark_keys, stems_of
-from torch_robust.commands.enhance.provenance import SOFTWARE, provenance_of, real_path
+from torch_robust.commands.enhance.provenance import SOFTWARE, provenance_of
 from torch_robust.data.manifests.rewriting import kaldi_tables, rewritten
 
 
@@ -29,7 +30,7 @@ class Job(NamedTuple):
 
 class Manifest(NamedTuple):
     source: Path
-    recordings: set[Path]
+    recordings: set[str]
     """Their real paths."""
     files: dict[Path, bytes]
     """What is written once they are all cleaned."""
@@ -48,10 +49,10 @@ class Policy(NamedTuple):
     resume: bool
 
 
-def identity(path: Path) -> object:
+def identity(path: str | Path) -> object:
     """Of a file under any of its names and on any machine that mounts it, or None if there is none."""
     try:
-        status = path.stat()
+        status = os.stat(path)  # noqa: PTH116 - a Path is slow to make
     except OSError:
         return None
     return status.st_ino, status.st_size, status.st_mtime_ns
@@ -68,7 +69,7 @@ def _looks_like_output(path: Path) -> bool:
 
 def _obstacle(job: Job, is_owner: bool, inputs: set[object], policy: Policy) -> str | None:
     try:
-        existing = {ending: job.output(ending) for ending in policy.endings if job.output(ending).exists()}
+        existing = {ending: path for ending in policy.endings if (path := job.output(ending)).exists()}
     except OSError as error:
         return f"cannot write its output ({error.strerror})"
     if any(identity(path) in inputs for path in existing.values()):
@@ -100,10 +101,10 @@ def _check_manifest(manifest: Manifest, others: Sequence[Manifest], output: Path
         raise ValueError(f"{manifest.source}: {min(stale)} is of other data; remove it, or choose another --output")
 
 
-def _manifests(inputs: Inputs, cleaned: dict[Path, Path], output: Path, policy: Policy) -> list[Manifest]:
+def _manifests(inputs: Inputs, cleaned: dict[str, Path], output: Path, policy: Policy) -> list[Manifest]:
     manifests: list[Manifest] = []
     for source, recordings in inputs.manifests.items():
-        manifest = Manifest(source, recordings, rewritten(source, output, lambda file: cleaned[real_path(file)]))
+        manifest = Manifest(source, recordings, rewritten(source, output, lambda file: cleaned[inputs.real_path(file)]))
         try:
             _check_manifest(manifest, manifests, output, policy)
             manifests.append(manifest)
@@ -126,17 +127,18 @@ def plan(given: Sequence[Path], output: Path, policy: Policy) -> Plan:
     keys = ark_keys(files, stems, output) if ".mean.ark" in policy.endings else [""] * len(inputs)
     protected = {identity(file) for file in (*files, *found.references)} - {None}
     jobs = []
-    for index, (item, stem, key) in enumerate(zip(inputs, stems, keys, strict=True)):
-        if stem != item.name.with_suffix("") and not item.listed:
+    for index, (item, stem, key) in enumerate(zip(progress(inputs, "Planning"), stems, keys, strict=True)):
+        if not item.listed and stem != item.name.with_suffix(""):
             say(f"{item.file} shares its stem with another input, so its outputs are named {stem}")
-        job = Job(item.file, output / stem, key, item.keeps_order, identity(output / f"{stem}.wav"))
+        target = output / stem
+        job = Job(item.file, target, key, item.keeps_order, identity(f"{target}.wav"))
         if obstacle := _obstacle(job, index in owners, protected, policy):
             problems.append(f"{item.file}: {obstacle}")
         else:
             jobs.append(job)
 
     root = output.resolve()
-    cleaned = {real_path(file): root / f"{stem}.wav" for file, stem in zip(files, stems, strict=True)}
+    cleaned = {place: root / f"{stem}.wav" for place, stem in zip(found.files, stems, strict=True)}
     manifests = _manifests(found, cleaned, root, policy)
     for folder in {output} | {job.stem.parent for job in jobs}:
         remove_abandoned(folder.glob(".*.partial"))

@@ -1,7 +1,9 @@
 """What an output was made from. It stands in the WAV file's own tags, so the two appear, move and vanish together."""
 
+import functools
 import hashlib
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,9 +30,15 @@ class Provenance(NamedTuple):
         return " ".join([SOFTWARE, self.place, self.content, self.settings, *outputs]).encode()
 
 
-def real_path(file: Path) -> Path:
+def real_path(file: Path, real_folder: Callable[[str], str] = os.path.realpath) -> str:
     """A link to a file is an input of its own, but a link to a folder is only another way to the same files."""
-    return Path(os.path.realpath(file.parent), file.name)
+    folder, name = os.path.split(file)
+    return os.path.join(real_folder(folder), name)  # noqa: PTH118 - a Path is slow to make
+
+
+def real_paths() -> Callable[[Path], str]:
+    """``real_path`` for many files at one moment, which looks at each folder once."""
+    return functools.partial(real_path, real_folder=functools.cache(os.path.realpath))
 
 
 def place_of(file: Path) -> str:
