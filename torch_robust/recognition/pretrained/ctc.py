@@ -1,5 +1,6 @@
 """CTC models: wav2vec 2.0 and its kin, which take the waveform, and those that take log mel features."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -15,8 +16,9 @@ from transformers import PreTrainedModel
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.recognition.pretrained.ctc_inputs import RATE, mel_front_end, model_input, normalized_waveform
+from torch_robust.recognition.pretrained.half import decodes_in_half
 from torch_robust.recognition.pretrained.languages import checked_code, language_code
-from torch_robust.recognition.pretrained.outputs import Outputs
+from torch_robust.recognition.pretrained.outputs import Outputs, Transcript
 from torch_robust.recognition.pretrained.training import checkpointed, checkpointing, fix
 from torch_robust.recognition.pretrained.windows import MovingWindow
 
@@ -27,6 +29,7 @@ FAMILIES = (
 # Long audio goes in overlapping windows whose margins are dropped, as in Transformers' pipeline.
 _STEP = 24 * RATE
 _MARGIN = 40 * 1280  # 3.2 s, a whole number of frames at every common frame rate.
+_OVERFLOW = -1
 _SHORTEST = 400  # One frame of wav2vec 2.0.
 _SHORTEST_INPUT = {"lasr_ctc": 6 * _SHORTEST}  # Its subsampling has no padding.
 _ANNOTATION = re.compile(r"(<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\})")
@@ -37,6 +40,11 @@ def _body(model: Any) -> Any:
     return next(child for child in model.children() if isinstance(child, PreTrainedModel))
 
 
+def _group_samples(device: torch.device) -> int:
+    """How much audio is transcribed at once. A CPU gains nothing from a batch, and would pay for its padding."""
+    return 0 if device.type == "cpu" else 320 * RATE
+
+
 def _fix_mask_embedding(model: Any) -> None:
     """Only SpecAugment uses it, in training mode. DDP would refuse a parameter without a gradient."""
     if hasattr(_body(model), "masked_spec_embed"):
@@ -45,6 +53,7 @@ def _fix_mask_embedding(model: Any) -> None:
 
 class CTCBackend(nn.Module):
     window = _STEP + 2 * _MARGIN
+    chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, extractor: Any) -> None:
         super().__init__()
@@ -123,6 +132,7 @@ class CTCBackend(nn.Module):
     def _wav2vec2(self, waveform: Tensor, lengths: Tensor) -> Outputs:
         """A whole batch at once. The first layer's group norm, which spans time, is kept from the padding."""
         base = self.model.base_model
+        lengths = lengths.to(waveform.device, non_blocking=True)
         waveform = pad(waveform, (0, max(0, _SHORTEST - waveform.shape[1])))
         hidden = normalized_waveform(self.extractor, waveform, lengths).to(self.model.dtype)[:, None]
         for layer in base.feature_extractor.conv_layers:
@@ -184,28 +194,38 @@ class CTCBackend(nn.Module):
         losses = ctc_loss(log_probs, torch.cat(labels), frame_lengths, counts, self._blank, "none", zero_infinity=True)
         return losses / counts.clamp_min(1)
 
-    def _best_paths(self, waveform: Tensor, lengths: Tensor) -> list[list[int]]:
-        _, _, logits, frame_lengths = self._run(waveform, lengths)
-        return [path[:count] for path, count in zip(logits.argmax(-1).tolist(), frame_lengths.tolist(), strict=True)]
+    def _best_paths(self, waveform: Tensor, counts: Sequence[int], in_half: bool) -> list[list[int]]:
+        """A model that was not trained in float16 can overflow it, and then runs again in float32."""
+        with torch.autocast(waveform.device.type, torch.float16) if in_half else contextlib.nullcontext():
+            _, _, logits, frame_lengths = self._run(waveform[:, : max(counts)], torch.tensor(counts, device="cpu"))
+        best, labels = logits.max(-1)
+        labels = torch.where(best.isfinite(), labels, _OVERFLOW) if in_half else labels
+        paths = [path[:count] for path, count in zip(labels.tolist(), frame_lengths.tolist(), strict=True)]
+        return self._best_paths(waveform, counts, False) if any(_OVERFLOW in path for path in paths) else paths
 
     def _text(self, path: list[int]) -> str:
         return self._spelt(label for label, _ in itertools.groupby(path))
 
-    def transcribe(self, waveform: Tensor, lengths: Tensor) -> list[str]:
-        return [self._text(path) for path in self._best_paths(waveform, lengths)]
+    def transcribe(self, waveform: Tensor, counts: Sequence[int]) -> list[Transcript]:
+        """The longest come first, so that each group needs little padding."""
+        paths: list[list[int]] = []
+        while (first := len(paths)) < len(counts):
+            group = slice(first, first + max(1, _group_samples(waveform.device) // counts[first]))
+            paths += self._best_paths(waveform[group], counts[group], decodes_in_half(self))
+        return [Transcript(self._text(path), self.language) for path in paths]
 
-    def transcribe_long(self, blocks: Iterable[Tensor]) -> str:
+    def transcribe_long(self, blocks: Iterable[Tensor]) -> Transcript:
         window = MovingWindow(blocks, self.window)
         joined: list[int] = []
         start = 0
         while True:
             samples, is_last = window.look()
-            (path,) = self._best_paths(samples[None], torch.tensor([len(samples)], device=samples.device))
+            (path,) = self._best_paths(samples[None], [len(samples)], decodes_in_half(self))
             hop = 160 * round(len(samples) / max(len(path), 1) / 160) or 160
             if samples.any():
                 joined += path[start // hop : None if is_last else (_MARGIN + _STEP) // hop]
             if is_last:
-                return self._text(joined)
+                return Transcript(self._text(joined), self.language)
             window.advance(_STEP)
             start = _MARGIN
 

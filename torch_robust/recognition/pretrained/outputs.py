@@ -1,4 +1,4 @@
-"""What a recogniser computes on the way to its loss."""
+"""What a recogniser computes on the way to its loss, and what it transcribes."""
 
 from typing import NamedTuple
 
@@ -12,3 +12,9 @@ class Outputs(NamedTuple):
     logits: Tensor
     """``(batch, steps, vocabulary)``: for each frame under CTC, and for each token of the transcript in Whisper."""
     logit_lengths: Tensor
+
+
+class Transcript(NamedTuple):
+    text: str
+    language: str | None
+    """The code of the one that was set or detected. None where there is neither, as in digital silence."""

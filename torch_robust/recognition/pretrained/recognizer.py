@@ -1,19 +1,22 @@
 """Whisper and CTC models as one differentiable module."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
 from torch_robust._utils.extras import require
 from torch_robust._utils.modules import Float32Module, narrowed, unrounded
-from torch_robust._utils.padding import masked, valid_steps
+from torch_robust._utils.padding import check_lengths, masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.data.corpora import Utterance
 from torch_robust.features.resampling import resampled
+from torch_robust.recognition.pretrained.outputs import Transcript
 from torch_robust.recognition.pretrained.windows import spread
 
 _DETECTION_UTTERANCES = 8
@@ -33,6 +36,11 @@ def _checksum(weight: Tensor) -> int:
     return int(weight.detach().float().contiguous().view(torch.int32).sum(dtype=torch.int64))
 
 
+def _checked(waveform: Tensor) -> Tensor:
+    checks.finite("waveform", waveform)
+    return widened(waveform)
+
+
 class PretrainedRecognizer(Float32Module):
     """Whisper (Radford et al. 2023), or a CTC model such as wav2vec 2.0 (Baevski et al. 2020), from Transformers.
 
@@ -46,7 +54,7 @@ class PretrainedRecognizer(Float32Module):
         language: Of the speech, such as "de", "deu" or "German". It sets Whisper's prompt and MMS's adapter. None is
             the checkpoint's own. If that has none, or with "auto", Whisper detects it in each recording, which noise
             can mislead.
-        dtype: Of the weights. Half precision saves time and memory where the device has it.
+        dtype: Of the weights and of all arithmetic. With None they are float32, but a GPU transcribes in float16.
 
     Example:
         >>> recognizer = PretrainedRecognizer("openai/whisper-tiny")  # Needs the Hub.
@@ -64,14 +72,17 @@ class PretrainedRecognizer(Float32Module):
         *,
         revision: str | None = None,
         language: str | None = None,
-        dtype: torch.dtype = torch.float32,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         require_transformers()
         from torch_robust.recognition.pretrained.loading import load
 
         self.name = str(name)
-        self.backend, self.revision, self._settings = load(self.name, revision, language, dtype)
+        if language is not None:
+            language = "auto" if language.strip().lower() == "auto" else language.strip()
+        self.backend, self.revision, self._settings = load(self.name, revision, language, dtype or torch.float32)
+        self.backend.chooses_precision = dtype is None
         self.requires_grad_(False).eval()
         self._checksums = {key: _checksum(weight) for key, weight in self._weights().items()}
         self.register_state_dict_post_hook(_drop_untouched_weights)
@@ -113,9 +124,7 @@ class PretrainedRecognizer(Float32Module):
     def _prepared(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         checks.waveform(waveform)
         valid = valid_steps(waveform, lengths)
-        waveform = masked(widened(waveform), valid)
-        checks.finite("waveform", waveform)
-        return waveform, valid.sum(1)
+        return _checked(masked(waveform, valid)), valid.sum(1)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Encoded:
         """The encoder's output. It is differentiable in the waveform.
@@ -152,8 +161,6 @@ class PretrainedRecognizer(Float32Module):
             raise ValueError(f"texts must be a list of {len(waveform)} strings, one for each utterance; got {texts!r}")
         return self.backend.loss(waveform, lengths, texts)
 
-    @unrounded
-    @torch.no_grad()
     def transcribe(self, waveform: Tensor, lengths: Tensor | None = None) -> list[str]:
         """Decode greedily.
 
@@ -164,18 +171,43 @@ class PretrainedRecognizer(Float32Module):
         Returns:
             The text of each utterance, in the model's own spelling.
         """
-        waveform, lengths = self._prepared(waveform, lengths)
-        counts = lengths.tolist()
-        # A model gives words even for digital silence.
-        audible = [item for item, sounds in enumerate(waveform.any(1).tolist()) if sounds]
-        short = [item for item in audible if counts[item] <= self.backend.window]
-        texts = {}
-        if short:
-            longest = max(counts[item] for item in short)
-            texts = dict(zip(short, self.backend.transcribe(waveform[short, :longest], lengths[short]), strict=True))
-        for item in set(audible) - set(short):
-            texts[item] = self._transcribe_blocks([waveform[item, : counts[item]]])
-        return [" ".join(texts.get(item, "").split()) for item in range(len(waveform))]
+        return [transcript.text for transcript in self.recognize(waveform, lengths)]
+
+    @unrounded
+    @torch.no_grad()
+    def recognize(self, waveform: Tensor, lengths: Tensor | None = None) -> list[Transcript]:
+        """``transcribe``, with the language of each utterance.
+
+        Args:
+            waveform: ``(batch, samples)`` at 16 kHz, with full scale 1, of any length.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            For each utterance its ``text`` and its ``language``: ``self.language``, or else the code that Whisper
+            detected. A CTC model detects none, and neither does Whisper in digital silence.
+        """
+        checks.waveform(waveform)
+        if lengths is not None:
+            check_lengths(waveform, lengths)
+        counts = len(waveform) * [waveform.shape[1]] if lengths is None else lengths.tolist()
+        rows = [row[:count] for row, count in zip(waveform, counts, strict=True)]
+        found = self._recognize_short({item: row for item, row in enumerate(rows) if len(row) <= self.backend.window})
+        for item, row in enumerate(rows):
+            if len(row) > self.backend.window:
+                found[item] = self.backend.transcribe_long(map(_checked, row.split(self.backend.window)))
+        transcripts = [found.get(item, Transcript("", self.language)) for item in range(len(rows))]
+        return [Transcript(" ".join(text.split()), language) for text, language in transcripts]
+
+    def _recognize_short(self, rows: dict[int, Tensor]) -> dict[int, Transcript]:
+        """Those that are not digital silence, for which a model would give words."""
+        items = sorted(rows, key=lambda item: -len(rows[item]))
+        if not items:
+            return {}
+        batch = _checked(pad_sequence([rows[item] for item in items], batch_first=True))
+        is_audible = batch.any(1).tolist()
+        if not all(is_audible):
+            return self._recognize_short({item: rows[item] for item in itertools.compress(items, is_audible)})
+        return dict(zip(items, self.backend.transcribe(batch, [len(rows[item]) for item in items]), strict=True))
 
     def save(self, folder: str | Path) -> None:
         """Write the model as it now is, in Transformers' own format, with its processor and its language.
@@ -190,7 +222,7 @@ class PretrainedRecognizer(Float32Module):
     @torch.no_grad()
     def _transcribe_blocks(self, blocks: Iterable[Tensor]) -> str:
         """The text of one long recording, which comes as consecutive ``(samples,)`` and is never held whole."""
-        return " ".join(self.backend.transcribe_long(blocks).split())
+        return " ".join(self.backend.transcribe_long(blocks).text.split())
 
     def _weights(self) -> dict[str, Tensor]:
         return self.backend.state_dict(prefix="backend.", keep_vars=True)

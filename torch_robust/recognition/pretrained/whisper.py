@@ -1,23 +1,28 @@
 """Whisper, with guards against its loops and against the words that it invents in noise."""
 
 import functools
+import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, gelu, pad
+from torch.nn.functional import cross_entropy, gelu
 from torch.nn.utils.rnn import pad_sequence
-from transformers import LogitsProcessor, LogitsProcessorList
-from transformers.modeling_outputs import BaseModelOutput
+from transformers import LogitsProcessorList
 
 from torch_robust._utils import checks
+from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.precision import widened
+from torch_robust.features.centred import unpadded_whisper
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.half import decodes_in_half, halved
 from torch_robust.recognition.pretrained.languages import language_code, own_name
-from torch_robust.recognition.pretrained.outputs import Outputs
+from torch_robust.recognition.pretrained.outputs import Outputs, Transcript
 from torch_robust.recognition.pretrained.quiet import quietly
 from torch_robust.recognition.pretrained.training import checkpointing, fix
+from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy, on_device
+from torch_robust.recognition.pretrained.whisper_loops import LoopGuard, without_loop
 from torch_robust.recognition.pretrained.whisper_settings import complete_settings, own_language
 from torch_robust.recognition.pretrained.windows import MovingWindow, spread
 
@@ -28,7 +33,6 @@ _FRAME = 320  # Samples to a frame of the encoder.
 # A window holds no speech if the model says so and also doubts its words (Radford et al. 2023, section 4.5).
 _NO_SPEECH_PROBABILITY = 0.6
 _DOUBTFUL_LOG_PROBABILITY = -1.0
-_LONGEST_LOOP = 60
 _LONGEST_PROMPT = 4
 _IGNORED = -100
 _DETECTION_WINDOWS = 3  # Of a long recording, whose start may be music or silence.
@@ -41,42 +45,9 @@ class _Segment(NamedTuple):
     text: str
 
 
-def _loop_length(tokens: Sequence[int], seconds: float) -> int:
-    """The length of a phrase that ends the text three times over, if there is more text than the time can hold."""
-    if len(tokens) > 12 + 7 * seconds:
-        for length in range(1, min(_LONGEST_LOOP, len(tokens) // 3) + 1):
-            if tokens[-3 * length : -length] == tokens[-2 * length :]:
-                return length
-    return 0
-
-
-def _without_loop(tokens: list[int], seconds: float) -> list[int]:
-    length = _loop_length(tokens, seconds)
-    while length and len(tokens) > length and tokens[-1] == tokens[-1 - length]:
-        tokens = tokens[:-1]
-    return tokens
-
-
-class _Watcher(LogitsProcessor):
-    """Ends an utterance that loops, and notes the log probability of each greedy choice."""
-
-    def __init__(self, seconds: Sequence[float], end: int, text_tokens: Callable[[list[int]], list[int]]) -> None:
-        self.seconds = seconds
-        self.text_tokens = text_tokens
-        self.end = end
-        self.log_probabilities: list[Tensor] = []
-
-    def __call__(self, input_ids: Any, scores: Any) -> Any:
-        self.log_probabilities.append(scores.amax(-1) - scores.logsumexp(-1))
-        for item, tokens in enumerate(input_ids.tolist()):
-            if _loop_length(self.text_tokens(tokens), self.seconds[item]):
-                scores[item] = -torch.inf
-                scores[item, self.end] = 0
-        return scores
-
-
 class WhisperBackend(nn.Module):
     window = _WINDOW_SECONDS * _RATE
+    chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, language: str | None) -> None:
         super().__init__()
@@ -110,30 +81,27 @@ class WhisperBackend(nn.Module):
         if self.multilingual:
             self.model.generation_config.language = token
 
+    def _starts(self, like: Tensor) -> Tensor:
+        return torch.full((len(like), 1), self.model.generation_config.decoder_start_token_id, device=like.device)
+
     @torch.no_grad()
     def _first_token(self, encoded: Tensor) -> Tensor:
-        """``(batch, vocabulary)`` probabilities. The token is a language, or says that there is no speech."""
-        start = torch.full(
-            (len(encoded), 1), self.model.generation_config.decoder_start_token_id, device=encoded.device
-        )
-        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=start, use_cache=False).logits
-        return widened(logits[:, 0]).softmax(-1)
+        """``(batch, vocabulary)`` logits. The token is a language, or says that there is no speech."""
+        return CachedDecoder(self.model, encoded).start(self._starts(encoded))[:, 0]
 
-    def _likeliest_languages(self, probabilities: Tensor) -> list[str]:
-        tokens = list(self._languages)
-        return [tokens[index] for index in probabilities[:, list(self._languages.values())].argmax(1).tolist()]
+    def _likeliest_languages(self, scores: Tensor) -> Tensor:
+        """``(batch,)`` tokens."""
+        tokens = on_device(list(self._languages.values()), scores)
+        return tokens[scores[:, tokens].argmax(1)]
+
+    def _code_of(self, token: int) -> str:
+        return next(language_code(name) for name, index in self._languages.items() if index == token)
 
     def spoken_language(self, waveforms: Iterable[Tensor]) -> str | None:
         """Of several ``(samples,)`` together, each of which counts as far as it seems to be speech."""
         windows = (waveform[None, : self.window].to(self.model.device) for waveform in waveforms)
-        votes = [self._first_token(self._encoded_windows(window)) for window in windows if window.any()]
-        return language_code(self._likeliest_languages(torch.stack(votes).sum(0))[0]) if votes else None
-
-    def _language_tokens(self, encoded: Tensor, language: str | None) -> list[str]:
-        """One for each item, which is detected if there is no ``language``."""
-        if language is None:
-            return self._likeliest_languages(self._first_token(encoded))
-        return len(encoded) * [own_name(language, self._languages)]
+        votes = [self._first_token(self._encoded_windows(window)).softmax(-1) for window in windows if window.any()]
+        return self._code_of(int(self._likeliest_languages(torch.stack(votes).sum(0)))) if votes else None
 
     @functools.cached_property
     def _added_words(self) -> set[int]:
@@ -142,12 +110,15 @@ class WhisperBackend(nn.Module):
         words = {index for index, token in added if not token.special and not token.content.startswith("<|")}
         return {index for index in words if self.end < index < self.model.config.vocab_size}
 
+    def _is_text(self, token: int) -> bool:
+        return token < self.end or token in self._added_words
+
     def _text_tokens(self, tokens: list[int]) -> list[int]:
-        return [token for token in tokens if token < self.end or token in self._added_words]
+        return list(filter(self._is_text, tokens))
 
     def _encoded_windows(self, waveform: Tensor) -> Tensor:
         """The encoder's output for ``(batch, samples)`` of up to 30 s, padded with silence to that."""
-        features = self.mel(pad(waveform, (0, self.window - waveform.shape[1]))).log_mel
+        features = self.mel.input_features(waveform).log_mel
         with checkpointing(self.model):
             return self.encoder(features.mT.to(self.model.dtype)).last_hidden_state
 
@@ -159,23 +130,24 @@ class WhisperBackend(nn.Module):
     def encode_clips(self, waveform: Tensor) -> Tensor:
         """Nearly ``encode``, at a cost that follows the clips' length: they are not padded to 30 s."""
         encoder = self.encoder
-        features = self.mel(waveform).log_mel.mT.to(self.model.dtype)
-        hidden = gelu(encoder.conv2(gelu(encoder.conv1(features)))).mT
+        features = unpadded_whisper(widened(waveform), self.mel.window, self.mel.filters, self.mel.hop)
+        hidden = gelu(encoder.conv2(gelu(encoder.conv1(features.mT.to(self.model.dtype))))).mT
         hidden = hidden + encoder.embed_positions.weight[: hidden.shape[1]]
         for layer in encoder.layers:
             hidden = layer(hidden, None)
         return encoder.layer_norm(hidden)
 
-    def _prompts(self, encoded: Tensor) -> Tensor:
-        """``(batch, tokens)`` that ask for a transcript without times."""
+    def _prompts(self, encoded: Tensor, language: str | None, first_token: Callable[[], Tensor]) -> Tensor:
+        """``(batch, tokens)`` that ask for a transcript without times. With no ``language``, each item's is detected."""
         settings = self.model.generation_config
         prompt = [settings.decoder_start_token_id, settings.no_timestamps_token_id]
-        if not self.multilingual:
-            return torch.tensor(len(encoded) * [prompt], device=encoded.device)
-        start, untimed = prompt
-        languages = [self._languages[token] for token in self._language_tokens(encoded, self.language)]
-        prompts = [[start, language, settings.task_to_id["transcribe"], untimed] for language in languages]
-        return torch.tensor(prompts, device=encoded.device)
+        if self.multilingual:
+            token = self._languages[own_name(language, self._languages)] if language else 0
+            prompt[1:1] = token, settings.task_to_id["transcribe"]
+        prompts = on_device(len(encoded) * [prompt], encoded)
+        if language is None:
+            prompts[:, 1] = self._likeliest_languages(first_token())
+        return prompts
 
     def text_share(self, text: str) -> float:
         """How much of the decoder's length a transcript takes. The shares of joined transcripts add up."""
@@ -189,7 +161,7 @@ class WhisperBackend(nn.Module):
         """With the labels. The decoder attends to the padding too, so every frame of the window counts."""
         checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
         encoded = self._encoded_windows(waveform[:, : self.window])
-        prompts = self._prompts(encoded)
+        prompts = self._prompts(encoded, self.language, lambda: self._first_token(encoded))
         labels = pad_sequence([prompts.new_tensor([*self._tokens(text), self.end]) for text in texts], True, _IGNORED)
         inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
         if inputs.shape[1] > (most := self.model.config.max_target_positions):
@@ -206,55 +178,51 @@ class WhisperBackend(nn.Module):
         outputs, labels = self._teacher_forced(waveform, lengths, texts)
         return cross_entropy(widened(outputs.logits).mT, labels, reduction="none").sum(1) / outputs.logit_lengths
 
-    def _generate(self, watcher: _Watcher, languages: list[str] | None, **options: Any) -> Any:
-        if self.multilingual:
-            options |= {"language": languages, "task": "transcribe"}
-        with quietly():
-            return self.model.generate(logits_processor=LogitsProcessorList([watcher]), num_beams=1, **options)
-
     def _text(self, tokens: list[int], seconds: float) -> str:
-        return self.tokenizer.decode(_without_loop(tokens, seconds), clean_up_tokenization_spaces=False)
+        return self.tokenizer.decode(without_loop(tokens, seconds), clean_up_tokenization_spaces=False)
 
-    def _no_speech_probability(self, encoded: Tensor) -> float:
-        return float(self._first_token(encoded[None])[0, self.model.generation_config.no_timestamps_token_id - 1])
+    def _spoken_text(self, hypothesis: Hypothesis, no_speech: float) -> str:
+        confidence = statistics.fmean(hypothesis.log_probabilities[: len(hypothesis.tokens) + 1])
+        is_doubtful = confidence < _DOUBTFUL_LOG_PROBABILITY or hypothesis.loops  # A loop is sure of itself.
+        if is_doubtful and no_speech > _NO_SPEECH_PROBABILITY:
+            return ""
+        return self._text(hypothesis.tokens, hypothesis.seconds)
 
-    def transcribe(self, waveform: Tensor, lengths: Tensor, language: str | None = None) -> list[str]:
-        seconds = (lengths / _RATE).tolist()
-        encoded = self._encoded_windows(waveform)
-        watcher = _Watcher(seconds, self.end, self._text_tokens)
-        sequences = self._generate(
-            watcher,
-            self._language_tokens(encoded, language or self.language) if self.multilingual else None,
-            encoder_outputs=BaseModelOutput(encoded),
-            return_timestamps=False,
-            force_unique_generate_call=True,
-        )
-        log_probabilities = torch.stack(watcher.log_probabilities, 1)
-        texts = []
-        for item, sequence in enumerate(sequences.tolist()):
-            tokens = self._text_tokens(sequence)
-            is_doubtful = log_probabilities[item, : len(tokens) + 1].mean() < _DOUBTFUL_LOG_PROBABILITY
-            is_doubtful |= _loop_length(tokens, seconds[item]) > 0  # A loop is sure of itself.
-            if is_doubtful and self._no_speech_probability(encoded[item]) > _NO_SPEECH_PROBABILITY:
-                tokens = []
-            texts.append(self._text(tokens, seconds[item]))
-        return texts
+    def transcribe(self, waveform: Tensor, counts: Sequence[int], language: str | None = None) -> list[Transcript]:
+        if decodes_in_half(self):
+            return halved(self).transcribe(waveform, counts, language)
+        language = language or self.language
+        config = self.model.config
+        cost = config.max_source_positions * config.d_model
+        (encoded,) = in_chunks(lambda part: (self._encoded_windows(part),), waveform, cost=cost)
+        decoder = CachedDecoder(self.model, encoded)
+        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
+        logits = decoder.start(prompts)
+        no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
+        seconds = [count / _RATE for count in counts]
+        hypotheses = greedy(decoder, prompts, logits, seconds, self.end, self._is_text)
+        texts = map(self._spoken_text, hypotheses, no_speech.tolist())
+        languages = len(counts) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
+        return list(map(Transcript, texts, languages))
 
     def _timed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
         """Transformers' long-form decoding, in which each window starts where the last whole segment ended."""
-        features = self.mel(pad(samples[None], (0, max(0, self.window - len(samples))))).log_mel
-        result = self._generate(
-            _Watcher([_WINDOW_SECONDS], self.end, self._text_tokens),
-            self._language_tokens(features, language) if self.multilingual else None,
-            input_features=features.mT.to(self.model.dtype),
-            attention_mask=torch.ones(features.shape[:2], dtype=torch.long, device=features.device),
-            return_timestamps=True,
-            return_segments=True,
-            condition_on_prev_tokens=False,  # An error would spread to the windows after it.
-            temperature=0.0,
-            no_speech_threshold=_NO_SPEECH_PROBABILITY,
-            logprob_threshold=_DOUBTFUL_LOG_PROBABILITY,
-        )
+        features = self.mel.input_features(samples[None]).log_mel
+        prompt = {"language": own_name(language, self._languages), "task": "transcribe"} if self.multilingual else {}
+        with quietly():
+            result = self.model.generate(
+                input_features=features.mT.to(self.model.dtype),
+                attention_mask=torch.ones(features.shape[:2], dtype=torch.long, device=features.device),
+                logits_processor=LogitsProcessorList([LoopGuard(_WINDOW_SECONDS, self.end, self._text_tokens)]),
+                num_beams=1,
+                return_timestamps=True,
+                return_segments=True,
+                condition_on_prev_tokens=False,  # An error would spread to the windows after it.
+                temperature=0.0,
+                no_speech_threshold=_NO_SPEECH_PROBABILITY,
+                logprob_threshold=_DOUBTFUL_LOG_PROBABILITY,
+                **prompt,
+            )
         for segment in result["segments"][0]:
             start = float(segment["start"])
             end = float(segment["end"])
@@ -269,11 +237,13 @@ class WhisperBackend(nn.Module):
                 earliest = 2 * self.window // 3
                 quietest = int(piece[earliest:].unfold(0, _PAUSE, _FRAME).square().sum(1).argmin())
                 piece = piece[: earliest + quietest * _FRAME + _PAUSE // 2]
-            (text,) = self.transcribe(piece[None], torch.tensor([len(piece)]), language)
+            ((text, _),) = self.transcribe(piece[None], [len(piece)], language)
             yield _Segment(start / _RATE, (start + len(piece)) / _RATE, f" {text}")
             start += len(piece)
 
-    def transcribe_long(self, blocks: Iterable[Tensor]) -> str:
+    def transcribe_long(self, blocks: Iterable[Tensor]) -> Transcript:
+        if decodes_in_half(self):
+            return halved(self).transcribe_long(blocks)
         window = MovingWindow(blocks, _BLOCK_SECONDS * _RATE)
         segments = self._untimed_segments if self._added_words else self._timed_segments
         language = self.language
@@ -290,5 +260,5 @@ class WhisperBackend(nn.Module):
                 if samples[int(start * _RATE) : int(end * _RATE) + 1].any():
                     texts.append(text)
             if is_last:
-                return "".join(texts)
+                return Transcript("".join(texts), language)
             window.advance(int(resume * _RATE))

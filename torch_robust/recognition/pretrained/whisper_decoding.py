@@ -1,0 +1,154 @@
+"""Greedy decoding with Whisper's decoder.
+
+It chooses the tokens that Transformers' ``generate`` does. But the host looks at them only now and then, and an
+utterance that has ended leaves the batch.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
+
+from torch_robust._utils.precision import widened
+from torch_robust.recognition.pretrained.whisper_loops import loop_length
+
+_STEPS_BETWEEN_WAITS = 8
+# What a fine-tuned checkpoint's generation config may ask for, in Transformers' order.
+_RULES: dict[str, Callable[[Any, int], Any]] = {
+    "sequence_bias": lambda value, _: transformers.SequenceBiasLogitsProcessor(value),
+    "repetition_penalty": lambda value, _: transformers.RepetitionPenaltyLogitsProcessor(float(value)),
+    "no_repeat_ngram_size": lambda value, _: transformers.NoRepeatNGramLogitsProcessor(value),
+    "bad_words_ids": transformers.NoBadWordsLogitsProcessor,
+}
+
+
+def _heads(attention: Any, values: Tensor) -> Tensor:
+    return values.unflatten(-1, (attention.num_heads, -1)).transpose(1, 2)
+
+
+def _keys_and_values(attention: Any, hidden: Tensor) -> list[Tensor]:
+    return [_heads(attention, projection(hidden)).contiguous() for projection in (attention.k_proj, attention.v_proj)]
+
+
+def _attended(attention: Any, hidden: Tensor, keys: Tensor, values: Tensor, *, is_causal: bool = False) -> Tensor:
+    queries = _heads(attention, attention.q_proj(hidden))
+    attended = scaled_dot_product_attention(queries, keys, values, is_causal=is_causal)
+    return attention.out_proj(attended.transpose(1, 2).flatten(2))
+
+
+class CachedDecoder:
+    """Keeps each layer's keys and values: those of the ``(batch, frames, width)`` audio, and of the tokens so far."""
+
+    def __init__(self, model: Any, encoded: Tensor) -> None:
+        self.model = model
+        self.decoder = model.get_decoder()
+        self.audio = [_keys_and_values(layer.encoder_attn, encoded) for layer in self.decoder.layers]
+        self.text: list[list[Tensor]] = []
+
+    def start(self, prompts: Tensor) -> Tensor:
+        """``(batch, tokens, vocabulary)`` logits after each token of a new text."""
+        self.text = []
+        return self.extend(prompts)
+
+    def extend(self, tokens: Tensor) -> Tensor:
+        """The logits after one more ``(batch, 1)`` token."""
+        known = self.text[0][0].shape[2] if self.text else 0
+        hidden = self.decoder.embed_tokens(tokens) + self.decoder.embed_positions.weight[known:][: tokens.shape[1]]
+        for index, layer in enumerate(self.decoder.layers):
+            normed = layer.self_attn_layer_norm(hidden)
+            new = _keys_and_values(layer.self_attn, normed)
+            if known:
+                self.text[index] = [torch.cat(pair, 2) for pair in zip(self.text[index], new, strict=True)]
+            else:
+                self.text.append(new)
+            hidden = hidden + _attended(layer.self_attn, normed, *self.text[index], is_causal=not known)
+            hidden = hidden + _attended(layer.encoder_attn, layer.encoder_attn_layer_norm(hidden), *self.audio[index])
+            hidden = hidden + layer.fc2(layer.activation_fn(layer.fc1(layer.final_layer_norm(hidden))))
+        return widened(self.model.proj_out(self.decoder.layer_norm(hidden)))
+
+    def keep(self, rows: Tensor) -> None:
+        for pair in (*self.audio, *self.text):
+            pair[:] = [part.index_select(0, rows) for part in pair]
+
+
+@dataclasses.dataclass
+class Hypothesis:
+    seconds: float
+    tokens: list[int] = dataclasses.field(default_factory=list)
+    """Those of the text alone."""
+    log_probabilities: list[float] = dataclasses.field(default_factory=list)
+    """Of every choice."""
+    has_ended: bool = False
+
+    @property
+    def loops(self) -> bool:
+        return loop_length(self.tokens, self.seconds) > 0
+
+    def extend(self, choices: list[int], scores: list[float], end: int, is_text: Callable[[int], bool]) -> None:
+        """What was chosen after the end or after a loop is left out."""
+        for token, score in zip(choices, scores, strict=True):
+            if self.has_ended:
+                return
+            self.log_probabilities.append(score)
+            self.has_ended = token == end or self.loops
+            if is_text(token) and not self.has_ended:
+                self.tokens.append(token)
+
+
+def on_device(values: Sequence[Any], like: Tensor) -> Tensor:
+    """Whole numbers, copied without a wait."""
+    return torch.tensor(values, dtype=torch.int64, device="cpu").to(like.device, non_blocking=True)
+
+
+def _suppressing(tokens: Sequence[int], logits: Tensor) -> Tensor:
+    """``(vocabulary,)`` to add to logits."""
+    known = on_device([token for token in tokens if token < logits.shape[-1]], logits)
+    return logits.new_zeros(logits.shape[-1]).index_fill(0, known, -torch.inf)
+
+
+def _most_steps(model: Any, prompt_length: int) -> int:
+    settings = model.generation_config
+    return min(settings.max_new_tokens or settings.max_length, model.config.max_target_positions - prompt_length)
+
+
+def greedy(
+    decoder: CachedDecoder,
+    tokens: Tensor,
+    logits: Tensor,
+    seconds: Sequence[float],
+    end: int,
+    is_text: Callable[[int], bool],
+) -> list[Hypothesis]:
+    """Go on from the prompts in ``tokens``, on which the decoder has started and given ``logits``."""
+    settings = decoder.model.generation_config
+    rules = [rule(value, end) for name, rule in _RULES.items() if (value := getattr(settings, name, None))]
+    suppressed = _suppressing(settings.suppress_tokens or (), logits)
+    logits = logits[:, -1] + _suppressing(settings.begin_suppress_tokens or (), logits)
+    hypotheses = [Hypothesis(duration) for duration in seconds]
+    active = hypotheses
+    unread = []
+    for left in reversed(range(_most_steps(decoder.model, tokens.shape[1]))):
+        for rule in rules:
+            logits = rule(tokens, logits)
+        best, choices = (logits + suppressed).log_softmax(-1).max(-1, keepdim=True)
+        tokens = torch.cat([tokens, choices], 1)
+        unread.append(best)
+        if len(unread) == _STEPS_BETWEEN_WAITS or not left:
+            latest = torch.stack([tokens[:, -len(unread) :].to(best.dtype), torch.cat(unread, 1)], 1).tolist()
+            for hypothesis, (chosen, scores) in zip(active, latest, strict=True):
+                hypothesis.extend(list(map(int, chosen)), scores, end, is_text)
+            unread = []
+            going = [row for row, hypothesis in enumerate(active) if not hypothesis.has_ended]
+            if not going or not left:
+                break
+            if len(going) < len(active):
+                active = [active[row] for row in going]
+                rows = on_device(going, tokens)
+                tokens = tokens[rows]
+                decoder.keep(rows)
+        logits = decoder.extend(tokens[:, -1:])[:, 0]
+    return hypotheses
