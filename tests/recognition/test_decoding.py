@@ -13,7 +13,7 @@ from torch_robust._utils.padding import pad
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained import half
 from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy
-from torch_robust.recognition.pretrained.whisper_loops import LoopGuard
+from torch_robust.recognition.pretrained.whisper_timestamps import with_timestamp_rules
 
 RATE = 16000
 STEPS = 40
@@ -88,15 +88,39 @@ def test_the_tokens_and_their_probabilities_are_those_of_generate(settings):
         assert hypothesis.log_probabilities == pytest.approx(scores[: len(hypothesis.tokens) + 1].tolist(), abs=1e-3)
 
 
-def test_a_loop_ends_where_a_guard_on_every_token_would_end_it():
-    said = list(range(10, 25)) + 20 * [1, 2, 3]
-    guard = LoopGuard(1.0, 0, list)
-    last = next(count for count in range(60) if guard(torch.tensor([said[:count]]), torch.ones(1, 2))[0, 1].isinf())
-    hypothesis = Hypothesis(1.0)
-    for first in range(0, 64, 8):
-        hypothesis.extend(said[first : first + 8], 8 * [0.0], 0, bool)
-    assert hypothesis.has_ended and hypothesis.tokens == said[:last] and last == 15 + 9
-    guard(torch.empty(1, 19, dtype=torch.int64, device="meta"), None)  # Here, reading a token would raise.
+def test_a_loop_ends_at_its_third_round_once_the_time_is_full():
+    for seconds, kept in ((1.0, 15 + 9), (3.0, 12 + 21 + 1)):
+        said = list(range(10, 25)) + 20 * [1, 2, 3]
+        hypothesis = Hypothesis(seconds)
+        for first in range(0, 64, 8):
+            hypothesis.extend(said[first : first + 8], 8 * [0.0], 0, bool)
+        assert hypothesis.has_ended and hypothesis.tokens == said[:kept]
+
+
+def test_the_rules_for_timestamps_are_those_of_transformers():
+    settings = transformers.GenerationConfig(no_timestamps_token_id=12, eos_token_id=9, max_initial_timestamp_index=3)
+    rules = transformers.WhisperTimeStampLogitsProcessor(settings, 0)
+    chosen = torch.zeros(50, 0, dtype=torch.int64)
+    for _ in range(12):
+        logits = 3 * torch.randn(50, 40) - 4 * (torch.arange(40) > 12)
+        expected = rules(chosen, logits)
+        assert torch.equal(with_timestamp_rules(chosen, logits, settings, 9), expected)
+        chosen = torch.cat([chosen, expected.argmax(1, keepdim=True)], 1)
+
+
+@pytest.mark.slow
+def test_a_long_recording_has_the_segments_that_generate_gives(whisper, sentences):
+    parts = [item.waveform for item in sentences]
+    samples = torch.cat([*parts[:8], 0.003 * torch.randn(40 * RATE), *parts[8:]])
+    options = {"language": "en"} if whisper.backend.multilingual else {}
+    options |= {"return_timestamps": True, "return_segments": True, "temperature": 0.0, "num_beams": 1}
+    features = whisper.backend.mel(samples[None]).log_mel.mT
+    (expected,) = whisper.model.generate(features, no_speech_threshold=0.6, logprob_threshold=-1, **options)["segments"]
+    with torch.no_grad():
+        starts, ends, texts = zip(*whisper.backend._timed_segments(samples, "en"), strict=True)
+    assert starts == pytest.approx([float(segment["start"]) for segment in expected])
+    assert ends == pytest.approx([float(segment["end"]) for segment in expected])
+    assert list(texts) == [whisper.backend._text(segment["tokens"].tolist(), 30) for segment in expected]
 
 
 @pytest.mark.parametrize("language", ["en", "auto"])

@@ -53,7 +53,7 @@ def whisper(waveform: Tensor, valid: Tensor, window: Tensor, filters: Tensor, ho
 
 @full_precision
 def unpadded_whisper(waveform: Tensor, window: Tensor, filters: Tensor, hop: int) -> Tensor:
-    """Of clips that all fill the batch and are longer than a window. With no masks, it takes a third of the operations."""
+    """Of clips that all fill the batch and are longer than a window. It saves the operations of masking."""
     half = len(window) // 2
     mirrored = torch.cat([waveform[:, 1 : half + 1].flip(1), waveform, waveform[:, -half - 1 : -1].flip(1)], 1)
     return _whisper_scale(_mel_power(mirrored, window, filters, hop, waveform.shape[1]))

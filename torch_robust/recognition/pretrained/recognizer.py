@@ -41,6 +41,10 @@ def _checked(waveform: Tensor) -> Tensor:
     return widened(waveform)
 
 
+def _tidied(transcript: Transcript) -> Transcript:
+    return transcript._replace(text=" ".join(transcript.text.split()))
+
+
 class PretrainedRecognizer(Float32Module):
     """Whisper (Radford et al. 2023), or a CTC model such as wav2vec 2.0 (Baevski et al. 2020), from Transformers.
 
@@ -194,9 +198,8 @@ class PretrainedRecognizer(Float32Module):
         found = self._recognize_short({item: row for item, row in enumerate(rows) if len(row) <= self.backend.window})
         for item, row in enumerate(rows):
             if len(row) > self.backend.window:
-                found[item] = self.backend.transcribe_long(map(_checked, row.split(self.backend.window)))
-        transcripts = [found.get(item, Transcript("", self.language)) for item in range(len(rows))]
-        return [Transcript(" ".join(text.split()), language) for text, language in transcripts]
+                found[item] = self._recognize_blocks(row.split(self.backend.window))
+        return [found.get(item, Transcript("", self.language)) for item in range(len(rows))]
 
     def _recognize_short(self, rows: dict[int, Tensor]) -> dict[int, Transcript]:
         """Those that are not digital silence, for which a model would give words."""
@@ -207,7 +210,8 @@ class PretrainedRecognizer(Float32Module):
         is_audible = batch.any(1).tolist()
         if not all(is_audible):
             return self._recognize_short({item: rows[item] for item in itertools.compress(items, is_audible)})
-        return dict(zip(items, self.backend.transcribe(batch, [len(rows[item]) for item in items]), strict=True))
+        transcripts = self.backend.transcribe(batch, [len(rows[item]) for item in items])
+        return dict(zip(items, map(_tidied, transcripts), strict=True))
 
     def save(self, folder: str | Path) -> None:
         """Write the model as it now is, in Transformers' own format, with its processor and its language.
@@ -220,9 +224,12 @@ class PretrainedRecognizer(Float32Module):
         save_backend(self.backend, Path(folder))
 
     @torch.no_grad()
+    def _recognize_blocks(self, blocks: Iterable[Tensor]) -> Transcript:
+        """One long recording, which comes as consecutive ``(samples,)`` and is never held whole."""
+        return _tidied(self.backend.transcribe_long(map(_checked, blocks)))
+
     def _transcribe_blocks(self, blocks: Iterable[Tensor]) -> str:
-        """The text of one long recording, which comes as consecutive ``(samples,)`` and is never held whole."""
-        return " ".join(self.backend.transcribe_long(blocks).text.split())
+        return self._recognize_blocks(blocks).text
 
     def _weights(self) -> dict[str, Tensor]:
         return self.backend.state_dict(prefix="backend.", keep_vars=True)

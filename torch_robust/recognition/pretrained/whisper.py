@@ -1,15 +1,13 @@
 """Whisper, with guards against its loops and against the words that it invents in noise."""
 
 import functools
-import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, gelu
+from torch.nn.functional import cross_entropy, gelu, pad
 from torch.nn.utils.rnn import pad_sequence
-from transformers import LogitsProcessorList
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
@@ -19,20 +17,24 @@ from torch_robust.features.mel import MelFrontEnd
 from torch_robust.recognition.pretrained.half import decodes_in_half, halved
 from torch_robust.recognition.pretrained.languages import language_code, own_name
 from torch_robust.recognition.pretrained.outputs import Outputs, Transcript
-from torch_robust.recognition.pretrained.quiet import quietly
 from torch_robust.recognition.pretrained.training import checkpointing, fix
-from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy, on_device
-from torch_robust.recognition.pretrained.whisper_loops import LoopGuard, without_loop
+from torch_robust.recognition.pretrained.whisper_decoding import (
+    CachedDecoder,
+    Hypothesis,
+    greedy,
+    on_device,
+    without_loop,
+)
 from torch_robust.recognition.pretrained.whisper_settings import complete_settings, own_language
+from torch_robust.recognition.pretrained.whisper_timestamps import timed_spans
 from torch_robust.recognition.pretrained.windows import MovingWindow, spread
 
 _RATE = 16000
 _WINDOW_SECONDS = 30
-_BLOCK_SECONDS = 600  # Of a long recording, given to Transformers at once.
+_BLOCK_SECONDS = 600  # Of a long recording, whose features are normalised together.
 _FRAME = 320  # Samples to a frame of the encoder.
 # A window holds no speech if the model says so and also doubts its words (Radford et al. 2023, section 4.5).
 _NO_SPEECH_PROBABILITY = 0.6
-_DOUBTFUL_LOG_PROBABILITY = -1.0
 _LONGEST_PROMPT = 4
 _IGNORED = -100
 _DETECTION_WINDOWS = 3  # Of a long recording, whose start may be music or silence.
@@ -43,6 +45,12 @@ class _Segment(NamedTuple):
     start: float
     end: float
     text: str
+
+
+class _Decoded(NamedTuple):
+    hypothesis: Hypothesis
+    no_speech: float
+    language: str
 
 
 class WhisperBackend(nn.Module):
@@ -113,12 +121,11 @@ class WhisperBackend(nn.Module):
     def _is_text(self, token: int) -> bool:
         return token < self.end or token in self._added_words
 
-    def _text_tokens(self, tokens: list[int]) -> list[int]:
-        return list(filter(self._is_text, tokens))
-
     def _encoded_windows(self, waveform: Tensor) -> Tensor:
         """The encoder's output for ``(batch, samples)`` of up to 30 s, padded with silence to that."""
-        features = self.mel.input_features(waveform).log_mel
+        return self._encoded(self.mel.input_features(waveform).log_mel)
+
+    def _encoded(self, features: Tensor) -> Tensor:
         with checkpointing(self.model):
             return self.encoder(features.mT.to(self.model.dtype)).last_hidden_state
 
@@ -127,10 +134,13 @@ class WhisperBackend(nn.Module):
         features = torch.cat([self._encoded_windows(part) for part in waveform.split(self.window, 1)], 1)
         return features[:, : max(1, -(-waveform.shape[1] // _FRAME))], (lengths + _FRAME - 1) // _FRAME
 
+    def _unpadded_features(self, waveform: Tensor) -> Tensor:
+        return unpadded_whisper(widened(waveform), self.mel.window, self.mel.filters, self.mel.hop)
+
     def encode_clips(self, waveform: Tensor) -> Tensor:
         """Nearly ``encode``, at a cost that follows the clips' length: they are not padded to 30 s."""
         encoder = self.encoder
-        features = unpadded_whisper(widened(waveform), self.mel.window, self.mel.filters, self.mel.hop)
+        features = self._unpadded_features(waveform)
         hidden = gelu(encoder.conv2(gelu(encoder.conv1(features.mT.to(self.model.dtype))))).mT
         hidden = hidden + encoder.embed_positions.weight[: hidden.shape[1]]
         for layer in encoder.layers:
@@ -138,7 +148,7 @@ class WhisperBackend(nn.Module):
         return encoder.layer_norm(hidden)
 
     def _prompts(self, encoded: Tensor, language: str | None, first_token: Callable[[], Tensor]) -> Tensor:
-        """``(batch, tokens)`` that ask for a transcript without times. With no ``language``, each item's is detected."""
+        """``(batch, tokens)`` that ask for a transcript without times. No ``language`` means to detect it."""
         settings = self.model.generation_config
         prompt = [settings.decoder_start_token_id, settings.no_timestamps_token_id]
         if self.multilingual:
@@ -179,57 +189,55 @@ class WhisperBackend(nn.Module):
         return cross_entropy(widened(outputs.logits).mT, labels, reduction="none").sum(1) / outputs.logit_lengths
 
     def _text(self, tokens: list[int], seconds: float) -> str:
-        return self.tokenizer.decode(without_loop(tokens, seconds), clean_up_tokenization_spaces=False)
+        tokens = without_loop(list(filter(self._is_text, tokens)), seconds)
+        return self.tokenizer.decode(tokens, clean_up_tokenization_spaces=False)
 
-    def _spoken_text(self, hypothesis: Hypothesis, no_speech: float) -> str:
-        confidence = statistics.fmean(hypothesis.log_probabilities[: len(hypothesis.tokens) + 1])
-        is_doubtful = confidence < _DOUBTFUL_LOG_PROBABILITY or hypothesis.loops  # A loop is sure of itself.
-        if is_doubtful and no_speech > _NO_SPEECH_PROBABILITY:
-            return ""
-        return self._text(hypothesis.tokens, hypothesis.seconds)
+    def _decoded(self, encoded: Tensor, seconds: list[float], language: str | None, *, timed: bool) -> list[_Decoded]:
+        decoder = CachedDecoder(self.model, encoded)
+        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
+        prompts = prompts[:, :-1] if timed else prompts
+        logits = decoder.start(prompts)
+        no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
+        hypotheses = greedy(decoder, prompts, logits, seconds, self.end, self._is_text, timed=timed)
+        languages = len(seconds) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
+        return list(map(_Decoded, hypotheses, no_speech.tolist(), languages))
 
     def transcribe(self, waveform: Tensor, counts: Sequence[int], language: str | None = None) -> list[Transcript]:
         if decodes_in_half(self):
             return halved(self).transcribe(waveform, counts, language)
-        language = language or self.language
-        config = self.model.config
-        cost = config.max_source_positions * config.d_model
+        cost = self.model.config.max_source_positions * self.model.config.d_model
         (encoded,) = in_chunks(lambda part: (self._encoded_windows(part),), waveform, cost=cost)
-        decoder = CachedDecoder(self.model, encoded)
-        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
-        logits = decoder.start(prompts)
-        no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
         seconds = [count / _RATE for count in counts]
-        hypotheses = greedy(decoder, prompts, logits, seconds, self.end, self._is_text)
-        texts = map(self._spoken_text, hypotheses, no_speech.tolist())
-        languages = len(counts) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
-        return list(map(Transcript, texts, languages))
+        transcripts = []
+        for hypothesis, no_speech, code in self._decoded(encoded, seconds, language or self.language, timed=False):
+            is_doubtful = hypothesis.is_doubtful or hypothesis.loops  # A loop is sure of itself.
+            tokens = [] if is_doubtful and no_speech > _NO_SPEECH_PROBABILITY else hypothesis.tokens
+            transcripts.append(Transcript(self._text(tokens, hypothesis.seconds), code))
+        return transcripts
 
     def _timed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
-        """Transformers' long-form decoding, in which each window starts where the last whole segment ended."""
-        features = self.mel.input_features(samples[None]).log_mel
-        prompt = {"language": own_name(language, self._languages), "task": "transcribe"} if self.multilingual else {}
-        with quietly():
-            result = self.model.generate(
-                input_features=features.mT.to(self.model.dtype),
-                attention_mask=torch.ones(features.shape[:2], dtype=torch.long, device=features.device),
-                logits_processor=LogitsProcessorList([LoopGuard(_WINDOW_SECONDS, self.end, self._text_tokens)]),
-                num_beams=1,
-                return_timestamps=True,
-                return_segments=True,
-                condition_on_prev_tokens=False,  # An error would spread to the windows after it.
-                temperature=0.0,
-                no_speech_threshold=_NO_SPEECH_PROBABILITY,
-                logprob_threshold=_DOUBTFUL_LOG_PROBABILITY,
-                **prompt,
-            )
-        for segment in result["segments"][0]:
-            start = float(segment["start"])
-            end = float(segment["end"])
-            yield _Segment(start, end, self._text(self._text_tokens(segment["tokens"].tolist()), end - start))
+        """Whisper's long-form decoding, in which each window starts where the last whole segment ended.
+
+        No window is prompted with the text before it, through which an error would spread.
+        """
+        features = self._unpadded_features(pad(samples[None], (0, max(0, self.window - len(samples)))))
+        hop = self.mel.hop
+        zero = self.model.generation_config.no_timestamps_token_id + 1
+        offset = 0
+        while (window := features[:, offset // hop : (offset + self.window) // hop]).shape[1]:
+            encoded = self._encoded(pad(window, (0, 0, 0, self.window // hop - window.shape[1])))
+            ((hypothesis, no_speech, _),) = self._decoded(encoded, [_WINDOW_SECONDS], language, timed=True)
+            spans, resume = timed_spans(hypothesis.tokens, zero, window.shape[1] * hop // _FRAME)
+            if hypothesis.is_doubtful and no_speech > _NO_SPEECH_PROBABILITY:
+                offset += self.window
+                continue
+            for first, last, tokens in spans:
+                start, end = ((offset + frame * _FRAME) / _RATE for frame in (first, last))
+                yield _Segment(start, end, self._text(tokens, end - start))
+            offset += resume * _FRAME if resume else self.window
 
     def _untimed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
-        """Each window ends at its last third's quietest moment. Transformers takes added words for timestamps."""
+        """Each window ends at its last third's quietest moment. Added words would pass for timestamps."""
         start = 0
         while start < len(samples):
             piece = samples[start : start + self.window]

@@ -5,6 +5,7 @@ utterance that has ended leaves the batch.
 """
 
 import dataclasses
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,9 +15,11 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
 from torch_robust._utils.precision import widened
-from torch_robust.recognition.pretrained.whisper_loops import loop_length
+from torch_robust.recognition.pretrained.whisper_timestamps import with_timestamp_rules
 
 _STEPS_BETWEEN_WAITS = 8
+_LONGEST_LOOP = 60
+_DOUBTFUL_LOG_PROBABILITY = -1.0
 # What a fine-tuned checkpoint's generation config may ask for, in Transformers' order.
 _RULES: dict[str, Callable[[Any, int], Any]] = {
     "sequence_bias": lambda value, _: transformers.SequenceBiasLogitsProcessor(value),
@@ -75,18 +78,38 @@ class CachedDecoder:
             pair[:] = [part.index_select(0, rows) for part in pair]
 
 
+def _loop_length(tokens: Sequence[int], seconds: float) -> int:
+    """The length of a phrase that ends the text three times over, if there is more text than the time can hold."""
+    if len(tokens) > 12 + 7 * seconds:
+        for length in range(1, min(_LONGEST_LOOP, len(tokens) // 3) + 1):
+            if tokens[-3 * length : -length] == tokens[-2 * length :]:
+                return length
+    return 0
+
+
+def without_loop(tokens: list[int], seconds: float) -> list[int]:
+    length = _loop_length(tokens, seconds)
+    while length and len(tokens) > length and tokens[-1] == tokens[-1 - length]:
+        tokens = tokens[:-1]
+    return tokens
+
+
 @dataclasses.dataclass
 class Hypothesis:
     seconds: float
     tokens: list[int] = dataclasses.field(default_factory=list)
-    """Those of the text alone."""
+    text_tokens: list[int] = dataclasses.field(default_factory=list)
     log_probabilities: list[float] = dataclasses.field(default_factory=list)
-    """Of every choice."""
+    """Of the tokens, and of the end."""
     has_ended: bool = False
 
     @property
+    def is_doubtful(self) -> bool:
+        return statistics.fmean(self.log_probabilities) < _DOUBTFUL_LOG_PROBABILITY
+
+    @property
     def loops(self) -> bool:
-        return loop_length(self.tokens, self.seconds) > 0
+        return _loop_length(self.text_tokens, self.seconds) > 0
 
     def extend(self, choices: list[int], scores: list[float], end: int, is_text: Callable[[int], bool]) -> None:
         """What was chosen after the end or after a loop is left out."""
@@ -95,8 +118,9 @@ class Hypothesis:
                 return
             self.log_probabilities.append(score)
             self.has_ended = token == end or self.loops
-            if is_text(token) and not self.has_ended:
+            if not self.has_ended:
                 self.tokens.append(token)
+                self.text_tokens += [token] if is_text(token) else []
 
 
 def on_device(values: Sequence[Any], like: Tensor) -> Tensor:
@@ -122,6 +146,8 @@ def greedy(
     seconds: Sequence[float],
     end: int,
     is_text: Callable[[int], bool],
+    *,
+    timed: bool = False,
 ) -> list[Hypothesis]:
     """Go on from the prompts in ``tokens``, on which the decoder has started and given ``logits``."""
     settings = decoder.model.generation_config
@@ -131,10 +157,14 @@ def greedy(
     hypotheses = [Hypothesis(duration) for duration in seconds]
     active = hypotheses
     unread = []
-    for left in reversed(range(_most_steps(decoder.model, tokens.shape[1]))):
+    prompt_length = tokens.shape[1]
+    for left in reversed(range(_most_steps(decoder.model, prompt_length))):
         for rule in rules:
             logits = rule(tokens, logits)
-        best, choices = (logits + suppressed).log_softmax(-1).max(-1, keepdim=True)
+        logits = logits + suppressed
+        if timed:
+            logits = with_timestamp_rules(tokens[:, prompt_length:], logits, settings, end)
+        best, choices = logits.log_softmax(-1).max(-1, keepdim=True)
         tokens = torch.cat([tokens, choices], 1)
         unread.append(best)
         if len(unread) == _STEPS_BETWEEN_WAITS or not left:
