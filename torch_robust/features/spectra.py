@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils import checks
+from torch_robust._utils.padding import is_one_frame
 from torch_robust.features import fourier
 
 FRAMES_PER_SECOND = 50
@@ -25,10 +26,17 @@ def hop_at(sample_rate: int) -> int:
     return round(sample_rate / FRAMES_PER_SECOND)
 
 
-def _window(hop: int, like: Tensor) -> Tensor:
-    """The sine window, whose squares add up to one when frames overlap by half."""
-    steps = torch.arange(2 * hop, dtype=like.dtype, device=like.device)
-    return ((steps + 0.5) * (math.pi / (2 * hop))).sin()
+def sine_window(width: int, like: Tensor) -> Tensor:
+    """Its squares add up to one when frames overlap by half."""
+    steps = torch.arange(width, dtype=like.dtype, device=like.device)
+    return ((steps + 0.5) * (math.pi / width)).sin()
+
+
+def in_hops(waveform: Tensor, hop: int) -> Tensor:
+    """``(batch, samples)`` as ``(batch, time, hop)``, with zeros to fill the last."""
+    if is_one_frame(waveform, before=hop - 1):  # ONNX would gather it sample by sample.
+        return waveform[:, None]
+    return pad(waveform, (0, hop - 1)).unfold(1, hop, hop)
 
 
 def framed(samples: Tensor, hop: int) -> Tensor:
@@ -42,7 +50,7 @@ def analyse(frames: Tensor, mask: Tensor) -> Tensor:
     ``mask`` is one for a frame's samples and zero for its padding, which so adds no step to an offset.
     """
     hop = frames.shape[-1] // 2
-    window = _window(hop, frames)
+    window = sine_window(2 * hop, frames)
     weights = mask * window.square()
     offset = (frames * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-12)
     return fourier.transform((frames - offset) * (mask * window), 2 * hop, "forward").mT.contiguous()
@@ -58,7 +66,7 @@ def whole_spectra(waveform: Tensor, valid: Tensor, hop: int) -> tuple[Tensor, Te
 def synthesise(spectra: Tensor) -> Tensor:
     """Windowed frames, ready for ``overlap_added``."""
     frames = fourier.inverse(spectra.mT, "forward")
-    return frames * _window(frames.shape[-1] // 2, frames)
+    return frames * sine_window(frames.shape[-1], frames)
 
 
 def overlap_added(frames: Tensor, length: int) -> Tensor:

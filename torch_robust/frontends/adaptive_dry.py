@@ -7,9 +7,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_robust._utils.padding import is_one_frame
+from torch_robust.features.spectra import in_hops
 from torch_robust.frontends.history import History
 from torch_robust.frontends.networks.inputs import SILENCE
 from torch_robust.frontends.recurrence import running_average, two_sided_averages
@@ -17,12 +16,6 @@ from torch_robust.frontends.recurrence import running_average, two_sided_average
 _DECAY = 0.98  # For each hop, so powers are averaged over a second.
 _KNEE = 15 * math.log(10) / 10  # 15 dB. From there, dry grows tenfold in every 5 dB.
 _MOST_NATS = 10
-
-
-def _in_hops(waveform: Tensor, hop: int) -> Tensor:
-    if is_one_frame(waveform, before=hop - 1):  # ONNX would gather it sample by sample.
-        return waveform[:, None]
-    return pad(waveform, (0, hop - 1)).unfold(1, hop, hop)
 
 
 def _log_snr(cleaned: Tensor, noisy: Tensor, history: History | None) -> Tensor:
@@ -44,7 +37,7 @@ def _log_snr(cleaned: Tensor, noisy: Tensor, history: History | None) -> Tensor:
 def adaptively_mixed(cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, history: History | None) -> Tensor:
     """Two ``(batch, samples)`` with zero padding, mixed. A ``history`` makes it causal."""
     samples = noisy.shape[1]
-    cleaned = _in_hops(cleaned, hop)
-    noisy = _in_hops(noisy, hop)
+    cleaned = in_hops(cleaned, hop)
+    noisy = in_hops(noisy, hop)
     growth = (2 * (_log_snr(cleaned, noisy, history) - _KNEE).clamp(0, _MOST_NATS)).exp()
     return cleaned.lerp(noisy, (dry * growth).clamp_max(1)[..., None]).flatten(1).narrow(1, 0, samples)

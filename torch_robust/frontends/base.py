@@ -14,9 +14,11 @@ from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import check_lengths, masked, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust._utils.transforms import transformed
+from torch_robust.features import spectra as stft
 from torch_robust.features.mel import Features, MelFrontEnd, require_log_power
 from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.features.resynthesis import apply_gain
+from torch_robust.frontends.speech_detector import SpeechDetector
 
 State = dict[str, Tensor]
 """What a stream remembers, by name. Every tensor has the batch as its first axis."""
@@ -37,6 +39,17 @@ class Cleaned(NamedTuple):
 class Streamed(NamedTuple):
     waveform: Tensor
     state: Any
+
+
+class SpeechProbability(NamedTuple):
+    probability: Tensor
+    frame_lengths: Tensor
+
+
+class Detected(NamedTuple):
+    waveform: Tensor
+    probability: Tensor
+    frame_lengths: Tensor
 
 
 class FrontEnd(Float32Module, abc.ABC):
@@ -66,6 +79,18 @@ class FrontEnd(Float32Module, abc.ABC):
             raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
         self.front_end = require_log_power(front_end)
         self.preset = preset_at(self.sample_rate, preset)
+        self._add_detector("mel")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_detector" not in self._modules:  # Release 0.2 pickled none.
+            self._add_detector(self._detector_kind())
+
+    def _detector_kind(self) -> str:
+        return "mel"
+
+    def _add_detector(self, kind: str) -> None:
+        self._detector = SpeechDetector(kind).to(self.front_end.window.device)
 
     @staticmethod
     def pretrained(
@@ -168,6 +193,43 @@ class FrontEnd(Float32Module, abc.ABC):
         checks.waveform(waveform)
         return self._enhance(waveform, lengths, dry_share(self, dry), self._rate(sample_rate))
 
+    @narrowed
+    def speech_probability(self, waveform: Tensor, lengths: Tensor | None = None) -> SpeechProbability:
+        """The probability that somebody speaks or sings in each 20 ms, whatever the recording's level.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+
+        Returns:
+            ``probability`` ``(batch, frames)``, which is zero in the padding, and ``frame_lengths`` ``(batch,)``.
+            A frame has ``round(sample_rate / 50)`` samples, and an utterance's last one may have fewer.
+
+        Example:
+            >>> FrontEnd.pretrained().speech_probability(0.1 * torch.randn(1, 16000)).probability.shape
+            torch.Size([1, 50])
+        """
+        return self._speech_in(self.enhance(waveform, lengths, dry=0.0), waveform, lengths)
+
+    @narrowed
+    def enhance_and_detect(
+        self, waveform: Tensor, lengths: Tensor | None = None, *, dry: float | None = None
+    ) -> Detected:
+        """``enhance`` and ``speech_probability`` from one pass of the network.
+
+        Args:
+            waveform: ``(batch, samples)`` at ``sample_rate``, with full scale 1.
+            lengths: ``(batch,)`` samples, or None.
+            dry: See ``enhance``. The probability does not depend on it.
+
+        Returns:
+            The clean ``waveform``, the ``probability`` of speech and its ``frame_lengths``.
+        """
+        dry = dry_share(self, dry)
+        cleaned = self.enhance(waveform, lengths, dry=0.0)
+        noisy = masked(widened(waveform), valid_steps(waveform, lengths))
+        return Detected(self._mixed(cleaned, noisy, dry), *self._speech_in(cleaned, waveform, lengths))
+
     def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:
         """The state before a stream begins, which is all zeros.
 
@@ -231,6 +293,13 @@ class FrontEnd(Float32Module, abc.ABC):
             cleaned = self.estimate(converted, resampled_length(valid.sum(1), rate, self.sample_rate))
         gain = cleaned.gain(dry)
         return apply_gain(waveform, gain, cleaned.frame_lengths, self.front_end, lengths=lengths, sample_rate=rate)
+
+    def _speech_in(self, cleaned: Tensor, waveform: Tensor, lengths: Tensor | None) -> SpeechProbability:
+        """From what ``enhance`` gave with no ``dry``."""
+        valid = valid_steps(waveform, lengths)
+        hop = stft.hop_at(self.sample_rate)
+        probability = self._detector(cleaned, masked(widened(waveform), valid), valid, hop)
+        return SpeechProbability(probability, valid[:, ::hop].sum(1))
 
     def _mixed(self, cleaned: Tensor, noisy: Tensor, dry: float) -> Tensor:
         """What ``enhance`` gives with ``dry``, from what it gave with none. Trying several values so costs less."""

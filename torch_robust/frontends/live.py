@@ -18,11 +18,13 @@ from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.exporting import LIBRARIES, runner
 from torch_robust.frontends.exporting.graphs import STEP_RATES, Step
 from torch_robust.frontends.loading import RECOMMENDED_LIVE, load_front_end, named_folder
+from torch_robust.frontends.speech_detector import WEIGHTS_FOLDER
 
 
 def _cached_graph(folder: Path, description: bytes, sample_rate: int) -> bytes:
     """A file ends in its own checksum, and one that is damaged is made again."""
-    key = fingerprint(source_digest("frontends", "features", "kernels/scan"), description)[:24]
+    detector = (WEIGHTS_FOLDER / "causal.safetensors").read_bytes()
+    key = fingerprint(source_digest("frontends", "features", "kernels/scan"), detector, description)[:24]
     path = Path(pooch.os_cache("torch_robust")) / "steps" / f"{key}-{sample_rate}"
     with contextlib.suppress(OSError):
         content = path.read_bytes()
@@ -74,6 +76,7 @@ class LiveFilter(runner.LiveFilter):
     """Cleans one channel of live audio, for an audio callback or a voice agent.
 
     As many samples come out as go in. They are those of ``enhance``, ``delay`` seconds late, which is at most 0.04.
+    After each chunk, ``speech_probability`` tells whether somebody speaks in it.
     The first filter of a model and a rate takes up to a minute to start; later ones, in any process, reuse its work.
 
     Args:

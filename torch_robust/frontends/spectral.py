@@ -58,6 +58,10 @@ class SpectralFrontEnd(FrontEnd):
         self.spectral = SpectralCleaner(
             prior_network, causal=causal, inference=inference, notch=notch, adaptive_dry=adaptive_dry
         )
+        self._add_detector(self._detector_kind())
+
+    def _detector_kind(self) -> str:
+        return "causal" if self.causal else "spectral"
 
     @property
     def causal(self) -> bool:
@@ -132,13 +136,15 @@ class SpectralFrontEnd(FrontEnd):
     def _mixed(self, cleaned: Tensor, noisy: Tensor, dry: float) -> Tensor:
         return self.spectral.mixed(cleaned, noisy, dry, self.hop_at(self.sample_rate))
 
-    @torch.no_grad()
     def initial_state(self, batch_size: int = 1, *, sample_rate: int | None = None) -> State:
         if not self.causal:
             return super().initial_state(batch_size, sample_rate=sample_rate)
-        size = checks.integer("batch_size", batch_size), self.hop_at(self._rate(sample_rate))
-        silence = self.front_end.window.new_zeros(size)
-        _, state = self._step(silence, torch.ones_like(silence), History(), size[1], 0.0)
+        return self._zero_state(checks.integer("batch_size", batch_size), self.hop_at(self._rate(sample_rate)))
+
+    @torch.no_grad()
+    def _zero_state(self, batch_size: int, hop: int, *, detects: bool = False) -> State:
+        silence = self.front_end.window.new_zeros(batch_size, hop)
+        _, state = self._step(silence, torch.ones_like(silence), History(), hop, 0.0, detects=detects)
         return {name: torch.zeros_like(part, memory_format=torch.contiguous_format) for name, part in state.items()}
 
     @narrowed
@@ -158,8 +164,13 @@ class SpectralFrontEnd(FrontEnd):
         cleaned, state = self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
         return Streamed(self._with_every_parameter(cleaned), state)
 
-    def _step(self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float | Tensor) -> Streamed:
-        """``mask`` is one for the samples of the stream, and zero for padding."""
+    def _step(
+        self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float | Tensor, *, detects: bool = False
+    ) -> Streamed:
+        """``mask`` is one for the samples of the stream, and zero for padding.
+
+        If it ``detects``, the state ends in the probability of speech in each hop of the output.
+        """
         samples = history.extend("input", chunk, hop)
         mask = history.extend("input_mask", mask, hop)
         is_one_hop = is_one_frame(chunk, before=hop - 1)  # ONNX would gather that frame sample by sample.
@@ -170,7 +181,11 @@ class SpectralFrontEnd(FrontEnd):
         frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), history)
         overlaps = history.extend("overlap", frames[..., hop:], 1)
         cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1) * mask[:, :-hop]
-        return Streamed(self.spectral.mixed(cleaned, samples[:, :-hop], dry, hop, history), history.latest)
+        noisy = samples[:, :-hop]
+        mixed = self.spectral.mixed(cleaned, noisy, dry, hop, history)
+        if detects:
+            history.keep("speech", self._detector.step(cleaned, noisy, mask[:, :-hop], hop, history.within("detector")))
+        return Streamed(mixed, history.latest)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""

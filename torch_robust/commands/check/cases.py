@@ -1,7 +1,7 @@
 """A small instance of every public module, with the way to call it. The command and the tests share them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -75,6 +75,17 @@ def switching_params(states: int, hidden: int, visible: int) -> tr.SwitchingPara
 
 def _spectral(causal: bool) -> SpectralFrontEnd:
     return SpectralFrontEnd(tr.MelFrontEnd(8000), causal=causal, channels=4, width=4, mel_channels=4, inference=True)
+
+
+def _live_without_features() -> SpectralFrontEnd:
+    """No waveform reaches the network of the features, so here it has no parameters."""
+    module = _spectral(causal=True)
+    module.cleaner = cast(Any, nn.Identity())
+    return module
+
+
+def _detect(module: Any, x: Tensor, lengths: Tensor | None) -> Any:
+    return module.enhance_and_detect(x, lengths)
 
 
 def _packaged(name: str) -> Case:
@@ -222,11 +233,13 @@ CASES: dict[str, Case] = {
     "RobustFrontEnd": Case(robust, size=(SAMPLES,)),
     "RobustFrontEnd fitted": Case(_levelled, size=(SAMPLES,)),
     "RobustFrontEnd enhance": Case(robust, lambda m, x, n: m.enhance(x, n), size=(SAMPLES,)),
+    "RobustFrontEnd speech": Case(robust, _detect, size=(SAMPLES,)),
     "RobustFrontEnd pretrained": Case(
         lambda: tr.RobustFrontEnd.pretrained(8000, name="small").requires_grad_(), size=(SAMPLES,)
     ),
     "RobustFrontEnd general": Case(lambda: _spectral(False), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
     "RobustFrontEnd live": Case(lambda: _spectral(True), lambda m, x, n: m.estimate(x, n), size=(SAMPLES,)),
+    "RobustFrontEnd live speech": Case(_live_without_features, _detect, size=(SAMPLES,)),
     "RobustFrontEnd general enhance": Case(lambda: _spectral(False).spectral, enhance, size=(SAMPLES,)),
     "RobustFrontEnd live enhance": Case(lambda: _spectral(True).spectral, enhance, size=(SAMPLES,)),
 }

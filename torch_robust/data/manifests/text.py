@@ -72,7 +72,9 @@ def read_text(path: Path) -> str:
 
 
 def _too_long(what: str, text: str, most: int) -> ValueError:
-    return ValueError(f"{what} has {len(text):,} characters, and the limit is {most:,}; give each utterance its own row")
+    return ValueError(
+        f"{what} has {len(text):,} characters, and the limit is {most:,}; give each utterance its own row"
+    )
 
 
 def check_cell(cell: str, field: str, where: str) -> None:

@@ -29,6 +29,7 @@ class Step(nn.Module):
     """One hop of a stream, answered with the hop before it. The state is one vector a stream, and starts as zeros.
 
     Its last element is the caller's to set: how many samples at the end of this hop lie past the end of the stream.
+    The one before it is the probability of speech in the answer.
     """
 
     def __init__(self, front_end: FrontEnd, sample_rate: int) -> None:
@@ -38,7 +39,7 @@ class Step(nn.Module):
         self.front_end = front_end
         self.sample_rate = sample_rate
         self.hop = front_end.hop_at(sample_rate)
-        self.shapes = {name: part.shape[1:] for name, part in front_end.initial_state(sample_rate=sample_rate).items()}
+        self.shapes = {name: part.shape[1:] for name, part in front_end._zero_state(1, self.hop, detects=True).items()}
         self.sizes = [*(shape.numel() for shape in self.shapes.values()), 1]
 
     def forward(self, waveform: Tensor, state: Tensor, dry: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,5 +47,5 @@ class Step(nn.Module):
         named = {name: part.unflatten(1, shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
         valid = torch.arange(self.hop, 0, -1, dtype=state.dtype) > padding
         sound = torch.where(valid & (waveform.abs() <= LOUDEST), waveform, 0)  # NaN fails the comparison too.
-        cleaned, named = self.front_end._step(sound, valid.to(sound.dtype), History(named), self.hop, dry)
+        cleaned, named = self.front_end._step(sound, valid.to(sound.dtype), History(named), self.hop, dry, detects=True)
         return cleaned, torch.cat([*(named[name].flatten(1) for name in self.shapes), padding * 0], 1)

@@ -11,6 +11,7 @@ _STEP_USAGE = (
     "Each run takes waveform, float32 (streams, hop) with full scale 1, and state, float32 (streams, state_size). "
     "A stream's state starts as zeros, and is next_state afterwards. Rows are independent. "
     "cleaned is the input of the run before, so drop the first. "
+    "The last element but one of next_state is the probability of speech in cleaned. "
     f"NaN, infinity and samples beyond {LOUDEST:g} count as silence. "
     "To end a stream, fill its last hop with zeros and add one that is all zeros; before each of these two runs, "
     "set the last element of its state to the number of zeros that were added to that hop."

@@ -18,6 +18,7 @@ LOUDEST = 2.0**16
 """A sample beyond this is no sound. Floats on the scale of 16-bit samples stay within it."""
 _INT16_SCALE = 32768
 _LONGEST_DELAY_MS = 40
+_SPEECH = -2  # Where a state holds the probability of speech.
 
 
 class Engine(NamedTuple):
@@ -88,11 +89,17 @@ class LiveFilter:
         self._dtype: np.dtype | None = np.dtype(np.float32)
         self.reset()
 
+    @property
+    def speech_probability(self) -> float:
+        """The highest of the hops of 20 ms that the last chunk completed. If there were none, the latest."""
+        return float(max(self._probabilities, default=self._state[_SPEECH]))
+
     def reset(self) -> None:
         """Forget the stream so far, with the samples that have not come out yet."""
         self._state = np.zeros(self._engine.state_size, np.float32)
         self._waiting = np.zeros(0, np.float32)
         self._opening = self._waiting
+        self._probabilities: list[float] = []
         self._ready = [np.zeros(self._lag - self._engine.hop, np.float32)]
 
     def process(self, chunk: Chunk) -> Chunk:
@@ -146,6 +153,7 @@ class LiveFilter:
         return _converted(rest, self._dtype)
 
     def _take(self, samples: np.ndarray) -> None:
+        self._probabilities = []
         self._waiting = np.concatenate([self._waiting, samples], dtype=np.float32)
         if len(self._opening) < 2 * self._engine.hop:
             self._opening = np.concatenate([self._opening, samples[: 2 * self._engine.hop]])
@@ -163,6 +171,7 @@ class LiveFilter:
             live._waiting = live._waiting[hop:]
             live._state = states[row]
             live._ready.append(cleaned[row])
+            live._probabilities.append(states[row, _SPEECH])
 
     def _give(self, count: int) -> np.ndarray:
         ready = self._ready[0] if len(self._ready) == 1 else np.concatenate(self._ready)

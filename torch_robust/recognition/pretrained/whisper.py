@@ -95,7 +95,8 @@ class WhisperBackend(nn.Module):
     @torch.no_grad()
     def _first_token(self, encoded: Tensor) -> Tensor:
         """``(batch, vocabulary)`` logits. The token is a language, or says that there is no speech."""
-        return CachedDecoder(self.model, encoded).start(self._starts(encoded))[:, 0]
+        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=self._starts(encoded), use_cache=False).logits
+        return widened(logits[:, 0])
 
     def _likeliest_languages(self, scores: Tensor) -> Tensor:
         """``(batch,)`` tokens."""
