@@ -42,10 +42,17 @@ def test_speech_is_found_where_it_is(name, rate):
 
 @pytest.mark.parametrize("name", ["general-v2", "live-v2", "subtraction"])
 def test_the_level_does_not_matter(name):
+    module = front_end(name)
     waveform = talk()
-    waveform[:, 70000:] = 0
-    loud, usual, quiet = front_end(name).speech_probability(waveform * torch.tensor([[1e3], [1], [1e-3]])).probability
-    assert (loud - usual).abs().max() < 0.02 and (quiet - usual).abs().max() < 0.02
+    gains = torch.tensor([[1], [1e3], [1e-3]])
+    usual, *others = module.speech_probability(gains * waveform).probability
+    assert (torch.stack(others) - usual).abs().max() < 0.01
+    # Beside digital silence, a front end's own output can depend on the level. The detector adds nothing to that.
+    waveform[:, :15000] = waveform[:, 70000:] = 0
+    usual, *others = module._detector(
+        gains * module.enhance(waveform, dry=0), gains * waveform, torch.ones(3, 96000), 320
+    )
+    assert (torch.stack(others) - usual).abs().max() < 1e-4
 
 
 @every
@@ -87,7 +94,9 @@ def test_blocks_give_what_the_whole_does(name, monkeypatch):
 def test_the_gradient_is_that_of_finite_differences():
     module = RobustFrontEnd.pretrained(8000).double()
     waveform = talk(8000)[:, 14000:20000].double().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: module.speech_probability(x).probability, waveform, 1e-8, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x: module.speech_probability(x).probability, waveform, eps=1e-8, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("name", ["general-v2", "live-v2", "small"])
@@ -101,12 +110,15 @@ def test_no_model_stores_the_detector_and_an_old_pickle_gets_its_own(name):
     assert torch.equal(pickle.loads(pickle.dumps(module)).speech_probability(waveform).probability, expected)
 
 
-@pytest.mark.parametrize(("rate", "tolerance"), [(16000, 1e-3), (48000, 0.1)])
-def test_a_live_filter_gives_the_highest_probability_in_the_last_chunk(rate, tolerance):
-    waveform = talk()
-    (expected,) = front_end("live-v2").speech_probability(waveform).probability.numpy()
-    samples = resampled(waveform, 16000, rate)[0].numpy()
-    live = LiveFilter(rate)
+def test_a_live_filter_gives_the_highest_probability_in_the_last_chunk():
+    module = front_end("live-v2")
+    waveform = resampled(talk(), 16000, 48000)
+    cleaned = module.enhance(waveform, dry=0, sample_rate=48000)
+    (expected,) = module._detector(cleaned, waveform, torch.ones_like(waveform), 960).numpy()
+    (at_own_rate,) = module.speech_probability(resampled(waveform, 48000, 16000)).probability.numpy()
+    assert np.abs(expected - at_own_rate).mean() < 0.01
+    samples = waveform[0].numpy()
+    live = LiveFilter(48000)
     assert live.speech_probability == 0
 
     def after_each(chunks):
@@ -118,7 +130,7 @@ def test_a_live_filter_gives_the_highest_probability_in_the_last_chunk(rate, tol
         return np.array(found)
 
     by_hop = after_each(300)
-    assert np.abs(by_hop[1:] - expected[:-1]).max() < tolerance and by_hop.max() > 0.9
+    assert np.abs(by_hop[1:] - expected[:-1]).max() < 1e-3 and by_hop.max() > 0.9
     assert np.allclose(after_each(60), by_hop.reshape(60, 5).max(1))
     assert np.allclose(after_each(600)[1:], by_hop.repeat(2)[:-1])
     live.flush()

@@ -24,7 +24,7 @@ _LEVEL_FRAMES = 51
 _CONTEXT_FRAMES = 2 * sum(DILATIONS) + _LEVEL_FRAMES  # No answer depends on a frame that is further away.
 _BLOCK_FRAMES = 2000
 _DYNAMIC_RANGE = 1e-7
-_SILENCE = 1e-18
+_SILENCE = 1e-26  # So far below any sound that the floor follows the level.
 
 
 def _around(name: str, frames: Tensor, reach: int, history: History | None) -> Tensor:
@@ -40,6 +40,7 @@ def detector_features(cleaned: Tensor, noisy: Tensor, hop: int, filters: Tensor,
     bins = fourier.transform(frames * sine_window(hop, frames), hop, "forward")[..., : len(filters), :]
     bands = bins.square().sum(-1) @ filters[: bins.shape[-2]].to(bins.dtype)
     totals = bands.sum(-1)
+    totals = totals.minimum(totals[..., 1:])  # Filtering smears sound into digital silence.
     levels = moving_mean(_around("totals", totals, _LEVEL_FRAMES // 2, history), _LEVEL_FRAMES)
     floor = _DYNAMIC_RANGE * levels[..., 1:] + _SILENCE
 
