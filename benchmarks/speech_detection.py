@@ -2,8 +2,8 @@
 
     python benchmarks/speech_detection.py [--split dev] [--front-ends NAME ...] [--files FILE ...]
 
-It needs ``pip install --no-deps silero-vad``. Silero gets the smoothing and the shift in time that suit it best on
-the dev set. Frames within 0.1 s of an edge of speech are not scored, since labels differ there by convention.
+It needs ``pip install --no-deps silero-vad``. Silero is also given the smoothing and the shift that suit it best
+on dev. Frames within 0.1 s of an edge of speech are not scored, since labels differ there by convention.
 """
 
 import argparse
@@ -101,7 +101,7 @@ def area_under_curve(probability: Tensor, labels: Tensor) -> float:
     return roc_auc_score(labels[scored], probability[scored])
 
 
-def silero() -> Detector:
+def silero() -> dict[str, Detector]:
     model = torch.jit.load(package_file("silero_vad", "data/silero_vad.jit")).eval()
 
     def raw(waveform: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ def silero() -> Detector:
     choices = itertools.product((0, 2, 5, 8, 12, 18), range(7))
     best = max(choices, key=lambda choice: area_under_curve(adjusted(probability, *choice), labels))
     print(f"Silero is averaged over {2 * best[0] + 1} frames, and moved {best[1]} earlier.\n")
-    return lambda waveform: adjusted(raw(waveform), *best)
+    return {"Silero, smoothed": lambda waveform: adjusted(raw(waveform), *best), "Silero, as it streams": raw}
 
 
 def ours(name: str) -> Detector:
@@ -144,7 +144,7 @@ def table(title: str, columns: Sequence[str], rows: dict[str, list[str]]) -> Non
 
 @torch.no_grad()
 def main(split: str, front_ends: list[str], files: list[Path]) -> None:
-    detectors = {name: ours(name) for name in front_ends} | {"Silero VAD": silero()}
+    detectors = {name: ours(name) for name in front_ends} | silero()
     labels = {}
     found = {}
     for name in CONDITIONS:
@@ -167,7 +167,7 @@ def main(split: str, front_ends: list[str], files: list[Path]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--split", choices=["dev", "test"], default="test")
-    parser.add_argument("--front-ends", nargs="+", default=["general-v2", "live-v2"])
+    parser.add_argument("--front-ends", nargs="*", default=["general-v2", "live-v2"])
     parser.add_argument("--files", nargs="*", type=Path, default=[], help="your own recordings, each scored whole")
     arguments = parser.parse_args()
     main(arguments.split, arguments.front_ends, arguments.files)
