@@ -90,7 +90,7 @@ class FrontEnd(Float32Module, abc.ABC):
         return "mel"
 
     def _add_detector(self, kind: str) -> None:
-        self._detector = SpeechDetector(kind).to(self.front_end.window.device)
+        self._detector = SpeechDetector(kind).to(next(self.buffers()).device)
 
     @staticmethod
     def pretrained(

@@ -6,7 +6,7 @@ from pathlib import Path
 import safetensors.torch
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.modules import Float32Module
@@ -57,7 +57,7 @@ def detector_logits(features: Tensor, mask: Tensor, weights: dict[str, Tensor], 
     """``(batch, hops)`` from residual dilated convolutions. ``mask`` is ``(batch, hops, 1)``, zero in the padding."""
 
     def layer(name: str, values: Tensor) -> Tensor:
-        return linear(values, weights[f"{name}_weight"].to(values.dtype), weights[f"{name}_bias"].to(values.dtype))
+        return values @ weights[f"{name}_weight"].to(values.dtype).T + weights[f"{name}_bias"].to(values.dtype)
 
     hops = features.shape[1]
     hidden = layer("first", features).relu()
