@@ -196,8 +196,9 @@ class CTCBackend(nn.Module):
 
     def _best_paths(self, waveform: Tensor, counts: Sequence[int], in_half: bool) -> list[list[int]]:
         """A model that was not trained in float16 can overflow it, and then runs again in float32."""
+        run = self._one_by_one if len(counts) == 1 else self._run  # With no padding, masks would only cost time.
         with torch.autocast(waveform.device.type, torch.float16) if in_half else contextlib.nullcontext():
-            _, _, logits, frame_lengths = self._run(waveform[:, : max(counts)], torch.tensor(counts, device="cpu"))
+            _, _, logits, frame_lengths = run(waveform[:, : max(counts)], torch.tensor(counts, device="cpu"))
         best, labels = logits.max(-1)
         labels = torch.where(best.isfinite(), labels, _OVERFLOW) if in_half else labels
         paths = [path[:count] for path, count in zip(labels.tolist(), frame_lengths.tolist(), strict=True)]
