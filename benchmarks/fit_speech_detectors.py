@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import safetensors.torch
 import torch
 from sklearn.linear_model import LogisticRegression
-from talk_scenes import HOP, spoken, talk, whispered
+from talk_scenes import HOP, spoken, sung, talk, whispered
 from torch import Generator, Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -27,7 +27,6 @@ from torch_robust.data.mixing import excerpt, handset, pick, uniform
 from torch_robust.data.noises import at_unit_power, load_noises, random_equalizer, seeded, varied_noise
 from torch_robust.data.read_speech import RATE
 from torch_robust.environment import SpectralSubtraction
-from torch_robust.experiments.feeding.voices import sung
 from torch_robust.frontends import speech_detector
 from torch_robust.frontends.history import History
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from peers import RATE, package_file
 from sklearn.metrics import roc_auc_score
-from talk_scenes import HOP, spoken, talk, whispered, widened
+from talk_scenes import HOP, spoken, sung, talk, whispered, widened
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
@@ -25,7 +25,6 @@ from torch_robust.data import collections, read_speech, rooms
 from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import excerpt
 from torch_robust.data.noises import at_unit_power, load_noises, seeded
-from torch_robust.experiments.feeding.voices import sung
 
 SCENES = 12
 SECONDS = 20

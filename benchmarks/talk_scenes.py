@@ -8,6 +8,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from torch_robust.data.mixing import active_power, active_span, pick, uniform
 from torch_robust.data.read_speech import RATE
+from torch_robust.experiments.feeding import voices
 from torch_robust.features.spectra import hop_at
 
 HOP = hop_at(RATE)
@@ -23,6 +24,10 @@ def widened(labels: Tensor, reach: int) -> Tensor:
 
 def spoken(speech: Tensor, generator: Generator) -> Tensor:
     return speech
+
+
+def sung(speech: Tensor, generator: Generator) -> Tensor:
+    return voices.sung(speech, generator)
 
 
 def whispered(speech: Tensor, generator: Generator) -> Tensor:
