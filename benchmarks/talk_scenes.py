@@ -8,8 +8,8 @@ from torch.nn.functional import max_pool1d, pad
 
 from torch_robust.data.mixing import active_power, active_span, pick, uniform
 from torch_robust.data.read_speech import RATE
-from torch_robust.experiments.feeding import voices
 from torch_robust.features.spectra import hop_at
+from torch_robust.training.sounds import singing
 
 HOP = hop_at(RATE)
 _BRIDGED = 15  # Frames. A shorter gap is part of the speech.
@@ -27,7 +27,7 @@ def spoken(speech: Tensor, generator: Generator) -> Tensor:
 
 
 def sung(speech: Tensor, generator: Generator) -> Tensor:
-    return voices.sung(speech, generator)
+    return singing.sung([speech], generator)
 
 
 def whispered(speech: Tensor, generator: Generator) -> Tensor:
