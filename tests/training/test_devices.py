@@ -58,6 +58,7 @@ def test_a_step_stays_on_the_device_and_waits_for_nothing(task, overrides, tmp_p
 
     monkeypatch.setattr(loop, "update", counted)
     monkeypatch.setattr(sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_: None)
+    monkeypatch.setattr("transformers.PreTrainedModel.train", torch.nn.Module.train)  # Its own knows the real devices.
     with imitating() as imitation, pytest.raises(_EnoughError):
         run.train(dataclasses.replace(job, device=str(DEVICE)))
     assert waits[0] == waits[2]
