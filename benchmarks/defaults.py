@@ -50,9 +50,9 @@ def resets(node: dict, path: str, name: str) -> Iterator[str]:
 
 
 @functools.cache
-def accuracy(method: str, overrides: tuple[str, ...]) -> float:
+def wer(method: str, overrides: tuple[str, ...]) -> float:
     _, _, found = trained(method, list(overrides))
-    return found
+    return 100 - found
 
 
 def compare(name: str) -> None:
@@ -65,7 +65,7 @@ def compare(name: str) -> None:
         print(f"{name} in {method}: the config has the defaults")
         return
     keys = ", ".join(change.partition("=")[0].rpartition(".")[2] for change in changes)
-    figures = f"config {accuracy(method, shared):.1f}, defaults {accuracy(method, shared + changes):.1f}"
+    figures = f"WER with the config {wer(method, shared):.1f}, with the defaults {wer(method, shared + changes):.1f}"
     print(f"{name} in {method}: {figures} ({keys})", flush=True)
 
 

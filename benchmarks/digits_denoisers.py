@@ -15,7 +15,8 @@ from peers import PEERS, denoise
 
 from torch_robust.data import Utterance
 from torch_robust.data.batches import Batches
-from torch_robust.evaluation.errors import relative_cut, word_errors
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.intervals import error_rate, relative_cut
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
@@ -49,7 +50,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
             system = CleanedSystem(stored.scorer.recognizer if method == "model_vts" else stored.recognizer)
             accuracy = tune_penalty(system, tuning, config.penalties)
             trials.append((accuracy, dry, system))
-            print(f"dev {accuracy:.1f} with dry={dry} and the recogniser of {method}", flush=True)
+            print(f"dev WER {100 - accuracy:.1f} with dry={dry} and the recogniser of {method}", flush=True)
     _, dry, theirs = max(trials, key=lambda trial: trial[0])
     ours = model.system("model_vts")
 
@@ -62,9 +63,9 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
                 conditions[(index + step) % 4 * 5 + step].apply(item, rate) for index, item in enumerate(corpus.test)
             ]
             counts += [errors(theirs, cleaned(noisy, dry)), errors(ours, Batches(noisy, model.front_end))]
-        accuracies = [relative_cut(row, 5 * words) for row in counts]
+        rates = [error_rate(row, 5 * words) for row in counts]
         print(
-            f"set {key}: {name} {accuracies[0]}, model_vts {accuracies[1]}, "
+            f"set {key}: WER of {name} {rates[0]}, of model_vts {rates[1]}, "
             f"fewer errors {relative_cut(counts[1], counts[0])}"
         )
 

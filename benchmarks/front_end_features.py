@@ -6,16 +6,16 @@ The recogniser's insertion penalty is tuned on dev data for each front end.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
-import numpy as np
 import torch
 from peers import RATE, front_end
 from speech_sets import close
 
 from torch_robust.data import Utterance
-from torch_robust.data.batches import Batches
-from torch_robust.evaluation.errors import relative_cut, word_errors
+from torch_robust.evaluation.experiment.decoding import decode
+from torch_robust.evaluation.experiment.summary import Summary
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
@@ -49,25 +49,17 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     rate = model.front_end.sample_rate
     corpus = load_corpus(config)
     tuning = tuning_set(material_of(corpus, model.front_end, config))
-    words = np.array([len(item.words) for item in corpus.test])
-
-    def string_errors(system: FrontEndSystem, key: str) -> tuple[np.ndarray, int]:
-        conditions = [condition for condition in conditions_of(config) if condition.set == key]
-        counts = np.zeros(len(words))
-        for condition in conditions:
-            noisy = [condition.apply(item, rate) for item in corpus.test]
-            heard = system.transcribe(Batches(noisy, model.front_end))
-            counts += [sum(word_errors(item.words, found)) for item, found in zip(noisy, heard, strict=True)]
-        return counts, len(conditions)
-
-    first: dict[str, np.ndarray] = {}
-    for name in names:
-        system = FrontEndSystem(model.system("cmn").recognizer, rate, front_end=name)
-        print(f"{name}: {tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
-        for key in config.sets if split == "test" else ():
-            counts, repeats = string_errors(system, key)
-            fewer = relative_cut(counts, first.setdefault(key, counts))
-            print(f"  set {key}: {relative_cut(counts, repeats * words)}; {fewer}% fewer errors than {names[0]}")
+    systems = {name: FrontEndSystem(model.system("cmn").recognizer, rate, front_end=name) for name in names}
+    for name, system in systems.items():
+        print(f"{name}: WER {100 - tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
+    if split == "dev":
+        return
+    methods = {name: system.transcribe for name, system in systems.items()}
+    summary = Summary(decode(methods, model.front_end, corpus.test, conditions_of(config)), counts_characters=False)
+    for name, key in itertools.product(names, config.sets):
+        wer = summary.method(name, False, None, None).wer[key]
+        fewer = summary.comparison(name, names[0], key).fewer_errors
+        print(f"{name}, set {key}: WER {wer}; {fewer}% fewer errors than {names[0]}")
 
 
 @torch.no_grad()

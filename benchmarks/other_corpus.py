@@ -2,8 +2,8 @@
 
     python benchmarks/other_corpus.py
 
-Each row gives the accuracy on clean speech, in the tuning noises, and in those behind a random equaliser. The
-penalty is the one chosen on the training corpus; the brackets hold the accuracy under the best one.
+Each row gives the WER on clean speech, in the tuning noises, and in those behind a random equaliser. The
+penalty is the one chosen on the training corpus; the brackets hold the WER under the best one.
 """
 
 import dataclasses
@@ -68,9 +68,12 @@ def main() -> None:
         for name, (method, overrides) in SYSTEMS.items():
             system, _, own = trained(method, overrides)
             chosen = penalties.index(float(system.words.insertion_penalty))
-            found = [dev_accuracies(system, batches, penalties) for batches in tests]
-            cells = ", ".join(f"{row[chosen]:.1f} ({row.max():.1f})" for row in found)
-            print(f"{name}, trained {voices}: {cells}; own corpus {own:.1f}, penalty {penalties[chosen]}", flush=True)
+            found = [100 - dev_accuracies(system, batches, penalties) for batches in tests]
+            cells = ", ".join(f"{row[chosen]:.1f} ({row.min():.1f})" for row in found)
+            print(
+                f"{name}, trained {voices}: {cells}; own corpus {100 - own:.1f}, penalty {penalties[chosen]}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Other people's recognisers behind one signature: 16 kHz float samples in, text out."""
+"""Other people's recognisers as the evaluation takes them: 16 kHz float samples in, text out."""
 
 import functools
 
@@ -9,7 +9,6 @@ from peers import RATE, onnx_session, package_file
 
 from torch_robust._utils.precision import has_bfloat16
 from torch_robust.evaluation.text import normalized
-from torch_robust.evaluation.transcribing import transcripts
 from torch_robust.recognition import PretrainedRecognizer
 
 _START = 1
@@ -37,7 +36,12 @@ def _loop_length(tokens: list[int]) -> int:
     return 0
 
 
-class Moonshine:
+class _OneAtATime:
+    def transcribe(self, waveform: torch.Tensor) -> list[str]:
+        return [self(samples) for samples in waveform.numpy()]
+
+
+class Moonshine(_OneAtATime):
     """Moonshine tiny (Jeffries et al. 2024), decoded greedily. A loop ends the sentence, so it cannot swamp a table."""
 
     cache_key = "Moonshine tiny"
@@ -88,14 +92,8 @@ class Pretrained:
             self.recognizer.model.set_attn_implementation("eager")  # A CPU's fused attention is slow in bfloat16.
         self.cache_key = f"{self.recognizer.revision} {dtype}"
 
-    def __call__(self, samples: np.ndarray) -> str:
-        return self.in_batch([samples])[0]
 
-    def in_batch(self, waveforms: list[np.ndarray]) -> list[str]:
-        return transcripts(self.recognizer, list(map(torch.from_numpy, waveforms)))
-
-
-class PocketSphinx:
+class PocketSphinx(_OneAtATime):
     """With its own English models: dictation in one pruned pass, or a loop over the given words."""
 
     def __init__(self, words: set[str] | None = None) -> None:

@@ -1,18 +1,22 @@
-"""The time that ``transcribe`` takes on a folder, as a multiple of that of Transformers' own pipeline.
+"""The speed of ``transcribe`` on short and on long files, with and without a front end, against Transformers.
 
     python benchmarks/transcribe_speed.py
 
-All read the same files, load the model, and decode greedily in batches of eight on one core. The runs take turns,
-and the fastest of each counts.
+All read the same dev sentences from files and decode greedily, with the model loaded beforehand. The pipeline runs at
+each batch size, and on long files in windows too, and its best counts. The runs take turns, and the fastest of each
+counts. On a CPU that is the processor time of one core.
 """
 
 import argparse
 import contextlib
 import io
+import itertools
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import soundfile
 import torch
@@ -21,48 +25,77 @@ import transformers
 from torch_robust import cli
 from torch_robust.data import read_speech
 from torch_robust.frontends.loading import RECOMMENDED
-
-BATCH_SIZE = 8
-
-
-def with_pipeline(name: str, folder: Path) -> None:
-    pipeline = transformers.pipeline("automatic-speech-recognition", name, device="cpu")
-    options = {"generate_kwargs": {"language": "en", "num_beams": 1}} if "whisper" in name else {}
-    waveforms = [soundfile.read(file, dtype="float32")[0] for file in sorted(folder.iterdir())]
-    pipeline(waveforms, batch_size=BATCH_SIZE, **options)
+from torch_robust.recognition import PretrainedRecognizer
 
 
-def with_transcribe(name: str, folder: Path, front_end: str) -> None:
-    options = ["--recognizer", name, "--front-end", front_end, "--batch-size", str(BATCH_SIZE), "--device", "cpu"]
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        status = cli.main(["transcribe", str(folder), "--language", "en", *options])
-    if status:
-        raise SystemExit(f"transcribe failed with {name}")
+def with_pipeline(pipeline: Callable, folder: Path, **options: object) -> None:
+    pipeline([soundfile.read(file, dtype="float32")[0] for file in sorted(folder.iterdir())], **options)
 
 
-def main(names: list[str], sentences: int, repeats: int) -> None:
+def with_transcribe(recognizer: PretrainedRecognizer, folder: Path, front_end: str, device: str) -> None:
+    with (
+        mock.patch("torch_robust.commands.transcribe.PretrainedRecognizer", return_value=recognizer),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
+        if cli.main(["transcribe", str(folder), "--front-end", front_end, "--device", device]):
+            raise SystemExit(f"transcribe failed with {recognizer.name}")
+
+
+def contenders(name: str, folder: Path, options: argparse.Namespace) -> dict[str, Callable[[], None]]:
+    recognizer = PretrainedRecognizer(name, language="en")
+    dtype = torch.float32 if options.device == "cpu" else torch.float16
+    pipeline = transformers.pipeline("automatic-speech-recognition", name, device=options.device, dtype=dtype)
+    shared = {"generate_kwargs": {"language": "en", "num_beams": 1}} if "whisper" in name else {}
+    runs = {
+        choice: partial(with_transcribe, recognizer, folder, choice, options.device) for choice in ("none", RECOMMENDED)
+    }
+    windows = {"chunk_length_s": 30} if folder.name == "long" else {}
+    for size in options.batch_sizes:
+        runs[f"pipeline at {size}"] = partial(with_pipeline, pipeline, folder, batch_size=size, **shared, **windows)
+    if windows and shared:
+        runs["pipeline in sequence"] = partial(with_pipeline, pipeline, folder, return_timestamps=True, **shared)
+    return runs
+
+
+def write_files(root: Path, sentences: int, joined: int) -> float:
+    """The same speech as short files and as long ones. It gives the seconds of either."""
+    waveforms = [item.waveform for item in read_speech.sentences("dev")[:sentences]]
+    for kind, count in {"short": 1, "long": joined}.items():
+        (root / kind).mkdir()
+        for first in range(0, len(waveforms), count):
+            soundfile.write(
+                root / f"{kind}/{first}.flac", torch.cat(waveforms[first : first + count]), read_speech.RATE
+            )
+    return sum(map(len, waveforms)) / read_speech.RATE
+
+
+def main(options: argparse.Namespace) -> None:
     torch.set_num_threads(1)
     transformers.logging.set_verbosity_error()
+    clock = time.process_time if options.device == "cpu" else time.perf_counter
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        for item in read_speech.sentences("dev")[:sentences]:
-            soundfile.write(folder / f"{item.id}.flac", item.waveform, read_speech.RATE)
-        for name in names:
-            runs = {"pipeline": partial(with_pipeline, name, folder)}
-            runs |= {choice: partial(with_transcribe, name, folder, choice) for choice in ("none", RECOMMENDED)}
+        audio_seconds = write_files(Path(temporary), options.sentences, options.joined)
+        for name, kind in itertools.product(options.recognizers, options.files):
+            runs = contenders(name, Path(temporary) / kind, options)
             seconds = dict.fromkeys(runs, float("inf"))
-            for label, run in repeats * list(runs.items()):
-                start = time.perf_counter()
+            for label, run in options.repeats * list(runs.items()):
+                start = clock()
                 run()
-                seconds[label] = min(seconds[label], time.perf_counter() - start)
-            ratios = ", ".join(f"{label} {value / seconds['pipeline']:.2f}" for label, value in seconds.items())
-            print(f"{name}: {ratios} (the pipeline took {seconds['pipeline']:.1f} s)", flush=True)
+                seconds[label] = min(seconds[label], clock() - start)
+            speeds = ", ".join(f"{label} {audio_seconds / value:.1f}" for label, value in seconds.items())
+            best = min(value for label, value in seconds.items() if label.startswith("pipeline"))
+            print(f"{name}, {kind} files, times real time: {speeds}")
+            ratios = seconds[RECOMMENDED] / seconds["none"], seconds[RECOMMENDED] / best
+            print("  With the front end: {:.2f} of the time alone, {:.2f} of the pipeline".format(*ratios), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--recognizers", nargs="+", default=["openai/whisper-tiny", "facebook/wav2vec2-base-960h"])
+    parser.add_argument("--recognizers", nargs="+", default=["openai/whisper-base", "facebook/wav2vec2-base-960h"])
+    parser.add_argument("--files", nargs="+", choices=("short", "long"), default=["short", "long"])
     parser.add_argument("--sentences", type=int, default=16)
+    parser.add_argument("--joined", type=int, default=8, help="sentences to a long file")
+    parser.add_argument("--batch-sizes", type=int, nargs="+", default=[1, 4, 16], help="of the pipeline")
     parser.add_argument("--repeats", type=int, default=2)
-    arguments = parser.parse_args()
-    main(arguments.recognizers, arguments.sentences, arguments.repeats)
+    parser.add_argument("--device", default="cpu")
+    main(parser.parse_args())

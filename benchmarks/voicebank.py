@@ -16,7 +16,7 @@ from read_speech import REFERENCES, SYSTEMS
 
 from torch_robust._utils.files import write_json
 from torch_robust.data import collections, read_audio
-from torch_robust.evaluation.errors import RESAMPLES
+from torch_robust.evaluation.intervals import RESAMPLES
 
 MEASURES = "PESQ", "STOI"
 

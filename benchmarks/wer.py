@@ -5,44 +5,43 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from peers import RATE, cache_file, denoise, remembered
-from recognizers import Pretrained, Recognizer
+import torch
+from peers import RATE, denoise
+from recognizers import Recognizer
 
 from torch_robust.data import Utterance
-from torch_robust.evaluation.errors import error_rate, word_errors
+from torch_robust.evaluation import systems
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.intervals import error_rate
+from torch_robust.evaluation.journal import Journal
+from torch_robust.evaluation.transcribing import pools
 
-_BATCH = 16
-
-
-def _transcribe_ahead(recognizer: Pretrained, waveforms: Sequence[np.ndarray], cache: Path) -> None:
-    """Fill the cache in batches, in which Whisper decodes several times faster."""
-    missing = [samples for samples in waveforms if not cache_file(cache, recognizer.cache_key, samples).exists()]
-    missing.sort(key=len)
-    for start in range(0, len(missing), _BATCH):
-        batch = missing[start : start + _BATCH]
-        for samples, text in zip(batch, recognizer.in_batch(batch), strict=True):
-            remembered(cache, recognizer.cache_key, samples, functools.partial(np.array, text))
+_CPU = torch.device("cpu")
+_journal = functools.cache(Journal)
 
 
 def errors(
     recognizer: Recognizer, utterances: Sequence[Utterance], name: str, dry: float | None, cache: Path
 ) -> np.ndarray:
     """``(utterances, 2)``: the word errors in each, and the words of its reference."""
-    waveforms = [denoise(name, utterance.waveform.numpy(), RATE, dry, cache) for utterance in utterances]
-    if isinstance(recognizer, Pretrained):
-        _transcribe_ahead(recognizer, waveforms, cache)
+    cleaned = (torch.tensor(denoise(name, item.waveform.numpy(), RATE, dry, cache)).float() for item in utterances)
+    known = systems.Recognizer(
+        recognizer.cache_key, getattr(recognizer, "recognizer", recognizer), "en", recognizer.cache_key
+    )
+    texts = []
+    for _, pool in pools(enumerate(cleaned), _CPU):
+        texts += _journal(cache).transcripts(known, *pool.kept(_CPU), None)
     counts = []
-    for utterance, samples in zip(utterances, waveforms, strict=True):
-        text = remembered(cache, recognizer.cache_key, samples, functools.partial(recognizer, samples))
+    for utterance, text in zip(utterances, texts, strict=True):
         reference = recognizer.words(" ".join(utterance.words))
-        counts.append([sum(word_errors(reference, recognizer.words(str(text)))), len(reference)])
+        counts.append([sum(word_errors(reference, recognizer.words(text))), len(reference)])
     return np.array(counts)
 
 
 def wer(counts: np.ndarray, less: np.ndarray | None = None) -> list[float]:
-    """In percent, then the ends of its 95% interval. With ``less``, it is the paired difference from those counts."""
+    """In percent, then the ends of any 95% interval. With ``less``, it is the paired difference from those counts."""
     rate = error_rate(counts[:, 0] - (0 if less is None else less[:, 0]), counts[:, 1])
-    return [round(value, 1) for value in (rate.value, rate.low, rate.high)]
+    return [round(value, 1) for value in (rate.value, rate.low, rate.high) if value is not None]
 
 
 def summary(counts: Mapping[str, np.ndarray], references: Sequence[str]) -> dict:

@@ -9,7 +9,7 @@ from torch_robust import MelFrontEnd, Mixture, StereoMapper, functional
 from torch_robust._utils.pictures import save_figure, spectrograms
 from torch_robust.data import add_noise, demo, read_audio
 from torch_robust.data.corpora import DEMO_FOLDER
-from torch_robust.experiments.scoring.sample import before_and_after
+from torch_robust.evaluation.experiment.sample import before_and_after
 from torch_robust.simulation import AddNoise, Reverberate, Simulator
 
 FOLDER = Path(__file__).parents[1] / "docs/pictures"

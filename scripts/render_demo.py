@@ -10,7 +10,7 @@ import soundfile
 import soxr
 
 from torch_robust.data.corpora import DEMO_FOLDER, DIGITS
-from torch_robust.experiments.scoring.sample import TEXT
+from torch_robust.evaluation.experiment.sample import TEXT
 
 RATE = 8000
 VOICES = "en-us+m1", "en-us+f2", "en-gb+m3", "en-gb+f4", "en-gb-scotland+m2", "en-029+f1"

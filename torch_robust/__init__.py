@@ -37,6 +37,7 @@ __all__ = [
 _HOMES = {
     "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
+    "evaluation": (),
     "experiments.adapting.run": ("adapt",),
     "features": ("MelFrontEnd",),
     "frontend": (),

@@ -1,6 +1,7 @@
 """The ``torch-robust`` command. Heavy imports wait until a command runs, so that help is instant."""
 
 import argparse
+import functools
 import io
 import os
 import sys
@@ -97,28 +98,23 @@ def _parser() -> argparse.ArgumentParser:
     transcribe.add_argument("--dry", type=float, metavar="FRACTION", help=_DRY)
 
     compare = commands.add_parser("compare", help="measure whether cleaning lowers a recogniser's WER on your audio")
+    compare.epilog = "Repeat --recognizer, --front-end and --noise to measure every combination."
+    several = functools.partial(compare.add_argument, action="extend", nargs="+")
+    repeated = functools.partial(compare.add_argument, action="append")  # The manifest may follow its one value.
     compare.add_argument("manifest", type=Path, metavar="MANIFEST", help="recordings with their transcripts")
-    compare.add_argument("--recognizer", required=True, metavar="NAME_OR_DIR", help=_RECOGNIZER)
-    compare.add_argument(
-        "--output", required=True, type=Path, metavar="DIR", help="folder for report.html and results.json"
-    )
-    compare.add_argument(
+    repeated("--recognizer", dest="recognizers", required=True, metavar="NAME_OR_DIR", help=_RECOGNIZER)
+    compare.add_argument("--output", required=True, type=Path, metavar="DIR", help="folder for the report and results")
+    several(
         "--front-end",
         dest="front_ends",
-        action="extend",
-        nargs="+",
         metavar="NAME_OR_DIR",
         help="a front end, or a folder of audio that another tool cleaned; default: the recommended model",
     )
-    compare.add_argument(
-        "--dry", dest="dries", action="extend", nargs="+", type=float, metavar="FRACTION", help=f"values to try: {_DRY}"
-    )
-    compare.add_argument("--noise", type=Path, metavar="PATH", help="a file or folder to mix into the recordings")
-    compare.add_argument(
-        "--snr", dest="snrs", action="extend", nargs="+", type=float, metavar="DB", help="SNRs to add --noise at"
-    )
+    several("--dry", dest="dries", default=[], type=float, metavar="FRACTION", help=f"values to try: {_DRY}")
+    repeated("--noise", dest="noises", default=[], metavar="PATH", help="a noise to mix in, or a folder of noises")
+    several("--snr", dest="snrs", default=[], type=float, metavar="DB", help="SNRs to add --noise at; default: 10 5 0")
     for command in (transcribe, compare):
-        command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once; default: 8")
+        command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once, if they fit")
 
     adapt = commands.add_parser("adapt", help="train a front end for your own noise and recogniser, in minutes")
     adapt.add_argument("--output", required=True, metavar="DIR", help="folder for the model, which --model then opens")
@@ -212,7 +208,7 @@ def _run(arguments: list[str]) -> int:
 
 def _run_on_files(command: str, options: dict[str, Any]) -> int:
     if command == "compare":
-        from torch_robust.commands.compare.command import compare_front_ends
+        from torch_robust.commands.compare import compare_front_ends
 
         return compare_front_ends(**options)
     if command == "adapt":

@@ -7,4 +7,4 @@ recognizer:
     recognizer: facebook/wav2vec2-base-960h  # any Whisper or CTC checkpoint, by name or folder
     dry: [0.0, 0.15, 0.4]  # fractions of the input added to the cleaned audio; the best on dev data is kept
     language: null  # null is the checkpoint's, or else that of the speech
-    dtype: float32
+    dtype: null  # float32, bfloat16 or float16; null is half precision on a GPU

@@ -1,5 +1,7 @@
-"""``compare``: its figures, its verdicts, and resuming."""
+"""``compare``: its figures, its files, and resuming."""
 
+import csv
+import itertools
 import json
 
 import jiwer
@@ -7,17 +9,14 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from bs4 import BeautifulSoup
 
 from tests.helpers import WAV2VEC2, WHISPER, torchrun, write_manifest
 from tests.recognition.checkpoints import LETTERS, letter_tokenizer, numbered, random_ctc
 from torch_robust.cli import main
-from torch_robust.commands.compare import decoding
-from torch_robust.commands.compare.results import judge
-from torch_robust.commands.compare.systems import UNPROCESSED, System
 from torch_robust.data import demo
 from torch_robust.evaluation.text import normalized
-
-SYSTEMS = [UNPROCESSED, *(System("general", dry / 10) for dry in range(8))]
+from torch_robust.recognition import PretrainedRecognizer
 
 
 def compare(manifest, output, recognizer, *arguments):
@@ -26,33 +25,30 @@ def compare(manifest, output, recognizer, *arguments):
     return json.loads((output / "results.json").read_text())
 
 
-def simulated(generator, utterances, rates):
-    """The verdict on utterances of 20 words."""
-    return judge(generator.binomial(20, rates, (utterances, len(rates))), 20 * utterances, SYSTEMS)
+def test_repeated_flags_make_a_grid_with_one_report(tmp_path, capsys):
+    manifest = write_manifest(tmp_path / "speech", demo(16000).train[:2])
+    first, second = tmp_path / "=first", tmp_path / "<b>second"
+    for folder in (first, second):
+        random_ctc(folder, "wav2vec2")
+    (tmp_path / "noises").mkdir()
+    for name in ("noises/-hum", "noises/<i>fan", "street"):
+        soundfile.write(tmp_path / f"{name}.wav", 0.1 * torch.randn(16000), 16000)
+    noises = "--noise", tmp_path / "noises", "--noise", tmp_path / "street.wav"
+    results = compare(manifest, tmp_path / "out", first, "--recognizer", second, *noises, "--snr", 5, 0, "--dry", 0.1)
+    cells = [(row["recognizer"], row["noise"], row["snr"], row["front_end"]) for row in results["rows"]]
+    axes = [str(first), str(second)], ["-hum", "<i>fan", "street"], [5, 0], ["none", "general-v2"]
+    assert cells == list(itertools.product(*axes))
+    own = [row["wer"] for row in results["rows"][:12] if row["front_end"] == "none"]
+    assert results["recognizer"] == str(first) and results["systems"][0]["wer"] == pytest.approx(np.mean(own))
 
-
-@pytest.mark.slow
-def test_the_best_of_many_useless_settings_is_seldom_recommended():
-    generator = np.random.default_rng(0)
-    decisions = [simulated(generator, 40, 9 * [0.3]).decision for _ in range(100)]
-    assert decisions.count("clean") <= 6
-
-
-def test_gains_losses_and_no_effect_are_told_apart():
-    generator = np.random.default_rng(0)
-    assert simulated(generator, 200, [0.3, 0.3, 0.2, 0.3]).text.startswith("Use general with dry 0.1.")
-    assert simulated(generator, 200, [0.3, 0.4, 0.4]).decision == "do not clean"
-    assert simulated(generator, 5000, [0.3, 0.3, 0.3]).decision == "do not clean"
-    assert judge(np.zeros((1, 2), int), 5, SYSTEMS).decision == "too few words"
-
-
-@pytest.mark.slow
-def test_the_words_that_it_asks_for_mostly_settle_the_question():
-    generator = np.random.default_rng(0)
-    verdicts = [simulated(generator, 20, [0.3, 0.25]) for _ in range(40)]
-    needed = [verdict.words_needed for verdict in verdicts if verdict.decision == "too few words"]
-    again = [simulated(generator, words // 20, [0.3, 0.25]).decision for words in needed]
-    assert len(needed) > 20 and again.count("clean") > 0.6 * len(again)
+    with (tmp_path / "out/results.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["wer"]) for row in rows] == [row["wer"] for row in results["rows"]]
+    assert rows[0]["noise"] == "'-hum" and rows[0]["dry"] == ""
+    verdicts = [f"{verdict['recognizer']}: {verdict['text']}" for verdict in results["verdicts"]]
+    assert capsys.readouterr().out.splitlines()[-2:] == verdicts
+    page = BeautifulSoup((tmp_path / "out/report.html").read_text(), "html.parser")
+    assert [term.text for term in page("dt")] == axes[0] and not page(["b", "i"]) and "<i>fan" in page.text
 
 
 @pytest.mark.slow
@@ -73,8 +69,13 @@ def test_mixed_noise_is_scored_as_jiwer_does_and_resumes(wav2vec2, sentences, tm
     journal = tmp_path / "out/transcripts.jsonl"
     journal.write_bytes(journal.read_bytes()[:-5])
     decoded = []
-    transcripts = decoding.transcripts
-    monkeypatch.setattr(decoding, "transcripts", lambda *given: decoded.extend(given[1]) or transcripts(*given))
+    transcribe = PretrainedRecognizer.transcribe
+
+    def counted(self, waveform, lengths):
+        decoded.extend(waveform)
+        return transcribe(self, waveform, lengths)
+
+    monkeypatch.setattr(PretrainedRecognizer, "transcribe", counted)
     assert compare(manifest, tmp_path / "out", *arguments) == results and len(decoded) == 1
 
 

@@ -28,9 +28,9 @@ def test_a_flag_that_is_given_twice_takes_both_or_is_refused(name, capsys):
     action = FLAGS[name]
     first, second = action.choices or ("1", "0")
     arguments = [command, *REQUIRED.get(command, []), flag, first]
-    if action.nargs == "+":
+    if isinstance(action, argparse._AppendAction):
         values = getattr(_parser().parse_args([*arguments, flag, second]), action.dest)
-        assert [float(value) for value in values] == [1, 0]
+        assert [float(value) for value in values[-2:]] == [1, 0]
         return
     assert _parser().parse_args([*arguments, flag, first]) == _parser().parse_args(arguments)
     with pytest.raises(SystemExit, match="2"):

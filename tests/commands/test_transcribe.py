@@ -5,12 +5,14 @@ import types
 import pytest
 import torch
 
-from tests.helpers import WHISPER, noisy_digits, snr_db, torchrun, write_manifest
+from tests.helpers import WHISPER, torchrun, write_manifest
+from tests.recognition.checkpoints import random_ctc
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands import transcribe
-from torch_robust.evaluation import transcribing
+from torch_robust.data import Utterance
 from torch_robust.frontends.loading import RECOMMENDED
+from torch_robust.recognition import PretrainedRecognizer
 
 
 def run(capsys, *arguments):
@@ -46,13 +48,19 @@ def test_large_whispers_get_no_front_end_unasked(kind, width, cleans):
     assert (chosen.front_end is not None) == cleans
 
 
-@torch.no_grad()
-def test_a_recording_cleaned_in_blocks_has_no_seams(monkeypatch):
-    monkeypatch.setattr(transcribing, "_BLOCK", 3 * 16000)
-    front_end = RobustFrontEnd.pretrained(name="general")
-    waveform = torch.randn(16 * 16000 + 77) * 0.01 + noisy_digits()[0].flatten().repeat(9)[: 16 * 16000 + 77]
-    blocks = transcribing.enhanced_blocks(front_end, waveform.split(7001), None)
-    assert snr_db(torch.cat(list(blocks)), front_end.enhance(waveform[None])[0]) > 60
+def test_long_short_and_broken_files_keep_their_order(tmp_path, capsys):
+    random_ctc(tmp_path / "model", "wav2vec2")
+    waveforms = {"a": 3, "b": 31, "c": 1, "e": 47, "f": 2}
+    waveforms = {name: 0.1 * torch.randn(seconds * 16000) for name, seconds in waveforms.items()}
+    write_manifest(tmp_path / "speech", [Utterance(name, waveform, (), "") for name, waveform in waveforms.items()])
+    (tmp_path / "speech/d.wav").write_text("no audio")
+    arguments = [tmp_path / "speech", "--recognizer", tmp_path / "model", "--front-end", "none", "--device", "cpu"]
+    assert main(["transcribe", *map(str, arguments)]) == 1
+    out, err = capsys.readouterr()
+    recognizer = PretrainedRecognizer(tmp_path / "model")
+    texts = {name: recognizer.transcribe(waveform[None])[0] for name, waveform in waveforms.items()}
+    assert out.splitlines() == [f"{tmp_path}/speech/{name}.wav\t{text}" for name, text in texts.items()]
+    assert "d.wav" in err
 
 
 def test_a_name_stays_in_its_own_column(whisper, sentences, tmp_path, capsys):

@@ -12,13 +12,18 @@ import torch
 
 from torch_robust.cli import main
 from torch_robust.data import add_noise, demo, demo_takes
-from torch_robust.experiments.scoring.report import as_text
+from torch_robust.evaluation.markup import as_text
 
 SMALL = "device=cpu", "recognizer.gaussians=1", "prior.components=8", "snrs=[10]"
 
 
 def results(folder):
     return json.loads((folder / "results.json").read_text())
+
+
+def swept(folder):
+    with (folder / "results.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def test_the_demo_shows_the_gain_and_its_files_agree(demo_run):
@@ -29,7 +34,8 @@ def test_the_demo_shows_the_gain_and_its_files_agree(demo_run):
         rows = [row for row in csv.DictReader(file) if row["method"] == "none" and row["condition"] != "clean"]
     errors, words = sum(int(row["errors"]) for row in rows), sum(len(row["reference"].split()) for row in rows)
     assert accuracy["none"]["value"] == pytest.approx(100 * (1 - errors / words))
-    assert (demo_run / "accuracy.png").read_bytes().startswith(b"\x89PNG")
+    assert methods["none"]["wer"]["A"]["value"] == pytest.approx(100 * errors / words)
+    assert all((demo_run / name).read_bytes().startswith(b"\x89PNG") for name in ("wer.png", "accuracy.png"))
 
 
 def test_a_stored_model_gives_the_same_results(demo_run, tmp_path, capsys):
@@ -129,9 +135,14 @@ def test_training_adds_to_a_model_and_never_replaces_another(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_sweep_keeps_its_jobs_apart(tmp_path):
+def test_a_sweep_keeps_its_jobs_apart_and_ends_in_one_table(tmp_path, capsys):
     assert main(["evaluate", "--multirun", f"output_dir={tmp_path}", "method=none", "seed=3,4", *SMALL]) == 0
     assert [results(tmp_path / job)["seed"] for job in "01"] == [3, 4]
+    rates = [results(tmp_path / job)["methods"]["none"]["wer"]["A"]["value"] for job in "01"]
+    noisy = [(row["overrides"], float(row["wer"])) for row in swept(tmp_path) if row["set"] == "A, 10 dB"]
+    assert noisy == [("seed=3", rates[0]), ("seed=4", rates[1])]
+    table = capsys.readouterr().out.partition("WER (%) of all jobs")[2]
+    assert "seed=3" in table and f"{rates[1]:.1f} (" in table
 
 
 @pytest.mark.slow
@@ -142,6 +153,7 @@ def test_a_sweep_runs_in_parallel_and_fails_if_any_job_does(tmp_path, capfd):
     assert [results(tmp_path / "good" / job)["seed"] for job in "01"] == [3, 4]
     assert main([*arguments, f"output_dir={tmp_path}/bad", "seed=-1,4"]) == 1
     assert "seed must be" in capfd.readouterr().err and results(tmp_path / "bad/1")["seed"] == 4
+    assert [{row["job"] for row in swept(tmp_path / run)} for run in ("good", "bad")] == [{"0", "1"}, {"1"}]
 
 
 def test_every_failed_job_of_a_sweep_is_named(tmp_path, capsys):
@@ -178,7 +190,9 @@ def test_own_pairs_from_a_manifest(tmp_path, capsys):
     (tmp_path / "test.csv").write_text(f"path,text\n{item.id}-clean.wav,ten one Two ten")
     test = f"data.corpus.test={tmp_path}/test.csv", f"model_dir={tmp_path}", f"output_dir={tmp_path}/other"
     assert main(["evaluate", *data, *test, "method=none", "device=cpu"]) == 0
-    assert "3 of them were never trained and must count as errors, such as 'Two', 'ten'" in capsys.readouterr().err
+    out, err = capsys.readouterr()
+    assert "3 of them were never trained and must count as errors, such as 'Two', 'ten'" in err
+    assert "WER" in out and " to " not in out  # One utterance supports no interval.
 
 
 def test_transcripts_stay_text_in_a_spreadsheet():

@@ -4,11 +4,10 @@ import pytest
 import torch
 
 from torch_robust._utils.files import reserved
-from torch_robust.evaluation.markup import Table
+from torch_robust.evaluation.markup import Table, print_tables
 from torch_robust.experiments import methods, run
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring.tables import print_tables
 from torch_robust.training.checkpoints import read_checkpoint, write_checkpoint
 
 

@@ -7,11 +7,13 @@ import pytest
 import torch
 
 from tests.helpers import WHISPER, noisy_digits, snr_db, write_manifest
+from tests.recognition.checkpoints import random_ctc
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands.models import chosen_front_end
 from torch_robust.data import Corpus, Utterance, demo
 from torch_robust.data.batches import Batch
+from torch_robust.evaluation import compare
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import compose
@@ -79,3 +81,31 @@ def test_a_run_is_scored_stored_without_the_recogniser_and_used(whisper, sentenc
     capsys.readouterr()
     assert main(["transcribe", "--model", str(tmp_path / "out"), str(tmp_path / f"test/{sentences[3].id}.wav")]) == 0
     assert len(set(capsys.readouterr().out.split()) & set(sentences[3].words)) > len(set(sentences[3].words)) / 2
+
+
+def test_a_frozen_recogniser_and_front_end_need_no_training_speech(tmp_path, capsys):
+    random_ctc(tmp_path / "ctc", "wav2vec2")
+    train, dev, _ = demo(16000)
+    test = write_manifest(tmp_path / "test", train[:2])
+    arguments = [
+        "evaluate",
+        "experiment=own",
+        "recognizer=wav2vec2",
+        f"recognizer.pretrained.recognizer={tmp_path}/ctc",
+    ]
+    arguments += [f"data.corpus.test={test}", "sets=[]", "device=cpu", f"output_dir={tmp_path}/out"]
+    assert main([*arguments, "method=[none,algonquin]"]) == 1
+    assert "algonquin must be trained, so add data.corpus.train" in capsys.readouterr().err
+
+    assert main([*arguments, "method=[none,live]"]) == 0
+    methods = json.loads((tmp_path / "out/results.json").read_text())["methods"]
+    dries = [RobustFrontEnd.pretrained(name="live").dry]
+    rows, _ = compare(test, recognizers=tmp_path / "ctc", front_ends="live", dries=dries, device="cpu")
+    for method, row in zip(methods.values(), rows, strict=True):
+        assert method["wer"]["clean"]["value"] == row["wer"] and method["dev_accuracy"] is None
+        assert method["conditions"]["clean"]["substitutions"] == row["substitutions"]
+    assert not (tmp_path / "out/model").exists()
+
+    tuning = f"data.corpus.dev={write_manifest(tmp_path / 'dev', dev[:1])}", "data.tuning.noises=[]"
+    assert main([*arguments, "method=live", *tuning, "recognizer.pretrained.dry=[0.25,0.5]"]) == 0
+    assert float(Model.load(tmp_path / "out").system("live").dry) in (0.25, 0.5)

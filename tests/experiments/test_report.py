@@ -16,9 +16,10 @@ from hypothesis import strategies as st
 from tests.helpers import snr_db
 from torch_robust.cli import main
 from torch_robust.data import demo_takes
-from torch_robust.evaluation.errors import Interval, mistakes, word_errors
-from torch_robust.experiments.scoring.summary import Comparison, MethodResult, Results
-from torch_robust.experiments.scoring.tables import verdict
+from torch_robust.evaluation.errors import mistakes, word_errors
+from torch_robust.evaluation.experiment.summary import Comparison, MethodResult, Results
+from torch_robust.evaluation.experiment.tables import verdict
+from torch_robust.evaluation.intervals import Interval
 
 sentences = st.lists(st.sampled_from("abc"), max_size=6).map(tuple)
 
@@ -39,10 +40,9 @@ def content(tag):
 def test_the_tables_agree_with_the_other_files(demo_run):
     page = page_of(demo_run)
     methods = json.loads((demo_run / "results.json").read_text())["methods"]
-    shown = {name: cell for name, _, cell, _ in table(page, "Word accuracy")}
+    shown = {name: cell for name, _, cell, _ in table(page, "WER (%)")}
     assert shown == {
-        name: "{value:.1f} ({low:.1f} to {high:.1f})".format(**method["accuracy"]["A"])
-        for name, method in methods.items()
+        name: "{value:.1f} ({low:.1f} to {high:.1f})".format(**method["wer"]["A"]) for name, method in methods.items()
     }
     with (demo_run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
         errors = sum(int(row["errors"]) for row in csv.DictReader(file) if row["method"] == "none")
@@ -56,7 +56,7 @@ def test_the_demo_opens_with_a_verdict_a_cleaned_sentence_and_a_line_on_each_met
     page = page_of(demo_run)
     methods = json.loads((demo_run / "results.json").read_text())["methods"]
     best = max(methods, key=lambda name: methods[name]["dev_accuracy"])
-    own, baseline = (100 - methods[name]["accuracy"]["A"]["value"] for name in (best, "cmn"))
+    own, baseline = (methods[name]["wer"]["A"]["value"] for name in (best, "cmn"))
     assert page.h1.text.startswith(f"{best}, the best on dev data, has a WER of {own:.1f}%")
     assert f"{baseline:.1f}% for cmn" in page.h1.text
     noisy, cleaned = (torch.tensor(soundfile.read(io.BytesIO(content(tag)))[0]) for tag in page("audio")[:2])
@@ -70,12 +70,13 @@ def test_the_demo_opens_with_a_verdict_a_cleaned_sentence_and_a_line_on_each_met
     [
         ((80, 90), 5, "new, the best on dev data, has a WER of 10.0% in set A at 5 dB SNR, against 20.0% for old."),
         ((80, 90), -5, "against 20.0% for old. That difference could be chance."),
+        ((80, 90), None, "against 20.0% for old. That difference could be chance."),
         ((90, 80), 5, "old has a WER of 20.0% in set A at 5 dB SNR, and no other method beat it on dev data."),
     ],
 )
 def test_the_verdict_chooses_on_dev_data_and_never_an_oracle(dev, low, ending):
     def method(dev_accuracy, accuracy, oracle=False):
-        return MethodResult(oracle, dev_accuracy, None, 1.0, {"A": Interval(accuracy, 0, 100)}, {})
+        return MethodResult(oracle, dev_accuracy, None, 1.0, {"A": Interval(100 - accuracy)}, {}, {})
 
     methods = {"old": method(dev[0], 80), "new": method(dev[1], 90), "cheat": method(99, 99, oracle=True)}
     comparisons = [Comparison("new", "old", "A", Interval(50, low, 60))]
@@ -118,6 +119,6 @@ def test_a_users_text_stays_text(tmp_path):
 def test_mistakes_account_for_every_error_and_every_word(said, heard):
     found = mistakes(said, heard)
     assert len(found) == sum(word_errors(said, heard))
-    lost = collections.Counter(word for word, _ in found if word)
-    gained = collections.Counter(word for _, word in found if word)
+    lost = collections.Counter(word for word, _, _ in found if word)
+    gained = collections.Counter(word for _, word, _ in found if word)
     assert collections.Counter(said) - lost + gained == collections.Counter(heard)

@@ -1,6 +1,5 @@
-"""The front end and the recogniser that a command's arguments name."""
+"""The front end that a command's arguments name."""
 
-import os
 from pathlib import Path
 
 from torch_robust._utils import storage
@@ -18,9 +17,3 @@ def chosen_front_end(model: str | Path | None, sample_rate: int, method: str | N
     if method is not None:
         raise ValueError("--method picks among the methods of an experiment; give that run's folder as --model")
     return load_front_end(folder, sample_rate)
-
-
-def companion_front_end(recognizer: str) -> str | None:
-    """The front end that lies in a recogniser's folder, because the two were trained together."""
-    folder = Path(recognizer) / "model"
-    return str(folder) if os.path.isfile(folder / storage.DESCRIPTION) else None  # noqa: PTH113 - it never raises

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -12,22 +12,27 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.console import complain, progress, say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.text import one_line
-from torch_robust.commands.models import chosen_front_end, companion_front_end
+from torch_robust.commands.models import chosen_front_end
 from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
-from torch_robust.data.inputs import Source, SourceReader, list_sources
-from torch_robust.evaluation.transcribing import BATCH_SIZE, RATE, enhanced, enhanced_blocks, transcripts
+from torch_robust.data.inputs import Source, list_sources, read_ahead
+from torch_robust.evaluation.clips import RATE, Clips
+from torch_robust.evaluation.long_audio import LongRecording
+from torch_robust.evaluation.systems import companion_front_end
+from torch_robust.evaluation.transcribing import Pool, clip_or_long, pool_seconds, pool_texts, pools
 from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.loading import RECOMMENDED
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 
 DEFAULT_RECOGNIZER = "openai/whisper-small"
-_GROUP = 64  # Recordings in memory at once.
+_ROUND = 256  # Recordings for each process, after which their lines are gathered.
 _WHISPER_BASE_WIDTH = 512
 
 
 class _Trained:
     """A recogniser that an experiment trained."""
+
+    size = 1
 
     def __init__(self, folder: Path, method: str | None, device: str) -> None:
         from torch_robust.experiments.model import Model  # It brings in Hydra and every method.
@@ -41,10 +46,12 @@ class _Trained:
                 f"{method} is an oracle method: it needs the speech and the noise apart, so it cannot transcribe files"
             )
 
-    def take(self, blocks: Iterator[Tensor]) -> Tensor | str:
+    def take(self, blocks: Iterator[Tensor]) -> Tensor:
         return torch.cat(list(blocks))
 
-    def texts(self, waveforms: Sequence[Tensor]) -> list[str]:
+    def texts(self, pool: Pool) -> list[str]:
+        assert isinstance(pool, Clips)
+        waveforms = pool.waveforms
         utterances = [Utterance("", waveform, (), speaker=str(index)) for index, waveform in enumerate(waveforms)]
         hypotheses = self.system.transcribe(Batches(utterances, self.front_end))
         # Digital silence lies far outside every model, where some word may happen to score best.
@@ -63,8 +70,11 @@ class _Pretrained:
     """Whisper or a CTC model, behind a front end or none."""
 
     sample_rate = RATE
+    take = staticmethod(clip_or_long)
 
-    def __init__(self, recognizer: PretrainedRecognizer, front_end: str | None, dry: float | None, size: int) -> None:
+    def __init__(
+        self, recognizer: PretrainedRecognizer, front_end: str | None, dry: float | None, size: int | None
+    ) -> None:
         self.recognizer = recognizer
         self.size = size
         self.dry = dry
@@ -85,70 +95,46 @@ class _Pretrained:
             share = dry_share(self.front_end, dry)
             say(f"Transcribing with {name} behind {front_end} at dry {share:g}{advice}")
 
-    def take(self, blocks: Iterator[Tensor]) -> Tensor | str:
-        """A short recording's samples, which wait for a batch, or else the text of a long one."""
-        head = torch.zeros(0)
-        for block in blocks:
-            head = torch.cat([head, block])
-            if len(head) > self.recognizer.backend.window:
-                blocks = itertools.chain([head], blocks)
-                if self.front_end is not None:
-                    blocks = enhanced_blocks(self.front_end, blocks, self.dry)
-                return self.recognizer._transcribe_blocks(block.to(self.recognizer.model.device) for block in blocks)
-        return head
-
-    def texts(self, waveforms: Sequence[Tensor]) -> list[str]:
-        if self.front_end is not None:
-            waveforms = enhanced(self.front_end, waveforms, self.dry)
-        return transcripts(self.recognizer, waveforms, self.size)
+    def texts(self, pool: Pool) -> list[str]:
+        return pool_texts(pool, self.recognizer, self.front_end, self.dry, self.size)
 
 
-def _lines(transcriber: _Trained | _Pretrained, taken: Sequence[tuple[Source, Tensor | str]]) -> list[str]:
+def _lines(transcriber: _Trained | _Pretrained, sources: Sequence[Source], pool: Pool) -> list[str]:
     try:
-        texts = iter(transcriber.texts([item for _, item in taken if isinstance(item, Tensor)]))
+        texts = transcriber.texts(pool)
     except Exception as error:
-        if len(taken) > 1:  # One by one, to find the recording that is at fault.
-            return list(itertools.chain(*(_lines(transcriber, [one]) for one in taken)))
-        complain(taken[0][0].name, error)
+        if isinstance(pool, Clips) and len(sources) > 1:  # One by one, to find the recording that is at fault.
+            pairs = zip(sources, pool.waveforms, strict=True)
+            return list(itertools.chain(*(_lines(transcriber, [source], Clips([clip])) for source, clip in pairs)))
+        complain(sources[0].name, error)
         return []
-    pairs = [(source.name, item if isinstance(item, str) else next(texts)) for source, item in taken]
-    return [one_line(name) + "\t" + one_line(" ".join(text.split())) for name, text in pairs]
+    return [f"{one_line(it.name)}\t{one_line(' '.join(text.split()))}" for it, text in zip(sources, texts, strict=True)]
 
 
-def _transcribed(transcriber: _Trained | _Pretrained, reader: SourceReader, sources: Iterable[Source]) -> Iterator[str]:
-    taken: list[tuple[Source, Tensor | str]] = []
-    for source in sources:
-        try:
-            taken.append((source, transcriber.take(reader.blocks(source))))
-        except Exception as error:
-            complain(source.name, error)
-        if taken and isinstance(taken[-1][1], str):  # A long recording's text took minutes, so it is given at once.
-            yield from _lines(transcriber, taken)
-            taken = []
-    if taken:
-        yield from _lines(transcriber, taken)
+def _transcribed(
+    transcriber: _Trained | _Pretrained, sources: Sequence[Source], track: int | None, device: torch.device
+) -> Iterator[str]:
+    def readable(recordings: Iterator[Iterator[Tensor]]) -> Iterator[tuple[int, Tensor | LongRecording]]:
+        for index, blocks in zip(progress(range(len(sources)), "Transcribing"), recordings, strict=True):
+            try:
+                yield index, transcriber.take(blocks)
+            except Exception as error:
+                complain(sources[index].name, error)
+
+    with contextlib.closing(read_ahead(sources, transcriber.sample_rate, pool_seconds(device), track)) as recordings:
+        for indices, pool in pools(readable(recordings), device, transcriber.size):
+            yield from _lines(transcriber, [sources[index] for index in indices], pool)
 
 
-def _transcribe(transcriber: _Trained | _Pretrained, sources: Sequence[Source], track: int | None) -> int:
-    """Print the lines in order, and return their number. Each process takes a stretch of every round."""
+def _gathered(
+    transcriber: _Trained | _Pretrained, sources: Sequence[Source], track: int | None, device: torch.device
+) -> Iterator[str]:
+    """Each process takes a stretch of every round."""
     count = processes.world_size()
-    rounds = [sources[first : first + count * _GROUP] for first in range(0, len(sources), count * _GROUP)]
-    shares = [
-        each[len(each) * processes.rank() // count : len(each) * (processes.rank() + 1) // count] for each in rounds
-    ]
-    own = progress(list(itertools.chain(*shares)), "Transcribing")
-    done = 0
-    with SourceReader(transcriber.sample_rate, track) as reader, contextlib.closing(own):
-        for share in shares:
-            lines: Iterable[str] = _transcribed(transcriber, reader, itertools.islice(own, len(share)))
-            if count > 1:
-                lines = itertools.chain(*processes.gather(list(lines)))
-            for line in lines:
-                done += 1
-                if processes.rank() == 0:
-                    print(line, flush=True)
-    processes.gather(None)  # When one process fails, torchrun stops the others, so none ends before all is printed.
-    return done
+    for first in range(0, len(sources), count * _ROUND):
+        each = sources[first : first + count * _ROUND]
+        share = each[len(each) * processes.rank() // count : len(each) * (processes.rank() + 1) // count]
+        yield from itertools.chain(*processes.gather(list(_transcribed(transcriber, share, track, device))))
 
 
 @torch.no_grad()
@@ -170,7 +156,7 @@ def transcribe_files(
         raise ValueError("--front-end, --dry, --language and --batch-size go with --recognizer, not with --model")
     if model is None and method is not None:
         raise ValueError("--method picks among the methods of an experiment; give that run's folder as --model")
-    size = BATCH_SIZE if batch_size is None else checks.integer("--batch-size", batch_size)
+    size = None if batch_size is None else checks.integer("--batch-size", batch_size)
     if track is not None:
         checks.integer("--track", track, 0)
     sources, failures = processes.from_first(lambda: list_sources(files))
@@ -180,4 +166,11 @@ def transcribe_files(
     else:
         pretrained = PretrainedRecognizer(recognizer or DEFAULT_RECOGNIZER, language=language).to(device)
         transcriber = _Pretrained(pretrained, front_end, dry, size)
-    return int(_transcribe(transcriber, sources, track) < len(sources) + failures)
+    lines = _transcribed if processes.world_size() == 1 else _gathered
+    done = 0
+    for line in lines(transcriber, sources, track, torch.device(device)):
+        done += 1
+        if processes.rank() == 0:
+            print(line, flush=True)
+    processes.gather(None)  # When one process fails, torchrun stops the others, so none ends before all is printed.
+    return int(done < len(sources) + failures)

@@ -1,10 +1,13 @@
-"""Utterances as padded batches."""
+"""Utterances as padded batches of similar duration."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torch_robust._utils.padding import pad
@@ -13,9 +16,76 @@ from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.features.mel import Features, MelFrontEnd
 
 Result = TypeVar("Result")
+Group = tuple[int, ...]
+"""The indices of one batch."""
 
-_BATCH_SECONDS = 80
-_SPEAKER_BATCH_SECONDS = 400
+_CPU_SECONDS = 80
+_SECONDS_PER_GIGABYTE = 20
+_MOST_GIGABYTES = 64  # A larger batch is no faster, and would outgrow 32-bit indices.
+_SPEAKER_SECONDS = 400
+
+
+def batch_seconds(device: torch.device) -> int:
+    """How much padded audio a batch holds: what suits a CPU, or fits a GPU's memory."""
+    if device.type != "cuda":
+        return _CPU_SECONDS
+    gigabytes = round(torch.cuda.get_device_properties(device).total_memory / 2**30)
+    return _SECONDS_PER_GIGABYTE * min(max(gigabytes, 1), _MOST_GIGABYTES)
+
+
+def _cut(order: Sequence[int], lengths: Sequence[int], samples: float, size: float) -> Iterator[Group]:
+    group: list[int] = []
+    longest = 0
+    for index in order:
+        longest = max(longest, lengths[index])
+        if group and (len(group) == size or longest * (len(group) + 1) > samples):
+            yield tuple(group)
+            group = []
+            longest = lengths[index]
+        group.append(index)
+    if group:
+        yield tuple(group)
+
+
+def by_duration(lengths: Sequence[int], samples: float, size: float = math.inf) -> Iterator[Group]:
+    """Batches of similar lengths, each of at most ``size`` items and, with its padding, ``samples``."""
+    return _cut(sorted(range(len(lengths)), key=lengths.__getitem__), lengths, samples, size)
+
+
+def halving(function: Callable[[Group], Sequence[Result]], group: Group) -> list[Result]:
+    """``function``'s result for each item. A batch that does not fit the device's memory goes in two halves."""
+    try:
+        return list(function(group))
+    except torch.OutOfMemoryError:
+        if len(group) == 1:
+            raise
+    # Only now are the failed call's tensors free.
+    return halving(function, group[: len(group) // 2]) + halving(function, group[len(group) // 2 :])
+
+
+def _in_order(function: Callable[[Group], Sequence[Result]], groups: Iterator[Group]) -> list[Result]:
+    results: dict[int, Result] = {}
+    for group in groups:
+        results.update(zip(group, function(group), strict=True))
+    return [results[index] for index in range(len(results))]
+
+
+def map_by_duration(
+    function: Callable[[Group], Sequence[Result]], lengths: Sequence[int], samples: float, size: float = math.inf
+) -> list[Result]:
+    """``function``'s result for each item, in the given order."""
+    return _in_order(functools.partial(halving, function), by_duration(lengths, samples, size))
+
+
+def padded(waveforms: Sequence[Tensor], device: torch.device) -> tuple[Tensor, Tensor]:
+    """``(batch, samples)`` and the lengths, on the device. From the host, that is one copy of each."""
+    waveform, lengths = pad(waveforms)
+    return waveform.to(device), lengths.to(device)
+
+
+def unpadded(batch: Iterable[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
+    """The rows, at the lengths of the waveforms that they came from. Their last axis is time."""
+    return [row[..., : len(waveform)] for row, waveform in zip(batch, like, strict=True)]
 
 
 class Parts(NamedTuple):
@@ -33,9 +103,7 @@ class Batch:
     front_end: MelFrontEnd
 
     def _padded(self, waveforms: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        waveform, lengths = pad(waveforms)
-        device = self.front_end.window.device
-        return waveform.to(device), lengths.to(device)
+        return padded(waveforms, self.front_end.window.device)
 
     @property
     def waveforms(self) -> tuple[Tensor, Tensor]:
@@ -66,46 +134,33 @@ class Batch:
 
 
 class Batches:
-    """Utterances batched by length, or by speaker in their given order for systems that adapt."""
+    """Utterances batched by duration, or by speaker in their given order for systems that adapt."""
 
     def __init__(self, utterances: Sequence[Utterance], front_end: MelFrontEnd) -> None:
         self.utterances = utterances
         self.front_end = front_end
-        self._made: dict[bool, list[tuple[list[int], Batch]]] = {}
+        self._made: dict[Group, Batch] = {}
 
-    def _groups(self, by_speaker: bool) -> Iterator[list[int]]:
-        outlines = outlines_of(self.utterances)
-        lengths = [outline.samples for outline in outlines]
-        speakers = [outline.speaker for outline in outlines]
-        budget = (_SPEAKER_BATCH_SECONDS if by_speaker else _BATCH_SECONDS) * self.front_end.sample_rate
-        group: list[int] = []
-        longest = 0
-        for index in sorted(range(len(lengths)), key=lambda index: speakers[index] if by_speaker else lengths[index]):
-            full = max(longest, lengths[index]) * (len(group) + 1) > budget
-            if group and (full or (by_speaker and speakers[index] != speakers[group[0]])):
-                yield group
-                group = []
-                longest = 0
-            group.append(index)
-            longest = max(longest, lengths[index])
-        if group:
-            yield group
-
-    def _batch(self, group: Sequence[int]) -> Batch:
-        return Batch([self.utterances[index] for index in group], self.front_end)
-
-    def _batches(self, by_speaker: bool) -> Iterable[tuple[list[int], Batch]]:
-        """They are kept with their features, unless the audio is to stay on disk."""
-        batches = ((group, self._batch(group)) for group in self._groups(by_speaker))
-        if isinstance(self.utterances, LazyUtterances):
-            return batches
-        if by_speaker not in self._made:
-            self._made[by_speaker] = list(batches)
-        return self._made[by_speaker]
+    def _batch(self, group: Group) -> Batch:
+        """It is kept with its features, unless the audio is to stay on disk."""
+        batch = self._made.get(group) or Batch([self.utterances[index] for index in group], self.front_end)
+        if not isinstance(self.utterances, LazyUtterances):
+            self._made[group] = batch
+        return batch
 
     def map(self, function: Callable[[Batch], Sequence[Result]], by_speaker: bool = False) -> list[Result]:
         """``function``'s result for each utterance, in the given order."""
-        results: dict[int, Result] = {}
-        for group, batch in self._batches(by_speaker):
-            results.update(zip(group, function(batch), strict=True))
-        return [results[index] for index in range(len(results))]
+
+        def results(group: Group) -> Sequence[Result]:
+            return function(self._batch(group))
+
+        outlines = outlines_of(self.utterances)
+        lengths = [outline.samples for outline in outlines]
+        rate = self.front_end.sample_rate
+        if not by_speaker:
+            return map_by_duration(results, lengths, batch_seconds(self.front_end.window.device) * rate)
+        # What a system adapts on decides its result, so these batches are the same on every device.
+        speakers = [outline.speaker for outline in outlines]
+        runs = itertools.groupby(sorted(range(len(speakers)), key=speakers.__getitem__), speakers.__getitem__)
+        groups = (_cut(list(run), lengths, _SPEAKER_SECONDS * rate, math.inf) for _, run in runs)
+        return _in_order(results, itertools.chain.from_iterable(groups))

@@ -1,53 +1,48 @@
-"""Word and character errors, accuracy, and bootstrap intervals over utterances."""
+"""Word and character errors."""
 
 import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jiwer
-import numpy as np
 
+from torch_robust.evaluation.text import normalized, unit_of
 from torch_robust.recognition.words import Words
 
-RESAMPLES = 2000
+
+class Mistake(NamedTuple):
+    said: str
+    """Empty in an insertion."""
+    recognized: str
+    """Empty in a deletion."""
+    position: int
+    """In the reference."""
+
+    @property
+    def kind(self) -> int:
+        """Its place among substitutions, deletions and insertions."""
+        return 2 if not self.said else 1 if not self.recognized else 0
 
 
-@dataclass(frozen=True)
-class Interval:
-    """A percentage and its 95% interval."""
-
-    value: float
-    low: float
-    high: float
-
-    def complement(self) -> "Interval":
-        """The error rate, of an accuracy."""
-        return Interval(100 - self.value, 100 - self.high, 100 - self.low)
-
-    def __str__(self) -> str:
-        return f"{self.value:.1f} ({self.low:.1f} to {self.high:.1f})"
-
-
-@functools.lru_cache(1 << 16)
-def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
-    """Substitutions, deletions and insertions."""
+@functools.lru_cache(1 << 12)
+def mistakes(reference: Words, hypothesis: Words) -> tuple[Mistake, ...]:
     if reference == hypothesis or not reference:
-        return 0, 0, len(hypothesis) - len(reference)
-    counts = jiwer.process_words(" ".join(reference), " ".join(hypothesis))
-    return counts.substitutions, counts.deletions, counts.insertions
-
-
-def mistakes(reference: Words, hypothesis: Words) -> list[tuple[str, str]]:
-    """Each error as the reference word and the recognised one. One of them is empty in a deletion or an insertion."""
-    if reference == hypothesis or not reference:
-        return [("", word) for word in hypothesis[len(reference) :]]
-    found: list[tuple[str, str]] = []
+        return tuple(Mistake("", word, 0) for word in hypothesis[len(reference) :])
+    found = []
     for chunk in jiwer.process_words(" ".join(reference), " ".join(hypothesis)).alignments[0]:
         if chunk.type != "equal":
             said = reference[chunk.ref_start_idx : chunk.ref_end_idx]
-            recognised = hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx]
-            found += itertools.zip_longest(said, recognised, fillvalue="")
-    return found
+            pairs = itertools.zip_longest(said, hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx], fillvalue="")
+            for offset, pair in enumerate(pairs):
+                found.append(Mistake(*pair, chunk.ref_start_idx + min(offset, len(said))))
+    return tuple(found)
+
+
+def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
+    """Substitutions, deletions and insertions."""
+    kinds = [mistake.kind for mistake in mistakes(reference, hypothesis)]
+    return kinds.count(0), kinds.count(1), kinds.count(2)
 
 
 def character_count(words: Words) -> int:
@@ -62,35 +57,44 @@ def character_errors(reference: Words, hypothesis: Words) -> int:
     return counts.substitutions + counts.deletions + counts.insertions
 
 
-def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:
-    """``1 - sum(errors) / sum(base)`` for counts per utterance: accuracy if ``base`` counts words.
+class WordErrors(NamedTuple):
+    wer: float
+    substitutions: int
+    deletions: int
+    insertions: int
+    words: int
+    unit: str
 
-    An utterance is resampled with all its noisy versions and, in a comparison, for both systems at once.
+
+def word_error_rate(
+    references: str | Sequence[str], hypotheses: str | Sequence[str], *, language: str | None = "en"
+) -> WordErrors:
+    """Score transcripts as ``compare`` does. Case, punctuation and Unicode's forms are no errors.
+
+    Args:
+        references: What was said, one text for each utterance.
+        hypotheses: What was recognised, in the same order.
+        language: A code or an English name. With "auto", the letters of each reference choose the rules.
+
+    Returns:
+        ``wer`` in percent, the ``substitutions``, ``deletions`` and ``insertions``, and the ``words`` of the
+        references. ``unit`` is "word" or, where the language is written without spaces, "character".
+
+    Example:
+        >>> errors = word_error_rate(["Mr. Hale turned left."], ["mister hale turned right"])
+        >>> errors.wer, errors.substitutions, errors.words
+        (25.0, 1, 4)
     """
-    picks = np.random.default_rng(0).integers(len(errors), size=(RESAMPLES, len(errors)))
-
-    def cut(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-        return 100 * (denominator - numerator) / np.where(denominator > 0, denominator, np.maximum(numerator, 1))
-
-    low, high = np.percentile(cut(errors[picks].sum(1), base[picks].sum(1)), [2.5, 97.5])
-    return Interval(float(cut(errors.sum(), base.sum())), float(low), float(high))
-
-
-def error_rate(errors: np.ndarray, words: np.ndarray) -> Interval:
-    """From counts per utterance. Of the differences between two systems, it is their paired difference in points."""
-    return relative_cut(errors, words).complement()
-
-
-def simultaneous_margins(differences: np.ndarray) -> np.ndarray:
-    """Margins for the column sums of ``(utterances, systems)``, which chance exceeds in any column 5% of the time.
-
-    If a system is no different from the baseline, each utterance's difference is as likely to have the other sign.
-    The largest statistic under random signs so allows for picking the best system (Westfall and Young 1993).
-    """
-    differing = differences[differences.any(1)].astype(float)
-    deviations = np.sqrt(np.square(differing).sum(0))
-    generator = np.random.default_rng(0)
-    sums = np.stack([generator.choice([-1.0, 1.0], len(differing)) @ differing for _ in range(RESAMPLES)])
-    largest = np.abs(sums / np.maximum(deviations, 1)).max(1)
-    # A few utterances allow too few patterns of signs to reach the normal quantile.
-    return max(np.percentile(largest, 95), 1.96) * np.sqrt(deviations**2 + 1)
+    references, hypotheses = ([texts] if isinstance(texts, str) else list(texts) for texts in (references, hypotheses))
+    if len(references) != len(hypotheses):
+        raise ValueError(f"there are {len(references)} references but {len(hypotheses)} hypotheses; give one for each")
+    for text in (*references, *hypotheses):
+        if not isinstance(text, str):
+            raise TypeError(f"each reference and hypothesis must be one string, got {text!r}")
+    said = [normalized(text, language) for text in references]
+    if not (words := sum(map(len, said))):
+        raise ValueError("the references hold no words, so there is no WER to measure")
+    heard = map(normalized, hypotheses, itertools.repeat(language), references)
+    substitutions, deletions, insertions = map(sum, zip(*map(word_errors, said, heard), strict=True))
+    wer = 100 * (substitutions + deletions + insertions) / words
+    return WordErrors(wer, substitutions, deletions, insertions, words, unit_of(said, language))

@@ -1,34 +1,99 @@
-"""Text in the form in which it is scored, so that case, punctuation and the spelling of numbers are no errors."""
+"""Text in the form in which it is scored, so that typography and the spelling of numbers are no errors."""
 
 import functools
-import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+
+import regex
 
 from torch_robust.recognition.pretrained.recognizer import require_transformers
 from torch_robust.recognition.words import Words
 
-_WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my"
+_WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my", "km"
+_UNSPACED_SHARE = 0.25  # Of the letters, since a few Latin words outnumber the characters around them.
+_DOTLESS_I = "tr", "az"
+_UNSPACED_LETTER = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Myanmar}\p{Khmer}]")
+_APOSTROPHE = regex.compile("[\u2018\u2019\u02bc\u00b4`]")
+_INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\N{ARABIC TATWEEL}]")
+_ANNOTATION = regex.compile(r"[<\[][^>\]]*[>\]]|\([^)]+\)")
+_WORD = regex.compile(r"[\p{L}\p{N}][\p{L}\p{M}\p{N}]*")
+_OTHER_SCRIPT = regex.compile(r"([\p{L}--\p{Latin}][[\p{L}\p{M}]--\p{Latin}]*)", regex.VERSION1)
 
 
 @functools.cache
-def _normalizer(language: str | None) -> Callable[[str], str]:
+def _english() -> Callable[[str], str]:
     require_transformers()
-    from transformers.models.whisper.english_normalizer import BasicTextNormalizer, EnglishTextNormalizer
+    from transformers.models.whisper.english_normalizer import EnglishTextNormalizer
 
-    if language == "en":
-        return EnglishTextNormalizer({})
-    return BasicTextNormalizer(split_letters=language in _WITHOUT_SPACES)
+    return EnglishTextNormalizer({})
 
 
-def normalized(text: str, language: str | None = "en") -> Words:
-    """The words after Whisper's normaliser (Radford et al. 2023, appendix C), with each digit of a number apart.
+def code_of(language: str | None) -> str | None:
+    """Such as "zh" for "Chinese" or "zh-CN". None stands for "auto"."""
+    if language in (None, "auto"):
+        return None
+    require_transformers()
+    from torch_robust.recognition.pretrained.languages import checked_code
 
-    That normaliser joins "one two" to "12" but leaves "1, 2" as two words, which would be scored as errors.
-    """
+    return checked_code(language)
+
+
+def _plain(text: str) -> str:
+    text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", _APOSTROPHE.sub("'", text)))
+    return regex.sub(r"\d", lambda digit: str(unicodedata.digit(digit[0])), _ANNOTATION.sub("", text))
+
+
+def scoring_language(reference: str, language: str | None) -> str:
+    """The code whose rules apply to a reference and its hypotheses. Its letters tell what ``language`` does not."""
+    code = code_of(language)
+    letters = "".join(filter(str.isalpha, _plain(reference)))
+    if len(_UNSPACED_LETTER.findall(letters)) > _UNSPACED_SHARE * len(letters):
+        return "zh"
+    return code or ("en" if letters.isascii() else "und")
+
+
+def _words(text: str, code: str) -> list[str]:
+    if code in _WITHOUT_SPACES:
+        return regex.findall(r"\X", "".join(_WORD.findall(text)))
+    if code != "en":
+        return _WORD.findall(text)
+    parts = _OTHER_SCRIPT.split(text)  # The English normaliser would strip their marks.
+    parts[::2] = map(_english(), parts[::2])
+    return list(filter(_WORD.search, " ".join(parts).split()))  # It can leave the last dot of an ellipsis.
+
+
+@functools.lru_cache(1 << 12)
+def _normalized(text: str, code: str) -> Words:
+    text = _plain(text).replace("İ", "i")
+    if code in _DOTLESS_I:
+        text = text.replace("I", "\N{LATIN SMALL LETTER DOTLESS I}")
     words: list[str] = []
-    for word in _normalizer(language)(text).split():
-        if re.fullmatch(r"[0-9]+", word):
-            words += ["one" if digit == "1" and language == "en" else digit for digit in word]  # As it spells a lone 1.
+    for word in _words(unicodedata.normalize("NFC", text.casefold()), code):
+        if word.isdecimal():
+            words += ["one" if digit == "1" and code == "en" else digit for digit in word]  # As it spells a lone 1.
         else:
             words.append(word)
     return tuple(words)
+
+
+def normalized(text: str, language: str | None = "en", reference: str | None = None) -> Words:
+    """The words of a text or, in a language without spaces, its characters. A hypothesis needs its ``reference``.
+
+    English goes through Whisper's normaliser (Radford et al. 2023, appendix C). That joins "one two" to "12" but
+    leaves "1, 2" as two words, so each digit of a number is set apart. Other languages keep their marks.
+    """
+    return _normalized(text, scoring_language(reference or text, language))
+
+
+def unit_of(references: Iterable[Sequence[str]], language: str | None = None) -> str:
+    """What most of the normalised references count: "word" or "character"."""
+    characters = 0
+    words = 0
+    for reference in references:
+        words += len(reference)
+        characters += sum(bool(_UNSPACED_LETTER.match(word) and regex.fullmatch(r"\X", word)) for word in reference)
+    return "character" if code_of(language) in _WITHOUT_SPACES or characters > _UNSPACED_SHARE * words else "word"
+
+
+def rate_name(unit: str) -> str:
+    return "CER" if unit == "character" else "WER"

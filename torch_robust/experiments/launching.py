@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import os
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from omegaconf import DictConfig
 
 from torch_robust._utils import processes
 from torch_robust._utils.console import complain
+from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.experiment.sweep import conclude_sweep, note_job
 from torch_robust.experiments.config import CONFIG_DIR, resolve
 from torch_robust.experiments.schema import Config
 
@@ -35,12 +38,14 @@ def _help_as_text() -> contextlib.AbstractContextManager[object]:
     return mock.patch.object(argparse.ArgumentParser, "add_argument", add_with_text)
 
 
-def _sweep_job(command: Command, composed: DictConfig) -> None:
-    """It may run in another process, from which only an exception gets back. Hydra raises just the first."""
+def _sweep_job(command: Command, composed: DictConfig, notes: Path) -> None:
+    """It may run in another process, so it leaves its results in ``notes``. Hydra raises just the first error."""
     settings = HydraConfig.get()
     try:
         config = dataclasses.replace(resolve(composed), output_dir=Path(settings.runtime.output_dir))
-        command(config, list(settings.overrides.task))
+        results = command(config, list(settings.overrides.task))
+        if isinstance(results, Results) and processes.rank() == 0:
+            note_job(notes, Path(settings.sweep.dir), int(settings.job.num), list(settings.overrides.task), results)
     except Exception as error:
         complain(f"job {settings.job.num}", error)
         raise
@@ -48,13 +53,13 @@ def _sweep_job(command: Command, composed: DictConfig) -> None:
 
 def under_hydra(command: Command, arguments: Sequence[str]) -> None:
     """Run a command once, or once for each job of a ``--multirun``. If any fails, this raises."""
-    errors = []
+    errors: list[Exception] = []
 
     @hydra.main(str(CONFIG_DIR), "config", version_base="1.3")
     def job(composed: DictConfig) -> None:
         settings = HydraConfig.get()
         if settings.mode == RunMode.MULTIRUN:
-            return _sweep_job(command, composed)
+            return _sweep_job(command, composed, Path(notes))
         try:
             command(resolve(composed), list(settings.overrides.task))
         except Exception as error:  # Passing it through Hydra would add a line to the message.
@@ -66,7 +71,11 @@ def under_hydra(command: Command, arguments: Sequence[str]) -> None:
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         _help_as_text(),
         processes.joined(),
+        tempfile.TemporaryDirectory() as notes,
     ):
-        job()
+        try:
+            job()
+        finally:
+            conclude_sweep(Path(notes))
     if errors:
         raise errors[0]

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from torch_robust.data.corpora import Corpus, Utterance
-from torch_robust.data.manifests.utterances import outlines_of
+from torch_robust.data.corpora import Corpus, Utterance, words_of
+from torch_robust.data.manifests import read_manifest
+from torch_robust.data.manifests.utterances import outlines_of, read_entries
 from torch_robust.data.noises import load_noises
 from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
 from torch_robust.experiments.building import build, call
@@ -25,7 +26,25 @@ def _checked_corpus(node: Node, path: str, sample_rate: int, parts: Sequence[str
     return corpus
 
 
+def lacks_training_data(config: Config) -> bool:
+    return config.data.corpus.get("train", "") is None
+
+
+def corpus_without_training(config: Config) -> Corpus:
+    """The dev and test manifests, of which the one that is scored must be given."""
+    parts = {}
+    for name in ("dev", "test"):
+        manifest = config.data.corpus.get(name)
+        entries = [] if manifest is None else read_manifest(str(manifest))
+        parts[name] = [utterance.swapped() for utterance in read_entries(entries, config.data.sample_rate)]
+    if config.data.scored_corpus is None and not words_of(parts[config.split]):
+        raise ValueError(f"there are no words to score; add data.corpus.train or data.corpus.{config.split}")
+    return Corpus([], **parts)
+
+
 def load_corpus(config: Config) -> Corpus:
+    if lacks_training_data(config):
+        raise ValueError("data.corpus.train has no default; add data.corpus.train=MANIFEST")
     return _checked_corpus(config.data.corpus, "data.corpus", config.data.sample_rate, Corpus._fields)
 
 

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust.data.batches import Batch
+from torch_robust.data.corpora import Utterance
+from torch_robust.evaluation.clips import RATE
 from torch_robust.evaluation.text import normalized
-from torch_robust.evaluation.transcribing import RATE, transcripts
+from torch_robust.evaluation.transcribing import transcripts
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.experiments.systems.environment import CleanedSystem
-from torch_robust.features.resampling import resampled
+from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.frontends.loading import load_front_end, named_folder
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
@@ -70,9 +72,12 @@ class FrontEndSystem(CleanedSystem):
 
 
 @functools.lru_cache(maxsize=1)
-def _shared_recognizer(name: str, revision: str | None, language: str | None, dtype: str) -> PretrainedRecognizer:
+def _shared_recognizer(
+    name: str, revision: str | None, language: str | None, dtype: str | None
+) -> PretrainedRecognizer:
     """All the methods of a run use one copy, which is loaded only when something is to be transcribed."""
-    return PretrainedRecognizer(name, revision=revision, language=language, dtype=_DTYPES[dtype])
+    settings = {} if dtype is None else {"dtype": _DTYPES[dtype]}
+    return PretrainedRecognizer(name, revision=revision, language=language, **settings)
 
 
 class PretrainedSystem(System):
@@ -85,7 +90,7 @@ class PretrainedSystem(System):
         recognizer: A name on the Hugging Face Hub, or a folder.
         dry: The fractions of the input to try adding to the cleaned audio. The best on dev data is kept.
         language: See ``PretrainedRecognizer``. With None, the checkpoint's or else the training speech's is stored.
-        dtype: Of the recogniser's weights: "float32", "bfloat16" or "float16".
+        dtype: Of the recogniser's weights: "float32", "bfloat16" or "float16". None leaves that to it.
 
     Example:
         >>> from torch_robust.features import RecognizerFeatures
@@ -107,7 +112,7 @@ class PretrainedSystem(System):
         recognizer: str,
         dry: Sequence[float] = (0.0, 0.15, 0.4),
         language: str | None = None,
-        dtype: str = "float32",
+        dtype: str | None = None,
     ) -> None:
         super().__init__()
         if not system.gives_waveform:
@@ -118,7 +123,7 @@ class PretrainedSystem(System):
         self.name = recognizer
         self.shares = [checks.number("each of dry", share, minimum=0, maximum=1) for share in dry]
         self.language = language
-        self.dtype = checks.choice("dtype", dtype, _DTYPES)
+        self.dtype = None if dtype is None else checks.choice("dtype", dtype, _DTYPES)
         self.oracle = system.oracle
         self.by_speaker = system.by_speaker
         self.register_buffer("dry", torch.tensor(self.shares[0]))
@@ -146,13 +151,25 @@ class PretrainedSystem(System):
     def as_scored(self, words: Words) -> Words:
         return normalized(" ".join(words), self._stored()[1])
 
-    def learn(self, fitter: Fitter, name: str) -> None:
+    @property
+    def is_frozen(self) -> bool:
+        """Whether it has no cleaner to fit, and so needs no training speech."""
+        parts = self.system.children()
+        return isinstance(self.system, FrontEndSystem) or all(isinstance(part, Recognizer) for part in parts)
+
+    def settle(self, speech: Sequence[Utterance], sample_rate: int) -> None:
+        """Note the recogniser's revision and language. Until it is tuned, a front end has its own ``dry``."""
+        if isinstance(self.system, FrontEndSystem) and len(self.shares) > 1:
+            self.dry.fill_(self.system.front_end.dry)
         recognizer = self._recognizer()
         language = recognizer.language
         if self.language is None:
-            language = recognizer._language_of(fitter.material.train, fitter.material.front_end.sample_rate)
+            language = recognizer._language_of(speech, sample_rate)
         revision = f"{recognizer.revision} {language or ''}".encode().ljust(_REVISION_BYTES, b"\0")
         self.revision.copy_(torch.tensor(list(revision)))
+
+    def learn(self, fitter: Fitter, name: str) -> None:
+        self.settle(fitter.material.train or fitter.material.dev, fitter.material.sample_rate)
         self.system.learn_cleaner(fitter)
 
     def tune(self, fitter: Fitter, penalties: Sequence[float]) -> float:
@@ -160,18 +177,20 @@ class PretrainedSystem(System):
         self.dry.fill_(self.shares[int(accuracies.argmax())])
         return float(accuracies.max())
 
-    def _transcripts(self, waveform: Tensor, lengths: Tensor, rate: int) -> list[Words]:
-        rows = [resampled(row[None, :length], rate, RATE)[0] for row, length in zip(waveform, lengths, strict=True)]
-        return [normalized(text, self._stored()[1]) for text in transcripts(self._recognizer(), rows)]
+    def _transcripts(self, waveform: Tensor, batch: Batch) -> list[Words]:
+        rate = batch.front_end.sample_rate
+        lengths = resampled_length(torch.tensor([len(item.waveform) for item in batch.utterances]), rate, RATE)
+        rows = [row[:length] for row, length in zip(resampled(waveform, rate, RATE), lengths.tolist(), strict=True)]
+        _, language = self._stored()
+        pairs = zip(transcripts(self._recognizer(), rows), batch.utterances, strict=True)
+        return [normalized(text, language, " ".join(utterance.words)) for text, utterance in pairs]
 
     def hypotheses(self, batch: Batch, penalties: Sequence[float | None]) -> list[tuple[Words, ...]]:
         """It has no insertion penalty, so ``penalties`` are values of ``dry``."""
-        noisy, lengths = batch.waveforms
-        rate = batch.front_end.sample_rate
         shares = [float(self.dry) if share is None else share for share in penalties]
         if (mixes := self.system.mixes(batch, shares)) is None:
-            return [len(penalties) * (words,) for words in self._transcripts(noisy, lengths, rate)]
-        return list(zip(*(self._transcripts(mix, lengths, rate) for mix in mixes), strict=True))
+            return [len(penalties) * (words,) for words in self._transcripts(batch.waveforms[0], batch)]
+        return list(zip(*(self._transcripts(mix, batch) for mix in mixes), strict=True))
 
     def estimate(self, batch: Batch) -> Estimate | None:
         return self.system.estimate(batch)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -10,30 +10,18 @@ from torch import Tensor
 from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.conditions import Condition
-from torch_robust.experiments.model import Model
-from torch_robust.experiments.scoring.decoding import Rows
+from torch_robust.evaluation.experiment.decoding import Decodings
+from torch_robust.evaluation.experiment.report import Example
+from torch_robust.evaluation.experiment.summary import Results
 from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.recognition.words import Words
 
 _COUNT = 3
 _SNR = 5
 _MOST_SECONDS = 15
 
 
-class Example(NamedTuple):
-    utterance: Utterance
-    condition: Condition
-    hypotheses: dict[str, Words]
-    """By method."""
-    panels: dict[str, Tensor]
-    """``(time, bands)`` by title."""
-    sounds: dict[str, Tensor]
-    """``(samples,)`` by title."""
-    seconds: float
-
-
-def telling_conditions(conditions: Sequence[Condition]) -> list[int]:
+def _telling(conditions: Sequence[Condition]) -> list[int]:
     """The indices of the conditions that are nearest to 5 dB, where methods differ most."""
     distances = [math.inf if condition.snr is None else abs(condition.snr - _SNR) for condition in conditions]
     return [index for index, distance in enumerate(distances) if distance == min(distances)]
@@ -59,35 +47,44 @@ def _views(
     return panels, sounds
 
 
+def _by_length(utterances: Sequence[Utterance]) -> list[int]:
+    return sorted(range(len(utterances)), key=lambda index: len(utterances[index].waveform))
+
+
+@torch.no_grad()
+def illustrate(front_end: MelFrontEnd, systems: Mapping[str, System], decodings: Decodings, folder: Path) -> None:
+    """Show each system on an utterance of middling length, in the first noise at about 5 dB."""
+    utterances, conditions, _ = decodings
+    utterance = utterances[_by_length(utterances)[len(utterances) // 2]]
+    mixed = conditions[_telling(conditions)[0]].apply(utterance, front_end.sample_rate)
+    for name, system in systems.items():
+        system.illustrate(Batch([mixed], front_end), folder / f"{name}.png")
+
+
 @torch.no_grad()
 def examples_of(
-    model: Model,
-    systems: Mapping[str, System],
-    utterances: Sequence[Utterance],
-    conditions: Sequence[Condition],
-    rows: Rows,
+    front_end: MelFrontEnd, systems: Mapping[str, System], decodings: Decodings, results: Results
 ) -> list[Example]:
     """They are chosen by their length alone, so they flatter no method. Each has another noise, while those last."""
-    front_end = model.front_end
+    utterances, conditions, rows = decodings
     rate = front_end.sample_rate
-    by_length = sorted(range(len(utterances)), key=lambda index: len(utterances[index].waveform))
+    by_length = _by_length(utterances)
     chosen = dict.fromkeys(by_length[len(by_length) * (rank + 1) // (_COUNT + 1)] for rank in range(_COUNT))
-    telling = telling_conditions(conditions)
-    ranked = sorted(systems, key=lambda name: (systems[name].oracle, -model.methods[name].dev_accuracy))
+    telling = _telling(conditions)
+    ranked = sorted(systems, key=lambda name: (systems[name].oracle, -(results.methods[name].dev_accuracy or 0)))
 
     examples = []
     for count, index in enumerate(chosen):
         which = telling[count % len(telling)]
         mixed = conditions[which].apply(utterances[index], rate)
         panels, sounds = _views(mixed, front_end, {name: systems[name] for name in ranked})
-        samples = min(len(mixed.waveform), _MOST_SECONDS * rate)
         example = Example(
             utterance=utterances[index],
             condition=conditions[which],
             hypotheses={name: rows[which][name].hypotheses[index] for name in systems},
             panels={title: cells[: _MOST_SECONDS * rate // front_end.hop] for title, cells in panels.items()},
-            sounds={title: sound[:samples].cpu() for title, sound in sounds.items()},
-            seconds=samples / rate,
+            sounds={title: sound[: _MOST_SECONDS * rate].cpu() for title, sound in sounds.items()},
+            sample_rate=rate,
         )
         examples.append(example)
     return examples

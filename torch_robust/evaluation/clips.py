@@ -1,0 +1,143 @@
+"""Short recordings through noise, a front end and a recogniser. They stay on the device, and go in batches."""
+
+import contextlib
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robust._utils.fingerprint import fingerprint
+from torch_robust.data.batches import Group, batch_seconds, map_by_duration, padded, unpadded
+from torch_robust.data.corpora import Utterance
+from torch_robust.data.mixing import active_powers, energy
+from torch_robust.evaluation.conditions import Condition
+from torch_robust.frontends.base import FrontEnd, dry_share
+from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+
+RATE = PretrainedRecognizer.sample_rate
+LONGEST = 30 * RATE
+_SILENCE = 1e-20
+_CPU_SECONDS = 30  # Networks on the waveform are fastest while a batch stays near the cache.
+_SECONDS_PER_WINDOW = 10  # Of a batch, what takes the memory of one of Whisper's windows.
+
+
+def whisper_batch_size(device: torch.device) -> int:
+    """Whisper pads every clip to 30 s, so only their number counts."""
+    return batch_seconds(device) // _SECONDS_PER_WINDOW
+
+
+def device_of(module: object, otherwise: torch.device) -> torch.device:
+    tensors = itertools.chain(module.parameters(), module.buffers()) if isinstance(module, nn.Module) else ()
+    return next((tensor.device for tensor in tensors), otherwise)
+
+
+@contextlib.contextmanager
+def evaluating(module: object) -> Iterator[None]:
+    """A module that is being trained gets its modes back afterwards."""
+    training = [part for part in module.modules() if part.training] if isinstance(module, nn.Module) else []
+    for part in training:
+        part.training = False
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part in training:
+            part.training = True
+
+
+def _takes_lengths(function: Callable[..., Any]) -> bool:
+    signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    further = list(signature.parameters.values())[1:2]
+    return any(each.name == "lengths" or (each.default is each.empty and each.name != "kwargs") for each in further)
+
+
+def _dry_versions(
+    front_end: FrontEnd, waveform: Tensor, lengths: Tensor, dries: Sequence[float | None]
+) -> list[Tensor]:
+    shares = [dry_share(front_end, dry) for dry in dries]
+    if front_end.sample_rate != RATE:
+        return [front_end.enhance(waveform, lengths, dry=share, sample_rate=RATE) for share in shares]
+    cleaned = front_end.enhance(waveform, lengths, dry=0.0).float()
+    return [front_end._mixed(cleaned, waveform, share) if share else cleaned for share in shares]
+
+
+@dataclass
+class Clips:
+    waveforms: Sequence[Tensor]
+    """Each ``(samples,)`` at 16 kHz."""
+
+    def kept(self, device: torch.device) -> tuple["Clips", list[str]]:
+        """Ready to be used many times, after one copy to the device, and each clip's fingerprint."""
+        waveforms = torch.cat(list(self.waveforms)).to(device).split([len(clip) for clip in self.waveforms])
+        return Clips(waveforms), [fingerprint(waveform) for waveform in self.waveforms]
+
+    def heads(self) -> "Clips":
+        return self
+
+    def mixed(self, condition: Condition, names: Sequence[str]) -> "Clips":
+        speech = [Utterance(name, waveform, (), "") for name, waveform in zip(names, self.waveforms, strict=True)]
+        return Clips([noisy.waveform for noisy in condition.apply_all(speech, RATE, self.waveforms[0].device)])
+
+    def _map(self, module: object, function: Callable[[Tensor, Tensor], Any], size: int | None = None) -> list[Any]:
+        """``function``'s result for each row of the padded batches, which are of ``size`` clips if that is given."""
+        device = device_of(module, self.waveforms[0].device)
+
+        def results(group: Group) -> Sequence[Any]:
+            return function(*padded([self.waveforms[index] for index in group], device))
+
+        seconds = _CPU_SECONDS if device.type == "cpu" else batch_seconds(device)
+        limits = (seconds * RATE, math.inf) if size is None else (math.inf, size)
+        with evaluating(module):
+            return map_by_duration(results, [len(waveform) for waveform in self.waveforms], *limits)
+
+    def cleaned(self, front_end: Any, dries: Sequence[float | None]) -> list["Clips"]:
+        """With each fraction of the input added, from one pass of the front end. None is its own default."""
+        enhance = getattr(front_end, "enhance", front_end)
+        is_batched = _takes_lengths(enhance)
+
+        def versions(waveform: Tensor, lengths: Tensor) -> Tensor:
+            if isinstance(front_end, FrontEnd):
+                return torch.stack(_dry_versions(front_end, waveform, lengths, dries), 1)
+            # A module may work in place, and the same audio serves other systems.
+            cleaned = enhance(waveform.clone(), lengths) if is_batched else enhance(waveform.clone())
+            if not isinstance(cleaned, Tensor) or cleaned.shape != waveform.shape:
+                given = tuple(cleaned.shape) if isinstance(cleaned, Tensor) else f"a {type(cleaned).__name__}"
+                raise ValueError(f"a front end must give a waveform like its {tuple(waveform.shape)}, but gave {given}")
+            return torch.stack([cleaned.float().lerp(waveform, dry or 0.0) for dry in dries], 1)
+
+        rows = self._map(front_end, versions, None if is_batched else 1)
+        return [Clips(version) for version in zip(*unpadded(rows, self.waveforms), strict=True)]
+
+    def texts(self, recognizer: Any, size: int | None = None, rows: Sequence[int] | None = None) -> list[str]:
+        """Of all the clips, or of those in ``rows``."""
+        if rows is not None:
+            return Clips([self.waveforms[row] for row in rows]).texts(recognizer, size)
+        transcribe = getattr(recognizer, "transcribe", recognizer)
+        is_batched = _takes_lengths(transcribe)
+        if isinstance(recognizer, PretrainedRecognizer) and recognizer.model.config.model_type == "whisper":
+            size = size or whisper_batch_size(recognizer.model.device)
+
+        def texts(waveform: Tensor, lengths: Tensor) -> Sequence[str]:
+            found = transcribe(waveform, lengths) if is_batched else transcribe(waveform)
+            if not isinstance(found, list | tuple) or [isinstance(it, str) for it in found] != [True] * len(waveform):
+                raise ValueError(f"a recogniser must give a list of {len(waveform)} texts, but gave {found!r:.100}")
+            return found
+
+        return self._map(recognizer, texts, size if is_batched else 1)
+
+    def snrs(self, speech: "Clips") -> list[float]:
+        """In dB, if ``speech`` is all that is not noise."""
+
+        def snrs(sides: Tensor, lengths: Tensor) -> list[float]:
+            noisy, cleaned = sides.unbind(2)
+            noise_power = energy(noisy - cleaned) / lengths.clamp_min(1)
+            ratios = (active_powers(cleaned, RATE, lengths)[:, 0] + _SILENCE) / (noise_power + _SILENCE)
+            return (10 * ratios.log10()).tolist()
+
+        pairs = zip(self.waveforms, speech.waveforms, strict=True)
+        return Clips([torch.stack([noisy, cleaned.to(noisy.device)], 1) for noisy, cleaned in pairs])._map(None, snrs)

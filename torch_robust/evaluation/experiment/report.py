@@ -1,0 +1,126 @@
+"""The files that an experiment's evaluation writes: its results, every hypothesis, its plots and its page."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_robust._utils.files import write_json
+from torch_robust._utils.pictures import as_png, save_figure, spectrograms, verbatim
+from torch_robust.data.corpora import Utterance
+from torch_robust.evaluation.clips import RATE
+from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.experiment import sample, tables
+from torch_robust.evaluation.experiment.decoding import Decodings
+from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.markup import Table, data_url, players, write_csv, write_html
+from torch_robust.evaluation.text import rate_name
+from torch_robust.recognition.words import Words
+
+
+class Example(NamedTuple):
+    utterance: Utterance
+    condition: Condition
+    hypotheses: dict[str, Words]
+    """By method."""
+    panels: dict[str, Tensor]
+    """``(time, bands)`` by title."""
+    sounds: dict[str, Tensor]
+    """``(samples,)`` by title."""
+    sample_rate: int
+
+
+def _curves(results: Results, as_accuracy: bool = False) -> Figure:
+    sets = results.sets or [CLEAN]
+    snrs = sorted(results.snrs, reverse=True) if results.sets else []
+    figure = Figure(figsize=(2.5 + 3.6 * len(sets), max(4, 0.23 * len(results.methods))), layout="constrained")
+    for axes, key in zip(figure.subplots(1, len(sets), sharey=True, squeeze=False)[0], sets, strict=True):
+        groups = [CLEAN] + [f"{key}/{snr:g} dB" for snr in snrs]
+        for index, method in enumerate(results.methods.values()):
+            values = [(method.accuracy if as_accuracy else method.wer)[group].value for group in groups]
+            marker = "os^v"[index // 10 % 4]  # Colours repeat after ten lines.
+            axes.plot(values, "--" if method.oracle else "-", marker=marker, markersize=4)
+        axes.set_xticks(range(len(groups)), [CLEAN] + [f"{snr:g}" for snr in snrs])
+        axes.set(title=verbatim(f"{results.name}, set {key}"), xlabel="SNR (dB)")
+        axes.grid(alpha=0.3)
+    label = f"{results.unit} accuracy" if as_accuracy else rate_name(results.unit)
+    figure.axes[0].set(ylabel=f"{label} (%)", ylim=(0, 101 if as_accuracy else None))
+    labels = [verbatim(method.label(name)) for name, method in results.methods.items()]
+    figure.legend(figure.axes[0].lines, labels, loc="outside right center", frameon=False)
+    return figure
+
+
+def _hypotheses(results: Results, decodings: Decodings) -> Iterator[list[object]]:
+    for name in results.methods:
+        for place, hypotheses in decodings.passes(name):
+            for utterance, words in zip(decodings.utterances, hypotheses, strict=True):
+                texts = " ".join(utterance.words), " ".join(words)
+                errors = sum(word_errors(utterance.words, words))
+                yield [name, decodings.conditions[place].name, utterance.id, *texts, errors]
+
+
+def write_results(folder: Path, results: Results, decodings: Decodings) -> None:
+    headings = "method", "condition", "utterance", "reference", "hypothesis", "errors"
+    write_csv(folder / "hypotheses.csv", headings, _hypotheses(results, decodings), "utf-8-sig")
+    save_figure(_curves(results), folder / "wer.png")
+    save_figure(_curves(results, as_accuracy=True), folder / "accuracy.png")  # As the papers plot it.
+    write_json(folder / "results.json", dataclasses.asdict(results))
+
+
+def _picture(figure: Figure) -> str:
+    return data_url("image/png", as_png(figure))
+
+
+def _shown(example: Example, results: Results) -> dict[str, object]:
+    said = example.utterance.words
+    rows = [["said", " ".join(said), ""]]
+    for name, words in example.hypotheses.items():
+        rows.append([results.methods[name].label(name), " ".join(words), str(sum(word_errors(said, words)))])
+    condition = example.condition
+    place = "as recorded" if condition.snr is None else f"in {condition.noise} noise at {condition.snr:g} dB"
+    return {
+        "table": Table(f"{example.utterance.id}, {place}", ["", "words", "errors"], rows, 2),
+        "picture": _picture(spectrograms(example.panels, len(example.sounds["input"]) / example.sample_rate)),
+        "panels": list(example.panels),
+        "sounds": players(example.sounds, example.sample_rate),
+    }
+
+
+def write_page(
+    path: Path,
+    results: Results,
+    baseline: str,
+    decodings: Decodings,
+    examples: Sequence[Example],
+    summaries: Mapping[str, str],
+) -> None:
+    """``summaries`` has a line on each method that is known."""
+    methods = {}
+    for name, method in results.methods.items():
+        by_noise = [tables.noise_by_snr(results, name, decodings.conditions)] if results.sets else []
+        methods[method.label(name)] = [*by_noise, tables.confusions(results, name, decodings)]
+    noises: dict[str, dict[str, None]] = {key: {} for key in results.sets}
+    for condition in decodings.conditions[1:]:
+        noises[condition.set][condition.noise] = None
+    sentence = None
+    if results.name == "demo":
+        sample.write_sample(path.parent)
+        sentence = players(sample.before_and_after(), RATE)
+    write_html(
+        path,
+        "experiment.html",
+        results=results,
+        rate=rate_name(results.unit),
+        verdict=tables.verdict(results, baseline),
+        sentence=sentence,
+        summaries={name: line for name, line in summaries.items() if name in results.methods},
+        noises=noises,
+        summary=tables.summary_tables(results),
+        curves=_picture(_curves(results)),
+        methods=methods,
+        examples=[_shown(example, results) for example in examples],
+    )

@@ -1,1 +1,0 @@
-"""Decoding, error counts and reports."""
