@@ -42,7 +42,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Clean audio: [enhance.md, recognizers.md, live.md, adapting.md, export.md, front-ends.md]
+  - Clean audio: [enhance.md, recognizers.md, evaluation.md, live.md, adapting.md, export.md, front-ends.md]
   - Train with it: [tutorial.md, simulation.md, integration.md, transformers.md, training.md]
   - The papers: [choosing.md, environment.md, missing.md, stereo.md, switching.md, results.md]
   - Experiments: [configs.md, methods.md, data.md, speed.md]
@@ -51,6 +51,7 @@ nav:
       - torch_robust: reference/torch_robust.md
       - functional: reference/torch_robust.functional.md
       - frontends: reference/torch_robust.frontends.md
+      - evaluation: reference/torch_robust.evaluation.md
       - simulation: reference/torch_robust.simulation.md
       - environment: reference/torch_robust.environment.md
       - missing: reference/torch_robust.missing.md

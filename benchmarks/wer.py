@@ -40,7 +40,7 @@ def errors(
 
 def wer(counts: np.ndarray, less: np.ndarray | None = None) -> list[float]:
     """In percent, then the ends of any 95% interval. With ``less``, it is the paired difference from those counts."""
-    rate = error_rate(counts[:, 0] - (0 if less is None else less[:, 0]), counts[:, 1])
+    rate = error_rate(counts[:, 0] - (0 if less is None else less[:, 0]), counts[:, 1], is_change=less is not None)
     return [round(value, 1) for value in (rate.value, rate.low, rate.high) if value is not None]
 
 

@@ -40,10 +40,11 @@ def generator():
         (5 * [2000], 0.0, 1),
         (5 * [2000], 0.08, 1),
         ([3000, 1000, 500, 100, 20, 20, 20], 0.08, 1),
+        (3 * [2000], 0.08, 1),
         ([5000], 0.0, 1),
         (2 * [400], 0.0, 3),
     ],
-    ids=["short", "listed eight times", "long", "long and unlike", "uneven and unlike", "one", "two"],
+    ids=["short", "listed eight times", "long", "long and unlike", "uneven and unlike", "three", "one", "two"],
 )
 def test_the_best_of_many_useless_settings_is_seldom_recommended(generator, lengths, spread, listed):
     decisions = [simulated(generator, lengths, 9 * [0.3], spread, listed).decision for _ in range(200)]
@@ -65,10 +66,10 @@ def test_a_recording_that_is_listed_again_is_no_new_evidence(generator):
     assert scorer.rate(np.arange(8) % 2, scorer.words) == Interval(25.0)
 
 
-@pytest.mark.parametrize("lengths", [5 * [100], 5 * [10_000], 2 * [600], [1000]])
+@pytest.mark.parametrize("lengths", [5 * [100], 5 * [10_000], 3 * [600], 2 * [600], [1000]])
 def test_long_recordings_count_for_what_they_hold(generator, lengths):
     verdict = simulated(generator, lengths, [0.75, 0.21, 0.25], spread=0.03)
-    assert verdict.decision == "clean" and ("too few to speak for others" in verdict.text) == (len(lengths) < 5)
+    assert verdict.decision == "clean" and ("this audio alone" in verdict.text) == (len(lengths) < 3)
 
 
 def test_long_recordings_that_disagree_ask_for_more_recordings():
@@ -109,10 +110,15 @@ def test_intervals_cover_the_true_rate(generator, units):
     assert 0.92 < covered / 400 < 0.98
 
 
-@pytest.mark.parametrize("errors", [[1], [0, 3, 1, 2], 20 * [0], 20 * [1]])
+@pytest.mark.parametrize("errors", [[1], [0, 3, 1, 2], 20 * [1]])
 def test_too_few_or_identical_units_give_no_interval(errors):
     rate = error_rate(np.array(errors), np.full(len(errors), 7))
     assert rate.low is rate.high is None and str(rate) == f"{100 * np.mean(errors) / 7:.1f}"
+
+
+def test_no_errors_at_all_leave_room_for_three():
+    assert error_rate(np.zeros(20, int), np.full(20, 5)) == Interval(0, 0, 3)
+    assert error_rate(np.zeros(20, int), np.full(20, 5), is_change=True) == Interval(0)
 
 
 def test_the_bootstrap_of_many_utterances_is_small_and_matches_the_normal_interval(generator):

@@ -125,10 +125,10 @@ def test_the_batch_size_is_kept_unless_it_does_not_fit(manifest):
     expected = compare(manifest, recognizers={"model": reader}, front_ends=[], batch_size=18)
     assert reader.batches == [18, 2]
 
-    def small(waveform, lengths):
+    def small(waveform, counts):
         if len(waveform) > 5:
             raise torch.OutOfMemoryError
-        return reader.eval().transcribe(waveform, lengths)
+        return reader.eval().transcribe(waveform, counts)
 
     assert compare(manifest, recognizers={"model": small}, front_ends=[], batch_size=18) == expected
 
@@ -173,6 +173,7 @@ def test_modules_give_what_their_names_do_and_keep_their_language(whisper, sente
         ({"recognizers": nn.Identity()}, "must give a list of 1 texts"),
         ({"front_ends": lambda waveform: waveform[:, 1:]}, "must give a waveform like its"),
         ({"front_ends": "generall"}, "nor one of the packaged"),
+        ({"front_ends": {"none": nn.Identity()}}, "another label"),
         ({"snrs": [5]}, "give a noise too"),
         ({"noises": ["nowhere.wav"]}, "nowhere.wav"),
         ({"noises": ["white"], "snrs": [float("nan")]}, "an SNR must be a finite number"),

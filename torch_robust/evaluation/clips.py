@@ -50,10 +50,15 @@ def evaluating(module: object) -> Iterator[None]:
             part.training = True
 
 
-def _takes_lengths(function: Callable[..., Any]) -> bool:
-    signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
-    further = list(signature.parameters.values())[1:2]
-    return any(each.name == "lengths" or (each.default is each.empty and each.name != "kwargs") for each in further)
+def _batch_call(module: Any, method: str) -> tuple[Callable[[Tensor, Tensor], Any], bool]:
+    """A module or its method as a function of a batch and its lengths, and whether it heeds those."""
+    function = getattr(module, method, module)
+    parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    if "lengths" in parameters:
+        return lambda waveform, lengths: function(waveform, lengths=lengths), True
+    if sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters.values()) > 1:
+        return function, True
+    return lambda waveform, lengths: function(waveform), False
 
 
 def _dry_versions(
@@ -97,14 +102,12 @@ class Clips:
 
     def cleaned(self, front_end: Any, dries: Sequence[float | None]) -> list["Clips"]:
         """With each fraction of the input added, from one pass of the front end. None is its own default."""
-        enhance = getattr(front_end, "enhance", front_end)
-        is_batched = _takes_lengths(enhance)
+        enhance, is_batched = _batch_call(front_end, "enhance")
 
         def versions(waveform: Tensor, lengths: Tensor) -> Tensor:
             if isinstance(front_end, FrontEnd):
                 return torch.stack(_dry_versions(front_end, waveform, lengths, dries), 1)
-            # A module may work in place, and the same audio serves other systems.
-            cleaned = enhance(waveform.clone(), lengths) if is_batched else enhance(waveform.clone())
+            cleaned = enhance(waveform.clone(), lengths)  # It may work in place.
             if not isinstance(cleaned, Tensor) or cleaned.shape != waveform.shape:
                 given = tuple(cleaned.shape) if isinstance(cleaned, Tensor) else f"a {type(cleaned).__name__}"
                 raise ValueError(f"a front end must give a waveform like its {tuple(waveform.shape)}, but gave {given}")
@@ -117,13 +120,12 @@ class Clips:
         """Of all the clips, or of those in ``rows``."""
         if rows is not None:
             return Clips([self.waveforms[row] for row in rows]).texts(recognizer, size)
-        transcribe = getattr(recognizer, "transcribe", recognizer)
-        is_batched = _takes_lengths(transcribe)
+        transcribe, is_batched = _batch_call(recognizer, "transcribe")
         if isinstance(recognizer, PretrainedRecognizer) and recognizer.model.config.model_type == "whisper":
             size = size or whisper_batch_size(recognizer.model.device)
 
         def texts(waveform: Tensor, lengths: Tensor) -> Sequence[str]:
-            found = transcribe(waveform, lengths) if is_batched else transcribe(waveform)
+            found = transcribe(waveform, lengths)
             if not isinstance(found, list | tuple) or [isinstance(it, str) for it in found] != [True] * len(waveform):
                 raise ValueError(f"a recogniser must give a list of {len(waveform)} texts, but gave {found!r:.100}")
             return found

@@ -9,8 +9,7 @@ from torch_robust.evaluation.errors import mistakes
 from torch_robust.recognition.words import Words
 
 RESAMPLES = 2000
-FEWEST_UNITS = 5
-"""Fewer independent units say nothing about their own spread."""
+_FEWEST_UNITS = 5  # Fewer say too little about their own spread for an interval.
 _AT_ONCE = 50  # Resamples.
 _T_DRAWS = 100_000
 _SEGMENT_WORDS = 40
@@ -42,8 +41,13 @@ class Interval:
         return format(self)
 
 
-def error_rate(errors: np.ndarray, words: np.ndarray) -> Interval:
-    """From counts in independent units, by the bootstrap. Of two systems' differences, it is their paired one."""
+def _effective_count(weights: np.ndarray) -> float:
+    """So many equal units are worth as much."""
+    return float(weights.sum() ** 2 / max(np.square(weights, dtype=float).sum(), 1))
+
+
+def error_rate(errors: np.ndarray, words: np.ndarray, is_change: bool = False) -> Interval:
+    """From counts in independent units, by the bootstrap. A change has two systems' paired differences as ``errors``."""
 
     def rate(sums: np.ndarray) -> np.ndarray:
         errors, words = sums.T
@@ -51,19 +55,21 @@ def error_rate(errors: np.ndarray, words: np.ndarray) -> Interval:
 
     counts = np.stack([errors, words], 1)
     value = float(rate(counts.sum(0)))
-    if len(counts) < FEWEST_UNITS:
+    if (units := _effective_count(words)) <= _FEWEST_UNITS - 1:
         return Interval(value)
+    if not (is_change or errors.any()):
+        return Interval(0.0, 0.0, min(100.0, float(3 * 100 / words.sum())))  # The rule of three.
     # Only how often each distinct pair is drawn matters, so the cost does not grow with the units.
     pairs, times = np.unique(counts, axis=0, return_counts=True)
     generator = np.random.default_rng(0)
     draws = (generator.multinomial(len(counts), times / len(counts), _AT_ONCE) for _ in range(RESAMPLES // _AT_ONCE))
     deviations = np.concatenate([rate(drawn @ pairs) for drawn in draws]) - value
     # As from the normal to Student's t, since the spread is itself estimated from the units.
-    deviations *= np.sqrt(len(counts) / generator.chisquare(len(counts) - 1, RESAMPLES))
+    deviations *= np.sqrt(units / generator.chisquare(units - 1, RESAMPLES))
     low, high = value + np.percentile(deviations, [2.5, 97.5])
     if np.isclose(low, high):  # Units that happen to agree do not make a figure certain.
         return Interval(value)
-    return Interval(value, float(low if (errors < 0).any() else max(low, 0)), float(high))
+    return Interval(value, float(low if is_change else max(low, 0)), float(high))
 
 
 def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:
@@ -94,8 +100,8 @@ def student_margins(differences: np.ndarray, words: np.ndarray) -> np.ndarray:
     units, systems = differences.shape
     without_each = (differences.sum(0) - differences) / np.maximum(words.sum() - words, 1)[:, None]
     standard_errors = np.sqrt((units - 1) * without_each.var(0))
-    quantile = np.quantile(np.abs(np.random.default_rng(0).standard_t(units - 1, _T_DRAWS)), 1 - 0.05 / systems)
-    return quantile * standard_errors * words.sum()
+    draws = np.random.default_rng(0).standard_t(max(_effective_count(words) - 1, 1), _T_DRAWS)
+    return np.quantile(np.abs(draws), 1 - 0.05 / systems) * standard_errors * words.sum()
 
 
 def _numbered(keys: Sequence[Hashable]) -> np.ndarray:
@@ -150,7 +156,7 @@ class Scorer:
                 errors[first + place, mistake.kind] += 1
         return errors
 
-    def rate(self, errors: np.ndarray, base: np.ndarray) -> Interval:
+    def rate(self, errors: np.ndarray, base: np.ndarray, is_change: bool = False) -> Interval:
         """``error_rate`` of two ``(segments,)``. Whole recordings are its units, unless they are too few."""
-        units = self.recordings if self.recording_count >= FEWEST_UNITS else self.segments
-        return error_rate(summed(errors, units), summed(base, units))
+        units = self.recordings if self.recording_count >= _FEWEST_UNITS else self.segments
+        return error_rate(summed(errors, units), summed(base, units), is_change)

@@ -81,7 +81,7 @@ class Scores:
         kinds = self.kinds[:, places, column]
         errors = kinds.sum((1, 2))
         words = self.scorer.words * kinds.shape[1]
-        change = self.scorer.rate(errors - self.kinds[:, places, 0].sum((1, 2)), words)
+        change = self.scorer.rate(errors - self.kinds[:, places, 0].sum((1, 2)), words, is_change=True)
         return self.scorer.rate(errors, words), change, kinds.sum((0, 1)).tolist()
 
     def _row(self, place: int, column: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import copy
 import itertools
 import os
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,7 +41,9 @@ UNPROCESSED = System("none")
 
 
 def listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
+    """A module that holds others is still one."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | torch.nn.Module)
+    return list(given) if is_several else [] if given is None else [given]
 
 
 def by_name(given: Any) -> dict[str, Any]:
@@ -159,6 +161,8 @@ class FrontEnds:
         self.identities: dict[str, str] = {}
         self.systems = [UNPROCESSED]
         for name, item in given.items():
+            if name == UNPROCESSED.front_end != item:
+                raise ValueError('"none" stands for no front end; give yours another label')
             if isinstance(item, str) and _is_audio_folder(item):
                 self.tools[name] = _OtherTool(Path(item), entries)
                 self.systems.append(System(name))  # Its delay is unknown, so the input cannot be added.

@@ -28,6 +28,7 @@ def _english() -> Callable[[str], str]:
     return EnglishTextNormalizer({})
 
 
+@functools.cache
 def code_of(language: str | None) -> str | None:
     """Such as "zh" for "Chinese" or "zh-CN". None stands for "auto"."""
     if language in (None, "auto"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_robust.evaluation.intervals import FEWEST_UNITS, Scorer, sign_flip_margins, student_margins, summed
+from torch_robust.evaluation.intervals import Scorer, sign_flip_margins, student_margins, summed
 from torch_robust.evaluation.systems import System
 from torch_robust.evaluation.text import rate_name, unit_of
 
@@ -14,6 +14,7 @@ from torch_robust.evaluation.text import rate_name, unit_of
 _SMALL_POINTS = 1.0
 _SMALL_SHARE = 0.05
 _FAILING_WER = 80
+_FEWEST_RECORDINGS = 3  # Whose agreement can be tested.
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ def judge(
     rates = points * errors.sum(0)
     unprocessed = f"{rates[0]:.1f}% {rate_name(unit)}"
     if rates.min() >= _FAILING_WER:
-        figures = f"with and without cleaning: {unprocessed} as recorded, and {rates.min():.1f}% at best"
-        text = f"The recogniser fails {figures if len(systems) > 1 else f'with {unprocessed}'}."
+        cleaned = f", and at best {rates[1:].min():.1f}% with one" if len(systems) > 1 else ""
+        text = f"The recogniser fails on this audio: {unprocessed} without a front end{cleaned}."
         return Verdict(recognizer, "recognizer fails", f"{text} {_cause_of_failure(kinds[:, 0].sum(0), language)}")
     if len(systems) == 1:
         return Verdict(recognizer, "nothing compared", f"It gives {unprocessed}. No front end was tried.")
@@ -68,7 +69,7 @@ def judge(
     differences = errors[:, 1:] - errors[:, :1]
     margins = within = points * sign_flip_margins(summed(differences, scorer.segments))
     recordings = scorer.recording_count
-    if FEWEST_UNITS <= recordings <= scorer.segments.max():
+    if _FEWEST_RECORDINGS <= recordings <= scorer.segments.max():
         # The segments of a recording share its voice and its noise, so the recordings must agree too.
         between = student_margins(summed(differences, scorer.recordings), summed(scorer.words, scorer.recordings))
         margins = np.maximum(within, points * between)
@@ -82,7 +83,11 @@ def judge(
     is_sure = gains > margins
     best = 1 + int(np.where(is_sure, gains, -np.inf).argmax() if is_sure.any() else gains.argmax())
     figures = f"{rates[best]:.1f}% {rate_name(unit)} against {rates[0]:.1f}% without a front end"
-    scope = "" if recordings >= FEWEST_UNITS else " The recordings are too few to speak for others."
+    scope = (
+        ""
+        if recordings >= _FEWEST_RECORDINGS
+        else " That holds for this audio alone, which is too few recordings to speak for others."
+    )
     if is_sure.any():
         text = f"Use {systems[best]}. It gives {figures}, which is more than chance would explain.{scope}"
         return Verdict(recognizer, "clean", text, None, *systems[best])
@@ -94,6 +99,6 @@ def judge(
     text = f"Too few {unit}s to tell: at best, {figures}, on {words:,} {unit}s."
     advice = f"A gap of this size needs about {needed:,} {unit}s."
     if (gains > within).any() or is_useless(within):
-        text = f"Too few recordings to tell: at best, {figures}, but the {recordings} recordings disagree."
+        text = f"Too few recordings to tell: at best, {figures}, but the {recordings} recordings differ too much."
         advice = f"It takes about {math.ceil(recordings * needed / words)} such recordings, and not longer ones."
     return Verdict(recognizer, "too few words", f"{text} {advice}", needed)
