@@ -47,7 +47,7 @@ def _effective_count(weights: np.ndarray) -> float:
 
 
 def error_rate(errors: np.ndarray, words: np.ndarray, is_change: bool = False) -> Interval:
-    """From counts in independent units, by the bootstrap. A change has two systems' paired differences as ``errors``."""
+    """From counts in independent units, by the bootstrap. A change has paired differences as ``errors``."""
 
     def rate(sums: np.ndarray) -> np.ndarray:
         errors, words = sums.T

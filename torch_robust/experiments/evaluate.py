@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from torch_robust._utils import checks, processes
+from torch_robust._utils.building import pinned
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Corpus, Utterance, words_of
@@ -15,11 +16,10 @@ from torch_robust.evaluation.experiment.summary import Results, Summary
 from torch_robust.evaluation.markup import print_tables
 from torch_robust.evaluation.text import unit_of
 from torch_robust.experiments import loading, methods
-from torch_robust.experiments.building import pinned
 from torch_robust.experiments.config import as_json, method_summaries
 from torch_robust.experiments.examples import examples_of, illustrate
 from torch_robust.experiments.model import Model, stored_name
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Config, Job
 from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.systems.pretrained import PretrainedSystem
 
@@ -103,8 +103,8 @@ def _results(config: Config, model: Model, systems: Mapping[str, System], decodi
     )
 
 
-def evaluate(config: Config, overrides: Sequence[str] = ()) -> Results:
-    if config.pretraining or config.adaptation or config.joint:
+def evaluate(config: Job, overrides: Sequence[str] = ()) -> Results:
+    if config.task is not None or not isinstance(config, Config):
         raise ValueError("this experiment has no methods to score; run it with train")
     methods.check(config)
     with processes.reserving(config.output_dir):

@@ -21,9 +21,9 @@ from torch_robust._utils.console import complain
 from torch_robust.evaluation.experiment.summary import Results
 from torch_robust.evaluation.experiment.sweep import conclude_sweep, note_job
 from torch_robust.experiments.config import CONFIG_DIR, resolve
-from torch_robust.experiments.schema import Config
+from torch_robust.experiments.schema import Job
 
-Command = Callable[[Config, Sequence[str]], object]
+Command = Callable[[Job, Sequence[str]], object]
 
 
 def _help_as_text() -> contextlib.AbstractContextManager[object]:
