@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,12 +14,11 @@ import torch
 from torch_robust._utils import checks
 from torch_robust._utils.console import progress
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust.data.audio import audio_files
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import read_ahead, source_of
 from torch_robust.data.manifests import read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances
-from torch_robust.data.noises import load_noises
+from torch_robust.data.noises import SYNTHETIC, files_of, load_noises
 from torch_robust.evaluation.clips import LONGEST, RATE
 from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.journal import Journal
@@ -60,17 +60,14 @@ def _conditions(noises: Sequence[str], snrs: Sequence[float], device: torch.devi
             raise ValueError("an SNR says how loud a noise is mixed in; give a noise too, or no SNR")
         return [Condition(CLEAN, CLEAN, None)]
     levels = [checks.number("an SNR", snr) for snr in dict.fromkeys(snrs or _SNRS)]
-    found: dict[tuple[str, str], torch.Tensor] = {}
-    for noise in noises:
-        files = audio_files(Path(noise)) if os.path.isdir(noise) else []  # noqa: PTH112 - it never raises
-        for path in [os.path.abspath(file) for file in files] or [noise]:  # noqa: PTH100 - links keep their names
-            found |= {(path, name): samples for name, samples in load_noises([path], RATE, "test").items()}
-    times = collections.Counter(name for _, name in found)
+    files = itertools.chain.from_iterable([noise] if noise in SYNTHETIC else files_of(noise) for noise in noises)
+    paths = list(dict.fromkeys(map(str, files)))
+    times = collections.Counter(Path(path).stem for path in paths)
     conditions = []
-    for (path, name), samples in found.items():
+    for path in paths:
+        ((name, samples),) = load_noises([path], RATE, "test").items()  # Alone, so that no other alters its name.
         recording = samples.to(device)
-        label = name if times[name] == 1 else path if Path(path).stem == name else f"{path}/{name}"
-        conditions += [Condition(label, name, snr, recording) for snr in levels]
+        conditions += [Condition(name if times[name] == 1 else path, name, snr, recording) for snr in levels]
     return conditions
 
 
