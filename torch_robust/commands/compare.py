@@ -33,8 +33,7 @@ def compare_front_ends(
         grid = Grid(
             manifest, recognizers, front_ends, dries, noises, snrs, language, batch_size, device, chosen_front_end
         )
-        cells = len(grid.conditions) * len(grid.systems) * len(grid.recognizers)
-        say(f"Each of the {len(grid.entries):,} utterances is transcribed {cells:,} times")
+        say(f"Utterances: {len(grid.entries):,}. Combinations of recogniser, front end and noise: {grid.cells:,}")
         decoded = processes.unshard(grid.decode(processes.shard(range(len(grid.entries))), output))
         if processes.rank() == 0:
             _, results = conclude(grid, decoded, output)

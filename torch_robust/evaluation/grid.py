@@ -112,6 +112,10 @@ class Grid:
                 raise ValueError(f"the transcripts of {manifest} hold no words, so there is no WER to measure")
         self._condition_keys = [fingerprint(condition[1:]) for condition in self.conditions]
 
+    @property
+    def cells(self) -> int:
+        return len(self.conditions) * len(self.systems) * len(self.recognizers)
+
     def _decode_pool(self, indices: Sequence[int], pool: Pool, journal: Journal, steps: Iterator[int]) -> list[Decoded]:
         entries = [self.entries[index] for index in indices]
         names = [entry.id for entry in entries]
@@ -132,8 +136,7 @@ class Grid:
                 for index, recognizer in enumerate(self.recognizers if system in self.systems else ()):
                     found = journal.transcripts(recognizer, version, own_keys, self.size)
                     texts[:, place, self.systems.index(system), index] = found
-            for _ in entries:
-                next(steps, None)
+                    list(itertools.islice(steps, len(entries)))
         return list(map(Decoded, audio, snrs, texts))
 
     def decode(self, indices: Sequence[int], output: Path | None) -> list[Decoded]:
@@ -143,7 +146,7 @@ class Grid:
         decoded = []
         with (
             contextlib.closing(read_ahead(sources, RATE, pool_seconds(self.device))) as recordings,
-            contextlib.closing(progress(range(len(sources) * len(self.conditions)), "Comparing")) as steps,
+            contextlib.closing(progress(range(len(sources) * self.cells), "Comparing")) as steps,
         ):
             next(steps, None)
             for own, pool in pools(zip(indices, map(clip_or_long, recordings), strict=True), self.device, self.size):

@@ -94,7 +94,7 @@ def opened_recognizer(
             module = copy.deepcopy(module, {id(weight): weight for weight in module.parameters()})
         if language is None:
             module._settle_language(utterances)
-            say(f"{name} takes the language to be {module.language or 'unknown'}; you can give another")
+            say(f"{name} takes the language to be {module.language or 'unknown'}; --language sets another")
         else:
             module.backend.set_language(language)
     elif code_of(language) not in (None, module.language) and not isinstance(given, str):

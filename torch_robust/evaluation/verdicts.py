@@ -35,7 +35,7 @@ def _cause_of_failure(kinds: np.ndarray, language: str | None) -> str:
         return "It gave few words, so the speech is probably too faint, or the transcripts cover more than the audio."
     taken = f"It took the speech for the language {language}. If that is wrong, give" if language else "Give"
     return (
-        f"{taken} the language, and a recogniser that knows it. "
+        f"{taken} the language (--language), and a recogniser that knows it. "
         "Otherwise the transcripts may not be those of this audio, or the noise may drown the speech."
     )
 
