@@ -25,9 +25,8 @@ def errors(
 ) -> np.ndarray:
     """``(utterances, 2)``: the word errors in each, and the words of its reference."""
     cleaned = (torch.tensor(denoise(name, item.waveform.numpy(), RATE, dry, cache)).float() for item in utterances)
-    known = systems.Recognizer(
-        recognizer.cache_key, getattr(recognizer, "recognizer", recognizer), "en", recognizer.cache_key
-    )
+    module = getattr(recognizer, "recognizer", recognizer)
+    known = systems.Recognizer(recognizer.cache_key, module, "en", recognizer.cache_key)
     texts = []
     for _, pool in pools(enumerate(cleaned), _CPU):
         texts += _journal(cache).transcripts(known, *pool.kept(_CPU), None)

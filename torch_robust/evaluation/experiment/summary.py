@@ -102,7 +102,8 @@ class Summary:
 
     def _character_rate(self, name: str, key: str, base: np.ndarray) -> Interval:
         errors = self.misspelt[name][self.groups[key]].sum(0)
-        return error_rate(*(summed(counts, self.scorer.recording_of_utterance) for counts in (errors, base)))
+        recordings = self.scorer.recording_of_utterance
+        return error_rate(summed(errors, recordings), summed(base, recordings))
 
     def method(self, name: str, oracle: bool, dev_accuracy: float | None, penalty: float | None) -> MethodResult:
         _, conditions, rows = self.decodings
