@@ -22,7 +22,7 @@ from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 RATE = PretrainedRecognizer.sample_rate
 LONGEST = 30 * RATE
 _SILENCE = 1e-20
-_CPU_SECONDS = 30  # Networks on the waveform are fastest while a batch stays near the cache.
+_CPU_SECONDS = 10  # On a CPU, networks gain nothing from more, and lose by its padding.
 _SECONDS_PER_WINDOW = 10  # Of a batch, what takes the memory of one of Whisper's windows.
 
 
