@@ -83,11 +83,7 @@ def judge(
     is_sure = gains > margins
     best = 1 + int(np.where(is_sure, gains, -np.inf).argmax() if is_sure.any() else gains.argmax())
     figures = f"{rates[best]:.1f}% {rate_name(unit)} against {rates[0]:.1f}% without a front end"
-    scope = (
-        ""
-        if recordings >= _FEWEST_RECORDINGS
-        else " That holds for this audio alone, which is too few recordings to speak for others."
-    )
+    scope = " That holds for this audio alone; others need more recordings." * (recordings < _FEWEST_RECORDINGS)
     if is_sure.any():
         text = f"Use {systems[best]}. It gives {figures}, which is more than chance would explain.{scope}"
         return Verdict(recognizer, "clean", text, None, *systems[best])
