@@ -37,17 +37,17 @@ def _windows(blocks: Iterable[Tensor], context: int) -> Iterator[tuple[Tensor, s
 
 
 def _on_disk(blocks: Iterable[Tensor], device: torch.device) -> Spool:
-    return Spool(blocks, Path(tempfile.gettempdir()), device)
+    return Spool((block.reshape(len(block), -1) for block in blocks), Path(tempfile.gettempdir()), device)
 
 
 @dataclass
 class LongRecording:
     blocks: Iterable[Tensor]
-    """Consecutive ``(samples,)``, or ``(versions, samples)``. Unless they are on disk, they can be read only once."""
-    version: int | None = None
+    """Consecutive ``(samples,)``, or ``(samples, versions)``. Unless they are on disk, they can be read only once."""
+    version: int = 0
 
     def __iter__(self) -> Iterator[Tensor]:
-        blocks = (block if self.version is None else block[self.version] for block in self.blocks)
+        blocks = (block if block.dim() == 1 else block[:, self.version] for block in self.blocks)
         return (samples for samples, _ in _windows(blocks, 0))
 
     def kept(self, device: torch.device) -> tuple["LongRecording", list[str]]:
@@ -84,7 +84,7 @@ class LongRecording:
         else:  # How far it looks is unknown.
             windows = [(torch.cat(list(self)), slice(None))]
         for samples, own in windows:
-            yield torch.stack([version.waveforms[0][own] for version in Clips([samples]).cleaned(front_end, dries)])
+            yield torch.stack([version.waveforms[0][own] for version in Clips([samples]).cleaned(front_end, dries)], 1)
 
     def cleaned(self, front_end: Any, dries: Sequence[float | None]) -> list["LongRecording"]:
         blocks = self._following(self._cleaned_blocks(front_end, dries))
