@@ -76,8 +76,7 @@ def _shared_recognizer(
     name: str, revision: str | None, language: str | None, dtype: str | None
 ) -> PretrainedRecognizer:
     """All the methods of a run use one copy, which is loaded only when something is to be transcribed."""
-    settings = {} if dtype is None else {"dtype": _DTYPES[dtype]}
-    return PretrainedRecognizer(name, revision=revision, language=language, **settings)
+    return PretrainedRecognizer(name, revision=revision, language=language, dtype=_DTYPES[dtype] if dtype else None)
 
 
 class PretrainedSystem(System):
