@@ -37,6 +37,7 @@ __all__ = [
 _HOMES = {
     "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
+    "evaluation": (),
     "training.tasks.adaptation.recipe": ("adapt",),
     "features": ("MelFrontEnd",),
     "frontend": (),
