@@ -23,7 +23,7 @@ from torch_robust import adapt
 from torch_robust._utils.files import write_json
 from torch_robust.data import collections, librispeech, read_audio, read_speech
 from torch_robust.data.noises import load_noises
-from torch_robust.evaluation.errors import relative_cut
+from torch_robust.evaluation.intervals import relative_cut
 from torch_robust.frontends.loading import RECOMMENDED
 
 # The minutes of recordings that each way is given, and whether they have transcripts.

@@ -16,7 +16,7 @@ from speech_sets import SETS
 from wer import errors, summary
 
 from torch_robust._utils.files import write_json
-from torch_robust.evaluation.errors import relative_cut
+from torch_robust.evaluation.intervals import relative_cut
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.run import train
 

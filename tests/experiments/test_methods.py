@@ -12,7 +12,8 @@ from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import DIGITS
 from torch_robust.data.mixing import active_power
 from torch_robust.evaluation.conditions import Condition
-from torch_robust.evaluation.errors import relative_cut, word_errors
+from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.intervals import relative_cut
 from torch_robust.experiments import methods as training
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of

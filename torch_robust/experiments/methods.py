@@ -107,5 +107,5 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
         model.methods[name] = Method(settings, accuracy, system.state_dict())
         if processes.rank() == 0:
             model.save()
-        say(f"{name}: {accuracy:.1f}% on dev data, trained and tuned in {time.monotonic() - start:.0f} s")
+        say(f"{name}: {100 - accuracy:.1f}% errors on dev data, trained and tuned in {time.monotonic() - start:.0f} s")
     return model, systems

@@ -12,9 +12,7 @@ from torch_robust._utils.padding import masked, pad, time_mean
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.evaluation.errors import word_errors
-from torch_robust.evaluation.text import normalized
-from torch_robust.evaluation.transcribing import enhanced, transcripts
+from torch_robust.evaluation.transcribing import measure_wer
 from torch_robust.features.spectra import framed, hop_at
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.frontends.spectral_cleaner import amplitude_gain
@@ -141,16 +139,6 @@ class AdaptationTask(Task):
             total += RECOGNIZER_WEIGHT * float(self._recognition_losses([utterance])[0]) / len(self.held_out)
         return -total
 
-    def _wer(self, recognizer: PretrainedRecognizer) -> float:
-        cleaned = enhanced(self.front_end, [utterance.waveform for utterance in self.held_out], None)
-        errors = 0
-        words = 0
-        for utterance, text in zip(self.held_out, transcripts(recognizer, cleaned), strict=True):
-            reference = normalized(" ".join(utterance.words), recognizer.language)
-            errors += sum(word_errors(reference, normalized(text, recognizer.language)))
-            words += len(reference)
-        return 100 * errors / max(words, 1)
-
     def measures(self) -> dict[str, float]:
         measures = {"loss": -self.dev_score()}
         if self.held_out_scenes is not None:
@@ -158,5 +146,5 @@ class AdaptationTask(Task):
             error = self.front_end.enhance(noisy, dry=0.0, sample_rate=RATE) - speech
             measures["snr"] = 10 * float((speech.square().sum() / error.square().sum()).log10())
         if self.recognizer is not None:
-            measures["wer"] = self._wer(self.recognizer)
+            measures["wer"] = measure_wer(self.held_out, self.recognizer, self.front_end)
         return measures
