@@ -4,7 +4,7 @@
 
 Operations are counted as in ``launches.py``. A wait is a value or a shape that the host needs from the device, and a
 copy goes from the host to the device. Host seconds are the CPU time outside the device's operations, with the call of
-each: no GPU can make the run shorter than that.
+each: no GPU can make the run shorter than that. Batches are those of a large GPU.
 """
 
 import argparse
@@ -13,9 +13,11 @@ import dataclasses
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import torch_robust
 from benchmarks.imitation import DEVICE, Imitation, imitating
+from torch_robust.data import batches
 from torch_robust.experiments import methods
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import load_corpus
@@ -26,7 +28,7 @@ COLUMNS = "operations", "waits", "copies", "seconds"
 STAGES = {
     "load_corpus": "Corpus",
     "load_noises": "Noise",
-    "Material.varied_noises": "Noise",
+    "Material.simulator": "Noise",
     "Material.clean": "Clean features",
     "noisy_copies": "Mixing",
     "tuning_set": "Mixing",
@@ -75,7 +77,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         config = compose([f"output_dir={folder}", *arguments.overrides, "device=cpu"])
         config = dataclasses.replace(config, device=str(DEVICE))
-        with imitating(place) as imitation:
+        largest = batches._SECONDS_PER_GIGABYTE * batches._MOST_GIGABYTES
+        with mock.patch.object(batches, "_CPU_SECONDS", largest), imitating(place) as imitation:
             methods.train(config, load_corpus(config))
     print_table("Stage", summed(imitation, 0) | {"All": imitation.total()})
     lines = summed(imitation, 1)

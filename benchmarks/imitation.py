@@ -128,6 +128,7 @@ def imitating(place: Callable[[], Hashable] = lambda: None) -> Iterator[Imitatio
         mock.patch("torch.tensor", _through_host(torch.tensor)),
         mock.patch("torch.as_tensor", _through_host(torch.as_tensor)),
         mock.patch("torch.autocast", lambda *_, **__: contextlib.nullcontext()),
+        mock.patch("torch.optim.adam._device_dtype_check_for_fused"),
         Imitation(place) as imitation,
     ):
         yield imitation

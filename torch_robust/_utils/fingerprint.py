@@ -10,8 +10,6 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_robust._utils.spool import Spool
-
 _BOOKKEEPING = frozenset(vars(nn.Module())) | {"_slots", "_is_hf_initialized", "_unfitted_mean"}
 
 
@@ -33,7 +31,7 @@ def _pieces(value: object) -> Iterator[bytes]:
         yield from _pieces([getattr(value, field.name) for field in dataclasses.fields(value)])
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
-    elif isinstance(value, list | tuple | Spool):
+    elif isinstance(value, list | tuple):
         yield str(len(value)).encode()
         for item in value:
             yield from _pieces(item)

@@ -62,10 +62,6 @@ class CleanSpeech:
             return dataclasses.replace(self, utterances=Spool(utterances, old.folder, old.device))
         return dataclasses.replace(self, utterances=list(utterances))
 
-    def changed(self, change: Callable[[Tensor], Tensor]) -> "CleanSpeech":
-        """With each utterance put through ``change``."""
-        return self.with_utterances(map(change, self.utterances))
-
     def levelled(self, level: Callable[[Tensor, Tensor], Tensor]) -> "CleanSpeech":
         """Each utterance less its ``level(padded, lengths)``, which is ``(batch,)`` or ``(batch, bands)``."""
 

@@ -110,7 +110,7 @@ class RobustFrontEnd(FrontEnd):
                     "alone; call its fit_pairs"
                 )
         level = SpeechLevel().to(self.front_end.window).fit(speech.utterances)
-        levelled = speech.changed(lambda frames: frames - level(frames[None]))
+        levelled = speech.levelled(level)
         levelled.fit(self.cleaner)
         levelled.fit(self.noise_estimator)
         if not isinstance(self.cleaner, LevelMatched | ChannelMatched):

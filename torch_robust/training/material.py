@@ -1,6 +1,7 @@
 """The speech and noise that systems are fitted and tuned on. Test speech and test noise never enter."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,10 +11,11 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import progress
+from torch_robust._utils.padding import grouped
 from torch_robust._utils.parsing import parse
 from torch_robust._utils.spool import Spool
-from torch_robust.data.batches import Batch, Batches
-from torch_robust.data.corpora import Corpus
+from torch_robust.data.batches import Batches
+from torch_robust.data.corpora import Corpus, Utterance
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.data.noises import load_noises, seeded, varied_noise
 from torch_robust.data.read_speech import RATE
@@ -111,11 +113,15 @@ class Material:
         simulator = composed(self.simulation, {"noises": self._libraries[noise], **values}, self.sample_rate)
         return simulator.to(self.front_end.window.device)
 
+    def _log_mel(self, utterances: Sequence[Utterance]) -> list[Tensor]:
+        return Batches(utterances, self.front_end).map(lambda batch: batch.unpadded(batch.features.log_mel))
+
     @functools.cached_property
     def clean(self) -> Sequence[Tensor]:
         """The ``(time, bands)`` log mel of each training utterance. That of a lazy corpus is kept on disk."""
         if not isinstance(self.train, LazyUtterances):
-            return Batches(self.train, self.front_end).map(lambda batch: batch.unpadded(batch.features.log_mel))
-        alone = (Batch([utterance], self.front_end) for utterance in progress(self.train, "Computing features"))
-        features = (batch.unpadded(batch.features.log_mel)[0] for batch in alone)
-        return Spool(features, self.output_dir, self.front_end.window.device)
+            return self._log_mel(self.train)
+        device = self.front_end.window.device
+        utterances = progress(self.train, "Computing features")
+        groups = grouped(utterances, lambda utterance: len(utterance.waveform) // self.front_end.hop, device)
+        return Spool(itertools.chain.from_iterable(map(self._log_mel, groups)), self.output_dir, device)

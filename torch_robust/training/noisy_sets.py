@@ -4,6 +4,8 @@ import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 
+import torch
+
 from torch_robust._utils import processes
 from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
@@ -13,10 +15,7 @@ from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
 from torch_robust.training.material import Material
 
 SNRS = None, 20, 15, 10, 5, 0
-
-
-def _mixed(material: Material, condition: Condition, utterances: Sequence[Utterance], seed: int) -> list[Utterance]:
-    return [condition.apply(utterance, material.sample_rate, seed) for utterance in utterances]
+_HOST = torch.device("cpu")  # The mixtures are kept, and a device may not hold those of a large corpus.
 
 
 def noisy_copies(material: Material, copies: int, snrs: Sequence[float | None] = SNRS) -> list[Utterance]:
@@ -35,7 +34,8 @@ def noisy_copies(material: Material, copies: int, snrs: Sequence[float | None] =
     mixed = train * copies
     for (copy, noise, snr), indices in sharing.items():
         name, recording = noises[noise]
-        noisy = _mixed(material, Condition("train", name, snr, recording), [train[index] for index in indices], copy)
+        clean = [train[index] for index in indices]
+        noisy = Condition("train", name, snr, recording).apply_all(clean, material.sample_rate, _HOST, copy)
         for index, utterance in zip(indices, noisy, strict=True):
             mixed[copy * len(train) + index] = utterance
     return mixed
@@ -56,6 +56,6 @@ def tuning_set(material: Material) -> Batches:
         name, recording = noises[(speaker + 3 * step + 5 * repeat) % len(noises)] if step else (CLEAN, None)
         condition = Condition("dev", name, SNRS[step], recording, distortion)
         spoken = [utterance for utterance in material.dev if utterance.speaker == speakers[speaker]]
-        session = f"{repeat}/{step}/{speaker}"
-        mixed += [noisy._replace(speaker=session) for noisy in _mixed(material, condition, spoken, repeat)]
+        noisy = condition.apply_all(spoken, material.sample_rate, _HOST, repeat)
+        mixed += [utterance._replace(speaker=f"{repeat}/{step}/{speaker}") for utterance in noisy]
     return Batches(mixed, material.front_end)
