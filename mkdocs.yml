@@ -53,6 +53,7 @@ nav:
       - frontends: reference/torch_robust.frontends.md
       - evaluation: reference/torch_robust.evaluation.md
       - simulation: reference/torch_robust.simulation.md
+      - training: reference/torch_robust.training.md
       - environment: reference/torch_robust.environment.md
       - missing: reference/torch_robust.missing.md
       - stereo: reference/torch_robust.stereo.md

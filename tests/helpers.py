@@ -25,7 +25,7 @@ SPECTRAL_NAMES = [name for name in PRETRAINED_NAMES if name != "small"]
 WHISPER = "openai/whisper-tiny"
 WAV2VEC2 = "facebook/wav2vec2-base-960h"
 PACKAGES = "functional features mixtures environment missing stereo switching recognition data experiments.systems"
-PACKAGES += " frontends simulation evaluation"
+PACKAGES += " frontends simulation evaluation training"
 
 
 def _public():

@@ -62,7 +62,8 @@ def test_commands_are_understood():
             if "method=gate" in arguments:  # A test of its own adds that method.
                 continue
             overrides = [argument.split(",")[0] if "[" not in argument else argument for argument in arguments]
-            assert compose([override for override in overrides if override != "--multirun"]).method
+            job = compose([override for override in overrides if override != "--multirun"])
+            assert job.task or job.method
         else:
             assert _parser().parse_args([name, *arguments]).command == name
     assert len(commands) > 10

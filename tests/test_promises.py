@@ -130,9 +130,10 @@ def test_precisions(name):
 @every
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake tensors ask for a CUDA driver")
 @torch.no_grad()
-def test_stays_on_its_device_and_never_waits_for_it(name):
+def test_stays_on_its_device_and_never_waits_for_it(name, monkeypatch):
     """Fake tensors hold no values, so a host round trip raises, as does mixing devices."""
     module, x, lengths = setup(name)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)  # Fake tensors lack it.
     draws_on_host = isinstance(module, Simulator)
     host_rule = contextlib.nullcontext() if draws_on_host else NoLargeHostTensors()
     with FakeTensorMode(allow_non_fake_inputs=draws_on_host) as mode, host_rule:

@@ -123,7 +123,9 @@ def _parser() -> argparse.ArgumentParser:
     adapt.add_argument("--recordings", metavar="PATH", help="a file, folder or manifest of speech in that place")
     adapt.add_argument("--speech", metavar="PATH", help="clean speech to mix in; default: LibriSpeech, fetched once")
     adapt.add_argument("--recognizer", metavar="NAME_OR_DIR", help=f"{_RECOGNIZER}; needs recordings with transcripts")
-    adapt.add_argument("--steps", type=int, metavar="N", help="the most training steps; default: 150")
+    adapt.add_argument(
+        "--steps", type=int, metavar="N", help="the most training steps; default: those of experiment=adapt"
+    )
     for command in (transcribe, compare, adapt):
         command.add_argument(
             "--language", metavar="CODE", help="en, de, ..., or auto; default: the checkpoint's or speech's"

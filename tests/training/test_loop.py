@@ -163,3 +163,14 @@ def test_two_processes_match_one_and_only_the_first_writes(tmp_path):
             assert relative_error(other, tensor) < 0.02 or (other - tensor).abs().max() < 2e-4, (name, key)
     together, alone = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("rank0", "alone"))
     assert together["methods"]["algonquin"]["conditions"] == alone["methods"]["algonquin"]["conditions"]
+
+
+@pytest.mark.slow
+def test_a_stored_method_is_kept_on_another_device_and_not_taken_for_one_of_another_simulation(tmp_path, capsys):
+    arguments = ["train", *SMALL[1:], f"output_dir={tmp_path}"]
+    assert main(arguments) == main([*arguments, "trainer.autocast=true"]) == 0
+    assert "network_noise: already trained" in capsys.readouterr().err
+    assert main([*arguments, "simulation.noise.snr_db=[30,40]"]) == 1
+    assert "other data, simulation" in capsys.readouterr().err
+    assert main([*SMALL, f"model_dir={tmp_path}", f"output_dir={tmp_path}/other", "simulation.noise.snr_db=30"]) == 1
+    assert "simulation is for training" in capsys.readouterr().err

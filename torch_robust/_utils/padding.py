@@ -1,5 +1,6 @@
 """Batches of sequences that differ in length."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
@@ -94,6 +95,13 @@ def is_one_frame(frames: Tensor, before: int = 0) -> bool:
     return is_fixed and frames.shape[1] == before + 1
 
 
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy from the host that waits for nothing, for which CUDA needs pinned memory."""
+    if tensor.is_cpu and device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
 def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """A zero-padded batch, like the first sequence, and its lengths. ``pad_sequence`` would launch a copy for each."""
     counts = [len(sequence) for sequence in sequences]
@@ -101,16 +109,18 @@ def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     pieces = []
     for sequence, count in zip(sequences, counts, strict=True):
         pieces += [sequence.to(zeros), zeros[count:]]
-    return torch.cat(pieces).view(len(counts), *zeros.shape), torch.tensor(counts, device=zeros.device)
+    lengths = to_device(torch.tensor(counts, device="cpu"), zeros.device)
+    return torch.cat(pieces).view(len(counts), *zeros.shape), lengths
 
 
-def grouped(items: Iterable[Item], length: Callable[[Item], int], device: torch.device) -> Iterator[list[Item]]:
-    """Consecutive items, as many at a time as suit the device once their frames are padded."""
-    most = _CPU_FRAMES if device.type == "cpu" else _ACCELERATOR_FRAMES
+def packed(
+    items: Iterable[Item], length: Callable[[Item], int], most: float, size: float = math.inf
+) -> Iterator[list[Item]]:
+    """Consecutive items, up to ``size`` at a time, whose lengths add up to at most ``most`` once they are padded."""
     group: list[Item] = []
     longest = 0
     for item in items:
-        if group and max(longest, length(item)) * (len(group) + 1) > most:
+        if group and (len(group) == size or max(longest, length(item)) * (len(group) + 1) > most):
             yield group
             group = []
             longest = 0
@@ -118,6 +128,11 @@ def grouped(items: Iterable[Item], length: Callable[[Item], int], device: torch.
         longest = max(longest, length(item))
     if group:
         yield group
+
+
+def grouped(items: Iterable[Item], length: Callable[[Item], int], device: torch.device) -> Iterator[list[Item]]:
+    """Consecutive items, with as many frames at a time as suit the device."""
+    return packed(items, length, _CPU_FRAMES if device.type == "cpu" else _ACCELERATOR_FRAMES)
 
 
 def padded_batches(sequences: Iterable[Tensor], device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:

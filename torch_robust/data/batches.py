@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_robust._utils.padding import pad
+from torch_robust._utils.padding import packed, pad, to_device
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.features.mel import Features, MelFrontEnd
@@ -34,17 +34,7 @@ def batch_seconds(device: torch.device) -> int:
 
 
 def _cut(order: Sequence[int], lengths: Sequence[int], samples: float, size: float) -> Iterator[Group]:
-    group: list[int] = []
-    longest = 0
-    for index in order:
-        longest = max(longest, lengths[index])
-        if group and (len(group) == size or longest * (len(group) + 1) > samples):
-            yield tuple(group)
-            group = []
-            longest = lengths[index]
-        group.append(index)
-    if group:
-        yield tuple(group)
+    return map(tuple, packed(order, lengths.__getitem__, samples, size))
 
 
 def by_duration(lengths: Sequence[int], samples: float, size: float = math.inf) -> Iterator[Group]:
@@ -80,7 +70,7 @@ def map_by_duration(
 def padded(waveforms: Sequence[Tensor], device: torch.device) -> tuple[Tensor, Tensor]:
     """``(batch, samples)`` and the lengths, on the device. From the host, that is one copy of each."""
     waveform, lengths = pad(waveforms)
-    return waveform.to(device), lengths.to(device)
+    return to_device(waveform, device), to_device(lengths, device)
 
 
 def unpadded(batch: Iterable[Tensor], like: Sequence[Tensor]) -> list[Tensor]:

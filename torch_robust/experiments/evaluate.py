@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from torch_robust._utils import checks, processes
-from torch_robust._utils.building import pinned
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
 from torch_robust.data.corpora import Corpus, Utterance, words_of
@@ -18,7 +17,7 @@ from torch_robust.evaluation.text import unit_of
 from torch_robust.experiments import loading, methods
 from torch_robust.experiments.config import as_json, method_summaries
 from torch_robust.experiments.examples import examples_of, illustrate
-from torch_robust.experiments.model import Model, stored_name
+from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Config, Job
 from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.systems.pretrained import PretrainedSystem
@@ -33,9 +32,13 @@ def _stored(folder: Path, config: Config, overrides: Sequence[str]) -> tuple[Mod
     model.front_end.to(config.device)
     keys = [override.lstrip("+~").split("=")[0] for override in overrides]
     systems = {name: model.system(name) for name in (config.method if "method" in keys else model.methods)}
+    if any(key.split(".")[0] == "simulation" for key in keys):
+        raise ValueError(
+            "simulation is for training; leave out model_dir, or choose the test's noise with sets and snrs"
+        )
     if changes := [key for key in keys if key != "method" and key.split(".")[0] in _MODEL_KEYS]:
         for name in systems.keys() & config.method.keys():
-            if pinned(config.method[name], stored_name) != model.methods[name].settings:
+            if not methods.is_stored_as(config.method[name], model.methods[name]):
                 raise ValueError(
                     f"{changes[0]} cannot change the stored method {name}; leave out model_dir to train it anew"
                 )

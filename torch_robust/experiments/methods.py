@@ -9,6 +9,7 @@ import torch
 
 from torch_robust._utils import processes, storage
 from torch_robust._utils.building import build, pinned
+from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import say
 from torch_robust._utils.precision import has_float64
 from torch_robust.data.corpora import Corpus
@@ -54,7 +55,7 @@ def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
             digest.update(repr(utterance.words).encode())
             digest.update(b"" if waveform is None else waveform.numpy().tobytes())
     pretrained = config.recognizer.pretrained
-    provenance = {
+    provenance: dict[str, Any] = {
         "seed": config.seed,
         "penalties": config.penalties,
         "speech_sha256": digest.hexdigest(),
@@ -63,8 +64,21 @@ def _provenance(config: Config, corpus: Corpus) -> dict[str, Any]:
         "tuning": dataclasses.asdict(config.data.tuning),
         "tuning_repeats": config.data.tuning_repeats,
     }
+    if config.simulation != packaged("simulation", "noise"):  # Which the models of earlier releases do not name.
+        provenance["simulation"] = config.simulation
     # Its words are spelt otherwise, so its methods cannot be scored beside those of another recogniser.
     return provenance if pretrained is None else provenance | {"recognizer": pretrained.get("recognizer")}
+
+
+def is_stored_as(node: Node, method: Method) -> bool:
+    """Autocast follows the device, and a method is not trained anew for a move to another."""
+
+    def without_autocast(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        return {key: without_autocast(item) for key, item in value.items() if key != "autocast"}
+
+    return bool(without_autocast(pinned(node, stored_name)) == without_autocast(method.settings))
 
 
 def _stored_methods(model: Model) -> dict[str, Method]:
@@ -77,7 +91,7 @@ def _stored_methods(model: Model) -> dict[str, Method]:
     same_data = stored.training | {"tuning": tuning} == model.training
     if not same_data or stored.front_end.settings() != model.front_end.settings():
         raise ValueError(
-            f"{model.folder} holds a model trained with other data, seed, recogniser or front end; "
+            f"{model.folder} holds a model trained with other data, simulation, seed, recogniser or front end; "
             "choose another output_dir, or remove it"
         )
     return stored.methods
@@ -95,8 +109,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
 
     fitter = Fitter(material_of(corpus, model.front_end, config), config.output_dir)
     for name, system in systems.items():
-        settings = pinned(config.method[name], stored_name)
-        if name in model.methods and model.methods[name].settings == settings:
+        if name in model.methods and is_stored_as(config.method[name], model.methods[name]):
             storage.load_weights(system, model.methods[name].weights, folder)
             say(f"{name}: already trained")
             continue
@@ -104,7 +117,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
         with torch.no_grad():
             system.learn(fitter, name)
         accuracy = system.eval().tune(fitter, config.penalties)
-        model.methods[name] = Method(settings, accuracy, system.state_dict())
+        model.methods[name] = Method(pinned(config.method[name], stored_name), accuracy, system.state_dict())
         if processes.rank() == 0:
             model.save()
         say(f"{name}: {100 - accuracy:.1f}% errors on dev data, trained and tuned in {time.monotonic() - start:.0f} s")

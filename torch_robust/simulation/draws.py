@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
+from torch_robust._utils.padding import to_device
 from torch_robust.data.noises import seeded
 
 Seed = int | Sequence[int] | Tensor | None
@@ -75,9 +76,7 @@ def _hashed(keys: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
 
 
 def sent(values: np.ndarray, device: torch.device) -> Tensor:
-    """Without a wait, for which CUDA needs pinned memory."""
-    tensor = torch.from_numpy(values)
-    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+    return to_device(torch.from_numpy(values), device)
 
 
 def sent_like(values: np.ndarray, like: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
+from torch_robust._utils.padding import to_device
 from torch_robust.data.audio import resample
 from torch_robust.data.inputs import Source, SourceReader, sources_in
 from torch_robust.data.noises import SYNTHETIC, seeded
@@ -128,7 +129,7 @@ class Library(nn.Module):
         samples, starts, sizes, _ = self.by_rate[rate]
         within = (offsets[:, None] + np.arange(0, length, _BLOCK)) % sizes[chosen, None]
         blocks = samples.unfold(0, _BLOCK, 1)[sent(starts[chosen, None] + within, samples.device)]
-        return blocks.to(like, non_blocking=like.is_cuda).flatten(1)[:, :length]
+        return to_device(blocks, like.device).to(like.dtype).flatten(1)[:, :length]
 
     def random_excerpts(self, rate: int, length: int, like: Tensor, draws: Draws) -> Tensor:
         chosen, sizes = self.drawn(rate, draws)

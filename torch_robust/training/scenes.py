@@ -37,7 +37,7 @@ class Scenes(NamedTuple):
     """``(batch, bins)`` gains. Where they end below 8 kHz, a scene stands for a file with a lower sample rate."""
 
     def split(self, size: int) -> list["Scenes"]:
-        return [Scenes(*parts) for parts in zip(*(tensor.split(size) for tensor in self), strict=True)]
+        return list(map(Scenes, *(tensor.split(size) for tensor in self)))
 
 
 class OtherTalker(Step):

@@ -16,7 +16,21 @@ _WARM_UP_STEPS = 200
 
 @dataclass(frozen=True)
 class Schedule:
-    """The ``trainer`` keys, which ``configs/trainer/default.yaml`` explains."""
+    """The ``trainer`` keys, with the defaults that ``configs/trainer/default.yaml`` gives a CPU.
+
+    Args:
+        steps, batch_size: The batch is that of all processes together.
+        learning_rate: The peak, after a short warm-up.
+        decay_steps: The rate falls to zero over so many last steps. With None, it falls throughout.
+        optimizer, weight_decay: "muon" or "adamw", for the matrices that a network lists in ``hidden_matrices()``.
+        clip_norm: Of the whole gradient.
+        autocast: To bfloat16, on a device that has it.
+        checkpoint_every: Steps between dev scores and checkpoints.
+
+    Example:
+        >>> Schedule(steps=100, learning_rate=0.01).rate(50)
+        0.005
+    """
 
     steps: int = _DEFAULTS["steps"]
     batch_size: int = _DEFAULTS["batch_size"]

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torch_robust._utils.console import say
 from torch_robust._utils.padding import pad
+from torch_robust.data.batches import padded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests.utterances import outlines_of
 from torch_robust.data.mixing import pick
@@ -32,6 +33,10 @@ class Filling(NamedTuple):
 
     utterances: list[Utterance]
     seeds: list[int]
+
+    @property
+    def text(self) -> str:
+        return " ".join(" ".join(utterance.words) for utterance in self.utterances)
 
 
 class WindowReader:
@@ -73,11 +78,11 @@ def simulated_windows(fillings: Sequence[Filling], simulator: Simulator, size: i
     """All utterances go through the simulator as one batch, and are then joined."""
     parts = list(itertools.chain.from_iterable(filling.utterances for filling in fillings))
     seeds = list(itertools.chain.from_iterable(filling.seeds for filling in fillings))
-    clean, lengths = (tensor.to(device) for tensor in pad([part.waveform for part in parts]))
+    clean, lengths = padded([part.waveform for part in parts], torch.device(device))
     pairs = torch.stack([simulator(clean, lengths, seed=seeds).noisy, clean], 2)
     rows = (pair[: len(part.waveform)] for pair, part in zip(pairs, parts, strict=True))
     # A file may be a little longer than its header says.
     windows = [torch.cat(list(itertools.islice(rows, len(filling.seeds))))[:size] for filling in fillings]
     joined, lengths = pad(windows)
-    texts = [" ".join(" ".join(part.words) for part in filling.utterances) for filling in fillings]
+    texts = [filling.text for filling in fillings]
     return Windows(joined[..., 0].contiguous(), joined[..., 1].contiguous(), lengths, texts)

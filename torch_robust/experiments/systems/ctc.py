@@ -15,6 +15,7 @@ from torch.nn.functional import ctc_loss
 from torch_robust._utils import checks, processes
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.moved import old_names
+from torch_robust._utils.padding import to_device
 from torch_robust._utils.parsing import parse
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.evaluation.errors import character_count, character_errors
@@ -131,8 +132,9 @@ class CTCSystem(System):
         """
         log_probs, steps = self._log_probs(batch, hidden)
         texts = [" ".join(utterance.words) for utterance in batch.utterances]
-        targets = steps.new_tensor([1 + self.alphabet.index(character) for character in "".join(texts)])
-        counts = steps.new_tensor([len(text) for text in texts])
+        symbols = [1 + self.alphabet.index(character) for character in "".join(texts)]
+        targets = to_device(torch.tensor(symbols, dtype=torch.int64), steps.device)
+        counts = torch.tensor([len(text) for text in texts])
         loss = ctc_loss(log_probs.transpose(0, 1), targets, steps, counts, reduction="sum", zero_infinity=True)
         return loss / characters
 

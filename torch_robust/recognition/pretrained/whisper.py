@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.padding import to_device
 from torch_robust._utils.precision import widened
 from torch_robust.features.centred import unpadded_whisper
 from torch_robust.features.mel import MelFrontEnd
@@ -170,10 +171,12 @@ class WhisperBackend(nn.Module):
 
     def _teacher_forced(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> tuple[Outputs, Tensor]:
         """With the labels. The decoder attends to the padding too, so every frame of the window counts."""
-        checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
+        if waveform.shape[1] > self.window:
+            checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
         encoded = self._encoded_windows(waveform[:, : self.window])
         prompts = self._prompts(encoded, self.language, lambda: self._first_token(encoded))
-        labels = pad_sequence([prompts.new_tensor([*self._tokens(text), self.end]) for text in texts], True, _IGNORED)
+        tokens = [torch.tensor([*self._tokens(text), self.end], device="cpu") for text in texts]
+        labels = to_device(pad_sequence(tokens, True, _IGNORED), prompts.device)
         inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
         if inputs.shape[1] > (most := self.model.config.max_target_positions):
             raise ValueError(f"a transcript has {inputs.shape[1]} tokens, and Whisper takes {most}; cut the utterance")

@@ -14,6 +14,7 @@ import transformers
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
+from torch_robust._utils.padding import to_device
 from torch_robust._utils.precision import widened
 from torch_robust.recognition.pretrained.whisper_timestamps import with_timestamp_rules
 
@@ -125,7 +126,7 @@ class Hypothesis:
 
 def on_device(values: Sequence[Any], like: Tensor) -> Tensor:
     """Whole numbers, copied without a wait."""
-    return torch.tensor(values, dtype=torch.int64, device="cpu").to(like.device, non_blocking=True)
+    return to_device(torch.tensor(values, dtype=torch.int64, device="cpu"), like.device)
 
 
 def _suppressing(tokens: Sequence[int], logits: Tensor) -> Tensor:

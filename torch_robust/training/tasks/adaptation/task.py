@@ -2,13 +2,15 @@
 
 import copy
 import functools
+import statistics
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_robust._utils import processes
-from torch_robust._utils.padding import masked, pad, time_mean
+from torch_robust._utils.padding import masked, time_mean
+from torch_robust.data.batches import batch_seconds, map_by_duration, padded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
@@ -94,7 +96,7 @@ class AdaptationTask(Task):
         super().__init__(front_end.spectral.requires_grad_(), identity)
         self.front_end = front_end
         self.recognizer = recognizer
-        self.device = run.device
+        self.device = torch.device(run.device)
         self.scene_loss = SceneLoss(front_end.spectral, perceptual)
         self.scenes = None if place.mixing is None else _training_scenes(place.mixing, run)
         self.held_out_scenes = None if place.mixing is None else held_out_scenes(place.mixing, run.device)
@@ -112,7 +114,7 @@ class AdaptationTask(Task):
         assert self.recognizer is not None
         cleaner = self.front_end.spectral
         hop = hop_at(RATE)
-        waveform, lengths = (tensor.to(self.device) for tensor in pad([item.waveform for item in utterances]))
+        waveform, lengths = padded([item.waveform for item in utterances], self.device)
         analysis = cleaner.analyse(waveform, lengths, RATE)
         cleaned = masked(cleaner.filtered(analysis, amplitude_gain(analysis.posterior.mean)), analysis.valid)
         cleaned = cleaner.mixed(cleaned, waveform, self.front_end.dry, hop)
@@ -132,11 +134,17 @@ class AdaptationTask(Task):
             )
         return torch.stack(terms).sum()
 
+    def _held_out_losses(self, indices: Sequence[int]) -> list[float]:
+        losses, _ = self._recognition_losses([self.held_out[index] for index in indices])
+        return losses.tolist()
+
     def dev_score(self) -> float:
         """The loss of training without the pull to the start, and with its sign turned."""
         total = 0.0 if self.held_out_scenes is None else float(self.scene_loss(self.held_out_scenes))
-        for utterance in self.held_out:
-            total += RECOGNIZER_WEIGHT * float(self._recognition_losses([utterance])[0]) / len(self.held_out)
+        if self.held_out:
+            lengths = [len(utterance.waveform) for utterance in self.held_out]
+            losses = map_by_duration(self._held_out_losses, lengths, batch_seconds(self.device) * RATE, self.count)
+            total += RECOGNIZER_WEIGHT * statistics.fmean(losses)
         return -total
 
     def measures(self) -> dict[str, float]:
