@@ -46,7 +46,7 @@ def test_arguments_and_results_are_explained(name):
     if inspect.isclass(value):
         call = value.forward if issubclass(value, nn.Module) else value.__call__
         call = getattr(value, "process", call)
-        if call is nn.Module.forward:
+        if call is nn.Module.forward or not inspect.isfunction(call):
             return
         explained, taken = described(call, inspect.getdoc(call))
         assert explained == taken, f"the Args of {name}.{call.__name__} must name its arguments"

@@ -16,8 +16,12 @@ combined:
       recognizer: {gaussians: 6, variance_floor: 0.01, silence_floor: 0.0}
       noise_estimator: ${noise_estimator}
   second:
-    trainer: {steps: 2400, checkpoint_every: 600}
-    network_rate: 0.004
+    trainer:  # On dev data, a quarter of the steps at four times the batch do as well.
+      steps: {cpu: 2400, gpu: 600}
+      batch_size: {cpu: 16, gpu: 64}
+      learning_rate: {cpu: 0.05, gpu: 0.1}
+      checkpoint_every: {cpu: 600, gpu: 150}
+    network_rate: {cpu: 0.004, gpu: 0.008}
     system:
       _target_: torch_robust.experiments.systems.CleanedSystem
       noise_estimator: {_target_: torch_robust.environment.NoiseNetwork, components: 1, width: 64, layers: 5}

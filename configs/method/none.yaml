@@ -1,4 +1,4 @@
-# The recogniser alone, trained on clean speech, with no defence against noise.
+# The recogniser alone, with no defence against noise.
 # family: baseline
 defaults:
   - parts/plain_recognizer@none.recognizer

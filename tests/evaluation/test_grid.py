@@ -185,3 +185,26 @@ def test_a_slip_is_named_and_leaves_no_results(manifest, tmp_path, options, mess
     with pytest.raises((ValueError, TypeError, OSError), match=message):
         compare(manifest, **{"recognizers": Reader(), "front_ends": [], "output": tmp_path / "out"} | options)
     assert not list(tmp_path.glob("out/re*"))
+
+
+def test_long_recordings_are_told_apart_by_their_sound_and_a_repeated_one_is_known(tmp_path):
+    calls = [spoken(f"u{index}", torch.randint(4, (310,)).tolist()) for index in range(30)]
+    reader = Reader()
+    manifest = write_manifest(tmp_path, [*calls, calls[0]._replace(id="again")])
+    (row,), _ = compare(manifest, recognizers=[reader], front_ends=["none"])
+    assert row["wer"] == 0 and len(reader.batches) == 30
+
+
+@pytest.mark.parametrize("wrap", [torch.compile, nn.DataParallel])
+def test_a_module_may_be_wrapped_as_it_is_in_training(manifest, wrap):
+    smoother = Smoother()
+    plain, wrapped = (
+        compare(manifest, recognizers=[Reader()], front_ends={"a": each}, noises=["white"]).rows
+        for each in (smoother, wrap(smoother))
+    )
+    assert wrapped == plain
+
+
+def test_a_front_end_that_gives_nan_is_named(manifest):
+    with pytest.raises(ValueError, match="what a front end gave"):
+        compare(manifest, recognizers=[Reader()], front_ends=[lambda waveform: waveform * torch.nan])

@@ -50,12 +50,27 @@ def test_marks_are_kept_whatever_the_language_is_called(spelling, code, referenc
         ("auto", "Mr. Hale has 21.", "mister hale has twenty one"),
         ("english", "Mr. Hale has 21.", "mister hale has twenty one"),
         ("en-GB", "Mr. Hale has 21.", "mister hale has twenty one"),
+        ("Auto ", "Mr. Hale has 21 at the café.", "mister hale has twenty one at the café"),
+        ("English ", "it\u2032s Acme™", "it's Acme"),
+        ("tr", "İzmir", "İzmir".lower()),
+        ("ml", "\u0d05\u0d35\u0d7b", "\u0d05\u0d35\u0d28\u0d4d\u200d"),
+        ("bn", "\u09b8\u09ce", "\u09b8\u09a4\u09cd\u200d"),
+        ("uz", "o\u02bbzbek", "o\u2018zbek"),
+        ("ro", "\u0218i \u021bara", "\u015fi \u0163ara"),
+        ("zh", "他说\uff08你好\uff09了", "他说【你好】了"),
         ("auto", "Früh um acht [noise]", "früh um acht"),
     ],
 )
 def test_typography_is_no_error(language, first, second):
     assert word_error_rate(first, second, language=language).wer == 0
     assert word_error_rate(second, first, language=language).wer == 0
+
+
+@pytest.mark.parametrize(
+    ("reference", "hypothesis"), [("um ja er ist da", "ja er ist da"), ("er ist schön", "er ist schon")]
+)
+def test_an_unknown_language_keeps_its_accents_and_its_um(reference, hypothesis):
+    assert sum(word_error_rate(reference, hypothesis, language="auto")[1:4]) == 1
 
 
 @given(st.text("aeİiIçñ한글がéệ दिक़'.1", max_size=12), st.sampled_from(["en", "tr", "vi", "zh", None]))

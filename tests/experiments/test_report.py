@@ -83,6 +83,13 @@ def test_the_verdict_chooses_on_dev_data_and_never_an_oracle(dev, low, ending):
     assert verdict(Results("run", "test", 0, ["A"], [5], "", 1, 1, methods, comparisons), "old").endswith(ending)
 
 
+def test_a_recogniser_that_fails_under_every_method_gets_no_winner():
+    methods = {
+        name: MethodResult(False, 5, None, 1.0, {"A": Interval(wer)}, {}, {}) for name, wer in (("a", 125), ("b", 90))
+    }
+    assert "Every method fails" in verdict(Results("run", "test", 0, ["A"], [5], "", 1, 1, methods, []), "a")
+
+
 def test_pictures_and_sounds_are_inside_and_cleaning_can_be_heard(demo_run):
     page = page_of(demo_run)
     assert not page(href=True) and all(tag["src"].startswith("data:") for tag in page(src=True))

@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import hashlib
 import pickle
+import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+
+from torch_robust._utils.spool import Spool
 
 _BOOKKEEPING = frozenset(vars(nn.Module())) | {"_slots", "_is_hf_initialized", "_unfitted_mean"}
 
@@ -31,7 +34,7 @@ def _pieces(value: object) -> Iterator[bytes]:
         yield from _pieces([getattr(value, field.name) for field in dataclasses.fields(value)])
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, list | tuple | Spool):
         yield str(len(value)).encode()
         for item in value:
             yield from _pieces(item)
@@ -39,7 +42,8 @@ def _pieces(value: object) -> Iterator[bytes]:
         try:
             yield pickle.dumps(value, protocol=4)
         except (pickle.PicklingError, AttributeError, TypeError):
-            yield repr(value).encode()  # That of a local function holds its address, so it equals no other.
+            # What is known only by its address equals nothing, since another object may get that address later.
+            yield secrets.token_bytes() if " at 0x" in repr(value) else repr(value).encode()
 
 
 def fingerprint(*values: object) -> str:

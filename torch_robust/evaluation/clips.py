@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils import checks
 from torch_robust._utils.fingerprint import fingerprint
+from torch_robust._utils.padding import masked, valid_steps
 from torch_robust.data.batches import Group, batch_seconds, map_by_duration, padded, unpadded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_powers, energy
@@ -52,6 +54,10 @@ def evaluating(module: object) -> Iterator[None]:
 
 def _batch_call(module: Any, method: str) -> tuple[Callable[[Tensor, Tensor], Any], bool]:
     """A module or its method as a function of a batch and its lengths, and whether it heeds those."""
+    if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):  # They would involve the others.
+        return _batch_call(module.module, method)
+    if hasattr(module, "_orig_mod"):  # torch.compile hides the signature, and would compile each shape.
+        return _batch_call(module._orig_mod, method)
     function = getattr(module, method, module)
     parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
     if "lengths" in parameters:
@@ -111,6 +117,7 @@ class Clips:
             if not isinstance(cleaned, Tensor) or cleaned.shape != waveform.shape:
                 given = tuple(cleaned.shape) if isinstance(cleaned, Tensor) else f"a {type(cleaned).__name__}"
                 raise ValueError(f"a front end must give a waveform like its {tuple(waveform.shape)}, but gave {given}")
+            checks.finite("what a front end gave", masked(cleaned, valid_steps(cleaned, lengths)))
             return torch.stack([cleaned.float().lerp(waveform, dry or 0.0) for dry in dries], 1)
 
         rows = self._map(front_end, versions, None if is_batched else 1)

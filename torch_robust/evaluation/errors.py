@@ -74,7 +74,7 @@ def word_error_rate(
     Args:
         references: What was said, one text for each utterance.
         hypotheses: What was recognised, in the same order.
-        language: A code or an English name. With "auto", the letters of each reference choose the rules.
+        language: A code or an English name. With "auto", English rules apply to the words that they cannot harm.
 
     Returns:
         ``wer`` in percent, the ``substitutions``, ``deletions`` and ``insertions``, and the ``words`` of the

@@ -89,7 +89,7 @@ def opened_recognizer(
     module = PretrainedRecognizer(given, language=language).to(device) if isinstance(given, str) else given
     if not isinstance(module, PretrainedRecognizer):
         return Recognizer(name, module, code_of(language), secrets.token_hex())
-    if module.language is None and language != "auto":
+    if module.language is None and (language is None or code_of(language)):
         if module is given:  # The caller's own keeps its language. The copy shares its weights.
             module = copy.deepcopy(module, {id(weight): weight for weight in module.parameters()})
         if language is None:

@@ -11,13 +11,22 @@ from torch_robust.recognition.words import Words
 
 _WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my", "km"
 _UNSPACED_SHARE = 0.25  # Of the letters, since a few Latin words outnumber the characters around them.
+_UNKNOWN = "und"
 _DOTLESS_I = "tr", "az"
 _UNSPACED_LETTER = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Myanmar}\p{Khmer}]")
-_APOSTROPHE = regex.compile("[\u2018\u2019\u02bc\u00b4`]")
-_INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\N{ARABIC TATWEEL}]")
-_ANNOTATION = regex.compile(r"[<\[][^>\]]*[>\]]|\([^)]+\)")
+_APOSTROPHE = regex.compile("[\u2018\u2019\u02bb\u02bc\u00b4\u2032`]")
+_INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\N{ARABIC TATWEEL}™℠]")
+_ANNOTATION = regex.compile(r"[<\[][^>\]]*[>\]]|\([^)]+\)|【[^】]*】")
 _WORD = regex.compile(r"[\p{L}\p{N}][\p{L}\p{M}\p{N}]*")
 _OTHER_SCRIPT = regex.compile(r"([\p{L}--\p{Latin}][[\p{L}\p{M}]--\p{Latin}]*)", regex.VERSION1)
+# Words that the English rules would harm in another language: they strip accents, and drop "um" as a filler.
+_NOT_ENGLISH = regex.compile(r"(\b[a-z]*[[\p{L}\p{M}]--[a-z]][\p{L}\p{M}]*|\bum\b)", regex.VERSION1)
+# Letters with two spellings that no normal form of Unicode joins.
+_RESPELLINGS = {
+    "\u09a4\u09cd\u200d": "\u09ce",  # Bengali khanda ta.
+    **{f"{old}\u0d4d\u200d": new for old, new in zip("ണനരലളക", "ൺൻർൽൾൿ", strict=True)},  # Malayalam chillus.
+    **dict(zip("ȘșȚț", "ŞşŢţ", strict=True)),  # Romanian.
+}
 
 
 @functools.cache
@@ -31,15 +40,18 @@ def _english() -> Callable[[str], str]:
 @functools.cache
 def code_of(language: str | None) -> str | None:
     """Such as "zh" for "Chinese" or "zh-CN". None stands for "auto"."""
-    if language in (None, "auto"):
+    if language is None or language.strip().lower() == "auto":
         return None
     require_transformers()
     from torch_robust.recognition.pretrained.languages import checked_code
 
-    return checked_code(language)
+    return checked_code(language.strip())
 
 
 def _plain(text: str) -> str:
+    text = unicodedata.normalize("NFC", text)
+    for old, new in _RESPELLINGS.items():
+        text = text.replace(old, new)
     text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", _APOSTROPHE.sub("'", text)))
     return regex.sub(r"\d", lambda digit: str(unicodedata.digit(digit[0])), _ANNOTATION.sub("", text))
 
@@ -50,28 +62,30 @@ def scoring_language(reference: str, language: str | None) -> str:
     letters = "".join(filter(str.isalpha, _plain(reference)))
     if len(_UNSPACED_LETTER.findall(letters)) > _UNSPACED_SHARE * len(letters):
         return "zh"
-    return code or ("en" if letters.isascii() else "und")
+    return code or _UNKNOWN
 
 
 def _words(text: str, code: str) -> list[str]:
     if code in _WITHOUT_SPACES:
         return regex.findall(r"\X", "".join(_WORD.findall(text)))
-    if code != "en":
+    if code not in ("en", _UNKNOWN):
         return _WORD.findall(text)
-    parts = _OTHER_SCRIPT.split(text)  # The English normaliser would strip their marks.
+    parts = (_OTHER_SCRIPT if code == "en" else _NOT_ENGLISH).split(text)  # These keep their marks.
     parts[::2] = map(_english(), parts[::2])
     return list(filter(_WORD.search, " ".join(parts).split()))  # It can leave the last dot of an ellipsis.
 
 
 @functools.lru_cache(1 << 12)
 def _normalized(text: str, code: str) -> Words:
-    text = _plain(text).replace("İ", "i")
+    text = _plain(text).replace("İ", "i").replace("i\u0307", "i")
     if code in _DOTLESS_I:
         text = text.replace("I", "\N{LATIN SMALL LETTER DOTLESS I}")
     words: list[str] = []
     for word in _words(unicodedata.normalize("NFC", text.casefold()), code):
         if word.isdecimal():
-            words += ["one" if digit == "1" and code == "en" else digit for digit in word]  # As it spells a lone 1.
+            words += [
+                "one" if digit == "1" and code in ("en", _UNKNOWN) else digit for digit in word
+            ]  # As it spells a lone 1.
         else:
             words.append(word)
     return tuple(words)

@@ -13,7 +13,7 @@ from torch_robust.evaluation.text import rate_name, unit_of
 # A gain is not worth having if it is under both of these.
 _SMALL_POINTS = 1.0
 _SMALL_SHARE = 0.05
-_FAILING_WER = 80
+FAILING_WER = 80
 _FEWEST_RECORDINGS = 3  # Whose agreement can be tested.
 
 
@@ -58,7 +58,7 @@ def judge(
     points = 100 / (repeats * scorer.words.sum())
     rates = points * errors.sum(0)
     unprocessed = f"{rates[0]:.1f}% {rate_name(unit)}"
-    if rates.min() >= _FAILING_WER:
+    if rates.min() >= FAILING_WER:
         cleaned = f", and at best {rates[1:].min():.1f}% with one" if len(systems) > 1 else ""
         text = f"The recogniser fails on this audio: {unprocessed} without a front end{cleaned}."
         return Verdict(recognizer, "recognizer fails", f"{text} {_cause_of_failure(kinds[:, 0].sum(0), language)}")

@@ -1,14 +1,16 @@
 """An experiment's results as tables, and as one sentence."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.errors import mistakes
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import Results, averaged
+from torch_robust.evaluation.intervals import Interval
 from torch_robust.evaluation.markup import Table
 from torch_robust.evaluation.text import rate_name
+from torch_robust.evaluation.verdicts import FAILING_WER
 
 _CONFUSIONS = 10
 
@@ -73,11 +75,21 @@ def summary_tables(results: Results) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
+def _rates(results: Results) -> Iterator[Interval]:
+    for method in results.methods.values():
+        yield from method.wer.values()
+
+
 def verdict(results: Results, baseline: str) -> str:
     """One sentence on the method that was best on dev data, so that the test set has no part in the choice."""
     key = results.sets[0] if results.sets else CLEAN
     place = f"in set {key} at {_span(results)} SNR" if results.sets else "on the recordings as they are"
     methods = results.methods
+    if all(rate.value >= FAILING_WER for rate in _rates(results)):
+        return (
+            f"Every method fails on this audio, with a {rate_name(results.unit)} of {FAILING_WER}% or more. "
+            "Check the language, and that the transcripts are those of this audio."
+        )
     usable = [name for name, method in methods.items() if not method.oracle] or list(methods)
     tuned = {name: accuracy for name in usable if (accuracy := methods[name].dev_accuracy) is not None}
     best = max(tuned, key=tuned.__getitem__) if tuned else min(usable, key=lambda name: methods[name].wer[key].value)
