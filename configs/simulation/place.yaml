@@ -1,5 +1,6 @@
 # For adapt: the noise of one place, with a few others, so that the model forgets less.
 _target_: Simulator
+late_start: {_target_: Attenuate, probability: 0.5, start_seconds: -0.01, seconds: [0, 1], gain_db: -200}
 voice: {_target_: Channel, low_hz: 0, tilt_db: [-2, 2], ripple_db: [0, 3.3]}
 kind:
   _target_: OneOf
