@@ -92,6 +92,14 @@ def test_a_small_set_comes_at_several_speeds(tmp_path):
     assert 4 < len(set(found)) <= len(found) < 12 and 800 <= min(found) < 1000 < max(found) <= 1250
 
 
+@pytest.mark.parametrize(("speed", "hertz"), [(0.9, 7900), (1.25, 6360), (1.0, 300)])
+def test_a_change_of_speed_moves_a_tone_and_keeps_it_up_to_the_top_of_the_band(speed, hertz):
+    tone = torch.sin(torch.arange(RATE, dtype=torch.float64) * (2 * torch.pi * hertz / RATE)).float()
+    played = recordings.at_speed(tone, (speed, speed), seeded())
+    expected = torch.sin(torch.arange(int(RATE / speed), dtype=torch.float64) * (2 * torch.pi * hertz * speed / RATE))
+    assert len(played) == len(expected) and snr_db(played[2000:-2000], expected[2000:-2000].float()) > 30
+
+
 def test_no_recording_of_a_large_set_is_both_trained_on_and_held_out(tmp_path):
     sets = SoundSet(tones(tmp_path, range(1, 42), 1)), SoundSet("white")
     (train, few), (dev, also) = split(listed("noises", sets))

@@ -3,6 +3,7 @@
 import io
 import math
 
+import numpy as np
 import soundfile
 import torch
 from torch import Generator, Tensor
@@ -12,6 +13,7 @@ from torch_robust.data.audio.reading import SpanReader
 from torch_robust.data.inputs import Source
 from torch_robust.data.mixing import active_power, active_span, excerpt, pick, uniform
 from torch_robust.data.read_speech import RATE
+from torch_robust.simulation.scene import fast_size
 
 CLEAN_DECIBELS = 29
 _LONGEST_SECONDS = 20
@@ -52,9 +54,12 @@ def background_decibels(speech: Tensor) -> float:
 
 
 def at_speed(waveform: Tensor, speeds: tuple[float, float], generator: Generator) -> Tensor:
-    """At one that is drawn in steps of 1%, for which soxr is quick."""
-    speed = 2 ** uniform(math.log2(speeds[0]), math.log2(speeds[1]), generator)
-    return resample(waveform.contiguous(), round(100 * speed), 100)
+    """At one that is drawn in steps of 1%. A resampler's filter would empty the top band, so the spectrum is cut."""
+    percent = round(100 * 2 ** uniform(math.log2(speeds[0]), math.log2(speeds[1]), generator))
+    periods = fast_size(len(waveform) // percent + 1)
+    spectrum = np.fft.rfft(waveform.numpy(), percent * periods, norm="forward")  # Torch would plan each size anew.
+    played = np.fft.irfft(spectrum, 100 * periods, norm="forward")
+    return torch.from_numpy(played[: len(waveform) * 100 // percent]).float()
 
 
 def through_codec(waveform: Tensor, codec: tuple[str, str | None, int]) -> Tensor:
