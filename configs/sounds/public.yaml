@@ -1,8 +1,8 @@
 # @package pretraining
 # The small public collections that the packaged front ends learn from. own.yaml explains the keys.
 speech:  # Those with many voices count for more than their hours.
-  - {path: "collection:mini_librispeech", share: 0.29}
   - {path: "collection:librispeech_voices", share: 0.2}
+  - {path: "collection:mini_librispeech", share: 0.29}
   - {path: "collection:picovoice", share: 0.09}
   - {path: "collection:speechocean", share: 0.1, clean_db: 33}
   - {path: "collection:common_voice", share: 0.25, clean_db: 42}  # Noise gates make it seem cleaner than it is.

@@ -6,6 +6,7 @@ import json
 
 import onnxruntime
 import pytest
+import soundfile
 import torch
 from torch import nn
 from torch.distributions import Normal
@@ -247,6 +248,17 @@ def test_compiled_networks_give_the_same_gradient(tiny_recognizers, monkeypatch)
         nn.utils.parameters_to_vector(torch.autograd.grad(loss, list(cleaner.parameters()))) for loss in losses
     )
     assert (compiled - plain).norm() < 1e-3 * plain.norm()
+
+
+def test_the_variance_is_calibrated_on_speech_whose_bands_are_all_there(train, monkeypatch, tmp_path):
+    bursts = torch.randn(6, 16000) * torch.tensor([1e-3, 0.1]).repeat(3)[:, None]
+    soundfile.write(tmp_path / "speech.wav", bursts.flatten(), 16000, "FLOAT")
+    seen = []
+    monkeypatch.setattr(FeatureTask, "calibrate", lambda _, batches: seen.extend(batches))
+    keys = f"pretraining.speech=[{tmp_path}/speech.wav]", "pretraining.spectra=false", "pretraining.feature_steps=1"
+    assert train("out", "experiment=general", *keys) == 0
+    bands = torch.fft.rfft(seen[0].target)[:, 1:].abs().square().unflatten(1, (40, -1)).mean(2)
+    assert (bands.amin(1) > 0.5 * bands.amax(1)).all()
 
 
 def test_a_front_ends_config_holds_no_corpus_and_follows_the_device(monkeypatch):

@@ -28,7 +28,7 @@ from torch_robust.training.losses.perceptual import PerceptualDistance, Perceptu
 from torch_robust.training.losses.scenes import SceneLoss
 from torch_robust.training.scenes import IN_PLAIN_NOISE, Scenes, SceneSimulator, TrainingScenes
 from torch_robust.training.schedule import Schedule
-from torch_robust.training.sounds.pool import ROLES, Pool
+from torch_robust.training.sounds.pool import ROLES, Pool, Role
 from torch_robust.training.sounds.sets import Listed, SoundSet, listed, split
 from torch_robust.training.task import Run, Task
 from torch_robust.training.tasks.spectra import FeatureTask, SpectraTask
@@ -39,6 +39,8 @@ _NYQUIST_HZ = (8000, 8000, 0.82), (4000, 4000, 0.14), (4000, 8000, 0.04)
 _DEV_SHARE = 0.1  # Of the hours in memory.
 _DEV_BATCH = 8
 _FEATURE_RATE = 0.01
+# A change of speed or a codec empties bands of the target, whose log mel would inflate the calibrated variance.
+_AS_RECORDED = {"speech": Role("speech", 1), "noises": Role("noise", 0.5)}
 
 
 def _start_from(name: str, module: SpectralFrontEnd) -> list[dict[str, Any]]:
@@ -138,8 +140,8 @@ class FrontEndRecipe:
                 training[name], dev[name] = split(training[name])
         return training, dev
 
-    def _dev_scenes(self, lists: Lists, simulation: Node, run: Run) -> list[Scenes]:
-        sounds = Pool(lists, _DEV_SHARE * self.hours, "dev").libraries(0)
+    def _dev_scenes(self, lists: Lists, simulation: Node, run: Run, roles: Mapping[str, Role]) -> list[Scenes]:
+        sounds = Pool(lists, _DEV_SHARE * self.hours, "dev", roles=roles).libraries(0)
         simulator = SceneSimulator(simulation, sounds, _NYQUIST_HZ, run.device)
         return simulator(seeds_of("dev", range(self.dev_scenes))).split(_DEV_BATCH)
 
@@ -161,7 +163,7 @@ class FrontEndRecipe:
             perceptual = PerceptualDistance(self.perceptual_loss, run.device)
 
         lists, dev_lists = self._lists(sets)
-        dev = self._dev_scenes(dev_lists, simulation, run)
+        dev = self._dev_scenes(dev_lists, simulation, run, ROLES)
         identity = simulation, sets, self.dev, self.dev_scenes, self.hours, self.turn_steps
 
         def scenes() -> TrainingScenes:
@@ -178,9 +180,8 @@ class FrontEndRecipe:
                 run.schedule, steps=self.feature_steps, learning_rate=_FEATURE_RATE, decay_steps=None
             )
             _train_part("features", task, module, schedule, run, identity)
-            # Many speakers, since the features' error depends on each recording's own background.
-            unseen_noise = {"speech": lists["speech"], "noises": dev_lists["noises"]}
-            task.calibrate(self._dev_scenes(unseen_noise, IN_PLAIN_NOISE, run))
+            unseen_noise = {"speech": lists["speech"][:1], "noises": dev_lists["noises"]}
+            task.calibrate(self._dev_scenes(unseen_noise, IN_PLAIN_NOISE, run, _AS_RECORDED))
 
         folder = run.output_dir / "model"
         processes.from_first(lambda: module.save(folder))
