@@ -5,7 +5,7 @@
 #   share: of the scenes, beside the list's other entries; 1 by default.
 #   into: babble, struck or sung makes new sounds of the recordings. Without a path, it takes the speech.
 #   clean_db: speech is left out unless its background lies so far down; 29 by default, and null keeps all.
-speech: ???  # The first entry also calibrates the variance of the features, so give it many speakers and no noise gate.
+speech: ???  # The first entry also calibrates the variance of the features, so give it many speakers.
 quiet_speech: null  # for the scenes that are to pass unchanged; null is the speech
 noises: [synthetic, {into: babble, share: 0.5}]
 rooms: [diffuse]

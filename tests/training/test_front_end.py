@@ -72,6 +72,17 @@ def test_calibration_gives_the_likeliest_variance_and_is_saved(tmp_path):
     torch.testing.assert_close(after.variance, module.cleaner.variance_scale * before.variance)
 
 
+@torch.no_grad()
+def test_a_target_of_digital_silence_does_not_decide_the_calibration():
+    module = RobustFrontEnd.pretrained(name="live")
+    noisy, speech = (part[None] + 1e-4 * torch.randn(8000) for part in noisy_digits(seconds=0.5))
+    scales = []
+    for last in (speech, 0 * speech):
+        FeatureTask(module, None, []).calibrate([Scenes(noisy.repeat(21, 1), torch.cat([*20 * [speech], last]), None)])
+        scales.append(module.cleaner.variance_scale)
+    assert scales[1] == pytest.approx(scales[0], rel=1e-3)
+
+
 @pytest.mark.parametrize("side", [1, 3])
 def test_a_layer_made_causal_agrees_where_the_future_equals_the_present(side):
     layer, cells = Residual(4, side, step=2), torch.randn(1, 9, 5, 4)

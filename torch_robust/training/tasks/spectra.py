@@ -80,4 +80,6 @@ class FeatureTask(Task):
         for noisy, target, _ in batches:
             posterior, speech = self._estimated(noisy, target, self.mels[0])
             ratios.append(((speech - posterior.mean).square() / posterior.variance).mean((1, 2)))
-        self.cleaner.variance_scale *= float(torch.cat(ratios).mean())
+        by_scene = torch.cat(ratios)
+        # One target that holds digital silence would outweigh a hundred others.
+        self.cleaner.variance_scale *= float(by_scene.clamp_max(by_scene.quantile(0.9)).mean())
