@@ -24,6 +24,7 @@ from torch_robust.recognition import Recognizer
 from torch_robust.switching import SARHMM
 from torch_robust.training.fitter import Fitter
 from torch_robust.training.noisy_sets import noisy_copies
+from torch_robust.training.task import Recipe
 
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
@@ -49,6 +50,9 @@ def fitters(tmp_path_factory):
 def test_experiments_build_and_compare_methods_that_exist(name):
     required = {"own": ["data.corpus.train=list.csv"], "adapt": ["adaptation.noise=noise.wav"]}
     config = compose([f"experiment={name}", *required.get(name, [])])
+    if config.task is not None:
+        assert isinstance(config.task, Recipe) and not getattr(config, "method", None)
+        return
     assert training.build_systems(config, Model(front_end_of(config), ["a", "b"]))
     assert {method for pair in config.comparisons for method in pair} <= set(names("method"))
 

@@ -139,7 +139,7 @@ def test_triton_in_its_interpreter():
         "-k",
         "values_and_gradients",
     )
-    assert f"{sum(name in ON_CUDA for name, _ in CASES) + 6} passed" in python(*arguments, TRITON_INTERPRET="1")
+    assert f"{sum(name in ON_CUDA for name, _ in CASES) + 7} passed" in python(*arguments, TRITON_INTERPRET="1")
 
 
 @every

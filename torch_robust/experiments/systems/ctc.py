@@ -134,7 +134,7 @@ class CTCSystem(System):
         texts = [" ".join(utterance.words) for utterance in batch.utterances]
         symbols = [1 + self.alphabet.index(character) for character in "".join(texts)]
         targets = to_device(torch.tensor(symbols, dtype=torch.int64), steps.device)
-        counts = torch.tensor([len(text) for text in texts])
+        counts = to_device(torch.tensor([len(text) for text in texts]), steps.device)
         loss = ctc_loss(log_probs.transpose(0, 1), targets, steps, counts, reduction="sum", zero_infinity=True)
         return loss / characters
 
