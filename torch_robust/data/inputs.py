@@ -46,6 +46,14 @@ def sources_in(given: str) -> list[Source]:
     return [Source(str(file), file) for file in files]
 
 
+def named_sources_in(given: str) -> list[Source]:
+    """``sources_in``, with errors that name the path once."""
+    try:
+        return sources_in(given)
+    except ValueError as error:
+        raise ValueError(str(error) if given in str(error) else f"{given}: {error}") from None
+
+
 def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
     """The recordings in order, and the number of inputs that could not be listed, which are reported."""
     sources = []

@@ -20,6 +20,13 @@ def _total(values: Tensor) -> Tensor:
     return widest(values).sum(-1, keepdim=True).to(values.dtype)
 
 
+def _whole_energy(signal: Tensor) -> Tensor:
+    """``(..., 1)``, summed block by block, so that padding leaves its rounding alone."""
+    count = signal.shape[-1] // _BLOCK
+    blocks, rest = signal.tensor_split([count * _BLOCK], -1)
+    return _total(torch.cat([energy(blocks.unflatten(-1, (count, _BLOCK))), energy(rest)[..., None]], -1))
+
+
 def _frame_powers(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Power of each whole 10 ms frame of ``(..., samples)``, and whether it is active: within 25 dB of the loudest.
 
@@ -82,11 +89,7 @@ def noise_gain(
 ) -> Tensor:
     """``(..., 1)``: what brings each noise to ``snr`` dB below its speech's active frames. Padding must be zero."""
     counts = max(1, noise.shape[-1]) if lengths is None else lengths[:, None].clamp_min(1)
-    blocks, rest = noise.tensor_split([noise.shape[-1] // _BLOCK * _BLOCK], -1)
-    energies = torch.cat(
-        [energy(blocks.unflatten(-1, (blocks.shape[-1] // _BLOCK, _BLOCK))), energy(rest)[..., None]], -1
-    )
-    noise_power = _total(energies) / counts
+    noise_power = _whole_energy(noise) / counts
     speech_power = active_powers(speech, sample_rate, lengths)
     return speech_power.clamp_min(_SILENCE).sqrt() * noise_power.clamp_min(_SILENCE).rsqrt() * 10 ** (-snr / 20)
 

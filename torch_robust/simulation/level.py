@@ -3,18 +3,12 @@
 import math
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_robust.simulation.draws import Draws, Span, checked_range, sent_like
 from torch_robust.simulation.scene import Scene, amplitude
 from torch_robust.simulation.simulator import Step
 
 _WAVES = 3
-
-
-def _seconds(scene: Scene) -> Tensor:
-    return torch.arange(scene.noisy.shape[1], device=scene.noisy.device, dtype=scene.noisy.dtype) / scene.rate
 
 
 class Gain(Step):
@@ -60,7 +54,7 @@ class Drift(Step):
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         waves = np.array([(draws.within(self.hertz), draws.fractions()) for _ in range(_WAVES)])
         speeds, phases = sent_like(2 * np.pi * waves[..., None], scene.noisy).unbind(1)
-        curve = phases.addcmul(speeds, _seconds(scene)).sin().sum(0)
+        curve = phases.addcmul(speeds, scene.seconds(scene.noisy.shape[1])).sin().sum(0)
         depth = draws.uniform(self.depth_db, curve) * math.sqrt(2 / _WAVES)
         return scene.mapped(amplitude(depth * curve).mul)
 
@@ -102,6 +96,6 @@ class Attenuate(Step):
         half = draws.within(self.seconds) / 2
         drawn = draws.within(self.start_seconds) + half, half, draws.within(self.fade_seconds)
         middle, reach, fade = sent_like(np.stack(drawn)[..., None], scene.noisy)
-        outside = (((_seconds(scene) - middle).abs() - reach) / fade).clamp(0, 1)
+        outside = (((scene.seconds(scene.noisy.shape[1]) - middle).abs() - reach) / fade).clamp(0, 1)
         lowest = amplitude(draws.uniform(self.gain_db, outside))
         return scene.mapped(lowest.addcmul(1 - lowest, outside).mul)

@@ -28,11 +28,6 @@ def aligned(response: Tensor) -> Tensor:
     return response / response.norm()
 
 
-def _seconds(taps: int, scene: Scene) -> Tensor:
-    """Of each tap after the direct sound."""
-    return torch.arange(-_LEAD, taps - _LEAD, device=scene.noisy.device, dtype=scene.noisy.dtype) / scene.rate
-
-
 class Reverberate(Step):
     """Puts the talker in a room, without delay and at about the same level.
 
@@ -87,7 +82,7 @@ class Reverberate(Step):
     def _simulated_rooms(self, scene: Scene, draws: Draws) -> Tensor:
         like = scene.noisy
         taps = _LEAD + math.ceil((self.rt60.high + _FIRST_REFLECTION_SECONDS) * scene.rate)
-        nepers = _seconds(taps, scene) * (-3 * math.log(10)) / draws.uniform(self.rt60, like)
+        nepers = scene.seconds(taps, _LEAD) * (-3 * math.log(10)) / draws.uniform(self.rt60, like)
         decay = nepers.clamp(-30, 0).exp()  # No denormal numbers.
         return self.library.random_excerpts(scene.rate, taps, like, draws) * decay
 
@@ -95,7 +90,7 @@ class Reverberate(Step):
         responses = self._measured_rooms(scene, draws) if self.measured else self._simulated_rooms(scene, draws)
         if self.drr_db is None:
             return responses
-        seconds = _seconds(responses.shape[1], scene)
+        seconds = scene.seconds(responses.shape[1], _LEAD)
         tail = normalize(responses * (seconds >= _FIRST_REFLECTION_SECONDS))
         return normalize(torch.where(seconds == 0, amplitude(draws.uniform(self.drr_db, tail)), tail))
 
@@ -108,5 +103,5 @@ class Reverberate(Step):
         heard = spectra._replace(target=spectra.speech).mapped(lambda spectrum: convolution.signal(spectrum * whole))
         if not scene.has_target:
             return heard
-        fading = amplitude(-60 * ((_seconds(taps, scene) - _EARLY_SECONDS) / _TARGET_RT60).clamp(0, 4))
+        fading = amplitude(-60 * ((scene.seconds(taps, _LEAD) - _EARLY_SECONDS) / _TARGET_RT60).clamp(0, 4))
         return heard._replace(target=convolution.signal(spectra.target * convolution.response(responses * fading)))

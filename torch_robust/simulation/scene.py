@@ -29,6 +29,10 @@ class Scene(NamedTuple):
     def signals(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.noisy, self.speech, self.target
 
+    def seconds(self, samples: int, lead: int = 0) -> Tensor:
+        """The time of each of so many samples, of which sample ``lead`` is the present."""
+        return torch.arange(-lead, samples - lead, device=self.noisy.device, dtype=self.noisy.dtype) / self.rate
+
     def masked(self, signal: Tensor) -> Tensor:
         if not self.is_padded:
             return signal

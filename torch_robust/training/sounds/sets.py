@@ -1,6 +1,7 @@
 """One entry of a recipe's lists of speech, noises or rooms, and the recordings that it names."""
 
 import glob
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from torch import Generator, Tensor
 
 from torch_robust._utils import checks
 from torch_robust.data import collections, noises, read_speech, rooms
-from torch_robust.data.inputs import Source, sources_in
+from torch_robust.data.inputs import Source, named_sources_in
 from torch_robust.data.mixing import uniform
 from torch_robust.data.read_speech import RATE
 from torch_robust.training.sounds.noises import babble, narrowband, struck, synthetic
@@ -58,13 +59,7 @@ def _sources(name: str) -> list[Source]:
     matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207 - it may be absolute
     if not matches:
         raise ValueError(f"{name} is no file or folder, and none of {', '.join(SYNTHESISED)}")
-    sources = []
-    for match in matches:
-        try:
-            sources += sources_in(match)
-        except ValueError as error:
-            raise ValueError(str(error) if match in str(error) else f"{match}: {error}") from None
-    return sources
+    return list(itertools.chain.from_iterable(map(named_sources_in, matches)))
 
 
 @dataclass(frozen=True)
