@@ -30,16 +30,27 @@ def sung(speech: Tensor, generator: Generator) -> Tensor:
     return singing.sung([speech], generator)
 
 
-def whispered(speech: Tensor, generator: Generator) -> Tensor:
-    """Noise under the speech's spectral envelope, without the low frequencies that the voice gave it."""
+def _under_envelope(speech: Tensor, source: Tensor, gains: Tensor | float = 1.0) -> Tensor:
     window = torch.hann_window(512)
-    breath = torch.randn(len(speech), generator=generator)
-    spectra, source = torch.stft(torch.stack([speech, breath]), 512, 128, window=window, return_complex=True)
+    spectra, source = torch.stft(torch.stack([speech, source]), 512, 128, window=window, return_complex=True)
     smoothing = torch.hann_window(21)[None, None]  # Across 300 Hz, which hides the harmonics.
     power = torch.conv1d(spectra.abs().square().T[:, None], smoothing, padding="same")[:, 0].T
+    return torch.istft(source * power.sqrt() * gains, 512, 128, window=window, length=len(speech))
+
+
+def whispered(speech: Tensor, generator: Generator) -> Tensor:
+    """Noise under the speech's spectral envelope, without the low frequencies that the voice gave it."""
+    breath = torch.randn(len(speech), generator=generator)
     hertz = torch.fft.rfftfreq(512, 1 / RATE)[:, None]
-    high_pass = (1 + (uniform(400, 1500, generator) / hertz.clamp_min(1)) ** 4).rsqrt()
-    return torch.istft(source * power.sqrt() * high_pass, 512, 128, window=window, length=len(speech))
+    return _under_envelope(speech, breath, (1 + (uniform(400, 1500, generator) / hertz.clamp_min(1)) ** 4).rsqrt())
+
+
+def chanted(speech: Tensor, generator: Generator) -> Tensor:
+    """All the words, which ``sung`` does not keep, on notes of half a second with vibrato."""
+    semitones = torch.randint(12, (1 + 2 * len(speech) // RATE,), generator=generator).repeat_interleave(RATE // 2)
+    vibrato = 0.3 * (torch.arange(len(speech)) * 2 * torch.pi * 5.5 / RATE).sin()
+    hertz = uniform(110, 190, generator) * 2 ** ((semitones[: len(speech)] + vibrato) / 12)
+    return _under_envelope(speech, singing._pulses(hertz))
 
 
 def labelled(speech: Tensor) -> tuple[Tensor, Tensor]:

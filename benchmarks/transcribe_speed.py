@@ -34,7 +34,7 @@ def with_pipeline(pipeline: Callable, folder: Path, **options: object) -> None:
 
 def with_transcribe(recognizer: PretrainedRecognizer, folder: Path, front_end: str, device: str) -> None:
     with (
-        mock.patch("torch_robust.commands.transcribe.PretrainedRecognizer", return_value=recognizer),
+        mock.patch("torch_robust.commands.transcribe.command.PretrainedRecognizer", return_value=recognizer),
         contextlib.redirect_stdout(io.StringIO()),
     ):
         if cli.main(["transcribe", str(folder), "--front-end", front_end, "--device", device]):

@@ -114,6 +114,13 @@ def noisy_digits(sample_rate=16000, seconds=2.0, snr=5):
     return add_noise(speech, torch.randn(len(speech)), snr, sample_rate), speech
 
 
+def taking_turns():
+    """``(2, samples)`` of 6 s at 16 kHz: half of the demo's sentence in the first 2 s, and the rest from 3 to 5 s."""
+    sides = torch.zeros(2, 6, 16000)
+    sides[0, :2], sides[1, 3:5] = read_audio(DEMO_FOLDER / "sentence.flac", 16000, start=0.5, end=4.5).view(2, 2, -1)
+    return 0.3 * sides.flatten(1) / sides.abs().max()
+
+
 def snr_db(signal, reference):
     return float(10 * (reference.square().sum() / (signal - reference).square().sum()).log10())
 

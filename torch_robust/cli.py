@@ -96,6 +96,12 @@ def _parser() -> argparse.ArgumentParser:
         "--front-end", metavar="NAME_OR_DIR", help="cleans the audio first, or none; default: chosen for the recogniser"
     )
     transcribe.add_argument("--dry", type=float, metavar="FRACTION", help=_DRY)
+    transcribe.add_argument("--format", dest="file_format", choices=("json", "srt", "vtt"), help="segments with times")
+    transcribe.add_argument("--output", type=Path, metavar="DIR", help="folder for one <stem>.<format> per recording")
+    transcribe.add_argument("--overwrite", action="store_true", help="replace earlier outputs (never an input)")
+    transcribe.add_argument(
+        "--channels", choices=("auto", "apart", "mix"), help="default: auto, apart if each has a talker of its own"
+    )
 
     compare = commands.add_parser("compare", help="measure whether cleaning lowers a recogniser's WER on your audio")
     compare.epilog = "Repeat --recognizer, --front-end and --noise to measure every combination."
@@ -114,7 +120,10 @@ def _parser() -> argparse.ArgumentParser:
     repeated("--noise", dest="noises", default=[], metavar="PATH", help="a noise to mix in, or a folder of noises")
     several("--snr", dest="snrs", default=[], type=float, metavar="DB", help="SNRs to add --noise at; default: 10 5 0")
     for command in (transcribe, compare):
-        command.add_argument("--batch-size", type=int, metavar="N", help="recordings decoded at once, if they fit")
+        command.add_argument("--batch-size", type=int, metavar="N", help="windows decoded at once, if they fit")
+        command.add_argument(
+            "--keep-pauses", dest="skip_pauses", action="store_false", help="also decode what seems to hold no speech"
+        )
 
     adapt = commands.add_parser("adapt", help="train a front end for your own noise and recogniser, in minutes")
     adapt.add_argument("--output", required=True, metavar="DIR", help="folder for the model, which --model then opens")
@@ -219,7 +228,7 @@ def _run_on_files(command: str, options: dict[str, Any]) -> int:
         adapt(**options)
         return 0
     if command == "transcribe":
-        from torch_robust.commands.transcribe import transcribe_files
+        from torch_robust.commands.transcribe.command import transcribe_files
 
         return transcribe_files(**options)
     from torch_robust.commands.enhance.command import enhance_files

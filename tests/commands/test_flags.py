@@ -26,7 +26,7 @@ FLAGS = {
 def test_a_flag_that_is_given_twice_takes_both_or_is_refused(name, capsys):
     command, flag = name.split()
     action = FLAGS[name]
-    first, second = action.choices or ("1", "0")
+    first, second, *_ = action.choices or ("1", "0")
     arguments = [command, *REQUIRED.get(command, []), flag, first]
     if isinstance(action, argparse._AppendAction):
         values = getattr(_parser().parse_args([*arguments, flag, second]), action.dest)

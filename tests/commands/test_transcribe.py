@@ -9,7 +9,7 @@ from tests.helpers import WHISPER, torchrun, write_manifest
 from tests.recognition.checkpoints import random_ctc
 from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.commands import transcribe
+from torch_robust.commands.transcribe.transcribers import Pretrained
 from torch_robust.data import Utterance
 from torch_robust.frontends.loading import RECOMMENDED
 from torch_robust.recognition import PretrainedRecognizer
@@ -44,7 +44,7 @@ def test_it_says_how_it_cleaned_and_goes_on_after_a_bad_file(whisper, sentences,
 )
 def test_large_whispers_get_no_front_end_unasked(kind, width, cleans):
     model = types.SimpleNamespace(config=types.SimpleNamespace(model_type=kind, d_model=width), device="cpu")
-    chosen = transcribe._Pretrained(types.SimpleNamespace(model=model, name=kind, language=None), None, None, 8)
+    chosen = Pretrained(types.SimpleNamespace(model=model, name=kind, language=None), None, None, 8)
     assert (chosen.front_end is not None) == cleans
 
 
@@ -55,12 +55,12 @@ def test_long_short_and_broken_files_keep_their_order(tmp_path, capsys):
     write_manifest(tmp_path / "speech", [Utterance(name, waveform, (), "") for name, waveform in waveforms.items()])
     (tmp_path / "speech/d.wav").write_text("no audio")
     arguments = [tmp_path / "speech", "--recognizer", tmp_path / "model", "--front-end", "none", "--device", "cpu"]
-    assert main(["transcribe", *map(str, arguments)]) == 1
+    assert main(["transcribe", "--keep-pauses", *map(str, arguments)]) == 1
     out, err = capsys.readouterr()
-    recognizer = PretrainedRecognizer(tmp_path / "model")
+    recognizer = PretrainedRecognizer(tmp_path / "model", skip_pauses=False)
     texts = {name: recognizer.transcribe(waveform[None])[0] for name, waveform in waveforms.items()}
     assert out.splitlines() == [f"{tmp_path}/speech/{name}.wav\t{text}" for name, text in texts.items()]
-    assert "d.wav" in err
+    assert "d.wav" in err and all(texts.values())
 
 
 def test_a_name_stays_in_its_own_column(whisper, sentences, tmp_path, capsys):

@@ -18,6 +18,7 @@ from torch_robust.evaluation import long_audio
 from torch_robust.evaluation.clips import Clips
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.long_audio import LongRecording
+from torch_robust.recognition.pretrained import windows
 
 CPU = torch.device("cpu")
 
@@ -84,7 +85,8 @@ def test_a_file_that_cannot_be_read_spoils_no_other(tmp_path):
 
 @pytest.fixture
 def recording(monkeypatch):
-    monkeypatch.setattr(long_audio, "_BLOCK", 3 * 16000)
+    monkeypatch.setattr(long_audio, "BLOCK", 3 * 16000)
+    monkeypatch.setattr(windows, "BLOCK", 3 * 16000)
     return torch.randn(16 * 16000 + 77) * 0.01 + noisy_digits()[0].flatten().repeat(9)[: 16 * 16000 + 77]
 
 

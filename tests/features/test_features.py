@@ -94,7 +94,7 @@ def test_nothing_needs_a_torchaudio_that_fits_this_torch():
 import importlib, sys, torch
 torch.version.cuda = "11.8"
 import torch_robust
-for name in ("data", "experiments.run", "commands.enhance.command", "commands.transcribe", "streaming"):
+for name in ("data", "experiments.run", "commands.enhance.command", "commands.transcribe.command", "streaming"):
     importlib.import_module(f"torch_robust.{name}")
 torch_robust.RobustFrontEnd.pretrained(name="general", preset="whisper")(torch.zeros(1, 8000))
 print("torchaudio" in sys.modules)

@@ -126,7 +126,8 @@ def test_tokens_of_the_vocabulary_and_added_words_are_learnt_and_written(tmp_pat
     backend = PretrainedRecognizer(tmp_path).backend
     labels = backend._labels("a [laughter] été")
     assert tokenizer.convert_ids_to_tokens([label for label in labels if label != 4]) == ["A", "[laughter]", "ÉTÉ"]
-    assert backend._text([5, 5, 0, 5, 4, len(LETTERS), 1]) == "AA ÉTÉ"
+    text, *_, words = backend._reading([[5, 5, 0, 5, 4, len(LETTERS), 1], 7 * [0.0]], 7 * 320, True)
+    assert text == "AA ÉTÉ" and [word[:3] for word in words] == [(" AA", 0, 3), (" ÉTÉ", 5, 5)]
 
 
 def test_a_language_must_exist_and_is_saved(tmp_path):

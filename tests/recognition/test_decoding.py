@@ -13,7 +13,6 @@ from torch_robust._utils.padding import pad
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained import half
 from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy
-from torch_robust.recognition.pretrained.whisper_timestamps import with_timestamp_rules
 
 RATE = 16000
 STEPS = 40
@@ -97,51 +96,25 @@ def test_a_loop_ends_at_its_third_round_once_the_time_is_full():
         assert hypothesis.has_ended and hypothesis.tokens == said[:kept]
 
 
-def test_the_rules_for_timestamps_are_those_of_transformers():
-    settings = transformers.GenerationConfig(no_timestamps_token_id=12, eos_token_id=9, max_initial_timestamp_index=3)
-    rules = transformers.WhisperTimeStampLogitsProcessor(settings, 0)
-    chosen = torch.zeros(50, 0, dtype=torch.int64)
-    for _ in range(12):
-        logits = 3 * torch.randn(50, 40) - 4 * (torch.arange(40) > 12)
-        expected = rules(chosen, logits)
-        assert torch.equal(with_timestamp_rules(chosen, logits, settings, 9), expected)
-        chosen = torch.cat([chosen, expected.argmax(1, keepdim=True)], 1)
-
-
-@pytest.mark.slow
-def test_a_long_recording_has_the_segments_that_generate_gives(whisper, sentences):
-    parts = [item.waveform for item in sentences]
-    samples = torch.cat([*parts[:8], 0.003 * torch.randn(40 * RATE), *parts[8:]])
-    options = {"language": "en"} if whisper.backend.multilingual else {}
-    options |= {"return_timestamps": True, "return_segments": True, "temperature": 0.0, "num_beams": 1}
-    features = whisper.backend.mel(samples[None]).log_mel.mT
-    (expected,) = whisper.model.generate(features, no_speech_threshold=0.6, logprob_threshold=-1, **options)["segments"]
-    with torch.no_grad():
-        starts, ends, texts = zip(*whisper.backend._timed_segments(samples, "en"), strict=True)
-    assert starts == pytest.approx([float(segment["start"]) for segment in expected])
-    assert ends == pytest.approx([float(segment["end"]) for segment in expected])
-    assert list(texts) == [whisper.backend._text(segment["tokens"].tolist(), 30) for segment in expected]
-
-
-@pytest.mark.parametrize("language", ["en", "auto"])
-def test_the_host_waits_once_in_eight_tokens_whatever_the_batch(folder, language):
-    recognizer = PretrainedRecognizer(folder, language=language)
+@pytest.mark.parametrize(("language", "skips"), [("en", False), ("auto", False), ("en", True)])
+def test_the_host_waits_once_in_eight_tokens_whatever_the_batch(folder, language, skips):
+    recognizer = PretrainedRecognizer(folder, language=language, skip_pauses=skips)
     steps = []
     recognizer.model.proj_out.register_forward_hook(lambda *_: steps.append(1))
     with Waits() as waits:
         recognizer.transcribe(torch.randn(5, 5 * RATE), torch.full((5,), 5 * RATE))
-    assert len(steps) >= STEPS and waits.count <= STEPS // 8 + 4
+    assert len(steps) >= STEPS and waits.count <= STEPS // 8 + 4 + 2 * skips  # The detector waits too.
 
 
 def test_each_utterance_has_the_language_that_it_was_decoded_in(folder):
-    recognizer = PretrainedRecognizer(folder, language=" Auto")
+    recognizer = PretrainedRecognizer(folder, language=" Auto", skip_pauses=False)
     tone = torch.arange(2.0 * RATE).sin()
     waveforms = [torch.randn(RATE), torch.zeros(RATE), tone, torch.randn(31 * RATE)]
     found = recognizer.recognize(*pad(waveforms))
-    assert recognizer.language is None and found[1] == ("", None) and found[3].language is not None
-    for waveform, (text, language) in zip(waveforms[::2], found[::2], strict=True):
+    assert recognizer.language is None and found[1] == ("", None, ()) and found[3].language is not None
+    for waveform, (text, language, _) in zip(waveforms[::2], found[::2], strict=True):
         assert language == recognizer.backend.spoken_language([waveform])
-        assert PretrainedRecognizer(folder, language=language).recognize(waveform[None]) == [(text, language)]
+        assert PretrainedRecognizer(folder, language=language, skip_pauses=False).transcribe(waveform[None]) == [text]
 
 
 @pytest.mark.parametrize("kind", ["whisper", "wav2vec2"])
@@ -164,7 +137,7 @@ def dtypes_of(recognizer, call):
 @pytest.mark.parametrize("kind", ["whisper", "wav2vec2"])
 def test_only_transcribing_is_in_half_precision_and_a_given_dtype_wins(folder, tiny_recognizers, as_on_a_gpu, kind):
     name = folder if kind == "whisper" else tiny_recognizers[kind]
-    recognizer = PretrainedRecognizer(name, language="en").requires_grad_()
+    recognizer = PretrainedRecognizer(name, language="en", skip_pauses=False).requires_grad_()
     waveform = torch.randn(1, 31 * RATE)
     short = waveform[:, :RATE]
     for audio in (short, waveform):
@@ -177,7 +150,7 @@ def test_only_transcribing_is_in_half_precision_and_a_given_dtype_wins(folder, t
 
 
 def test_half_precision_follows_the_weights_as_they_are_trained(folder, as_on_a_gpu):
-    recognizer = PretrainedRecognizer(folder, language="en")
+    recognizer = PretrainedRecognizer(folder, language="en", skip_pauses=False)
     waveform = torch.randn(1, RATE)
     before = recognizer.transcribe(waveform)
     recognizer.model.get_decoder().layer_norm.weight.data.neg_()

@@ -145,7 +145,7 @@ def test_added_words_are_transcribed(folder, seconds, windows):
     tokenizer.save_pretrained(folder)
     features = torch.randn(1, 80, 3000)
     said = model.generate(features, language="en", force_unique_generate_call=True).eq(len(tokenizer) - 1).sum()
-    (text,) = PretrainedRecognizer(folder).transcribe(torch.randn(1, seconds * RATE))
+    (text,) = PretrainedRecognizer(folder, skip_pauses=False).transcribe(torch.randn(1, seconds * RATE))
     assert text.count("Ibuprofen") == windows * said > 0
 
 

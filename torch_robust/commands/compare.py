@@ -25,14 +25,14 @@ def compare_front_ends(
     snrs: Sequence[float],
     language: str | None,
     batch_size: int | None,
+    skip_pauses: bool,
     device: str,
 ) -> int:
     """Write the report and the results, print the verdicts, and return the exit status."""
     device = choose_device(device)
     with processes.reserving(output):
-        grid = Grid(
-            manifest, recognizers, front_ends, dries, noises, snrs, language, batch_size, device, chosen_front_end
-        )
+        settings = language, batch_size, skip_pauses, device, chosen_front_end
+        grid = Grid(manifest, recognizers, front_ends, dries, noises, snrs, *settings)
         say(f"Utterances: {len(grid.entries):,}. Combinations of recogniser, front end and noise: {grid.cells:,}")
         decoded = processes.unshard(grid.decode(processes.shard(range(len(grid.entries))), output))
         if processes.rank() == 0:

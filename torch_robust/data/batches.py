@@ -20,6 +20,8 @@ Group = tuple[int, ...]
 """The indices of one batch."""
 
 _CPU_SECONDS = 80
+_CPU_NETWORK_SECONDS = 10
+_SECONDS_PER_WINDOW = 10  # Of a batch, what takes the memory of one of Whisper's windows.
 _SECONDS_PER_GIGABYTE = 20
 _MOST_GIGABYTES = 64  # A larger batch is no faster, and would outgrow 32-bit indices.
 _SPEAKER_SECONDS = 400
@@ -31,6 +33,16 @@ def batch_seconds(device: torch.device) -> int:
         return _CPU_SECONDS
     gigabytes = round(torch.cuda.get_device_properties(device).total_memory / 2**30)
     return _SECONDS_PER_GIGABYTE * min(max(gigabytes, 1), _MOST_GIGABYTES)
+
+
+def network_seconds(device: torch.device) -> int:
+    """``batch_seconds`` for a neural network, which on a CPU gains nothing from a batch and loses by its padding."""
+    return _CPU_NETWORK_SECONDS if device.type == "cpu" else batch_seconds(device)
+
+
+def batch_windows(device: torch.device) -> int:
+    """Whisper pads every clip to 30 s, so only their number counts."""
+    return batch_seconds(device) // _SECONDS_PER_WINDOW
 
 
 def _cut(order: Sequence[int], lengths: Sequence[int], samples: float, size: float) -> Iterator[Group]:

@@ -82,15 +82,20 @@ class SourceReader:
     def __exit__(self, *error: object) -> None:
         self._files.close()
 
-    def blocks(self, source: Source) -> Iterator[Tensor]:
-        """One channel, as consecutive ``(samples,)``."""
+    @contextlib.contextmanager
+    def opened(self, source: Source) -> Iterator[SpanReader]:
         reader = self._reader
         self._reader = None  # After a failure the file is opened anew.
         if reader is None or reader.recording.path != source.path or not reader.can_read(source.start):
             self._files.close()
             reader = SpanReader(self._files.enter_context(open_audio(source.path, self.track)), self.sample_rate)
-        yield from reader.blocks(source.start, source.end, source.channel)
+        yield reader
         self._reader = reader
+
+    def blocks(self, source: Source) -> Iterator[Tensor]:
+        """One channel, as consecutive ``(samples,)``."""
+        with self.opened(source) as reader:
+            yield from reader.blocks(source.start, source.end, source.channel)
 
 
 def _ahead(items: Iterator[Item], depth: int) -> Generator[Item, None, None]:

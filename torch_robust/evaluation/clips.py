@@ -14,23 +14,16 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.padding import masked, valid_steps
-from torch_robust.data.batches import Group, batch_seconds, map_by_duration, padded, unpadded
+from torch_robust.data.batches import Group, batch_windows, map_by_duration, network_seconds, padded, unpadded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_powers, energy
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.frontends.base import FrontEnd, dry_share
+from torch_robust.recognition.pretrained.outputs import Transcript
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.recognition.pretrained.windows import RATE
 
-RATE = PretrainedRecognizer.sample_rate
-LONGEST = 30 * RATE
 _SILENCE = 1e-20
-_CPU_SECONDS = 10  # On a CPU, networks gain nothing from more, and lose by its padding.
-_SECONDS_PER_WINDOW = 10  # Of a batch, what takes the memory of one of Whisper's windows.
-
-
-def whisper_batch_size(device: torch.device) -> int:
-    """Whisper pads every clip to 30 s, so only their number counts."""
-    return batch_seconds(device) // _SECONDS_PER_WINDOW
 
 
 def device_of(module: object, otherwise: torch.device) -> torch.device:
@@ -50,6 +43,11 @@ def evaluating(module: object) -> Iterator[None]:
     finally:
         for part in training:
             part.training = True
+
+
+def is_pretrained(recognizer: object) -> bool:
+    """A subclass with a ``transcribe`` of its own is called like any other module."""
+    return getattr(type(recognizer), "transcribe", None) is PretrainedRecognizer.transcribe
 
 
 def _batch_call(module: Any, method: str) -> tuple[Callable[[Tensor, Tensor], Any], bool]:
@@ -81,6 +79,8 @@ def _dry_versions(
 class Clips:
     waveforms: Sequence[Tensor]
     """Each ``(samples,)`` at 16 kHz."""
+    noisy: Sequence[Tensor] | None = None
+    """What they were before cleaning."""
 
     def kept(self, device: torch.device) -> tuple["Clips", list[str]]:
         """Ready to be used many times, after one copy to the device, and each clip's fingerprint."""
@@ -101,8 +101,7 @@ class Clips:
         def results(group: Group) -> Sequence[Any]:
             return function(*padded([self.waveforms[index] for index in group], device))
 
-        seconds = _CPU_SECONDS if device.type == "cpu" else batch_seconds(device)
-        limits = (seconds * RATE, math.inf) if size is None else (math.inf, size)
+        limits = (network_seconds(device) * RATE, math.inf) if size is None else (math.inf, size)
         with evaluating(module):
             return map_by_duration(results, [len(waveform) for waveform in self.waveforms], *limits)
 
@@ -121,15 +120,29 @@ class Clips:
             return torch.stack([cleaned.float().lerp(waveform, dry or 0.0) for dry in dries], 1)
 
         rows = self._map(front_end, versions, None if is_batched else 1)
-        return [Clips(version) for version in zip(*unpadded(rows, self.waveforms), strict=True)]
+        return [Clips(version, self.waveforms) for version in zip(*unpadded(rows, self.waveforms), strict=True)]
+
+    def transcripts(self, recognizer: PretrainedRecognizer, size: int | None, timed: bool) -> list[Transcript]:
+        def transcripts(sides: Tensor, lengths: Tensor) -> list[Transcript]:
+            return recognizer._recognize(sides[..., 0], lengths, sides[..., 1], timed)
+
+        if recognizer.backend.pads_to_window:
+            size = size or batch_windows(recognizer.model.device)
+        return self._beside(self.noisy or self.waveforms)._map(recognizer, transcripts, size)
+
+    def _beside(self, others: Sequence[Tensor]) -> "Clips":
+        """Each as ``(samples, 2)``, so that both go into the same batch."""
+        pairs = zip(self.waveforms, others, strict=True)
+        return Clips([torch.stack([own, other.to(own.device)], 1) for own, other in pairs])
 
     def texts(self, recognizer: Any, size: int | None = None, rows: Sequence[int] | None = None) -> list[str]:
         """Of all the clips, or of those in ``rows``."""
         if rows is not None:
-            return Clips([self.waveforms[row] for row in rows]).texts(recognizer, size)
+            noisy = self.noisy and [self.noisy[row] for row in rows]
+            return Clips([self.waveforms[row] for row in rows], noisy).texts(recognizer, size)
+        if is_pretrained(recognizer):
+            return [transcript.text for transcript in self.transcripts(recognizer, size, False)]
         transcribe, is_batched = _batch_call(recognizer, "transcribe")
-        if isinstance(recognizer, PretrainedRecognizer) and recognizer.model.config.model_type == "whisper":
-            size = size or whisper_batch_size(recognizer.model.device)
 
         def texts(waveform: Tensor, lengths: Tensor) -> Sequence[str]:
             found = transcribe(waveform, lengths)
@@ -148,5 +161,4 @@ class Clips:
             ratios = (active_powers(cleaned, RATE, lengths)[:, 0] + _SILENCE) / (noise_power + _SILENCE)
             return (10 * ratios.log10()).tolist()
 
-        pairs = zip(self.waveforms, speech.waveforms, strict=True)
-        return Clips([torch.stack([noisy, cleaned.to(noisy.device)], 1) for noisy, cleaned in pairs])._map(None, snrs)
+        return self._beside(speech.waveforms)._map(None, snrs)

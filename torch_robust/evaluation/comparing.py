@@ -41,6 +41,7 @@ def compare(
     dries: Sequence[float] = (),
     language: str | None = None,
     batch_size: int | None = None,
+    skip_pauses: bool = True,
     output: str | Path | None = None,
     device: str | torch.device = "auto",
 ) -> Comparison:
@@ -62,6 +63,7 @@ def compare(
             and its own, and any other module none.
         language: A code, an English name or "auto". The default is the recogniser's, or else that of the speech.
         batch_size: Utterances that a recogniser gets at once. The default suits the device.
+        skip_pauses: See ``PretrainedRecognizer``. It applies to those that are given by name.
         output: A folder for ``report.html``, ``results.json`` and ``results.csv``. A later call reuses its transcripts.
         device: For the mixing, and for all that is given by name.
 
@@ -85,5 +87,6 @@ def compare(
         device = f"cuda:{torch.cuda.current_device()}" if torch.cuda.is_available() else "cpu"
     folder = None if output is None else Path(output)
     with contextlib.nullcontext() if folder is None else reserved(folder):
-        grid = Grid(manifest, recognizers, front_ends, dries, noises, snrs, language, batch_size, choose_device(device))
+        settings = language, batch_size, skip_pauses, choose_device(device)
+        grid = Grid(manifest, recognizers, front_ends, dries, noises, snrs, *settings)
         return conclude(grid, grid.decode(range(len(grid.entries)), folder), folder)[0]

@@ -19,7 +19,6 @@ from torch_robust.data.inputs import read_ahead, source_of
 from torch_robust.data.manifests import read_manifest
 from torch_robust.data.manifests.utterances import LazyUtterances
 from torch_robust.data.noises import SYNTHETIC, files_of, load_noises
-from torch_robust.evaluation.clips import LONGEST, RATE
 from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.journal import Journal
 from torch_robust.evaluation.systems import (
@@ -33,10 +32,11 @@ from torch_robust.evaluation.systems import (
     stored_front_end,
 )
 from torch_robust.evaluation.text import normalized
-from torch_robust.evaluation.transcribing import Pool, clip_or_long, pool_seconds, pools, read_pool
+from torch_robust.evaluation.transcribing import Pool, blocks_of, clip_or_long, pool_seconds, pools, read_pool
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED
-from torch_robust.recognition.pretrained.windows import spread
+from torch_robust.recognition.pretrained.cutting import speech_of
+from torch_robust.recognition.pretrained.windows import RATE, WINDOW, spread
 
 _SNRS = 10.0, 5.0, 0.0
 _OPENINGS = 8
@@ -84,6 +84,7 @@ class Grid:
         snrs: Any,
         language: str | None,
         batch_size: int | None,
+        skip_pauses: bool,
         device: str,
         load: Callable[[str, int], FrontEnd] = stored_front_end,
     ) -> None:
@@ -103,10 +104,11 @@ class Grid:
         if self.front_ends.tools and self.adds_noise:
             tool = next(iter(self.front_ends.tools))
             raise ValueError(f"{tool} was not cleaned from these mixtures; leave it out, or the noise")
-        # The first 30 s tell the language, however long a recording is.
-        openings = [read_pool([source_of(entry)], True).heads() for entry in spread(self.entries, _OPENINGS)]
-        speech = [Utterance("", opening.waveforms[0], (), "") for opening in openings]
-        self.recognizers = [opened_recognizer(*item, language, speech, self.device) for item in given.items()]
+        openings = spread(self.entries, _OPENINGS if language is None else 0)
+        speech = [Utterance("", speech_of(blocks_of(source_of(it)), self.device), (), "") for it in openings]
+        self.recognizers = [
+            opened_recognizer(*item, language, skip_pauses, speech, self.device) for item in given.items()
+        ]
         for recognizer in self.recognizers:
             if not any(normalized(" ".join(entry.words), recognizer.language) for entry in self.entries):
                 raise ValueError(f"the transcripts of {manifest} hold no words, so there is no WER to measure")
@@ -156,7 +158,7 @@ class Grid:
     def head(self, index: int, condition: Condition, system: System) -> torch.Tensor:
         """The first 30 s of what the recognisers were given of an utterance."""
         entry = self.entries[index]
-        is_long = self.utterances.outlines[index].samples > LONGEST
+        is_long = self.utterances.outlines[index].samples > WINDOW
         speech, _ = read_pool([source_of(entry)], is_long).kept(self.device)
         noisy = speech.mixed(condition, [entry.id])
         if system.front_end not in self.front_ends.tools:

@@ -1,5 +1,7 @@
 """The one way through a recording of over 30 s. It offers what ``Clips`` does, and is never whole in memory."""
 
+import functools
+import itertools
 import statistics
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,27 +15,13 @@ from torch import Tensor
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.spool import Spool
 from torch_robust.data.mixing import energy, noise_gain
-from torch_robust.evaluation.clips import LONGEST, RATE, Clips
+from torch_robust.evaluation.clips import Clips, is_pretrained
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.frontends.base import FrontEnd
-from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
-from torch_robust.recognition.pretrained.windows import MovingWindow
+from torch_robust.recognition.pretrained.activity import Activity, detect_in_blocks, detector, with_activity
+from torch_robust.recognition.pretrained.windows import BLOCK, RATE, WINDOW, in_context
 
-_BLOCK = 40 * RATE
 _FRAME_RATE = 100  # That of the frames whose power defines the SNR.
-
-
-def _windows(blocks: Iterable[Tensor], context: int) -> Iterator[tuple[Tensor, slice]]:
-    """Each block of 40 s with some context either side, and where it lies in that."""
-    window = MovingWindow(blocks, _BLOCK + 2 * context)
-    start = 0
-    while True:
-        samples, is_last = window.look()
-        yield samples, slice(start, None if is_last else context + _BLOCK)
-        if is_last:
-            return
-        window.advance(_BLOCK)
-        start = context
 
 
 def _on_disk(blocks: Iterable[Tensor], device: torch.device) -> Spool:
@@ -45,10 +33,12 @@ class LongRecording:
     blocks: Iterable[Tensor]
     """Consecutive ``(samples,)``, or ``(samples, versions)``. Unless they are on disk, they can be read only once."""
     version: int = 0
+    noisy: "LongRecording | None" = None
+    """What it was before cleaning."""
 
     def __iter__(self) -> Iterator[Tensor]:
         blocks = (block if block.dim() == 1 else block[:, self.version] for block in self.blocks)
-        return (samples for samples, _ in _windows(blocks, 0))
+        return (samples for samples, _ in in_context(blocks, 0))
 
     def kept(self, device: torch.device) -> tuple["LongRecording", list[str]]:
         blocks = _on_disk(self, device)
@@ -59,7 +49,7 @@ class LongRecording:
         return _on_disk(blocks, self.blocks.device) if isinstance(self.blocks, Spool) else blocks
 
     def heads(self) -> Clips:
-        return Clips([next(iter(self))[:LONGEST]])
+        return Clips([next(iter(self))[:WINDOW]])
 
     def mixed(self, condition: Condition, names: Sequence[str]) -> "LongRecording":
         if condition.snr is None:
@@ -69,7 +59,7 @@ class LongRecording:
 
         def pairs() -> Iterator[tuple[Tensor, Tensor]]:
             for index, block in enumerate(self):
-                yield block, condition.excerpts([first + index * _BLOCK], len(block), block.device)[0]
+                yield block, condition.excerpts([first + index * BLOCK], len(block), block.device)[0]
 
         # The gain needs only the powers, so each frame of speech and all the noise stand in as one sample of their RMS.
         width = RATE // _FRAME_RATE
@@ -80,7 +70,7 @@ class LongRecording:
 
     def _cleaned_blocks(self, front_end: Any, dries: Sequence[float | None]) -> Iterator[Tensor]:
         if isinstance(front_end, FrontEnd):
-            windows: Iterable[tuple[Tensor, slice]] = _windows(self, front_end.context_seconds * RATE)
+            windows: Iterable[tuple[Tensor, slice]] = in_context(self, front_end.context_seconds * RATE)
         else:  # How far it looks is unknown.
             windows = [(torch.cat(list(self)), slice(None))]
         for samples, own in windows:
@@ -88,12 +78,29 @@ class LongRecording:
 
     def cleaned(self, front_end: Any, dries: Sequence[float | None]) -> list["LongRecording"]:
         blocks = self._following(self._cleaned_blocks(front_end, dries))
-        return [LongRecording(blocks, version) for version in range(len(dries))]
+        return [LongRecording(blocks, version, self) for version in range(len(dries))]
+
+    @functools.cached_property
+    def _activity(self) -> list[Activity]:
+        """Of a recording that is kept. All its versions are so cut in the same places."""
+        assert isinstance(self.blocks, Spool)
+        return [activity for _, activity in detect_in_blocks(self, self.blocks.device)]
+
+    def streamed(self, front_end: Any, dry: float | None, device: torch.device) -> Iterator[tuple[Tensor, Activity]]:
+        """Behind a front end or none, and with its activity, from one reading."""
+        if front_end is None or front_end is detector(device):
+            return detect_in_blocks(self, device, 1.0 if front_end is None else dry)
+        first, second = itertools.tee(self)
+        (cleaned,) = LongRecording(first).cleaned(front_end, [dry])
+        found = (activity for _, activity in detect_in_blocks(second, device))
+        return with_activity((block.to(device) for block in cleaned), found)
 
     def texts(self, recognizer: Any, size: int | None = None, rows: Sequence[int] | None = None) -> list[str]:
-        if not isinstance(recognizer, PretrainedRecognizer):
+        """It must be kept, if the recogniser is a pretrained one."""
+        if not is_pretrained(recognizer):
             return Clips([torch.cat(list(self))]).texts(recognizer)
-        return [recognizer._transcribe_blocks(block.to(recognizer.model.device) for block in self)]
+        blocks = (block.to(recognizer.model.device) for block in self)
+        return [recognizer._reader(size).recording(with_activity(blocks, (self.noisy or self)._activity)).text]
 
     def snrs(self, speech: "LongRecording") -> list[float]:
         pairs = zip(self, speech, strict=True)

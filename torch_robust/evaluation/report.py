@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torch_robust._utils.files import write_json
-from torch_robust.evaluation.clips import RATE
 from torch_robust.evaluation.markup import Table, players, write_csv, write_html
 from torch_robust.evaluation.results import Results, Scores
 from torch_robust.evaluation.systems import System
 from torch_robust.evaluation.text import rate_name
+from torch_robust.recognition.pretrained.windows import RATE
 
 _EXAMPLES = 3
 _LONGEST_TEXT = 600  # About what the 30 s of an example hold.

@@ -18,13 +18,13 @@ from torch_robust.data.audio import audio_files
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, source_of
 from torch_robust.data.manifests import Entry
-from torch_robust.evaluation.clips import RATE
 from torch_robust.evaluation.long_audio import LongRecording
 from torch_robust.evaluation.text import code_of
 from torch_robust.evaluation.transcribing import Pool, read_pool
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import PRETRAINED_NAMES, RECOMMENDED, load_front_end, named_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.recognition.pretrained.windows import RATE
 
 _DRIES = 0.0, 0.2, 0.4
 
@@ -84,9 +84,16 @@ class Recognizer(NamedTuple):
 
 
 def opened_recognizer(
-    name: str, given: Any, language: str | None, utterances: Sequence[Utterance], device: torch.device
+    name: str,
+    given: Any,
+    language: str | None,
+    skip_pauses: bool,
+    utterances: Sequence[Utterance],
+    device: torch.device,
 ) -> Recognizer:
-    module = PretrainedRecognizer(given, language=language).to(device) if isinstance(given, str) else given
+    module = given
+    if isinstance(given, str):
+        module = PretrainedRecognizer(given, language=language, skip_pauses=skip_pauses).to(device)
     if not isinstance(module, PretrainedRecognizer):
         return Recognizer(name, module, code_of(language), secrets.token_hex())
     if module.language is None and (language is None or code_of(language)):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import regex
 
+from torch_robust.recognition.pretrained.outputs import UNSPACED_LETTER
 from torch_robust.recognition.pretrained.recognizer import require_transformers
 from torch_robust.recognition.words import Words
 
@@ -13,7 +14,6 @@ _WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my", "km"
 _UNSPACED_SHARE = 0.25  # Of the letters, since a few Latin words outnumber the characters around them.
 _UNKNOWN = "und"
 _DOTLESS_I = "tr", "az"
-_UNSPACED_LETTER = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Myanmar}\p{Khmer}]")
 _APOSTROPHE = regex.compile("[\u2018\u2019\u02bb\u02bc\u00b4\u2032`]")
 _INVISIBLE = regex.compile(r"[\p{Default_Ignorable_Code_Point}\N{ARABIC TATWEEL}™℠]")
 _ANNOTATION = regex.compile(r"[<\[][^>\]]*[>\]]|\([^)]+\)|【[^】]*】")
@@ -60,7 +60,7 @@ def scoring_language(reference: str, language: str | None) -> str:
     """The code whose rules apply to a reference and its hypotheses. Its letters tell what ``language`` does not."""
     code = code_of(language)
     letters = "".join(filter(str.isalpha, _plain(reference)))
-    if len(_UNSPACED_LETTER.findall(letters)) > _UNSPACED_SHARE * len(letters):
+    if len(UNSPACED_LETTER.findall(letters)) > _UNSPACED_SHARE * len(letters):
         return "zh"
     return code or _UNKNOWN
 
@@ -106,7 +106,7 @@ def unit_of(references: Iterable[Sequence[str]], language: str | None = None) ->
     words = 0
     for reference in references:
         words += len(reference)
-        characters += sum(bool(_UNSPACED_LETTER.match(word) and regex.fullmatch(r"\X", word)) for word in reference)
+        characters += sum(bool(UNSPACED_LETTER.match(word) and regex.fullmatch(r"\X", word)) for word in reference)
     return "character" if code_of(language) in _WITHOUT_SPACES or characters > _UNSPACED_SHARE * words else "word"
 
 

@@ -1,20 +1,22 @@
 """Recordings of any length and number, in pools that the device works on together."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_robust.data.batches import batch_seconds
+from torch_robust.data.batches import batch_seconds, batch_windows
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.inputs import Source, SourceReader
-from torch_robust.evaluation.clips import LONGEST, RATE, Clips, device_of, whisper_batch_size
+from torch_robust.evaluation.clips import Clips, device_of, is_pretrained
 from torch_robust.evaluation.errors import word_error_rate
 from torch_robust.evaluation.long_audio import LongRecording
 from torch_robust.frontends.base import FrontEnd
+from torch_robust.recognition.pretrained.outputs import Transcript
+from torch_robust.recognition.pretrained.windows import RATE, clip_or_blocks
 
+Key = TypeVar("Key")
 Pool = Clips | LongRecording
 
 _POOL_BATCHES = 4  # Enough for clips of similar duration to meet.
@@ -25,25 +27,20 @@ def pool_seconds(device: torch.device) -> int:
 
 
 def clip_or_long(blocks: Iterator[Tensor]) -> Tensor | LongRecording:
-    """It reads no more than it takes to tell."""
-    head = []
-    for block in blocks:
-        head.append(block)
-        if sum(map(len, head)) > LONGEST:
-            return LongRecording(itertools.chain(head, blocks))
-    return torch.cat(head)
+    found = clip_or_blocks(blocks)
+    return found if isinstance(found, Tensor) else LongRecording(found)
 
 
 def pools(
-    recordings: Iterable[tuple[int, Tensor | LongRecording]], device: torch.device, size: int | None = None
-) -> Iterator[tuple[list[int], Pool]]:
-    """Numbered recordings in their order: clips in whole batches of ``size``, and a long one alone."""
-    size = size or whisper_batch_size(device)
-    waiting: dict[int, Tensor] = {}
+    recordings: Iterable[tuple[Key, Tensor | LongRecording]], device: torch.device, size: int | None = None
+) -> Iterator[tuple[list[Key], Pool]]:
+    """Recordings with their keys, in order: clips in whole batches of ``size``, and a long one alone."""
+    size = size or batch_windows(device)
+    waiting: dict[Key, Tensor] = {}
     samples = 0
-    for index, recording in recordings:
+    for key, recording in recordings:
         if isinstance(recording, Tensor):
-            waiting[index] = recording
+            waiting[key] = recording
             samples += max(len(recording), RATE)
         is_full = samples >= pool_seconds(device) * RATE and len(waiting) % size == 0
         if waiting and (is_full or isinstance(recording, LongRecording)):
@@ -51,23 +48,32 @@ def pools(
             waiting = {}
             samples = 0
         if isinstance(recording, LongRecording):
-            yield [index], recording
+            yield [key], recording
     if waiting:
         yield list(waiting), Clips(list(waiting.values()))
 
 
+def blocks_of(source: Source) -> Iterator[Tensor]:
+    with SourceReader(RATE) as reader:
+        yield from reader.blocks(source)
+
+
 def read_pool(sources: Sequence[Source], is_long: bool) -> Pool:
     """A long recording is read as it is used."""
-
-    def blocks(source: Source) -> Iterator[Tensor]:
-        with SourceReader(RATE) as reader:
-            yield from reader.blocks(source)
-
-    return LongRecording(blocks(sources[0])) if is_long else Clips([torch.cat(list(blocks(it))) for it in sources])
+    if is_long:
+        return LongRecording(blocks_of(sources[0]))
+    return Clips([torch.cat(list(blocks_of(source))) for source in sources])
 
 
-def pool_texts(pool: Pool, recognizer: Any, front_end: Any, dry: float | None, size: int | None) -> list[str]:
-    return (pool if front_end is None else pool.cleaned(front_end, [dry])[0]).texts(recognizer, size)
+def pool_transcripts(
+    pool: Pool, recognizer: Any, front_end: Any, dry: float | None, size: int | None = None, timed: bool = False
+) -> list[Transcript]:
+    if isinstance(pool, LongRecording) and is_pretrained(recognizer):
+        return [recognizer._reader(size).recording(pool.streamed(front_end, dry, recognizer.model.device))]
+    pool = pool if front_end is None else pool.cleaned(front_end, [dry])[0]
+    if isinstance(pool, Clips) and is_pretrained(recognizer):
+        return pool.transcripts(recognizer, size, timed)
+    return [Transcript(text, None) for text in pool.texts(recognizer, size)]
 
 
 def transcripts(
@@ -77,7 +83,7 @@ def transcripts(
     recordings = enumerate(clip_or_long(iter([waveform])) for waveform in waveforms)
     texts = []
     for _, pool in pools(recordings, device_of(recognizer, torch.device("cpu"))):
-        texts += pool_texts(pool, recognizer, front_end, dry, None)
+        texts += [transcript.text for transcript in pool_transcripts(pool, recognizer, front_end, dry)]
     return texts
 
 

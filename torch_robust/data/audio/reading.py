@@ -74,24 +74,35 @@ class SpanReader:
     def can_read(self, start: float) -> bool:
         return round(start * self.recording.rate) >= self.recording.position - len(self._held)
 
-    def _mono_blocks(
-        self, start: float, end: float | None, channel: int | None, seconds: float
-    ) -> Iterator[np.ndarray]:
+    def _blocks(self, start: float, end: float | None, seconds: float) -> Iterator[np.ndarray]:
         recording = self.recording
-        check_channel(recording.path, recording.channels, channel)
         first = round(start * recording.rate)
         last = math.inf if end is None else round(end * recording.rate)
         while True:
             stop = min(last, first + seconds * recording.rate)
             samples = self._samples(first, stop)
-            yield (mix_down(samples) if channel is None else samples[:, channel]) / self._scale
+            yield samples / self._scale
             if stop == last or len(samples) < stop - first:
                 break
             first = int(stop)
         check_span(recording.path, recording.position / recording.rate, first / recording.rate, end)
-        for message in recording.warnings:
+
+    def _mono_blocks(
+        self, start: float, end: float | None, channel: int | None, seconds: float
+    ) -> Iterator[np.ndarray]:
+        check_channel(self.recording.path, self.recording.channels, channel)
+        for samples in self._blocks(start, end, seconds):
+            yield mix_down(samples) if channel is None else np.ascontiguousarray(samples[:, channel])
+        for message in self.recording.warnings:
             warnings.warn(message, stacklevel=4)
-        recording.warnings.clear()
+        self.recording.warnings.clear()
+
+    def _resampled(self, blocks: Iterator[np.ndarray], *channels: int) -> Iterator[Tensor]:
+        resampler = soxr.ResampleStream(self.recording.rate, self.sample_rate, *channels or (1,))
+        is_ready = self.recording.rate == self.sample_rate
+        for block in blocks:
+            yield torch.from_numpy(block if is_ready else resampler.resample_chunk(block))
+        yield torch.from_numpy(resampler.resample_chunk(np.zeros((0, *channels), np.float32), last=True))
 
     def read(self, start: float, end: float | None, channel: int | None) -> Tensor:
         (mono,) = self._mono_blocks(start, end, channel, math.inf)
@@ -99,10 +110,11 @@ class SpanReader:
 
     def blocks(self, start: float, end: float | None, channel: int | None) -> Iterator[Tensor]:
         """What ``read`` gives, a minute at a time."""
-        resampler = soxr.ResampleStream(self.recording.rate, self.sample_rate, 1)
-        for mono in self._mono_blocks(start, end, channel, _BLOCK_SECONDS):
-            yield torch.from_numpy(mono if self.recording.rate == self.sample_rate else resampler.resample_chunk(mono))
-        yield torch.from_numpy(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
+        return self._resampled(self._mono_blocks(start, end, channel, _BLOCK_SECONDS))
+
+    def all_channels(self, start: float, end: float | None) -> Iterator[Tensor]:
+        """``blocks`` as ``(samples, channels)``, and without warnings."""
+        return self._resampled(self._blocks(start, end, _BLOCK_SECONDS), self.recording.channels)
 
 
 def read_audio(

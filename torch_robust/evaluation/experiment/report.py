@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_robust._utils.files import write_json
 from torch_robust._utils.pictures import as_png, save_figure, spectrograms, verbatim
 from torch_robust.data.corpora import Utterance
-from torch_robust.evaluation.clips import RATE
 from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.errors import word_errors
 from torch_robust.evaluation.experiment import sample, tables
@@ -19,6 +18,7 @@ from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import Results
 from torch_robust.evaluation.markup import Table, data_url, players, write_csv, write_html
 from torch_robust.evaluation.text import rate_name
+from torch_robust.recognition.pretrained.windows import RATE
 from torch_robust.recognition.words import Words
 
 

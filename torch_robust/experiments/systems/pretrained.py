@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_robust._utils import checks
 from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
-from torch_robust.evaluation.clips import RATE
 from torch_robust.evaluation.text import normalized
 from torch_robust.evaluation.transcribing import transcripts
 from torch_robust.experiments.systems.base import System, dev_accuracies
@@ -19,6 +18,7 @@ from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.frontends.loading import load_front_end, named_folder
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
+from torch_robust.recognition.pretrained.windows import RATE
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.recognition.words import Words
 from torch_robust.training.fitter import Fitter

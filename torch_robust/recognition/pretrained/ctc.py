@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import re
+import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,20 +16,18 @@ from transformers import PreTrainedModel
 
 from torch_robust._utils.padding import valid_steps
 from torch_robust._utils.precision import widened
-from torch_robust.recognition.pretrained.ctc_inputs import RATE, mel_front_end, model_input, normalized_waveform
+from torch_robust.recognition.pretrained.activity import HOP
+from torch_robust.recognition.pretrained.ctc_inputs import mel_front_end, model_input, normalized_waveform
 from torch_robust.recognition.pretrained.half import decodes_in_half
 from torch_robust.recognition.pretrained.languages import checked_code, language_code
-from torch_robust.recognition.pretrained.outputs import Outputs, Transcript
+from torch_robust.recognition.pretrained.outputs import Outputs, Reading, Word, words_of
 from torch_robust.recognition.pretrained.training import checkpointed, checkpointing, fix
-from torch_robust.recognition.pretrained.windows import MovingWindow
+from torch_robust.recognition.pretrained.windows import RATE, WINDOW
 
 FAMILIES = (
     *("wav2vec2", "wav2vec2-bert", "wav2vec2-conformer", "data2vec-audio", "hubert", "wavlm", "sew", "sew-d"),
     *("unispeech", "unispeech-sat", "parakeet_ctc", "lasr_ctc", "omniasr_ctc", "granite_speech5_ctc"),
 )
-# Long audio goes in overlapping windows whose margins are dropped, as in Transformers' pipeline.
-_STEP = 24 * RATE
-_MARGIN = 40 * 1280  # 3.2 s, a whole number of frames at every common frame rate.
 _OVERFLOW = -1
 _SHORTEST = 400  # One frame of wav2vec 2.0.
 _SHORTEST_INPUT = {"lasr_ctc": 6 * _SHORTEST}  # Its subsampling has no padding.
@@ -52,7 +51,10 @@ def _fix_mask_embedding(model: Any) -> None:
 
 
 class CTCBackend(nn.Module):
-    window = _STEP + 2 * _MARGIN
+    window = WINDOW
+    pads_to_window = False
+    detects_language = False
+    invents_sentences = False
     chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, extractor: Any) -> None:
@@ -194,41 +196,37 @@ class CTCBackend(nn.Module):
         losses = ctc_loss(log_probs, torch.cat(labels), frame_lengths, counts, self._blank, "none", zero_infinity=True)
         return losses / counts.clamp_min(1)
 
-    def _best_paths(self, waveform: Tensor, counts: Sequence[int], in_half: bool) -> list[list[int]]:
-        """A model that was not trained in float16 can overflow it, and then runs again in float32."""
+    def _best_paths(self, waveform: Tensor, counts: Sequence[int], in_half: bool) -> list[list[list[float]]]:
+        """Each frame's label and its log probability. A model that overflows float16 runs again in float32."""
         run = self._one_by_one if len(counts) == 1 else self._run  # With no padding, masks would only cost time.
         with torch.autocast(waveform.device.type, torch.float16) if in_half else contextlib.nullcontext():
             _, _, logits, frame_lengths = run(waveform[:, : max(counts)], torch.tensor(counts, device="cpu"))
-        best, labels = logits.max(-1)
+        best, labels = widened(logits).log_softmax(-1).max(-1)
         labels = torch.where(best.isfinite(), labels, _OVERFLOW) if in_half else labels
-        paths = [path[:count] for path, count in zip(labels.tolist(), frame_lengths.tolist(), strict=True)]
-        return self._best_paths(waveform, counts, False) if any(_OVERFLOW in path for path in paths) else paths
+        pairs = zip(torch.stack([labels, best], 1).tolist(), frame_lengths.tolist(), strict=True)
+        paths = [[row[:count] for row in path] for path, count in pairs]
+        return self._best_paths(waveform, counts, False) if any(_OVERFLOW in path[0] for path in paths) else paths
 
-    def _text(self, path: list[int]) -> str:
-        return self._spelt(label for label, _ in itertools.groupby(path))
+    def _reading(self, path: list[list[float]], samples: int, timed: bool) -> Reading:
+        labels = list(map(int, path[0]))
+        changes = enumerate(itertools.pairwise([self._blank, *labels]))
+        onsets = [frame for frame, (before, label) in changes if label != before and label not in self._unwritten]
+        text = self._spelt(labels[frame] for frame in onsets)
+        tokens = []
+        spelt = functools.cache(lambda label: self._spelt([label]))
+        for onset in onsets if timed else ():
+            frame = (2 * onset + 1) * samples // (2 * len(labels) * HOP)
+            tokens.append(Word(spelt(labels[onset]), frame, frame, [path[1][onset]]))
+        score = statistics.fmean([path[1][frame] for frame in onsets] or [0.0])
+        return Reading(text, self.language, score, 0.0, False, words_of(text, tokens) if timed else [])
 
-    def transcribe(self, waveform: Tensor, counts: Sequence[int]) -> list[Transcript]:
+    def read(self, waveform: Tensor, counts: Sequence[int], language: str | None, timed: bool) -> list[Reading]:
         """The longest come first, so that each group needs little padding."""
-        paths: list[list[int]] = []
+        paths: list[list[list[float]]] = []
         while (first := len(paths)) < len(counts):
             group = slice(first, first + max(1, _group_samples(waveform.device) // counts[first]))
             paths += self._best_paths(waveform[group], counts[group], decodes_in_half(self))
-        return [Transcript(self._text(path), self.language) for path in paths]
-
-    def transcribe_long(self, blocks: Iterable[Tensor]) -> Transcript:
-        window = MovingWindow(blocks, self.window)
-        joined: list[int] = []
-        start = 0
-        while True:
-            samples, is_last = window.look()
-            (path,) = self._best_paths(samples[None], [len(samples)], decodes_in_half(self))
-            hop = 160 * round(len(samples) / max(len(path), 1) / 160) or 160
-            if samples.any():
-                joined += path[start // hop : None if is_last else (_MARGIN + _STEP) // hop]
-            if is_last:
-                return Transcript(self._text(joined), self.language)
-            window.advance(_STEP)
-            start = _MARGIN
+        return [self._reading(path, count, timed) for path, count in zip(paths, counts, strict=True)]
 
 
 def _masked_layer(layer: Any, samples: Tensor, lengths: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from torch_robust._utils.padding import masked, time_mean, valid_steps
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.recognition.pretrained.windows import RATE
 
-RATE = 16000
 _PRESETS = {"ParakeetFeatureExtractor": "nemo", "SeamlessM4TFeatureExtractor": "kaldi"}
 _NEMO_SETTINGS = {"hop_length": 160, "win_length": 400, "n_fft": 512, "preemphasis": 0.97}
 

@@ -1,23 +1,26 @@
 """Whisper and CTC models as one differentiable module."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
 from torch_robust._utils.extras import require
 from torch_robust._utils.modules import Float32Module, narrowed, unrounded
-from torch_robust._utils.padding import check_lengths, masked, valid_steps
+from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
+from torch_robust.data.batches import batch_windows
 from torch_robust.data.corpora import Utterance
 from torch_robust.features.resampling import resampled
+from torch_robust.frontends.loading import RECOMMENDED
+from torch_robust.recognition.pretrained.activity import detect_in_blocks, with_activity
+from torch_robust.recognition.pretrained.cutting import speech_of
 from torch_robust.recognition.pretrained.outputs import Transcript
-from torch_robust.recognition.pretrained.windows import spread
+from torch_robust.recognition.pretrained.reader import Reader
+from torch_robust.recognition.pretrained.windows import RATE, spread
 
 _DETECTION_UTTERANCES = 8
 
@@ -36,15 +39,6 @@ def _checksum(weight: Tensor) -> int:
     return int(weight.detach().float().contiguous().view(torch.int32).sum(dtype=torch.int64))
 
 
-def _checked(waveform: Tensor) -> Tensor:
-    checks.finite("waveform", waveform)
-    return widened(waveform)
-
-
-def _tidied(transcript: Transcript) -> Transcript:
-    return transcript._replace(text=" ".join(transcript.text.split()))
-
-
 class PretrainedRecognizer(Float32Module):
     """Whisper (Radford et al. 2023), or a CTC model such as wav2vec 2.0 (Baevski et al. 2020), from Transformers.
 
@@ -59,6 +53,7 @@ class PretrainedRecognizer(Float32Module):
             the checkpoint's own. If that has none, or with "auto", Whisper detects it in each recording, which noise
             can mislead.
         dtype: Of the weights and of all arithmetic. With None they are float32, but a GPU transcribes in float16.
+        skip_pauses: Whether transcribing leaves out what surely holds no speech, and drops the words invented there.
 
     Example:
         >>> recognizer = PretrainedRecognizer("openai/whisper-tiny")  # Needs the Hub.
@@ -68,7 +63,8 @@ class PretrainedRecognizer(Float32Module):
         ['']
     """
 
-    sample_rate = 16000
+    sample_rate = RATE
+    skip_pauses = True
 
     def __init__(
         self,
@@ -77,12 +73,14 @@ class PretrainedRecognizer(Float32Module):
         revision: str | None = None,
         language: str | None = None,
         dtype: torch.dtype | None = None,
+        skip_pauses: bool = True,
     ) -> None:
         super().__init__()
         require_transformers()
         from torch_robust.recognition.pretrained.loading import load
 
         self.name = str(name)
+        self.skip_pauses = skip_pauses
         if language is not None:
             language = "auto" if language.strip().lower() == "auto" else language.strip()
         self.backend, self.revision, self._settings = load(self.name, revision, language, dtype or torch.float32)
@@ -107,15 +105,16 @@ class PretrainedRecognizer(Float32Module):
         """Its own, or else that of a corpus. A few utterances together are seldom misjudged, even in noise."""
         chosen = spread(utterances, _DETECTION_UTTERANCES)
         waveforms = (resampled(utterance.waveform[None], rate, self.sample_rate)[0] for utterance in chosen)
-        return self.language or self.backend.spoken_language(waveforms)
+        return self.language or self.backend.spoken_language(speech_of([each], self.model.device) for each in waveforms)
 
     def _settle_language(self, utterances: Sequence[Utterance]) -> None:
         if self.language is None and (language := self._language_of(utterances)):
             self.backend.set_language(language)
 
-    def _identity(self) -> tuple[str, str, str | None, str | None]:
+    def _identity(self) -> tuple[object, ...]:
         """All that decides the transcripts of a recogniser as it was loaded."""
-        return self.revision, self._settings, self.language, getattr(self.backend.tokenizer, "target_lang", None)
+        adapter = getattr(self.backend.tokenizer, "target_lang", None)
+        return self.revision, self._settings, self.language, adapter, self.skip_pauses and RECOMMENDED
 
     def train(self, mode: bool = True) -> "PretrainedRecognizer":
         super().train(mode)
@@ -128,7 +127,9 @@ class PretrainedRecognizer(Float32Module):
     def _prepared(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         checks.waveform(waveform)
         valid = valid_steps(waveform, lengths)
-        return _checked(masked(waveform, valid)), valid.sum(1)
+        waveform = masked(waveform, valid)
+        checks.finite("waveform", waveform)
+        return widened(waveform), valid.sum(1)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Encoded:
         """The encoder's output. It is differentiable in the waveform.
@@ -165,53 +166,56 @@ class PretrainedRecognizer(Float32Module):
             raise ValueError(f"texts must be a list of {len(waveform)} strings, one for each utterance; got {texts!r}")
         return self.backend.loss(waveform, lengths, texts)
 
-    def transcribe(self, waveform: Tensor, lengths: Tensor | None = None) -> list[str]:
-        """Decode greedily.
+    def transcribe(self, waveform: Tensor, lengths: Tensor | None = None, *, noisy: Tensor | None = None) -> list[str]:
+        """Decode greedily. What is longer than 30 s is cut in its pauses, and the pieces are decoded in batches.
 
         Args:
             waveform: ``(batch, samples)`` at 16 kHz, with full scale 1, of any length.
             lengths: ``(batch,)`` samples, or None.
+            noisy: If ``waveform`` has been cleaned, what it was before. Speech is found more surely there.
 
         Returns:
             The text of each utterance, in the model's own spelling.
         """
-        return [transcript.text for transcript in self.recognize(waveform, lengths)]
+        return [transcript.text for transcript in self._recognize(waveform, lengths, noisy, False)]
+
+    def recognize(
+        self, waveform: Tensor, lengths: Tensor | None = None, *, noisy: Tensor | None = None
+    ) -> list[Transcript]:
+        """``transcribe``, with languages and times.
+
+        Args:
+            waveform, lengths, noisy: See ``transcribe``.
+
+        Returns:
+            For each utterance its ``text``, its ``language`` and its ``segments``. The language is ``self.language``,
+            or else the code that Whisper detected, or else None. A segment has a ``start`` and an ``end`` in seconds,
+            its ``text``, a ``confidence`` from 0 to 1, and the estimated ``snr`` of ``noisy`` in dB.
+        """
+        return self._recognize(waveform, lengths, noisy, True)
+
+    def _reader(self, size: int | None = None) -> Reader:
+        return Reader(self.backend, self.language, self.skip_pauses, size or batch_windows(self.model.device))
 
     @unrounded
     @torch.no_grad()
-    def recognize(self, waveform: Tensor, lengths: Tensor | None = None) -> list[Transcript]:
-        """``transcribe``, with the language of each utterance.
-
-        Args:
-            waveform: ``(batch, samples)`` at 16 kHz, with full scale 1, of any length.
-            lengths: ``(batch,)`` samples, or None.
-
-        Returns:
-            For each utterance its ``text`` and its ``language``: ``self.language``, or else the code that Whisper
-            detected. A CTC model detects none, and neither does Whisper in digital silence.
-        """
+    def _recognize(
+        self, waveform: Tensor, lengths: Tensor | None, noisy: Tensor | None, timed: bool
+    ) -> list[Transcript]:
         checks.waveform(waveform)
-        if lengths is not None:
-            check_lengths(waveform, lengths)
-        counts = len(waveform) * [waveform.shape[1]] if lengths is None else lengths.tolist()
-        rows = [row[:count] for row, count in zip(waveform, counts, strict=True)]
-        found = self._recognize_short({item: row for item, row in enumerate(rows) if len(row) <= self.backend.window})
-        for item, row in enumerate(rows):
-            if len(row) > self.backend.window:
-                found[item] = self._recognize_blocks(row.split(self.backend.window))
-        return [found.get(item, Transcript("", self.language)) for item in range(len(rows))]
-
-    def _recognize_short(self, rows: dict[int, Tensor]) -> dict[int, Transcript]:
-        """Those that are not digital silence, for which a model would give words."""
-        items = sorted(rows, key=lambda item: -len(rows[item]))
-        if not items:
-            return {}
-        batch = _checked(pad_sequence([rows[item] for item in items], batch_first=True))
-        is_audible = batch.any(1).tolist()
-        if not all(is_audible):
-            return self._recognize_short({item: rows[item] for item in itertools.compress(items, is_audible)})
-        transcripts = self.backend.transcribe(batch, [len(rows[item]) for item in items])
-        return dict(zip(items, map(_tidied, transcripts), strict=True))
+        if noisy is not None and noisy.shape != waveform.shape:
+            raise ValueError(f"noisy must be like waveform, {tuple(waveform.shape)}, but is {tuple(noisy.shape)}")
+        waveform, counts = self._prepared(waveform, lengths)
+        noisy = waveform if noisy is None else self._prepared(noisy, lengths)[0]
+        sizes = counts.tolist()
+        cleaned, heard = ([row[:size] for row, size in zip(batch, sizes, strict=True)] for batch in (waveform, noisy))
+        short = [row for row, size in enumerate(sizes) if size <= self.backend.window]
+        clips = self._reader(len(short)).clips([cleaned[row] for row in short], [heard[row] for row in short], timed)
+        found = dict(zip(short, clips, strict=True))
+        for row in set(range(len(sizes))) - set(short):
+            activity = (own for _, own in detect_in_blocks([heard[row]], waveform.device))
+            found[row] = self._reader().recording(with_activity([cleaned[row]], activity))
+        return [found[row] for row in range(len(sizes))]
 
     def save(self, folder: str | Path) -> None:
         """Write the model as it now is, in Transformers' own format, with its processor and its language.
@@ -222,14 +226,6 @@ class PretrainedRecognizer(Float32Module):
         from torch_robust.recognition.pretrained.loading import save_backend
 
         save_backend(self.backend, Path(folder))
-
-    @torch.no_grad()
-    def _recognize_blocks(self, blocks: Iterable[Tensor]) -> Transcript:
-        """One long recording, which comes as consecutive ``(samples,)`` and is never held whole."""
-        return _tidied(self.backend.transcribe_long(map(_checked, blocks)))
-
-    def _transcribe_blocks(self, blocks: Iterable[Tensor]) -> str:
-        return self._recognize_blocks(blocks).text
 
     def _weights(self) -> dict[str, Tensor]:
         return self.backend.state_dict(prefix="backend.", keep_vars=True)

@@ -1,12 +1,13 @@
 """Whisper, with guards against its loops and against the words that it invents in noise."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, gelu, pad
+from torch.nn.functional import cross_entropy, gelu
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils import checks
@@ -17,8 +18,9 @@ from torch_robust.features.centred import unpadded_whisper
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.recognition.pretrained.half import decodes_in_half, halved
 from torch_robust.recognition.pretrained.languages import language_code, own_name
-from torch_robust.recognition.pretrained.outputs import Outputs, Transcript
+from torch_robust.recognition.pretrained.outputs import Outputs, Reading, Word, words_of
 from torch_robust.recognition.pretrained.training import checkpointing, fix
+from torch_robust.recognition.pretrained.whisper_alignment import alignment_heads, token_frames
 from torch_robust.recognition.pretrained.whisper_decoding import (
     CachedDecoder,
     Hypothesis,
@@ -27,41 +29,27 @@ from torch_robust.recognition.pretrained.whisper_decoding import (
     without_loop,
 )
 from torch_robust.recognition.pretrained.whisper_settings import complete_settings, own_language
-from torch_robust.recognition.pretrained.whisper_timestamps import timed_spans
-from torch_robust.recognition.pretrained.windows import MovingWindow, spread
+from torch_robust.recognition.pretrained.windows import RATE, WINDOW
 
-_RATE = 16000
-_WINDOW_SECONDS = 30
-_BLOCK_SECONDS = 600  # Of a long recording, whose features are normalised together.
 _FRAME = 320  # Samples to a frame of the encoder.
 # A window holds no speech if the model says so and also doubts its words (Radford et al. 2023, section 4.5).
 _NO_SPEECH_PROBABILITY = 0.6
+_DOUBTFUL_LOG_PROBABILITY = -1.0
 _LONGEST_PROMPT = 4
 _IGNORED = -100
-_DETECTION_WINDOWS = 3  # Of a long recording, whose start may be music or silence.
-_PAUSE = _RATE // 5
-
-
-class _Segment(NamedTuple):
-    start: float
-    end: float
-    text: str
-
-
-class _Decoded(NamedTuple):
-    hypothesis: Hypothesis
-    no_speech: float
-    language: str
 
 
 class WhisperBackend(nn.Module):
-    window = _WINDOW_SECONDS * _RATE
+    window = WINDOW
+    pads_to_window = True
+    detects_language = True
+    invents_sentences = True
     chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, language: str | None) -> None:
         super().__init__()
         if model.config.max_source_positions * _FRAME != self.window:
-            raise ValueError(f"only Whisper models with a window of {_WINDOW_SECONDS} s are supported")
+            raise ValueError(f"only Whisper models with a window of {WINDOW // RATE} s are supported")
         complete_settings(model, tokenizer)
         fix(model.get_encoder().embed_positions, "weight")  # Sinusoids.
         self.model = model
@@ -125,9 +113,7 @@ class WhisperBackend(nn.Module):
 
     def _encoded_windows(self, waveform: Tensor) -> Tensor:
         """The encoder's output for ``(batch, samples)`` of up to 30 s, padded with silence to that."""
-        return self._encoded(self.mel.input_features(waveform).log_mel)
-
-    def _encoded(self, features: Tensor) -> Tensor:
+        features = self.mel.input_features(waveform).log_mel
         with checkpointing(self.model):
             return self.encoder(features.mT.to(self.model.dtype)).last_hidden_state
 
@@ -136,13 +122,10 @@ class WhisperBackend(nn.Module):
         features = torch.cat([self._encoded_windows(part) for part in waveform.split(self.window, 1)], 1)
         return features[:, : max(1, -(-waveform.shape[1] // _FRAME))], (lengths + _FRAME - 1) // _FRAME
 
-    def _unpadded_features(self, waveform: Tensor) -> Tensor:
-        return unpadded_whisper(widened(waveform), self.mel.window, self.mel.filters, self.mel.hop)
-
     def encode_clips(self, waveform: Tensor) -> Tensor:
         """Nearly ``encode``, at a cost that follows the clips' length: they are not padded to 30 s."""
         encoder = self.encoder
-        features = self._unpadded_features(waveform)
+        features = unpadded_whisper(widened(waveform), self.mel.window, self.mel.filters, self.mel.hop)
         hidden = gelu(encoder.conv2(gelu(encoder.conv1(features.mT.to(self.model.dtype))))).mT
         hidden = hidden + encoder.embed_positions.weight[: hidden.shape[1]]
         for layer in encoder.layers:
@@ -192,85 +175,36 @@ class WhisperBackend(nn.Module):
         outputs, labels = self._teacher_forced(waveform, lengths, texts)
         return cross_entropy(widened(outputs.logits).mT, labels, reduction="none").sum(1) / outputs.logit_lengths
 
-    def _text(self, tokens: list[int], seconds: float) -> str:
-        tokens = without_loop(list(filter(self._is_text, tokens)), seconds)
+    def _spelt(self, tokens: list[int]) -> str:
         return self.tokenizer.decode(tokens, clean_up_tokenization_spaces=False)
 
-    def _decoded(self, encoded: Tensor, seconds: list[float], language: str | None, *, timed: bool) -> list[_Decoded]:
-        decoder = CachedDecoder(self.model, encoded)
-        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
-        prompts = prompts[:, :-1] if timed else prompts
-        logits = decoder.start(prompts)
-        no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
-        hypotheses = greedy(decoder, prompts, logits, seconds, self.end, self._is_text, timed=timed)
-        languages = len(seconds) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
-        return list(map(_Decoded, hypotheses, no_speech.tolist(), languages))
+    def _reading(self, hypothesis: Hypothesis, language: str, no_speech: float, frames: list[int] | None) -> Reading:
+        score = statistics.fmean(hypothesis.log_probabilities)
+        is_doubtful = score < _DOUBTFUL_LOG_PROBABILITY or hypothesis.loops  # A loop is sure of itself.
+        is_silent = is_doubtful and no_speech > _NO_SPEECH_PROBABILITY
+        tokens = without_loop(hypothesis.text_tokens, hypothesis.seconds)
+        text = self._spelt(tokens)
+        if frames is None:
+            return Reading(text, language, score, no_speech, is_silent, [])
+        steps = zip(hypothesis.tokens, frames, hypothesis.log_probabilities, strict=False)
+        heard = [Word(self._spelt([token]), frame, frame, [own]) for token, frame, own in steps if self._is_text(token)]
+        return Reading(text, language, score, no_speech, is_silent, words_of(text, heard[: len(tokens)]))
 
-    def transcribe(self, waveform: Tensor, counts: Sequence[int], language: str | None = None) -> list[Transcript]:
+    def read(self, waveform: Tensor, counts: Sequence[int], language: str | None, timed: bool) -> list[Reading]:
+        """Decode windows. No ``language`` means to detect it in each."""
         if decodes_in_half(self):
-            return halved(self).transcribe(waveform, counts, language)
+            return halved(self).read(waveform, counts, language, timed)
         cost = self.model.config.max_source_positions * self.model.config.d_model
         (encoded,) = in_chunks(lambda part: (self._encoded_windows(part),), waveform, cost=cost)
-        seconds = [count / _RATE for count in counts]
-        transcripts = []
-        for hypothesis, no_speech, code in self._decoded(encoded, seconds, language or self.language, timed=False):
-            is_doubtful = hypothesis.is_doubtful or hypothesis.loops  # A loop is sure of itself.
-            tokens = [] if is_doubtful and no_speech > _NO_SPEECH_PROBABILITY else hypothesis.tokens
-            transcripts.append(Transcript(self._text(tokens, hypothesis.seconds), code))
-        return transcripts
-
-    def _timed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
-        """Whisper's long-form decoding, in which each window starts where the last whole segment ended.
-
-        No window is prompted with the text before it, through which an error would spread.
-        """
-        features = self._unpadded_features(pad(samples[None], (0, max(0, self.window - len(samples)))))
-        hop = self.mel.hop
-        zero = self.model.generation_config.no_timestamps_token_id + 1
-        offset = 0
-        while (window := features[:, offset // hop : (offset + self.window) // hop]).shape[1]:
-            encoded = self._encoded(pad(window, (0, 0, 0, self.window // hop - window.shape[1])))
-            ((hypothesis, no_speech, _),) = self._decoded(encoded, [_WINDOW_SECONDS], language, timed=True)
-            spans, resume = timed_spans(hypothesis.tokens, zero, window.shape[1] * hop // _FRAME)
-            if hypothesis.is_doubtful and no_speech > _NO_SPEECH_PROBABILITY:
-                offset += self.window
-                continue
-            for first, last, tokens in spans:
-                start, end = ((offset + frame * _FRAME) / _RATE for frame in (first, last))
-                yield _Segment(start, end, self._text(tokens, end - start))
-            offset += resume * _FRAME if resume else self.window
-
-    def _untimed_segments(self, samples: Tensor, language: str) -> Iterator[_Segment]:
-        """Each window ends at its last third's quietest moment. Added words would pass for timestamps."""
-        start = 0
-        while start < len(samples):
-            piece = samples[start : start + self.window]
-            if start + self.window < len(samples):
-                earliest = 2 * self.window // 3
-                quietest = int(piece[earliest:].unfold(0, _PAUSE, _FRAME).square().sum(1).argmin())
-                piece = piece[: earliest + quietest * _FRAME + _PAUSE // 2]
-            ((text, _),) = self.transcribe(piece[None], [len(piece)], language)
-            yield _Segment(start / _RATE, (start + len(piece)) / _RATE, f" {text}")
-            start += len(piece)
-
-    def transcribe_long(self, blocks: Iterable[Tensor]) -> Transcript:
-        if decodes_in_half(self):
-            return halved(self).transcribe_long(blocks)
-        window = MovingWindow(blocks, _BLOCK_SECONDS * _RATE)
-        segments = self._untimed_segments if self._added_words else self._timed_segments
-        language = self.language
-        texts = []
-        while True:
-            samples, is_last = window.look()
-            audible = [piece for piece in samples.split(self.window) if piece.any()]
-            language = language or self.spoken_language(spread(audible, _DETECTION_WINDOWS))
-            resume: float = _BLOCK_SECONDS - _WINDOW_SECONDS
-            for start, end, text in segments(samples, language) if language else ():
-                if not is_last and start >= _BLOCK_SECONDS - _WINDOW_SECONDS:  # The block's end may have cut it.
-                    break
-                resume = max(resume, end)
-                if samples[int(start * _RATE) : int(end * _RATE) + 1].any():
-                    texts.append(text)
-            if is_last:
-                return Transcript("".join(texts), language)
-            window.advance(int(resume * _RATE))
+        decoder = CachedDecoder(self.model, encoded, alignment_heads(self.model) if timed else ())
+        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
+        logits = decoder.start(prompts)
+        no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
+        hypotheses = greedy(decoder, prompts, logits, [count / RATE for count in counts], self.end, self._is_text)
+        languages = len(counts) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
+        frames: Sequence[list[int] | None] = len(counts) * [None]
+        if timed:
+            tokens = [len(hypothesis.tokens) for hypothesis in hypotheses]
+            lengths = [-(-count // _FRAME) for count in counts]
+            frames = token_frames(torch.stack(decoder.queries, 2), decoder.keys, tokens, lengths)
+        return list(map(self._reading, hypotheses, languages, no_speech.tolist(), frames))

@@ -5,7 +5,6 @@ utterance that has ended leaves the batch.
 """
 
 import dataclasses
-import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,11 +15,9 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from torch_robust._utils.padding import to_device
 from torch_robust._utils.precision import widened
-from torch_robust.recognition.pretrained.whisper_timestamps import with_timestamp_rules
 
 _STEPS_BETWEEN_WAITS = 8
 _LONGEST_LOOP = 60
-_DOUBTFUL_LOG_PROBABILITY = -1.0
 # What a fine-tuned checkpoint's generation config may ask for, in Transformers' order.
 _RULES: dict[str, Callable[[Any, int], Any]] = {
     "sequence_bias": lambda value, _: transformers.SequenceBiasLogitsProcessor(value),
@@ -38,30 +35,42 @@ def _keys_and_values(attention: Any, hidden: Tensor) -> list[Tensor]:
     return [_heads(attention, projection(hidden)).contiguous() for projection in (attention.k_proj, attention.v_proj)]
 
 
-def _attended(attention: Any, hidden: Tensor, keys: Tensor, values: Tensor, *, is_causal: bool = False) -> Tensor:
-    queries = _heads(attention, attention.q_proj(hidden))
+def _queries(attention: Any, hidden: Tensor) -> Tensor:
+    return _heads(attention, attention.q_proj(hidden))
+
+
+def _attended(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, *, is_causal: bool = False) -> Tensor:
     attended = scaled_dot_product_attention(queries, keys, values, is_causal=is_causal)
     return attention.out_proj(attended.transpose(1, 2).flatten(2))
 
 
 class CachedDecoder:
-    """Keeps each layer's keys and values: those of the ``(batch, frames, width)`` audio, and of the tokens so far."""
+    """Keeps each layer's keys and values: those of the ``(batch, frames, width)`` audio, and of the tokens so far.
 
-    def __init__(self, model: Any, encoded: Tensor) -> None:
+    For the ``heads`` of the cross-attention, it also keeps all ``keys``, and the ``queries`` of every step.
+    """
+
+    def __init__(self, model: Any, encoded: Tensor, heads: Sequence[tuple[int, int]] = ()) -> None:
         self.model = model
         self.decoder = model.get_decoder()
         self.audio = [_keys_and_values(layer.encoder_attn, encoded) for layer in self.decoder.layers]
         self.text: list[list[Tensor]] = []
+        self.heads = heads
+        self.keys = torch.stack([self.audio[layer][0][:, head] for layer, head in heads], 1) if heads else encoded
+        self.queries: list[Tensor] = []
+        self.rows = torch.arange(len(encoded), device=encoded.device)
 
     def start(self, prompts: Tensor) -> Tensor:
         """``(batch, tokens, vocabulary)`` logits after each token of a new text."""
         self.text = []
+        self.queries = []
         return self.extend(prompts)
 
     def extend(self, tokens: Tensor) -> Tensor:
         """The logits after one more ``(batch, 1)`` token."""
         known = self.text[0][0].shape[2] if self.text else 0
         hidden = self.decoder.embed_tokens(tokens) + self.decoder.embed_positions.weight[known:][: tokens.shape[1]]
+        asked = []
         for index, layer in enumerate(self.decoder.layers):
             normed = layer.self_attn_layer_norm(hidden)
             new = _keys_and_values(layer.self_attn, normed)
@@ -69,12 +78,18 @@ class CachedDecoder:
                 self.text[index] = [torch.cat(pair, 2) for pair in zip(self.text[index], new, strict=True)]
             else:
                 self.text.append(new)
-            hidden = hidden + _attended(layer.self_attn, normed, *self.text[index], is_causal=not known)
-            hidden = hidden + _attended(layer.encoder_attn, layer.encoder_attn_layer_norm(hidden), *self.audio[index])
+            queries = _queries(layer.self_attn, normed)
+            hidden = hidden + _attended(layer.self_attn, queries, *self.text[index], is_causal=not known)
+            asked.append(_queries(layer.encoder_attn, layer.encoder_attn_layer_norm(hidden)))
+            hidden = hidden + _attended(layer.encoder_attn, asked[-1], *self.audio[index])
             hidden = hidden + layer.fc2(layer.activation_fn(layer.fc1(layer.final_layer_norm(hidden))))
+        if self.heads:
+            queries = torch.stack([asked[layer][:, head, -1] for layer, head in self.heads], 1)
+            self.queries.append(torch.zeros_like(self.keys[:, :, 0]).index_copy_(0, self.rows, queries))
         return widened(self.model.proj_out(self.decoder.layer_norm(hidden)))
 
     def keep(self, rows: Tensor) -> None:
+        self.rows = self.rows[rows]
         for pair in (*self.audio, *self.text):
             pair[:] = [part.index_select(0, rows) for part in pair]
 
@@ -103,10 +118,6 @@ class Hypothesis:
     log_probabilities: list[float] = dataclasses.field(default_factory=list)
     """Of the tokens, and of the end."""
     has_ended: bool = False
-
-    @property
-    def is_doubtful(self) -> bool:
-        return statistics.fmean(self.log_probabilities) < _DOUBTFUL_LOG_PROBABILITY
 
     @property
     def loops(self) -> bool:
@@ -147,8 +158,6 @@ def greedy(
     seconds: Sequence[float],
     end: int,
     is_text: Callable[[int], bool],
-    *,
-    timed: bool = False,
 ) -> list[Hypothesis]:
     """Go on from the prompts in ``tokens``, on which the decoder has started and given ``logits``."""
     settings = decoder.model.generation_config
@@ -158,13 +167,10 @@ def greedy(
     hypotheses = [Hypothesis(duration) for duration in seconds]
     active = hypotheses
     unread = []
-    prompt_length = tokens.shape[1]
-    for left in reversed(range(_most_steps(decoder.model, prompt_length))):
+    for left in reversed(range(_most_steps(decoder.model, tokens.shape[1]))):
         for rule in rules:
             logits = rule(tokens, logits)
         logits = logits + suppressed
-        if timed:
-            logits = with_timestamp_rules(tokens[:, prompt_length:], logits, settings, end)
         best, choices = logits.log_softmax(-1).max(-1, keepdim=True)
         tokens = torch.cat([tokens, choices], 1)
         unread.append(best)

@@ -1,0 +1,1 @@
+"""The ``transcribe`` command."""

@@ -1,0 +1,59 @@
+"""The file that each recording's transcript goes to."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch_robust._utils.console import complain, say
+from torch_robust.commands.enhance.naming import Input, stems_of
+from torch_robust.data.inputs import Source, list_sources
+from torch_robust.data.manifests.reading import is_manifest
+
+Job = tuple[Source, Path | None]
+
+
+def _name(source: Source, given: Path, is_row: bool) -> Path:
+    """With its audio's extension. A manifest's row goes by its id, which must not lead out of the folder."""
+    if source.path == given:
+        return Path(given.name or "recording")
+    if not is_row:
+        return source.path.relative_to(given)
+    suffix = source.path.suffix or ".wav"
+    plain = re.sub(r'[\0-\x1f<>:"/\\|?*]', "_", Path(source.name).name.replace(suffix, ""))
+    return Path((plain.lstrip(".") or "recording") + suffix)
+
+
+def _check(target: Path, inputs: set[str], overwrite: bool) -> None:
+    if os.path.realpath(target) in inputs:
+        raise ValueError("its transcript would replace an input; choose another --output")
+    if target.exists() and not overwrite:
+        raise ValueError(f"{target} exists already; add --overwrite to replace it")
+
+
+def plan(files: Sequence[str], output: Path | None, extension: str, overwrite: bool) -> tuple[list[Job], int]:
+    """The recordings to transcribe with their files, and the number of those that cannot be, which are reported."""
+    listed = [list_sources([given]) for given in files]
+    failures = sum(count for _, count in listed)
+    sources = []
+    names = []
+    for given, (own, _) in zip(files, listed, strict=True):
+        sources += own
+        if output and own:
+            is_rows = is_manifest(Path(given))
+            names += [Input(source.path, _name(source, Path(given), is_rows)) for source in own]
+    if output is None:
+        return [(source, None) for source in sources], failures
+    inputs = {os.path.realpath(path) for path in (*files, *(str(source.path) for source in sources))}
+    jobs: list[Job] = []
+    for source, item, stem in zip(sources, names, stems_of(names, output)[0], strict=True):
+        target = output / f"{stem}.{extension}"
+        if stem != item.name.with_suffix(""):
+            say(f"{source.name} shares its stem with another input, so it becomes {target}")
+        try:
+            _check(target, inputs, overwrite)
+            jobs.append((source, target))
+        except (ValueError, OSError) as error:
+            complain(source.name, error)
+            failures += 1
+    return jobs, failures
