@@ -79,9 +79,9 @@ def test_a_call_keeps_its_quiet_side_in_order_and_stereo_is_heard_once(transcrib
 
 def test_a_manifests_rows_have_their_files_clock_and_stay_in_the_folder(transcribe):
     write("a.wav", taking_turns().sum(0))
-    Path("list.csv").write_text("id,path,start,end\n../../x,a.wav,0,2.5\n,a.wav,2.5,6\n")
+    Path("list.csv").write_text("id,path,start,end\n../../ann/x.wavy,a.wav,0,2.5\n,a.wav,2.5,6\n")
     assert transcribe("list.csv", "--format", "json", "--output", "out")[:2] == (0, "")
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a@2.5.json", "x.json"]
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a@2.5.json", "ann_x.wavy.json"]
     (segment,) = json.loads(Path("out/a@2.5.json").read_text())["segments"]
     assert 2.8 < segment["start"] < 3.5
 

@@ -103,7 +103,7 @@ def test_the_host_waits_once_in_eight_tokens_whatever_the_batch(folder, language
     recognizer.model.proj_out.register_forward_hook(lambda *_: steps.append(1))
     with Waits() as waits:
         recognizer.transcribe(torch.randn(5, 5 * RATE), torch.full((5,), 5 * RATE))
-    assert len(steps) >= STEPS and waits.count <= STEPS // 8 + 4 + 2 * skips  # The detector waits too.
+    assert len(steps) >= STEPS and waits.count <= STEPS // 8 + 4 + 3 * skips  # For the times and the detector.
 
 
 def test_each_utterance_has_the_language_that_it_was_decoded_in(folder):

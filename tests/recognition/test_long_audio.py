@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.helpers import WHISPER, noisy_digits
 from torch_robust import RobustFrontEnd
 from torch_robust.data import read_audio
-from torch_robust.data.mixing import active_span, add_noise
+from torch_robust.data.mixing import add_noise
 from torch_robust.evaluation import word_error_rate
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained import activity, windows
@@ -21,7 +21,7 @@ from torch_robust.recognition.pretrained.outputs import Reading, Word, words_of
 from torch_robust.recognition.pretrained.reader import Reader
 from torch_robust.recognition.pretrained.segments import segments_of
 from torch_robust.recognition.pretrained.whisper_alignment import alignment_heads, best_frames
-from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, greedy
+from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy
 
 RATE = 16000
 HOP = 320
@@ -125,14 +125,22 @@ def test_the_kept_queries_give_the_attention_of_transformers():
     [
         (" Go on, Billy.", [" Go", " on", ",", " Bil", "ly", "."], [(" Go", 0, 0), (" on,", 1, 1), (" Billy.", 3, 4)]),
         ("A  LL", ["A", "", "", "L", "L"], [(" A", 0, 0), ("  LL", 3, 4)]),
-        ("今天很好。", ["今天", "\ufffd", "\ufffd", "好", "。"], [("今天很", 0, 0), ("好。", 3, 3)]),
-        (" là è", [" l", "à", " \ufffd", "\ufffd"], [(" là è", 0, 1)]),
+        ("今天很好。", ["今天", "很", "好", "。"], [("今天", 0, 0), ("很", 1, 1), ("好。", 2, 2)]),
         (" ", [" "], []),
     ],
 )
 def test_tokens_become_the_words_of_their_text(text, spellings, expected):
     words = words_of(text, [Word(spelling, frame, frame, [0.0]) for frame, spelling in enumerate(spellings)])
     assert [word[:3] for word in words] == expected
+
+
+@pytest.mark.parametrize("text", ["আমি বাংলায় গান গাই", "मैं आज घर जा रहा हूँ", "მე სახლში ვარ", "là è così"])
+def test_words_are_found_where_tokens_are_bytes(whisper, text):
+    tokens = whisper.backend._tokens(text)
+    hypothesis = Hypothesis(30.0, tokens, tokens, len(tokens) * [-0.1])
+    words = whisper.backend._reading(hypothesis, "", 0.0, list(range(len(tokens)))).words
+    assert [word.text for word in words] == [f" {word}" for word in text.split()]
+    assert sum(len(word.log_probabilities) for word in words) == len(tokens)
 
 
 @given(stretches, st.lists(st.floats(0, 1), min_size=1, max_size=60))
@@ -179,6 +187,12 @@ class Counter:
 def test_speech_that_was_passed_over_is_read_again_and_no_word_twice():
     counter = Counter(110, 9100, most=50)
     assert counter.heard((100, 0), (9000, 1)) == list(counter.said) and counter.batches[0] == 4
+
+
+def test_a_lone_word_that_was_passed_over_is_read_again():
+    counter = Counter(110, 2320, most=10)
+    counter.said = [*range(110, 300, 20), 2305]
+    assert counter.heard((100, 0), (200, 1), (2000, 0), (12, 0.95), (99, 0)) == counter.said
 
 
 def test_a_window_that_gave_nothing_is_read_in_two_parts():
@@ -238,8 +252,18 @@ def test_sentences_far_apart_in_noise_keep_their_words_and_their_times(request, 
     within = [[each for each in segments if start - 0.2 < each.start < each.end < end + 0.2] for start, end in spans]
     assert sum(map(len, within)) == len(segments)
     for own, item, (start, _) in zip(within, sentences, spans, strict=False):
-        first, last = start + np.array(active_span(item.waveform, RATE)) / RATE
+        power = item.waveform.unfold(0, RATE // 10, RATE // 10).square().mean(1)
+        loud = (power.unfold(0, 2, 1).amin(1) > power.max() / 100).nonzero()  # For 0.2 s, unlike a click.
+        first = start + int(loud[0]) / 10
+        last = start + int(loud[-1] + 2) / 10
         assert (own[0].start, own[-1].end) == pytest.approx((first, last), abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_clip_keeps_its_quieter_talker(whisper, sentences):
+    speech, _ = spaced(sentences, 4 * [0.5], 2 * [1, 0.1])
+    reference = [" ".join(" ".join(item.words) for item in sentences[:4])]
+    assert len(speech) < 30 * RATE and word_error_rate(reference, whisper.transcribe(speech[None])).deletions <= 2
 
 
 @pytest.mark.slow

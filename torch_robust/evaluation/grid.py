@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -104,8 +105,12 @@ class Grid:
         if self.front_ends.tools and self.adds_noise:
             tool = next(iter(self.front_ends.tools))
             raise ValueError(f"{tool} was not cleaned from these mixtures; leave it out, or the noise")
-        openings = spread(self.entries, _OPENINGS if language is None else 0)
-        speech = [Utterance("", speech_of(blocks_of(source_of(it)), self.device), (), "") for it in openings]
+
+        @functools.cache
+        def speech() -> list[Utterance]:
+            recordings = (blocks_of(source_of(entry)) for entry in spread(self.entries, _OPENINGS))
+            return [Utterance("", speech_of(blocks, self.device), (), "") for blocks in recordings]
+
         self.recognizers = [
             opened_recognizer(*item, language, skip_pauses, speech, self.device) for item in given.items()
         ]

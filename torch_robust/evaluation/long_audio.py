@@ -1,7 +1,6 @@
 """The one way through a recording of over 30 s. It offers what ``Clips`` does, and is never whole in memory."""
 
 import functools
-import itertools
 import statistics
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -90,9 +89,15 @@ class LongRecording:
         """Behind a front end or none, and with its activity, from one reading."""
         if front_end is None or front_end is detector(device):
             return detect_in_blocks(self, device, 1.0 if front_end is None else dry)
-        first, second = itertools.tee(self)
-        (cleaned,) = LongRecording(first).cleaned(front_end, [dry])
-        found = (activity for _, activity in detect_in_blocks(second, device))
+        found: list[Activity] = []
+
+        def noisy() -> Iterator[Tensor]:
+            for block, activity in detect_in_blocks(self, device):
+                found.append(activity)
+                yield block
+
+        # Cleaning reads ahead, so each activity is there by the time that it is asked for.
+        (cleaned,) = LongRecording(noisy()).cleaned(front_end, [dry])
         return with_activity((block.to(device) for block in cleaned), found)
 
     def texts(self, recognizer: Any, size: int | None = None, rows: Sequence[int] | None = None) -> list[str]:

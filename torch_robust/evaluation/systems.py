@@ -88,7 +88,7 @@ def opened_recognizer(
     given: Any,
     language: str | None,
     skip_pauses: bool,
-    utterances: Sequence[Utterance],
+    speech: Callable[[], Sequence[Utterance]],
     device: torch.device,
 ) -> Recognizer:
     module = given
@@ -100,7 +100,7 @@ def opened_recognizer(
         if module is given:  # The caller's own keeps its language. The copy shares its weights.
             module = copy.deepcopy(module, {id(weight): weight for weight in module.parameters()})
         if language is None:
-            module._settle_language(utterances)
+            module._settle_language(speech())
             say(f"{name} takes the language to be {module.language or 'unknown'}; --language sets another")
         else:
             module.backend.set_language(language)

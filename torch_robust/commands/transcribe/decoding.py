@@ -13,7 +13,7 @@ from torch_robust._utils.console import complain, progress
 from torch_robust.commands.transcribe.formats import Transcribed
 from torch_robust.commands.transcribe.transcribers import Pretrained, Trained
 from torch_robust.data.inputs import Source, SourceReader, read_ahead
-from torch_robust.evaluation.channels import crosstalk_if_apart, muted
+from torch_robust.evaluation.channels import muted, talkers
 from torch_robust.evaluation.clips import Clips
 from torch_robust.evaluation.long_audio import LongRecording
 from torch_robust.evaluation.transcribing import Pool, pool_seconds, pools
@@ -44,13 +44,14 @@ class Decoder:
         with reader.opened(source) as file:
             count = file.recording.channels
             is_surround = "LFE" in file.recording.layout  # Its channels are loudspeakers, not talkers.
-            crosstalk = None
-            if count > 1 and self.channels == "auto" and not is_surround:
-                crosstalk = crosstalk_if_apart(file.all_channels(source.start, source.end), self.device)
-        if count == 1 or (crosstalk is None and self.channels != "apart"):
-            return {0 if count == 1 else None: mixed}
-        apart = [reader.blocks(source._replace(channel=channel)) for channel in range(count)]
-        return dict(enumerate(apart if crosstalk is None else map(muted, apart, crosstalk)))
+            is_open = count > 1 and self.channels == "auto" and not is_surround
+            apart = talkers(file.all_channels(source.start, source.end), self.device) if is_open else {}
+        each = [reader.blocks(source._replace(channel=channel)) for channel in range(count)]
+        if count > 1 and self.channels == "apart":
+            return dict(enumerate(each))
+        if apart:
+            return {channel: muted(each[channel], crosstalk) for channel, crosstalk in apart.items()}
+        return {0 if count == 1 else None: mixed}
 
     def _readable(self, sources: Sequence[Source]) -> Generator[tuple[_Part, Tensor | LongRecording], None, None]:
         rate = self.transcriber.sample_rate

@@ -1,5 +1,6 @@
 """The file that each recording's transcript goes to."""
 
+import collections
 import os
 import re
 from collections.abc import Sequence
@@ -13,15 +14,22 @@ from torch_robust.data.manifests.reading import is_manifest
 Job = tuple[Source, Path | None]
 
 
-def _name(source: Source, given: Path, is_row: bool) -> Path:
-    """With its audio's extension. A manifest's row goes by its id, which must not lead out of the folder."""
-    if source.path == given:
-        return Path(given.name or "recording")
-    if not is_row:
-        return source.path.relative_to(given)
-    suffix = source.path.suffix or ".wav"
-    plain = re.sub(r'[\0-\x1f<>:"/\\|?*]', "_", Path(source.name).name.replace(suffix, ""))
-    return Path((plain.lstrip(".") or "recording") + suffix)
+def _row_name(source: Source, is_only_one: bool) -> Path:
+    """Its id, which must not lead out of the folder. One that is just the path gives its stem, if that is enough."""
+    folder, found, start = source.name.rpartition(source.path.name)
+    name = source.name
+    if found and start[:1] in ("", "@"):
+        name = ("" if is_only_one else folder) + source.path.stem + start
+    plain = re.sub(r'[\0-\x1f<>:"/\\|?*]', "_", name).lstrip("._")
+    return Path((plain or "recording") + (source.path.suffix or ".wav"))
+
+
+def _names(sources: Sequence[Source], given: Path) -> list[Path]:
+    """Relative to the output folder, and with their audio's extensions."""
+    if is_manifest(given):
+        stems = collections.Counter(path.stem for path in {source.path for source in sources})
+        return [_row_name(source, stems[source.path.stem] == 1) for source in sources]
+    return [Path(given.name or "recording") if it.path == given else it.path.relative_to(given) for it in sources]
 
 
 def _check(target: Path, inputs: set[str], overwrite: bool) -> None:
@@ -36,12 +44,11 @@ def plan(files: Sequence[str], output: Path | None, extension: str, overwrite: b
     listed = [list_sources([given]) for given in files]
     failures = sum(count for _, count in listed)
     sources = []
-    names = []
+    names: list[Input] = []
     for given, (own, _) in zip(files, listed, strict=True):
         sources += own
         if output and own:
-            is_rows = is_manifest(Path(given))
-            names += [Input(source.path, _name(source, Path(given), is_rows)) for source in own]
+            names += map(Input, [source.path for source in own], _names(own, Path(given)))
     if output is None:
         return [(source, None) for source in sources], failures
     inputs = {os.path.realpath(path) for path in (*files, *(str(source.path) for source in sources))}

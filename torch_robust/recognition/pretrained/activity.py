@@ -30,7 +30,7 @@ _RECORD = np.dtype([("place", "i8"), *((name, "f8") for name in ("probability", 
 def detector(device: torch.device) -> FrontEnd:
     """It is shared, so nothing may change it."""
     with torch.device("cpu"):
-        return FrontEnd.pretrained().to(device)
+        return FrontEnd.pretrained().to(device, torch.float32)
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """A long recording as pieces that a recogniser can take: cut in pauses, and without what surely holds no speech."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch_robust.recognition.pretrained.windows import WINDOW, clip_or_blocks
 
 _LONGEST = WINDOW // HOP
 _PERHAPS_SPEECH = 0.2
-_OPENING_PIECES = 3
+_EARLY_PIECES = 3
 _PAUSE_FRAMES = 15
 _LATER_IS_BETTER = 0.2
 
@@ -37,11 +37,17 @@ class Piece:
         """The frames before which something is missing."""
         return 1 + np.flatnonzero(np.diff(self.activity["place"]) > 1)
 
+    @property
+    def stretches(self) -> list[slice]:
+        """The frames from one join to the next."""
+        return list(itertools.starmap(slice, itertools.pairwise([0, *self.joins, len(self)])))
 
-def _joined(first: Piece | None, second: Piece) -> Piece:
-    if first is None:
-        return second
-    return Piece(torch.cat([first.samples, second.samples]), np.concatenate([first.activity, second.activity]))
+    def of(self, parts: Iterable[slice]) -> "Piece":
+        return _joined([self[part] for part in parts])
+
+
+def _joined(parts: Sequence[Piece]) -> Piece:
+    return Piece(torch.cat([part.samples for part in parts]), np.concatenate([part.activity for part in parts]))
 
 
 def _smoothed(values: np.ndarray) -> np.ndarray:
@@ -72,7 +78,7 @@ def pieces(blocks: Iterable[tuple[Tensor, Activity]], skip_pauses: bool, packs: 
     """Of at most 30 s. With ``packs``, they are filled with stretches from either side of long pauses."""
     held = None
     for stretch in _kept(blocks, skip_pauses):
-        held = _joined(held, stretch)
+        held = stretch if held is None else _joined([held, stretch])
         if not packs and len(held.joins):
             yield held[: held.joins[0]]
             held = held[held.joins[0] :]
@@ -96,5 +102,5 @@ def speech_of(blocks: Iterable[Tensor], device: torch.device) -> Tensor:
     clip = clip_or_blocks(iter(blocks))
     if isinstance(clip, Tensor):
         return clip
-    opening = itertools.islice(pieces(detect_in_blocks(clip, device), True, True), _OPENING_PIECES)
+    opening = itertools.islice(pieces(detect_in_blocks(clip, device), True, True), _EARLY_PIECES)
     return next(iter(richest(opening, 1)), torch.zeros(0))

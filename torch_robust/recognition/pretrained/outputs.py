@@ -61,7 +61,7 @@ class Transcript(NamedTuple):
 
 
 def words_of(text: str, tokens: Sequence[Word]) -> list[Word]:
-    """The tokens, each spelt on its own, joined into the words of ``text``. A token may hold part of a character."""
+    """The tokens, each spelt on its own, joined into the words of ``text``."""
     if not text.strip():
         return []
     text = text.strip() if UNSPACED_LETTER.match(text) else f" {text.strip()}"
@@ -81,3 +81,7 @@ def words_of(text: str, tokens: Sequence[Word]) -> list[Word]:
         scores = list(itertools.chain.from_iterable(token.log_probabilities for token in own))
         words.append(Word(text[begin:end], heard[0].first, heard[-1].last, scores))
     return words
+
+
+def text_of(words: Sequence[Word]) -> str:
+    return "".join(word.text for word in words)

@@ -7,27 +7,30 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils.padding import packed
 from torch_robust.data.batches import Group, map_by_duration
-from torch_robust.recognition.pretrained.activity import SPEECH, Activity, activities
+from torch_robust.recognition.pretrained.activity import HOP, SPEECH, Activity, activities
 from torch_robust.recognition.pretrained.cutting import Piece, cut_costs, pieces, richest
-from torch_robust.recognition.pretrained.outputs import UNSPACED_LETTER, Reading, Segment, Transcript, Word
+from torch_robust.recognition.pretrained.outputs import UNSPACED_LETTER, Reading, Segment, Transcript, Word, text_of
 from torch_robust.recognition.pretrained.segments import segments_of
 
 # Each is a probability of speech, and the frames that must exceed it.
 _SURE = 0.99, 10  # Instruments and animals seldom reach it, but neither does a short word.
 _AUDIBLE = SPEECH, 5
-_WORTH_READING = 0.9, 25
+_WORD = 0.9, 5
+_PHRASE = 0.9, 25
 
 _FLUENT_WORDS = 4
 _FLUENT_LOG_PROBABILITY = -0.35
 _LEAST_TRUST = -1.7
 _WORD_REACH = 10, 40  # The frames from where a word was heard to the gap after it.
-_ROUNDS = 3
+_ROUNDS = 2  # Of reading again.
+_LONG_GAP = 100
 _OPENING_PIECES = 8
 _LANGUAGE_PIECES = 3
 
@@ -43,6 +46,12 @@ def _is_fluent(reading: Reading) -> bool:
     return is_varied and reading.log_probability > _FLUENT_LOG_PROBABILITY and not reading.is_silent
 
 
+def _is_doubtful(reading: Reading, samples: int) -> bool:
+    """Whether a clip's text may be invented, or has a gap that may hold speech."""
+    edges = [0, *(word.first for word in reading.words), samples // HOP]
+    return samples > 0 and (not _is_fluent(reading) or np.diff(edges).max() > _LONG_GAP)
+
+
 def _was_said(reading: Reading, activity: Activity) -> bool:
     """Either the recogniser or the detector is sure, or both find it likely."""
     is_likely = _shows(activity, _AUDIBLE) and reading.log_probability - reading.no_speech > _LEAST_TRUST
@@ -52,30 +61,41 @@ def _was_said(reading: Reading, activity: Activity) -> bool:
 def _said_words(piece: Piece, reading: Reading) -> list[Word]:
     """Each stretch between the pauses that were left out is judged on its own."""
     said = []
-    for start, stop in itertools.pairwise([0, *piece.joins, len(piece)]):
-        if words := [word for word in reading.words if start <= word.first < stop]:
+    for stretch in piece.stretches:
+        if words := [word for word in reading.words if stretch.start <= word.first < stretch.stop]:
             score = statistics.fmean(itertools.chain.from_iterable(word.log_probabilities for word in words))
-            own = reading._replace(text="".join(word.text for word in words), log_probability=score)
-            said += words if _was_said(own, piece.activity[start:stop]) else []
+            own = reading._replace(text=text_of(words), log_probability=score)
+            said += words if _was_said(own, piece.activity[stretch]) else []
     return said
 
 
-def _unread(piece: Piece, words: Sequence[Word]) -> Iterator[slice]:
-    """Speech in which no word was heard. Whisper passes over a quieter talker, and all that follows a loop."""
+def _gaps(piece: Piece, words: Sequence[Word]) -> Iterator[slice]:
+    """Where no word was heard, from the first lull after one word to the last before the next."""
     costs = cut_costs(piece)
     near, far = _WORD_REACH
-    gaps = []
     for before, after in itertools.pairwise([None, *words, None]):
         start = before.last + near if before else 0
         stop = after.first - near if after else len(piece)
         if stop - start > far:
             start += int(costs[start : start + far].argmin()) if before else 0
             stop -= int(costs[stop - far : stop][::-1].argmin()) if after else 0
-            gaps.append(slice(start, stop))
-    if gaps == [slice(0, len(piece))]:  # The same window would fail in the same way.
-        middle = len(piece) // 4 + int(costs[len(piece) // 4 : 3 * len(piece) // 4].argmin())
-        gaps = [slice(0, middle), slice(middle, len(piece))]
-    return (gap for gap in gaps if _shows(piece.activity[gap], _SURE) and _shows(piece.activity[gap], _WORTH_READING))
+            yield slice(start, stop)
+
+
+def _unread(piece: Piece, words: Sequence[Word]) -> list[list[slice]]:
+    """The windows in which to read again. Whisper passes over a quieter talker, a lone word, and all after a loop."""
+    gaps = []
+    for gap in _gaps(piece, words):
+        if _shows(piece.activity[gap], _SURE) and _shows(piece.activity[gap], _PHRASE):
+            gaps.append(gap)
+        elif words:
+            within = [own for own in piece.stretches if gap.start <= own.start + 1 and own.stop - 1 <= gap.stop]
+            gaps += [own for own in within if _shows(piece.activity[own], _WORD)]
+    if gaps != [slice(0, len(piece))]:
+        return [gaps] if gaps else []
+    quarter = len(piece) // 4  # The same window would fail in the same way.
+    middle = quarter + int(cut_costs(piece)[quarter:-quarter].argmin())
+    return [[slice(0, middle)], [slice(middle, len(piece))]]
 
 
 @dataclass
@@ -100,31 +120,42 @@ class Reader:
         readings = [next(found) if own else nothing for own in is_audible]
         return [nothing if each.is_silent and not self.skip_pauses else each for each in readings]
 
-    def clips(self, waveforms: Sequence[Tensor], noisy: Sequence[Tensor], timed: bool) -> list[Transcript]:
-        """Each is decoded whole. Speech is looked for only where times are wanted or the text is in doubt."""
-        readings = self._readings(waveforms, timed)
-        transcripts = [Transcript(" ".join(reading.text.split()), reading.language) for reading in readings]
-        is_checked = self.skip_pauses and self.backend.invents_sentences
-        is_doubted = [is_checked and not _is_fluent(reading) for reading in readings]
-        rows = [row for row, transcript in enumerate(transcripts) if transcript.text and (timed or is_doubted[row])]
-        for row, activity in zip(rows, activities([noisy[row] for row in rows]), strict=True):
-            if is_doubted[row] and not _was_said(readings[row], activity):
-                transcripts[row] = Transcript("", self.language)
-            else:
-                segments = segments_of(Piece(waveforms[row], activity), readings[row].words)
-                transcripts[row] = transcripts[row]._replace(segments=tuple(segments))
-        return transcripts
+    def _completed(self, batch: Sequence[Piece], readings: Sequence[Reading], rounds: int) -> list[list[Word]]:
+        """The words that were said, and those that further rounds find where a reading has none."""
+        found = list(map(_said_words, batch, readings)) if self.skip_pauses else [each.words[:] for each in readings]
+        again = []
+        for index, reading in enumerate(readings if rounds else ()):
+            again += [(index, gaps) for gaps in _unread(batch[index], reading.words)]
+        more = self._words([batch[index].of(gaps) for index, gaps in again], rounds - 1) if again else []
+        for (index, gaps), words in zip(again, more, strict=True):
+            frames = np.r_[tuple(gaps)].tolist()
+            found[index] += [word._replace(first=frames[word.first], last=frames[word.last]) for word in words]
+        return [sorted(words, key=lambda word: word.first) for words in found]
 
     def _words(self, batch: Sequence[Piece], rounds: int) -> list[list[Word]]:
-        readings = self._readings([piece.samples for piece in batch], True)
-        found = list(map(_said_words, batch, readings)) if self.skip_pauses else [each.words for each in readings]
-        again = []
-        for index, piece in enumerate(batch if rounds > 1 else ()):
-            again += [(index, gap) for gap in _unread(piece, found[index])]
-        more = self._words([batch[index][gap] for index, gap in again], rounds - 1) if again else []
-        for (index, gap), words in zip(again, more, strict=True):
-            found[index] += [word._replace(first=word.first + gap.start, last=word.last + gap.start) for word in words]
-        return [sorted(words, key=lambda word: word.first) for words in found]
+        return self._completed(batch, self._readings([piece.samples for piece in batch], True), rounds)
+
+    def clips(self, waveforms: Sequence[Tensor], noisy: Sequence[Tensor], timed: bool) -> list[Transcript]:
+        """Each is decoded whole. Speech is looked for only where times are wanted or the text is in doubt."""
+        is_checked = self.skip_pauses and self.backend.invents_sentences
+        readings = self._readings(waveforms, timed or is_checked)
+        doubted = {row for row, each in enumerate(readings) if is_checked and _is_doubtful(each, len(waveforms[row]))}
+        rows = [row for row, each in enumerate(readings) if row in doubted or (timed and each.words)]
+        found = zip(rows, activities([noisy[row] for row in rows]), strict=True)
+        whole = {row: Piece(waveforms[row], activity) for row, activity in found}
+        words = {row: readings[row].words for row in rows}
+        for language in {readings[row].language for row in doubted}:
+            own = [row for row in rows if row in doubted and readings[row].language == language]
+            batch = [whole[row] for row in own], [readings[row] for row in own]
+            words.update(zip(own, replace(self, language=language)._completed(*batch, _ROUNDS), strict=True))
+        transcripts = [self._transcript(each.text, each.language, ()) for each in readings]
+        for row in rows:
+            segments = segments_of(whole[row], words[row]) if timed else ()
+            transcripts[row] = self._transcript(text_of(words[row]), readings[row].language, segments)
+        return transcripts
+
+    def _transcript(self, text: str, language: str | None, segments: Iterable[Segment]) -> Transcript:
+        return Transcript(" ".join(text.split()), language if text.strip() else self.language, tuple(segments))
 
     @torch.no_grad()
     def recording(self, blocks: Iterable[tuple[Tensor, Activity]]) -> Transcript:
@@ -138,7 +169,6 @@ class Reader:
         segments: list[Segment] = []
         for batch in packed(itertools.chain(opening, remaining), len, math.inf, self.size):
             for piece, words in zip(batch, reader._words(batch, _ROUNDS), strict=True):
-                texts.append("".join(word.text for word in words))
+                texts.append(text_of(words))
                 segments += segments_of(piece, words)
-        text = " ".join("".join(texts).split())
-        return Transcript(text, reader.language if text else self.language, tuple(segments))
+        return self._transcript("".join(texts), reader.language, segments)

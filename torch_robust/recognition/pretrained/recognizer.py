@@ -114,7 +114,7 @@ class PretrainedRecognizer(Float32Module):
     def _identity(self) -> tuple[object, ...]:
         """All that decides the transcripts of a recogniser as it was loaded."""
         adapter = getattr(self.backend.tokenizer, "target_lang", None)
-        return self.revision, self._settings, self.language, adapter, self.skip_pauses and RECOMMENDED
+        return self.revision, self._settings, self.language, adapter, self.skip_pauses, RECOMMENDED
 
     def train(self, mode: bool = True) -> "PretrainedRecognizer":
         super().train(mode)

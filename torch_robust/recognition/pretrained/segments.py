@@ -10,7 +10,7 @@ import numpy as np
 from torch_robust.features.spectra import FRAMES_PER_SECOND
 from torch_robust.recognition.pretrained.activity import HOP, SPEECH, Activity, snr_db
 from torch_robust.recognition.pretrained.cutting import Piece, cut_costs
-from torch_robust.recognition.pretrained.outputs import Segment, Word
+from torch_robust.recognition.pretrained.outputs import Segment, Word, text_of
 from torch_robust.recognition.pretrained.windows import RATE
 
 _PAUSE = 30  # In frames, like the next three.
@@ -32,7 +32,7 @@ def _groups(activity: Activity, words: Sequence[Word]) -> Iterator[Sequence[Word
     pauses = np.array([_pause(activity, *pair) for pair in itertools.pairwise(words)])
     can_part = np.array([before.last < after.first for before, after in itertools.pairwise(words)])
     frames = activity["place"][words[-1].last] - activity["place"][words[0].first]
-    is_short = frames <= _LONGEST and sum(len(word.text) for word in words) <= _MOST_CHARACTERS
+    is_short = frames <= _LONGEST and len(text_of(words)) <= _MOST_CHARACTERS
     if not can_part.any() or (is_short and pauses.max() < _PAUSE):
         yield words
         return
@@ -67,7 +67,7 @@ def segments_of(piece: Piece, words: Sequence[Word]) -> Iterator[Segment]:
         yield Segment(
             start=int(own["place"][0]) / FRAMES_PER_SECOND,
             end=float(min((own["place"][-1] + 1) / FRAMES_PER_SECOND, duration)),
-            text=" ".join("".join(word.text for word in group).split()),
+            text=" ".join(text_of(group).split()),
             confidence=math.exp(statistics.fmean(scores)),
             snr=snr_db(own),
         )

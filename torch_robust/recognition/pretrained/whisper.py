@@ -2,7 +2,7 @@
 
 import functools
 import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -187,8 +187,17 @@ class WhisperBackend(nn.Module):
         if frames is None:
             return Reading(text, language, score, no_speech, is_silent, [])
         steps = zip(hypothesis.tokens, frames, hypothesis.log_probabilities, strict=False)
-        heard = [Word(self._spelt([token]), frame, frame, [own]) for token, frame, own in steps if self._is_text(token)]
-        return Reading(text, language, score, no_speech, is_silent, words_of(text, heard[: len(tokens)]))
+        heard = [step for step in steps if self._is_text(step[0])][: len(tokens)]
+        return Reading(text, language, score, no_speech, is_silent, words_of(text, list(self._characters(heard))))
+
+    def _characters(self, steps: Sequence[tuple[int, int, float]]) -> Iterator[Word]:
+        """Tokens with their frames and scores, joined where they hold only some bytes of a character."""
+        first = 0
+        for last in range(1, len(steps) + 1):
+            tokens, frames, scores = zip(*steps[first:last], strict=True)
+            if not (text := self._spelt(list(tokens))).endswith("\N{REPLACEMENT CHARACTER}") or last == len(steps):
+                yield Word(text, frames[0], frames[-1], scores)
+                first = last
 
     def read(self, waveform: Tensor, counts: Sequence[int], language: str | None, timed: bool) -> list[Reading]:
         """Decode windows. No ``language`` means to detect it in each."""
