@@ -75,15 +75,16 @@ np.save("cleaned.npy", np.concatenate([*pieces, live.flush()])[round(live.delay 
 
 
 @pytest.mark.slow
-def test_the_runner_beside_a_step_needs_no_torch(tmp_path):
-    session = exported(tmp_path / "a.onnx", "--model", "live", "--step", "--sample-rate", "44100")
+@pytest.mark.parametrize(("name", "dry"), [("live", "0.2"), ("live-v2", "0.1")])
+def test_the_runner_beside_a_step_needs_no_torch(tmp_path, name, dry):
+    session = exported(tmp_path / "a.onnx", "--model", name, "--step", "--sample-rate", "44100")
     metadata = session.get_modelmeta().custom_metadata_map
-    assert {"sample_rate": "44100", "hop": "882", "delay_samples": "882", "dry": "0.2"}.items() <= metadata.items()
+    assert {"sample_rate": "44100", "hop": "882", "delay_samples": "882", "dry": dry}.items() <= metadata.items()
     assert [each.shape[1] for each in session.get_inputs()] == [882, int(metadata["state_size"])]
     noisy = noisy_digits(44100, 1.013)[0]
     np.save(tmp_path / "noisy.npy", noisy)
     python("-c", WITHOUT_TORCH, cwd=tmp_path)
-    expected = RobustFrontEnd.pretrained(name="live").enhance(noisy[None], sample_rate=44100)[0]
+    expected = RobustFrontEnd.pretrained(name=name).enhance(noisy[None], sample_rate=44100)[0]
     assert np.allclose(np.load(tmp_path / "cleaned.npy"), expected, atol=1e-4)
 
 

@@ -6,6 +6,7 @@ import runpy
 import struct
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -16,7 +17,6 @@ from tests.helpers import ROOT, noisy_digits
 from tests.recordings import encode
 from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
-from torch_robust.frontends import live as live_module
 from torch_robust.frontends.loading import RECOMMENDED_LIVE
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.streaming import LiveFilter, StreamingEnhancer
@@ -43,12 +43,6 @@ def streamed(live, samples, sizes):
     return late
 
 
-@pytest.fixture
-def without_onnx(monkeypatch):
-    monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    monkeypatch.setattr(live_module, "_engine", live_module._engine.__wrapped__)
-
-
 @pytest.mark.parametrize("length", [0, 5, 1919, 1920, 2880, 48337])
 def test_any_chunks_give_what_enhance_does(length):
     live = LiveFilter(dry=0.3)
@@ -57,32 +51,41 @@ def test_any_chunks_give_what_enhance_does(length):
         assert np.allclose(streamed(live, samples, np.array(sizes, int)), enhanced(samples, dry=0.3), atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["live", "live-v2"])
 @pytest.mark.parametrize("rate", [8000, 11025, 11075, 16000, 22050, 44100])
-def test_every_rate_works_even_without_the_extra(without_onnx, rate):
-    with pytest.warns(UserWarning, match=r"slower, without onnxruntime.*\[export\]"):
-        live = LiveFilter(rate)
+def test_every_rate_works_even_without_onnx(monkeypatch, rate, name):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
     samples = noisy(rate, 0.313)
-    assert np.allclose(streamed(live, samples, 600 * [1] + [0, 333]), enhanced(samples, rate), atol=1e-4)
+    expected = enhanced(samples, rate, front_end=RobustFrontEnd.pretrained(name=name))
+    assert np.allclose(streamed(LiveFilter(rate, name), samples, 600 * [1] + [0, 333]), expected, atol=1e-5)
 
 
-@pytest.mark.slow
-def test_a_saved_model_is_exported_once_and_a_damaged_copy_never_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(live_module.pooch, "os_cache", lambda name: tmp_path / "cache")
-    sizes = {"channels": 4, "width": 4, "stages": 1, "depth": 1, "mel_channels": 4}
+def test_a_saved_model_runs_and_so_does_one_saved_over_it(tmp_path):
+    sizes = {"channels": 6, "width": 10, "stages": 2, "depth": 1, "mel_channels": 4}
     flags = dict.fromkeys(["causal", "inference", "notch", "adaptive_dry"], True)
-    front_end = SpectralFrontEnd(MelFrontEnd(), network="recurrent", **flags, **sizes)
-    front_end.save(tmp_path / "own")
     samples = noisy(22050)
-    for dry, exports in ((None, 1), (0.5, 0)):
-        found = streamed(LiveFilter(22050, tmp_path / "own", dry=dry), samples, 50 * [220])
-        assert np.allclose(found, enhanced(samples, 22050, dry, front_end), atol=1e-4)
-        assert capsys.readouterr().err.count("Exporting") == exports
+    for _ in range(2):
+        front_end = SpectralFrontEnd(MelFrontEnd(), network="recurrent", **flags, **sizes)
+        front_end.save(tmp_path / "own")
+        with torch.inference_mode():
+            found = streamed(LiveFilter(22050, tmp_path / "own", dry=0.5), samples, 50 * [220])
+        assert np.allclose(found, enhanced(samples, 22050, 0.5, front_end), atol=1e-5)
 
-    monkeypatch.setattr("torch_robust.frontends.exporting.tracing.step_graph", lambda step: 1 / 0)
-    (kept,) = (tmp_path / "cache/steps").iterdir()
-    kept.write_bytes(kept.read_bytes()[:-4096] + bytes(4096))
-    with pytest.raises(ZeroDivisionError):
-        LiveFilter(22050, tmp_path / "own", dry=0.7)
+
+@pytest.mark.parametrize("level", [1e-7, 1, 3e4])
+def test_any_level_and_digital_silence_give_what_enhance_does(level):
+    samples = np.pad(np.float32(level) * noisy(), RATE // 2)
+    assert np.allclose(streamed(LiveFilter(), samples, [RATE]), enhanced(samples), atol=1e-5 * level)
+
+
+def test_filters_on_several_threads_do_not_disturb_each_other():
+    calls = [np.roll(noisy(), shift) for shift in range(0, 40000, 5000)]
+
+    def cleaned(samples):
+        return streamed(LiveFilter(), samples, 100 * [480])
+
+    with ThreadPoolExecutor(4) as threads:
+        assert np.array_equal(list(threads.map(cleaned, calls)), list(map(cleaned, calls)))
 
 
 def test_integers_and_bytes_come_back_as_they_went_in():
