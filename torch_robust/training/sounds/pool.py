@@ -26,6 +26,7 @@ from torch_robust.training.sounds.sets import ASSEMBLED, SYNTHESISED, Listed, So
 from torch_robust.training.workers import Ahead
 
 _MOST_COPIES = 8  # Of a small set's recordings, each at another speed.
+_AT_OWN_SPEED = 0.3  # Of the recordings. Otherwise half are slowed down, which empties their top band.
 _LEAST_TRIES = 50
 _SILENT_POWER = 1e-12
 _STOCK_SECONDS = 600  # What babble or singing is made from.
@@ -130,7 +131,8 @@ def _up_to(seconds: float, waveforms: Iterator[Tensor]) -> list[Tensor]:
 def _treated(role: Role, waveform: Tensor, generator: Generator) -> Tensor:
     if role.kind == "room":
         return aligned(waveform)[:RATE]
-    waveform = recordings.at_speed(waveform, role.speeds, generator)
+    if uniform(0, 1, generator) >= _AT_OWN_SPEED:
+        waveform = recordings.at_speed(waveform, role.speeds, generator)
     if uniform(0, 1, generator) < role.coded:
         waveform = recordings.through_any_codec(waveform, generator)
     return recordings.trimmed(waveform, RATE // 4) if role.kind == "speech" else levelled(waveform, RATE)
