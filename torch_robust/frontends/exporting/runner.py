@@ -116,7 +116,7 @@ class LiveFilter:
 
     @staticmethod
     def process_batch(filters: Sequence["LiveFilter"], chunks: Sequence[Chunk]) -> list[Chunk]:
-        """What ``process`` gives for each filter, at less cost. The filters may change from call to call.
+        """What ``process`` gives for each filter, in one call. The filters may change from call to call.
 
         Args:
             filters: One for each stream. Those with the same model, rate and ``dry`` are computed together.

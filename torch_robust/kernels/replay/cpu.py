@@ -1,5 +1,7 @@
 """The kernel that runs a recorded program. Its operations work on whole vectors, so they may run past an end."""
 
+from numba import uint32
+
 from torch_robust.kernels.runtime import lanes
 from torch_robust.kernels.runtime.compiling import inline, lean_kernel
 from torch_robust.kernels.runtime.lanes import WIDTH, Array, Vector, load, splat, store
@@ -8,6 +10,7 @@ COPY, PRODUCT, ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, GREATER, KEEP,
 ROWS = 4
 """Of a matrix product, at a time."""
 _WIDEST_EXPONENT = 87.0
+_LEAST_BY_VECTOR = 8
 
 
 @inline
@@ -57,20 +60,21 @@ def replay(program: Array, memory: Array) -> None:
     """
     for row in program:
         code = row[0]
-        out = memory[row[1] :]
-        a = memory[row[2] :]
-        b = memory[row[3] :]
         count = row[4]
         a_step = row[5]
         b_step = row[6]
-        if code == PRODUCT:
-            _product(out, a, b, count, a_step, b_step)
-        elif code != COPY:
-            for index in range(count):
-                store(out, index, _combined(code, load(a, index * a_step), load(b, index * b_step)))
-        elif a_step in (0, 1):
+        if code == COPY and (a_step != 1 or count < _LEAST_BY_VECTOR):
+            for index in range(count):  # Unsigned indices are not checked for a sign.
+                memory[uint32(row[1] + index), 0] = memory[uint32(row[2] + index * a_step), 0]
+            continue
+        out = memory[row[1] :]
+        a = memory[row[2] :]
+        b = memory[row[3] :]
+        if code == COPY:
             for index in range(-(-count // WIDTH)):
-                store(out, index, load(a, index) if a_step else splat(a[0, 0], a))
+                store(out, index, load(a, index))
+        elif code == PRODUCT:
+            _product(out, a, b, count, a_step, b_step)
         else:
             for index in range(count):
-                out[index, 0] = a[index * a_step, 0]
+                store(out, index, _combined(code, load(a, index * a_step), load(b, index * b_step)))

@@ -163,10 +163,10 @@ class _Recorder(TorchDispatchMode):
         """Where each buffer begins, and the memory. One is reused after its last use, while it is in the cache."""
         pages = np.array(self.program)[:, 1:4] // _PAGE
         lasting = {*self.constants, *kept}
-        last_uses = {page: index for index, row in enumerate(pages) for page in row}
+        last_uses = {page: place // 3 for place, page in enumerate(pages.flat)}
         counts = np.array(self.sizes) // WIDTH + 2
         starts = np.full(len(counts), -1)
-        free = collections.defaultdict(list)
+        free: dict[int, list[int]] = collections.defaultdict(list)
         end = 0
         for index, row in enumerate([lasting, *pages], -1):
             for page in row:
