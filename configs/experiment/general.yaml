@@ -16,7 +16,7 @@ pretraining:
   start_from: null       # a packaged model's name or a model folder, whose training then goes on
   spectra: true          # train the spectral cleaner, for trainer.steps
   feature_steps: 600     # then the log mel features behind it
-  scenes: null           # a packaged simulation, such as close or rooms, in the place of the experiment's own
+  scenes: null           # close or rooms, in the place of the experiment's own simulation
   perceptual_loss: null  # added to the spectral loss; general-v2.yaml shows its keys
   scene_clip_norm: null  # clips each scene's gradient on its own, at the network's outputs
   compile: true          # needs a C++ compiler

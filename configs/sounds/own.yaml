@@ -8,5 +8,6 @@
 speech: ???  # The first entry also calibrates the variance of the features, so give it many speakers.
 quiet_speech: null  # for the scenes that are to pass unchanged; null is the speech
 noises: [synthetic, {into: babble, share: 0.5}]
+music: null  # without a singer, for the scenes in which nobody talks; null is the noises
 rooms: [diffuse]
 dev: {}  # lists by the names above; of one that is not given, every twentieth recording is held out

@@ -19,6 +19,9 @@ noises:
   - {path: synthetic, share: 0.2}
   - {path: "collection:sonic_pi", into: struck, share: 0.09}
   - {into: babble, share: 0.16}
+music:
+  - {path: "collection:helland", share: 0.75}
+  - {path: "collection:sonic_pi", into: struck, share: 0.25}
 rooms:
   - {path: "collection:rooms", share: 0.22}
   - {path: image_method, share: 0.39}

@@ -117,7 +117,7 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
         ("pretraining.speech=[{path:a,shar:2}]", "did you mean 'share'"),
         ("pretraining.speech=[{into:sung}]", "speech must name its recordings"),
         ("pretraining.noises=[collection:voicebank]", "a collection must be"),
-        ("pretraining.scenes=romos", "simulation must be"),
+        ("pretraining.scenes=romos", "scenes must be"),
         ("simulation.noise.snr_db=[9,1]", "simulation.noise: snr_db must be (lowest, highest)"),
         ("simulation.noise._target_=AddNose", "there is no AddNose"),
         ("+simulation.speed._target_=ChangeSpeed", "cannot change the speed"),

@@ -6,11 +6,12 @@ import soundfile
 import torch
 
 from tests.helpers import noisy_digits, snr_db
-from torch_robust._utils.configs import packaged
 from torch_robust.data import demo, rooms
 from torch_robust.data.noises import seeded
+from torch_robust.experiments.config import compose
 from torch_robust.simulation.composing import composed
-from torch_robust.training.scenes import TrainingScenes
+from torch_robust.simulation.library import Library
+from torch_robust.training.scenes import Compress, SceneSimulator, TrainingScenes
 from torch_robust.training.sounds import recordings
 from torch_robust.training.sounds.noises import narrowband
 from torch_robust.training.sounds.pool import ROLES, Pool, Role
@@ -26,9 +27,8 @@ def scenes(simulation, items, turn_steps=1000, workers=0):
     paths = {"speech": [noisy_digits(seconds=6)[1]], "noise": "white", "room": "diffuse"}
     lists = {name: listed(name, [SoundSet(paths[role.kind], clean_db=None)]) for name, role in ROLES.items()}
     nyquist = (8000, 8000, 1), (4000, 4000, 1)
-    return TrainingScenes(
-        Pool(lists, 0.02, 0, workers), turn_steps, packaged("simulation", simulation), nyquist, items, "cpu"
-    )
+    node = compose(["experiment=general", f"simulation={simulation}"]).simulation
+    return TrainingScenes(Pool(lists, 0.02, 0, workers), turn_steps, node, nyquist, items, "cpu")
 
 
 def many(simulation):
@@ -53,10 +53,62 @@ def test_of_the_room_scenes_some_must_pass_unchanged_and_some_be_silenced():
     assert 6 <= (noisy == target).all(1).sum() <= 28
 
 
+def talk(*path):
+    """Scenes of one step of talk.yaml, in rooms that add nothing. The speech is at 500 Hz, and music at 1,500."""
+    node = compose(["experiment=live-v3"]).simulation["noisy"]
+    for key in path:
+        node = node[key]
+    phases = 2 * torch.pi * torch.arange(RATE, dtype=torch.float64) / RATE
+    sounds = {"speech": (500 * phases).sin().float(), "music": (1500 * phases).sin().float()}
+    sounds |= {"noises": torch.randn(RATE), "whines": torch.randn(RATE), "rooms": torch.eye(17)[16]}
+    libraries = {name: Library.prepared([[sound]], [1], RATE) for name, sound in sounds.items()}
+    return SceneSimulator(node | {"probability": 1}, libraries, 8000, "cpu")(list(range(100)))
+
+
+def decibels(waveforms, start, end):
+    return 10 * waveforms[:, int(start * RATE) : int(end * RATE)].var(1).log10()
+
+
+def test_talkers_take_turns_at_levels_far_apart_and_both_are_the_target():
+    noisy, target, _ = talk("kind", "turns", "talkers")
+    torch.testing.assert_close(noisy, target, atol=1e-4, rtol=0)
+    answers = decibels(target, 2.7, 3.9) - decibels(target, 0.1, 1.1)
+    assert -30 < answers.min() < -17 and 15 < answers.max() < 30 and answers.median() < 0
+    gaps = target.unflatten(1, (-1, 800)).var(2).amin(1) < 1e-8
+    assert 0.6 < gaps.float().mean() < 1
+
+
+def test_a_television_is_never_heard_before_the_talker():
+    _, target, _ = talk("kind", "television")
+    assert decibels(target, 0.05, 0.25).min() > -30
+
+
+def test_music_alone_is_to_be_silenced():
+    noisy, target, _ = talk("kind", "music")
+    spectra = torch.fft.rfft(noisy).abs()
+    assert not target.any() and (spectra.argmax(1) == 4 * 1500).all()
+    assert (spectra[:, 4 * 500] < 0.05 * spectra.amax(1)).all()
+
+
+@pytest.mark.parametrize(("line", "lowest", "highest"), [("radio", 5, 25), ("call", 25, 45)])
+def test_a_line_is_narrow_and_has_noise_of_its_own(line, lowest, highest):
+    noisy, target, _ = talk("recording", "line", line)
+    powers = torch.fft.rfft(noisy * torch.hann_window(4 * RATE)).abs().square()
+    assert (powers[:, 4 * 4000 :].sum(1) < 1e-6 * powers.sum(1)).all()
+    assert lowest < (decibels(target, 0, 4) - decibels(noisy - target, 0, 4)).median() < highest
+
+
+def test_a_compressor_divides_a_step_in_level_by_its_ratio_and_leaves_silence_alone():
+    tone = torch.arange(2.0 * RATE).sin() * torch.tensor([1, 0.25]).repeat_interleave(RATE)
+    noisy, target, _ = Compress(ratio=3)(torch.stack([tone, 0 * tone]))
+    assert float((decibels(noisy, 0.2, 0.8) - decibels(noisy, 1.2, 1.8))[0]) == pytest.approx(12 / 3, abs=0.3)
+    assert torch.equal(noisy, target) and not noisy[1].any()
+
+
 def test_a_scene_is_the_same_in_any_process_with_any_workers_and_after_any_step():
-    whole = scenes("rooms", range(4), turn_steps=8)
+    whole = scenes("talk", range(4), turn_steps=8)
     expected = [whole(step) for step in (0, 9)]
-    share = scenes("rooms", [1, 3], turn_steps=8, workers=2)
+    share = scenes("talk", [1, 3], turn_steps=8, workers=2)
     for step, batch in ((9, expected[1]), (0, expected[0])):
         torch.testing.assert_close(tuple(share(step)), tuple(part[1::2] for part in batch), atol=1e-4, rtol=0)
 
@@ -90,6 +142,12 @@ def test_a_small_set_comes_at_several_speeds(tmp_path):
         Pool({"noises": sets}, 4, 0, roles={"noises": Role("noise", 1, (0.8, 1.25))}).libraries(0)["noises"]
     )
     assert 4 < len(set(found)) <= len(found) < 12 and 800 <= min(found) < 1000 < max(found) <= 1250
+
+
+def test_many_recordings_keep_their_own_speed(tmp_path):
+    sets = listed("noises", [SoundSet(tones(tmp_path, np.arange(1000, 1000.2, 0.01), 1))])
+    found = pitches(Pool({"noises": sets}, 1, 0).libraries(0)["noises"])
+    assert 0.2 < found.count(1000) / len(found) < 0.4
 
 
 @pytest.mark.parametrize(("speed", "hertz"), [(0.9, 7900), (1.25, 6360), (1.0, 300)])

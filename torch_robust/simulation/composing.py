@@ -24,7 +24,8 @@ def placeholders(value: object) -> Iterator[str]:
 
 def _step(node: Node, values: Mapping[str, Any], rate: int, path: str) -> Step | None:
     target = target_of(node, path, _step_class)
-    settings: Node = {"sample_rate": rate} if target is Simulator else {}
+    bases = getattr(target, "__mro__", ())
+    settings: Node = {"sample_rate": rate} if Simulator in bases else {}
     steps = []
     for key, value in node.items():
         if isinstance(value, dict):
@@ -34,7 +35,7 @@ def _step(node: Node, values: Mapping[str, Any], rate: int, path: str) -> Step |
                 raise ValueError(f"{path}.{key}: this experiment has no ${name}, but ${', $'.join(values)}")
             if (value := values[name]) is None:
                 return None
-        if target in (Simulator, OneOf) and isinstance(value, Step | None):
+        if (Simulator in bases or OneOf in bases) and isinstance(value, Step | None):
             steps += [] if value is None else [value]
         elif key != "_target_":
             settings[key] = value

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, interpolate
 
 from torch_robust._utils.configs import Node
 from torch_robust.data.read_speech import RATE
@@ -17,7 +18,7 @@ from torch_robust.simulation.draws import Draws, Span, checked_range, seeds_of, 
 from torch_robust.simulation.library import Library
 from torch_robust.simulation.recording import roll_off
 from torch_robust.simulation.scene import Scene
-from torch_robust.simulation.simulator import Step
+from torch_robust.simulation.simulator import Simulator, Step
 from torch_robust.training.sounds.pool import Pool
 
 SAMPLES = 4 * RATE
@@ -28,6 +29,8 @@ IN_PLAIN_NOISE = {
 }
 _STEPS_AT_ONCE = 8  # A simulator starts as many operations for many scenes as for few.
 _ROLLED_OFF = 0.7  # Of the files with a lower rate.
+_ENVELOPE_HOPS = 50  # In a second. A compressor follows the power of four.
+_THRESHOLD = 0.01  # Of the mean power. Below it, a compressor's gain grows no further.
 
 
 class Scenes(NamedTuple):
@@ -70,6 +73,29 @@ class KeepAll(Step):
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         return scene._replace(target=scene.noisy)
+
+
+class Together(Simulator):
+    """Takes the scene through each of its steps, and adds up what they give, targets too."""
+
+    def _change(self, scene: Scene, draws: Draws) -> Scene:
+        parts: list[Scene] = [step._sometimes(scene, draws.split()) for step in self.steps]
+        return parts[0].mapped(lambda *signals: torch.stack(signals).sum(0), *parts[1:])
+
+
+class Compress(Step):
+    """Divides the input's swings in dB by ``ratio``, which raises the noise in every pause. The target follows."""
+
+    def __init__(self, *, ratio: Span, probability: float = 1.0) -> None:
+        super().__init__(probability)
+        self.ratio = checked_range("ratio", ratio, minimum=1)
+
+    def _change(self, scene: Scene, draws: Draws) -> Scene:
+        hop = scene.rate // _ENVELOPE_HOPS
+        power = avg_pool1d(scene.noisy.square(), 4 * hop + 1, hop, 2 * hop, count_include_pad=False)
+        relative = power / power.mean(1, keepdim=True).clamp_min(1e-20) + _THRESHOLD
+        gain = relative ** ((1 / draws.uniform(self.ratio, power) - 1) / 2)
+        return scene.mapped(interpolate(gain[:, None], scene.noisy.shape[1], mode="linear")[:, 0].mul)
 
 
 class SceneSimulator:

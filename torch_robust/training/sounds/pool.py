@@ -49,6 +49,7 @@ ROLES = {
     "quiet_speech": Role("speech", 0.15, (0.8, 1.25), 0.25),
     "singing": Role("speech", 0.04, (0.8, 1.25)),
     "noises": Role("noise", 0.5, (0.6, 1.55), 0.05),
+    "music": Role("noise", 0.12, (0.6, 1.55), 0.05),
     "whines": Role("noise", 0.05),
     "rooms": Role("room", 0.03),
 }

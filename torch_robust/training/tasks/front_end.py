@@ -95,6 +95,7 @@ class FrontEndRecipe:
     speech: list[SoundSet]
     quiet_speech: list[SoundSet] | None
     noises: list[SoundSet]
+    music: list[SoundSet] | None
     rooms: list[SoundSet]
     dev: dict[str, list[SoundSet]]
     dev_scenes: int
@@ -106,6 +107,8 @@ class FrontEndRecipe:
         checks.integer("turn_steps", self.turn_steps)
         checks.integer("dev_scenes", self.dev_scenes)
         checks.keys("dev", self.dev, ROLES)
+        if self.scenes is not None:
+            checks.choice("scenes", self.scenes, ("close", "rooms"))
         if self.scene_clip_norm is not None:
             checks.number("scene_clip_norm", self.scene_clip_norm, above=0)
         if any(sounds.path is None for sounds in self.speech):
@@ -118,6 +121,7 @@ class FrontEndRecipe:
             "quiet_speech": self.quiet_speech or self.speech,
             "singing": [sounds for sounds in self.speech if sounds.into == "sung"] or [SoundSet(into="sung")],
             "noises": self.noises,
+            "music": self.music or self.noises,
             "whines": [SoundSet("narrowband")],
             "rooms": self.rooms,
         }
