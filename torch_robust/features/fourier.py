@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from torch_robust._utils.exporting import exporting_to_onnx
 
@@ -26,6 +27,12 @@ class _Factors(NamedTuple):
     """``(4 rows, columns)``."""
     second: Tensor
     """``(4 columns, 2 (columns // 2 + 1))``."""
+
+
+def _takes_products() -> bool:
+    """For ONNX, and for the recorder in ``kernels.replay``, which has no transform."""
+    is_recorded = not torch.compiler.is_compiling() and hasattr(_get_current_dispatch_mode(), "lacks_fft")
+    return is_recorded or exporting_to_onnx()
 
 
 def _turns(rows: int, columns: int, size: int) -> np.ndarray:
@@ -49,7 +56,7 @@ def _factors(size: int, scale: float, like: Tensor) -> _Factors:
 
 def transform(frames: Tensor, size: int, norm: Norm = "backward") -> Tensor:
     """``torch.fft.rfft`` of frames that are no longer than ``size``, as ``(..., bins, 2)``."""
-    if not exporting_to_onnx():
+    if not _takes_products():
         return torch.view_as_real(torch.fft.rfft(frames, size, norm=norm))
     first, twiddles, second = _factors(size, 1 / size if norm == "forward" else 1, frames)
     rows = first.shape[1]
@@ -62,7 +69,7 @@ def transform(frames: Tensor, size: int, norm: Norm = "backward") -> Tensor:
 
 def inverse(spectra: Tensor, norm: Norm = "backward") -> Tensor:
     """The frames, of even size, whose ``transform`` this is."""
-    if not exporting_to_onnx():
+    if not _takes_products():
         return torch.fft.irfft(torch.view_as_complex(spectra.contiguous()), norm=norm)
     # The transpose of the transform, with every bin but the outer two standing for its mirror image too.
     size = 2 * (spectra.shape[-2] - 1)

@@ -3,6 +3,7 @@
 Numba and Triton load on first use. The CPU kernels use explicit SIMD, on a thread pool of their own that follows
 ``torch.get_num_threads()`` and is safe under fork. ``slds`` and most of ``segment`` are written once for both
 compilers; ``segment`` keeps a forward kernel for the CPU, which is far faster there. ``scan`` has no CPU kernel.
+``replay`` is no op: it runs the whole step of a live stream.
 
 Every loop over time lies inside an op, but for that of ``ARSLDS.smooth``. A backward pass recomputes each step from
 what the forward pass returned, and stores no other intermediates.
