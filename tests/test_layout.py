@@ -6,7 +6,7 @@ FAMILIES = {"environment", "missing", "stereo", "switching"}
 LEVELS = [
     {"features", "mixtures", "kernels"},
     FAMILIES,
-    {"data", "recognition", "frontends", "frontend", "simulation", "streaming", "functional"},
+    {"data", "recognition", "frontends", "simulation", "streaming", "functional"},
     {"evaluation"},
     {"training"},
     {"experiments"},

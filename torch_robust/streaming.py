@@ -1,8 +1,9 @@
 """Enhancement of audio as it arrives."""
 
+from torch_robust._utils.moved import old_names
 from torch_robust.frontends.base import Streamed
 from torch_robust.frontends.live import LiveFilter
-from torch_robust.frontends.streaming import CausalState as CausalState
 from torch_robust.frontends.streaming import StreamingEnhancer, StreamState
 
 __all__ = ["LiveFilter", "StreamState", "Streamed", "StreamingEnhancer"]
+__getattr__ = old_names(__name__)

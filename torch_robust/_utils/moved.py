@@ -1,4 +1,4 @@
-"""Where the classes of earlier releases are now. A pickle names the module and class of every object, public or not."""
+"""All that the pickles of earlier releases need. A pickle names the module and class of every object, public or not."""
 
 import importlib
 import importlib.abc
@@ -12,6 +12,8 @@ MOVED = {
     "torch_robust.environment.prior_network": "torch_robust.frontends.networks.convolutional",
     "torch_robust.environment.spectral": "torch_robust.frontends.spectral_cleaner",
     "torch_robust.experiments.trainer": "torch_robust.training.schedule",
+    "torch_robust.frontend": "torch_robust.frontends.spectral",
+    "torch_robust.streaming": "torch_robust.frontends.streaming",
 }
 RENAMED = {
     "torch_robust.environment.prior_network.SpectrumNetwork": "ConvolutionalNetwork",
@@ -19,6 +21,26 @@ RENAMED = {
     "torch_robust.environment.prior_network._Stage": "Stage",
     "torch_robust.experiments.systems.ctc._FrontEnd": "SpectralFrontEnd",
 }
+ADDED: dict[str, dict[str, object]] = {
+    "ClusterReconstruction": {"continuous": False},
+    "CorrelationReconstruction": {"continuous": False},
+    "FeatureVTS": {"point_noise": False},
+    "FrontEnd": {"preset": None, "_detector": lambda module: module._new_detector()},
+    "MelCleaner": {"variance_scale": 1.0},
+    "ModelVTS": {"learnable": False},
+    "PretrainedRecognizer": {"skip_pauses": True},
+    "SpectralCleaner": {"notch": False, "adaptive_dry": False},
+}
+"""By class, the attributes that it once lacked, with their values or with functions of the module that give them."""
+
+
+def complete(module: object) -> None:
+    """Give an unpickled module what has been added to its classes since."""
+    for kind in type(module).__mro__:
+        is_ours = kind.__module__.startswith("torch_robust.")
+        for name, value in ADDED.get(kind.__name__, {}).items() if is_ours else ():
+            if not hasattr(module, name):
+                setattr(module, name, value(module) if callable(value) else value)
 
 
 def old_names(module: str) -> Callable[[str], type]:

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from torch_robust._utils import moved
+
 
 def _building_on_meta() -> bool:
     return torch.get_default_device().type == "meta"
@@ -109,6 +111,8 @@ class RefillingModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for module in (*self.children(), self):  # A child may be a plain module, which cannot see to that itself.
+            moved.complete(module)
         self._note_slots()
 
     def _load_from_state_dict(

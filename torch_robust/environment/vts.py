@@ -103,8 +103,6 @@ class FeatureVTS(Float32Module):
         True
     """
 
-    point_noise = False  # For modules that were pickled without it.
-
     def __init__(
         self,
         speech: GaussianMixture | Mixture,

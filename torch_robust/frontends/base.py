@@ -79,18 +79,10 @@ class FrontEnd(Float32Module, abc.ABC):
             raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
         self.front_end = require_log_power(front_end)
         self.preset = preset_at(self.sample_rate, preset)
-        self._add_detector("mel")
+        self._detector = FrontEnd._new_detector(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_detector" not in self._modules:  # Release 0.2 pickled none.
-            self._add_detector(self._detector_kind())
-
-    def _detector_kind(self) -> str:
-        return "mel"
-
-    def _add_detector(self, kind: str) -> None:
-        self._detector = SpeechDetector(kind).to(next(self.buffers()).device)
+    def _new_detector(self) -> SpeechDetector:
+        return SpeechDetector("mel").to(next(self.buffers()).device)
 
     @staticmethod
     def pretrained(
@@ -161,8 +153,7 @@ class FrontEnd(Float32Module, abc.ABC):
             ``log_mel`` ``(batch, time, bands)`` and ``frame_lengths`` ``(batch,)``. With Whisper's preset and
             ``lengths``, it is Whisper's own input: see ``MelFrontEnd.input_features``.
         """
-        preset = getattr(self, "preset", None)  # A module that release 0.1 pickled has none.
-        if preset is None:
+        if (preset := self.preset) is None:
             cleaned = self.estimate(waveform, lengths)
             return Features(cleaned.mean, cleaned.frame_lengths)
         if lengths is None:
@@ -263,9 +254,8 @@ class FrontEnd(Float32Module, abc.ABC):
             folder: It then opens with ``pretrained(folder=...)``, and with the commands' ``--model``.
         """
         kind, architecture = self._architecture()
-        preset = getattr(self, "preset", None)
         description = architecture | {
-            "preset": None if preset is None else preset.settings(),
+            "preset": None if self.preset is None else self.preset.settings(),
             "dry": dry_share(self, None),
             "training": list(self.training_runs),
         }

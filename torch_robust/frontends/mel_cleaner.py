@@ -60,8 +60,6 @@ class MelCleaner(nn.Module):
         variance_scale: Calibrates the variance, which the network learns on noise that it knows.
     """
 
-    variance_scale = 1.0  # For modules that release 0.2 pickled.
-
     def __init__(self, *, causal: bool, channels: int, variance_scale: float = 1.0) -> None:
         super().__init__()
         self.causal = checks.flag("causal", causal)

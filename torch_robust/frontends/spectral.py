@@ -20,6 +20,7 @@ from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.frontends.speech_detector import SpeechDetector
 
 KIND = "spectral front end"
 FEATURE_RATES = 8000, 16000
@@ -58,10 +59,10 @@ class SpectralFrontEnd(FrontEnd):
         self.spectral = SpectralCleaner(
             prior_network, causal=causal, inference=inference, notch=notch, adaptive_dry=adaptive_dry
         )
-        self._add_detector(self._detector_kind())
+        self._detector = self._new_detector()
 
-    def _detector_kind(self) -> str:
-        return "causal" if self.causal else "spectral"
+    def _new_detector(self) -> SpeechDetector:
+        return SpeechDetector("causal" if self.causal else "spectral").to(next(self.buffers()).device)
 
     @property
     def causal(self) -> bool:
@@ -77,7 +78,7 @@ class SpectralFrontEnd(FrontEnd):
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         """A preset takes the place of the native features, so their network stays frozen."""
         super().requires_grad_(requires_grad)
-        if getattr(self, "preset", None) is not None:
+        if self.preset is not None:
             self.cleaner.requires_grad_(False)
         return self
 

@@ -42,7 +42,6 @@ class SpectralCleaner(Float32Module):
     """
 
     band_of_bins: Tensor
-    notch = adaptive_dry = False  # For modules that release 0.2 pickled.
 
     def __init__(
         self,

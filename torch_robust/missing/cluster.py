@@ -102,8 +102,6 @@ class ClusterReconstruction(Float32Module):
         True
     """
 
-    continuous = False  # For the modules that release 0.1 pickled.
-
     def __init__(
         self, bands: int, *, clusters: int = 128, shortlist: int = 4, temperature: float = 4.0, continuous: bool = True
     ) -> None:

@@ -132,7 +132,6 @@ class CorrelationReconstruction(Float32Module):
 
     mean: Tensor
     lagged: Tensor
-    continuous = False  # For the modules that release 0.1 pickled.
 
     def __init__(
         self, bands: int, *, reach: int = 4, neighbours: int = 16, threshold: float = 0.5, continuous: bool = True

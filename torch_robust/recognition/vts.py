@@ -94,8 +94,6 @@ class ModelVTS(Float32Module):
         torch.Size([1, 50, 13])
     """
 
-    learnable = False  # For modules that were pickled without it.
-
     def __init__(
         self,
         recognizer: Recognizer,

@@ -27,7 +27,8 @@ def _row_name(source: Source, is_only_one: bool) -> Path:
 def _names(sources: Sequence[Source], given: Path) -> list[Path]:
     """Relative to the output folder, and with their audio's extensions."""
     if is_manifest(given):
-        stems = collections.Counter(path.stem for path in {source.path for source in sources})
+        paths = {source.path for source in sources}
+        stems = collections.Counter(path.stem for path in paths)
         return [_row_name(source, stems[source.path.stem] == 1) for source in sources]
     return [Path(given.name or "recording") if it.path == given else it.path.relative_to(given) for it in sources]
 
@@ -51,7 +52,7 @@ def plan(files: Sequence[str], output: Path | None, extension: str, overwrite: b
             names += map(Input, [source.path for source in own], _names(own, Path(given)))
     if output is None:
         return [(source, None) for source in sources], failures
-    inputs = {os.path.realpath(path) for path in (*files, *(str(source.path) for source in sources))}
+    inputs = {os.path.realpath(given) for given in files} | {os.path.realpath(source.path) for source in sources}
     jobs: list[Job] = []
     for source, item, stem in zip(sources, names, stems_of(names, output)[0], strict=True):
         target = output / f"{stem}.{extension}"

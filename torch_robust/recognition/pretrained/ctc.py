@@ -204,7 +204,7 @@ class CTCBackend(nn.Module):
         best, labels = widened(logits).log_softmax(-1).max(-1)
         labels = torch.where(best.isfinite(), labels, _OVERFLOW) if in_half else labels
         pairs = zip(torch.stack([labels, best], 1).tolist(), frame_lengths.tolist(), strict=True)
-        paths = [[row[:count] for row in path] for path, count in pairs]
+        paths = [[labels[:count], scores[:count]] for (labels, scores), count in pairs]
         return self._best_paths(waveform, counts, False) if any(_OVERFLOW in path[0] for path in paths) else paths
 
     def _reading(self, path: list[list[float]], samples: int, timed: bool) -> Reading:

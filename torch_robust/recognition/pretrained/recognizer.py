@@ -12,7 +12,7 @@ from torch_robust._utils.extras import require
 from torch_robust._utils.modules import Float32Module, narrowed, unrounded
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import widened
-from torch_robust.data.batches import batch_windows
+from torch_robust.data.batches import batch_windows, unpadded
 from torch_robust.data.corpora import Utterance
 from torch_robust.features.resampling import resampled
 from torch_robust.frontends.loading import RECOMMENDED
@@ -64,7 +64,6 @@ class PretrainedRecognizer(Float32Module):
     """
 
     sample_rate = RATE
-    skip_pauses = True
 
     def __init__(
         self,
@@ -208,7 +207,8 @@ class PretrainedRecognizer(Float32Module):
         waveform, counts = self._prepared(waveform, lengths)
         noisy = waveform if noisy is None else self._prepared(noisy, lengths)[0]
         sizes = counts.tolist()
-        cleaned, heard = ([row[:size] for row, size in zip(batch, sizes, strict=True)] for batch in (waveform, noisy))
+        cleaned = [row[:size] for row, size in zip(waveform, sizes, strict=True)]
+        heard = unpadded(noisy, cleaned)
         short = [row for row, size in enumerate(sizes) if size <= self.backend.window]
         clips = self._reader(len(short)).clips([cleaned[row] for row in short], [heard[row] for row in short], timed)
         found = dict(zip(short, clips, strict=True))
