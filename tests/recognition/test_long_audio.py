@@ -189,6 +189,19 @@ def test_speech_that_was_passed_over_is_read_again_and_no_word_twice():
     assert counter.heard((100, 0), (9000, 1)) == list(counter.said) and counter.batches[0] == 4
 
 
+def test_a_stray_word_does_not_hide_the_speech_around_it():
+    counter = Counter(10, 1000)
+    read = counter.read
+
+    def passing_over(*given):
+        (reading,) = read(*given)
+        words = [Word(" 999999", 30, 30, [-1.0]), *reading.words[20:]]
+        return [reading._replace(words=words) if len(counter.batches) == 1 else reading]
+
+    counter.read = passing_over
+    assert counter.heard((1000, 1)) == list(counter.said)
+
+
 def test_a_lone_word_that_was_passed_over_is_read_again():
     counter = Counter(110, 2320, most=10)
     counter.said = [*range(110, 300, 20), 2305]

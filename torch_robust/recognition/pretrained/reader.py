@@ -2,8 +2,7 @@
 
 import itertools
 import math
-import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,88 +13,16 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils.padding import packed
 from torch_robust.data.batches import Group, map_by_duration
-from torch_robust.recognition.pretrained.activity import HOP, SPEECH, Activity, activities
-from torch_robust.recognition.pretrained.cutting import Piece, cut_costs, pieces, richest
-from torch_robust.recognition.pretrained.outputs import UNSPACED_LETTER, Reading, Segment, Transcript, Word, text_of
+from torch_robust.recognition.pretrained.activity import Activity, activities
+from torch_robust.recognition.pretrained.cutting import Piece, pieces, richest
+from torch_robust.recognition.pretrained.evidence import is_doubtful, said_words
+from torch_robust.recognition.pretrained.outputs import Reading, Segment, Transcript, Word, text_of
+from torch_robust.recognition.pretrained.rereading import merged, unread_windows
 from torch_robust.recognition.pretrained.segments import segments_of
 
-# Each is a probability of speech, and the frames that must exceed it.
-_SURE = 0.99, 10  # Instruments and animals seldom reach it, but neither does a short word.
-_AUDIBLE = SPEECH, 5
-_WORD = 0.9, 5
-_PHRASE = 0.9, 25
-
-_FLUENT_WORDS = 4
-_FLUENT_LOG_PROBABILITY = -0.35
-_LEAST_TRUST = -1.7
-_WORD_REACH = 10, 40  # The frames from where a word was heard to the gap after it.
 _ROUNDS = 2  # Of reading again.
-_LONG_GAP = 100
 _OPENING_PIECES = 8
 _LANGUAGE_PIECES = 3
-
-
-def _shows(activity: Activity, evidence: tuple[float, int]) -> bool:
-    probability, frames = evidence
-    return (activity["probability"] > probability).sum() >= frames
-
-
-def _is_fluent(reading: Reading) -> bool:
-    """What recognisers invent is short, repeats itself or is unsure."""
-    is_varied = len(set(UNSPACED_LETTER.sub(r" \g<0> ", reading.text).split())) >= _FLUENT_WORDS
-    return is_varied and reading.log_probability > _FLUENT_LOG_PROBABILITY and not reading.is_silent
-
-
-def _is_doubtful(reading: Reading, samples: int) -> bool:
-    """Whether a clip's text may be invented, or has a gap that may hold speech."""
-    edges = [0, *(word.first for word in reading.words), samples // HOP]
-    return samples > 0 and (not _is_fluent(reading) or np.diff(edges).max() > _LONG_GAP)
-
-
-def _was_said(reading: Reading, activity: Activity) -> bool:
-    """Either the recogniser or the detector is sure, or both find it likely."""
-    is_likely = _shows(activity, _AUDIBLE) and reading.log_probability - reading.no_speech > _LEAST_TRUST
-    return (is_likely and not reading.is_silent) or _is_fluent(reading) or _shows(activity, _SURE)
-
-
-def _said_words(piece: Piece, reading: Reading) -> list[Word]:
-    """Each stretch between the pauses that were left out is judged on its own."""
-    said = []
-    for stretch in piece.stretches:
-        if words := [word for word in reading.words if stretch.start <= word.first < stretch.stop]:
-            score = statistics.fmean(itertools.chain.from_iterable(word.log_probabilities for word in words))
-            own = reading._replace(text=text_of(words), log_probability=score)
-            said += words if _was_said(own, piece.activity[stretch]) else []
-    return said
-
-
-def _gaps(piece: Piece, words: Sequence[Word]) -> Iterator[slice]:
-    """Where no word was heard, from the first lull after one word to the last before the next."""
-    costs = cut_costs(piece)
-    near, far = _WORD_REACH
-    for before, after in itertools.pairwise([None, *words, None]):
-        start = before.last + near if before else 0
-        stop = after.first - near if after else len(piece)
-        if stop - start > far:
-            start += int(costs[start : start + far].argmin()) if before else 0
-            stop -= int(costs[stop - far : stop][::-1].argmin()) if after else 0
-            yield slice(start, stop)
-
-
-def _unread(piece: Piece, words: Sequence[Word]) -> list[list[slice]]:
-    """The windows in which to read again. Whisper passes over a quieter talker, a lone word, and all after a loop."""
-    gaps = []
-    for gap in _gaps(piece, words):
-        if _shows(piece.activity[gap], _SURE) and _shows(piece.activity[gap], _PHRASE):
-            gaps.append(gap)
-        elif words:
-            within = [own for own in piece.stretches if gap.start <= own.start + 1 and own.stop - 1 <= gap.stop]
-            gaps += [own for own in within if _shows(piece.activity[own], _WORD)]
-    if gaps != [slice(0, len(piece))]:
-        return [gaps] if gaps else []
-    quarter = len(piece) // 4  # The same window would fail in the same way.
-    middle = quarter + int(cut_costs(piece)[quarter:-quarter].argmin())
-    return [[slice(0, middle)], [slice(middle, len(piece))]]
 
 
 @dataclass
@@ -122,15 +49,16 @@ class Reader:
 
     def _completed(self, batch: Sequence[Piece], readings: Sequence[Reading], rounds: int) -> list[list[Word]]:
         """The words that were said, and those that further rounds find where a reading has none."""
-        found = list(map(_said_words, batch, readings)) if self.skip_pauses else [each.words[:] for each in readings]
+        found = list(map(said_words, batch, readings)) if self.skip_pauses else [each.words for each in readings]
         again = []
         for index, reading in enumerate(readings if rounds else ()):
-            again += [(index, gaps) for gaps in _unread(batch[index], reading.words)]
+            again += [(index, gaps) for gaps in unread_windows(batch[index], reading.words)]
         more = self._words([batch[index].of(gaps) for index, gaps in again], rounds - 1) if again else []
         for (index, gaps), words in zip(again, more, strict=True):
             frames = np.r_[tuple(gaps)].tolist()
-            found[index] += [word._replace(first=frames[word.first], last=frames[word.last]) for word in words]
-        return [sorted(words, key=lambda word: word.first) for words in found]
+            words = [word._replace(first=frames[word.first], last=frames[word.last]) for word in words]
+            found[index] = merged(found[index], words, gaps)
+        return found
 
     def _words(self, batch: Sequence[Piece], rounds: int) -> list[list[Word]]:
         return self._completed(batch, self._readings([piece.samples for piece in batch], True), rounds)
@@ -139,7 +67,7 @@ class Reader:
         """Each is decoded whole. Speech is looked for only where times are wanted or the text is in doubt."""
         is_checked = self.skip_pauses and self.backend.invents_sentences
         readings = self._readings(waveforms, timed or is_checked)
-        doubted = {row for row, each in enumerate(readings) if is_checked and _is_doubtful(each, len(waveforms[row]))}
+        doubted = {row for row, each in enumerate(readings) if is_checked and is_doubtful(each, len(waveforms[row]))}
         rows = [row for row, each in enumerate(readings) if row in doubted or (timed and each.words)]
         found = zip(rows, activities([noisy[row] for row in rows]), strict=True)
         whole = {row: Piece(waveforms[row], activity) for row, activity in found}
