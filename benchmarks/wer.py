@@ -26,7 +26,7 @@ def errors(
     """``(utterances, 2)``: the word errors in each, and the words of its reference."""
     cleaned = (torch.tensor(denoise(name, item.waveform.numpy(), RATE, dry, cache)).float() for item in utterances)
     module = getattr(recognizer, "recognizer", recognizer)
-    known = systems.Recognizer(recognizer.cache_key, module, "en", recognizer.cache_key)
+    known = systems.OpenedRecognizer(recognizer.cache_key, module, "en", recognizer.cache_key)
     texts = []
     for _, pool in pools(enumerate(cleaned), _CPU):
         texts += _journal(cache).transcripts(known, *pool.kept(_CPU), None)

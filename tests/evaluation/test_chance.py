@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from torch_robust.evaluation.errors import word_errors
 from torch_robust.evaluation.intervals import Interval, Scorer, error_rate, student_margins
-from torch_robust.evaluation.systems import UNPROCESSED, System
+from torch_robust.evaluation.systems import UNPROCESSED, Setting
 from torch_robust.evaluation.verdicts import judge
 
-SYSTEMS = [UNPROCESSED, *(System("general", dry / 10) for dry in range(8))]
+SYSTEMS = [UNPROCESSED, *(Setting("general", dry / 10) for dry in range(8))]
 
 
 def simulated(generator, lengths, rates, spread=0.0, listed=1):

@@ -17,7 +17,7 @@ from tests.helpers import snr_db
 from torch_robust.cli import main
 from torch_robust.data import demo_takes
 from torch_robust.evaluation.errors import mistakes, word_errors
-from torch_robust.evaluation.experiment.summary import Comparison, MethodResult, Results
+from torch_robust.evaluation.experiment.summary import Comparison, ExperimentResults, MethodResult
 from torch_robust.evaluation.experiment.tables import verdict
 from torch_robust.evaluation.intervals import Interval
 
@@ -80,14 +80,16 @@ def test_the_verdict_chooses_on_dev_data_and_never_an_oracle(dev, low, ending):
 
     methods = {"old": method(dev[0], 80), "new": method(dev[1], 90), "cheat": method(99, 99, oracle=True)}
     comparisons = [Comparison("new", "old", "A", Interval(50, low, 60))]
-    assert verdict(Results("run", "test", 0, ["A"], [5], "", 1, 1, methods, comparisons), "old").endswith(ending)
+    assert verdict(ExperimentResults("run", "test", 0, ["A"], [5], "", 1, 1, methods, comparisons), "old").endswith(
+        ending
+    )
 
 
 def test_a_recogniser_that_fails_under_every_method_gets_no_winner():
     methods = {
         name: MethodResult(False, 5, None, 1.0, {"A": Interval(wer)}, {}, {}) for name, wer in (("a", 125), ("b", 90))
     }
-    assert "Every method fails" in verdict(Results("run", "test", 0, ["A"], [5], "", 1, 1, methods, []), "a")
+    assert "Every method fails" in verdict(ExperimentResults("run", "test", 0, ["A"], [5], "", 1, 1, methods, []), "a")
 
 
 def test_pictures_and_sounds_are_inside_and_cleaning_can_be_heard(demo_run):

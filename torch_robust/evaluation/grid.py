@@ -25,7 +25,7 @@ from torch_robust.evaluation.journal import Journal
 from torch_robust.evaluation.systems import (
     UNPROCESSED,
     FrontEnds,
-    System,
+    Setting,
     by_name,
     companion_front_end,
     listed,
@@ -160,7 +160,7 @@ class Grid:
                 decoded += self._decode_pool(own, pool, journal, steps)
         return decoded
 
-    def head(self, index: int, condition: Condition, system: System) -> torch.Tensor:
+    def head(self, index: int, condition: Condition, system: Setting) -> torch.Tensor:
         """The first 30 s of what the recognisers were given of an utterance."""
         entry = self.entries[index]
         is_long = self.utterances.outlines[index].samples > WINDOW

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust.evaluation.systems import Recognizer
+from torch_robust.evaluation.systems import OpenedRecognizer
 from torch_robust.evaluation.transcribing import Pool
 
 
@@ -26,7 +26,9 @@ class Journal:
         if self.texts:
             say(f"Resuming: {folder} holds {len(self.texts)} transcripts")
 
-    def transcripts(self, recognizer: Recognizer, pool: Pool, audio: Sequence[str], size: int | None) -> list[str]:
+    def transcripts(
+        self, recognizer: OpenedRecognizer, pool: Pool, audio: Sequence[str], size: int | None
+    ) -> list[str]:
         """``audio`` identifies each recording of the pool. Only those that are new are recognised."""
         keys = [fingerprint(recognizer.identity, key)[:32] for key in audio]
         if new := {key: row for row, key in enumerate(keys) if key not in self.texts}:

@@ -10,7 +10,7 @@ import numpy as np
 from torch_robust._utils.files import write_json
 from torch_robust.evaluation.markup import Table, players, write_csv, write_html
 from torch_robust.evaluation.results import Results, Scores
-from torch_robust.evaluation.systems import System
+from torch_robust.evaluation.systems import Setting
 from torch_robust.evaluation.text import rate_name
 from torch_robust.recognition.pretrained.windows import RATE
 
@@ -21,7 +21,7 @@ _LONGEST_TEXT = 600  # About what the 30 s of an example hold.
 def _by_noise(results: Results) -> Table:
     rows: dict[tuple[str, str], list[str]] = {}
     for row in sorted(results.rows, key=lambda row: row["snr"]):
-        rows.setdefault((row["noise"], str(System(row["front_end"], row["dry"]))), []).append(f"{row['wer']:.1f}")
+        rows.setdefault((row["noise"], str(Setting(row["front_end"], row["dry"]))), []).append(f"{row['wer']:.1f}")
     headings = ["noise", "front end", *results.words_by_snr]
     return Table(f"{rate_name(results.unit)} by noise", headings, [[*key, *cells] for key, cells in rows.items()], 2)
 
@@ -30,7 +30,7 @@ def tables(results: Results) -> list[Table]:
     overall = []
     by_snr = [[f"{results.unit}s", *(f"{count:,}" for count in results.words_by_snr.values())]]
     for result in results.systems:
-        name = str(System(result.front_end, result.dry))
+        name = str(Setting(result.front_end, result.dry))
         change = "" if result is results.systems[0] else f"{result.change:+}"
         counts = result.substitutions, result.deletions, result.insertions
         overall.append([name, f"{result.wer:.1f}", change, *map(str, counts)])

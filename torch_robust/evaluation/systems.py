@@ -29,7 +29,7 @@ from torch_robust.recognition.pretrained.windows import RATE
 _DRIES = 0.0, 0.2, 0.4
 
 
-class System(NamedTuple):
+class Setting(NamedTuple):
     front_end: str
     dry: float | None = None
 
@@ -37,7 +37,7 @@ class System(NamedTuple):
         return self.front_end if self.dry is None else f"{self.front_end} with dry {self.dry:g}"
 
 
-UNPROCESSED = System("none")
+UNPROCESSED = Setting("none")
 
 
 def listed(given: Any) -> list[Any]:
@@ -75,7 +75,7 @@ def stored_front_end(name: str, sample_rate: int) -> FrontEnd:
     return load_front_end(named_folder(name, sample_rate), sample_rate)
 
 
-class Recognizer(NamedTuple):
+class OpenedRecognizer(NamedTuple):
     name: str
     module: Any
     language: str | None
@@ -90,12 +90,12 @@ def opened_recognizer(
     skip_pauses: bool,
     speech: Callable[[], Sequence[Utterance]],
     device: torch.device,
-) -> Recognizer:
+) -> OpenedRecognizer:
     module = given
     if isinstance(given, str):
         module = PretrainedRecognizer(given, language=language, skip_pauses=skip_pauses).to(device)
     if not isinstance(module, PretrainedRecognizer):
-        return Recognizer(name, module, code_of(language), secrets.token_hex())
+        return OpenedRecognizer(name, module, code_of(language), secrets.token_hex())
     if module.language is None and (language is None or code_of(language)):
         if module is given:  # The caller's own keeps its language. The copy shares its weights.
             module = copy.deepcopy(module, {id(weight): weight for weight in module.parameters()})
@@ -107,7 +107,7 @@ def opened_recognizer(
     elif code_of(language) not in (None, module.language) and not isinstance(given, str):
         raise ValueError(f"{name} was built for the language {module.language}, not {language}; build it for that")
     identity = repr(module._identity()) if isinstance(given, str) else secrets.token_hex()
-    return Recognizer(name, module, module.language, identity)
+    return OpenedRecognizer(name, module, module.language, identity)
 
 
 def _is_audio_folder(name: str) -> bool:
@@ -172,21 +172,21 @@ class FrontEnds:
                 raise ValueError('"none" stands for no front end; give yours another label')
             if isinstance(item, str) and _is_audio_folder(item):
                 self.tools[name] = _OtherTool(Path(item), entries)
-                self.systems.append(System(name))  # Its delay is unknown, so the input cannot be added.
+                self.systems.append(Setting(name))  # Its delay is unknown, so the input cannot be added.
             elif item != UNPROCESSED.front_end:
                 module = self.modules[name] = load(item, RATE).to(device) if isinstance(item, str) else item
                 self.identities[name] = fingerprint(module) if isinstance(item, str) else secrets.token_hex()
                 shares = dries or ((*_DRIES, module.dry) if isinstance(module, FrontEnd) else ())
-                self.systems += [System(name, dry) for dry in sorted(set(shares))] or [System(name)]
+                self.systems += [Setting(name, dry) for dry in sorted(set(shares))] or [Setting(name)]
         # What one of our front ends removes tells the SNR.
         ours = [name for name, module in self.modules.items() if isinstance(module, FrontEnd)]
-        self.snr_estimator = System(ours[0] if ours else "", 0.0) if len(self.systems) > 1 else None
+        self.snr_estimator = Setting(ours[0] if ours else "", 0.0) if len(self.systems) > 1 else None
         if self.snr_estimator and not ours:
             self.modules[""] = load(RECOMMENDED, RATE).to(device)
             self.identities[""] = ""
 
     def versions(
-        self, noisy: Pool, keys: Sequence[str], entries: Sequence[Entry], systems: Sequence[System]
+        self, noisy: Pool, keys: Sequence[str], entries: Sequence[Entry], systems: Sequence[Setting]
     ) -> Iterator[tuple[Pool, list[str]]]:
         """What each system gives a recogniser, with keys that identify it whatever the device's rounding."""
         for name, own in itertools.groupby(systems, lambda system: system.front_end):

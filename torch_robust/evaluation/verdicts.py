@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_robust.evaluation.intervals import Scorer, sign_flip_margins, student_margins, summed
-from torch_robust.evaluation.systems import System
+from torch_robust.evaluation.systems import Setting
 from torch_robust.evaluation.text import rate_name, unit_of
 
 # A gain is not worth having if it is under both of these.
@@ -50,7 +50,7 @@ def _words_needed(gains: np.ndarray, margins: np.ndarray, small: float, words: i
 
 
 def judge(
-    recognizer: str, language: str | None, systems: Sequence[System], kinds: np.ndarray, repeats: int, scorer: Scorer
+    recognizer: str, language: str | None, systems: Sequence[Setting], kinds: np.ndarray, repeats: int, scorer: Scorer
 ) -> Verdict:
     """From ``(segments, systems, 3)`` errors, summed over ``repeats`` conditions. The first system cleans nothing."""
     unit = unit_of(scorer.references, language)

@@ -11,7 +11,7 @@ from torch_robust.data.corpora import Corpus, Utterance, words_of
 from torch_robust.evaluation.conditions import CLEAN
 from torch_robust.evaluation.experiment import report, tables
 from torch_robust.evaluation.experiment.decoding import Decodings, decode
-from torch_robust.evaluation.experiment.summary import Results, Summary
+from torch_robust.evaluation.experiment.summary import ExperimentResults, Summary
 from torch_robust.evaluation.markup import print_tables
 from torch_robust.evaluation.text import unit_of
 from torch_robust.experiments import loading, methods
@@ -77,7 +77,7 @@ def _describe(utterances: Sequence[Utterance], model: Model, systems: Mapping[st
         say(f"warning: {len(unseen)} of them were never trained and must count as errors, such as {examples}")
 
 
-def _results(config: Config, model: Model, systems: Mapping[str, System], decodings: Decodings) -> Results:
+def _results(config: Config, model: Model, systems: Mapping[str, System], decodings: Decodings) -> ExperimentResults:
     words = words_of(decodings.utterances)
     unit = unit_of([words])
     summary = Summary(decodings, unit == "word" and any(system.open_vocabulary for system in systems.values()))
@@ -90,7 +90,7 @@ def _results(config: Config, model: Model, systems: Mapping[str, System], decodi
     pairs = [*map(tuple, config.comparisons), *((name, baseline) for name in systems if name != baseline)]
     present = [pair for pair in dict.fromkeys(pairs) if set(pair) <= systems.keys()]
     keys = config.sets or [CLEAN]
-    return Results(
+    return ExperimentResults(
         name=config.name,
         split=config.split,
         seed=config.seed,
@@ -106,7 +106,7 @@ def _results(config: Config, model: Model, systems: Mapping[str, System], decodi
     )
 
 
-def evaluate(config: Job, overrides: Sequence[str] = ()) -> Results:
+def evaluate(config: Job, overrides: Sequence[str] = ()) -> ExperimentResults:
     if config.task is not None or not isinstance(config, Config):
         raise ValueError("this experiment has no methods to score; run it with train")
     methods.check(config)
@@ -114,7 +114,7 @@ def evaluate(config: Job, overrides: Sequence[str] = ()) -> Results:
         return _evaluate(config, overrides)
 
 
-def _evaluate(config: Config, overrides: Sequence[str]) -> Results:
+def _evaluate(config: Config, overrides: Sequence[str]) -> ExperimentResults:
     stored = None if config.model_dir is None else _stored(config.model_dir, config, overrides)
     baseline = _baseline(config, list(config.method if stored is None else stored[1]))
     can_train = not loading.lacks_training_data(config)

@@ -12,7 +12,7 @@ from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.report import Example
-from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.experiment.summary import ExperimentResults
 from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.features.mel import MelFrontEnd
 
@@ -63,7 +63,7 @@ def illustrate(front_end: MelFrontEnd, systems: Mapping[str, System], decodings:
 
 @torch.no_grad()
 def examples_of(
-    front_end: MelFrontEnd, systems: Mapping[str, System], decodings: Decodings, results: Results
+    front_end: MelFrontEnd, systems: Mapping[str, System], decodings: Decodings, results: ExperimentResults
 ) -> list[Example]:
     """They are chosen by their length alone, so they flatter no method. Each has another noise, while those last."""
     utterances, conditions, rows = decodings

@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 
 from torch_robust._utils import processes
 from torch_robust._utils.console import complain
-from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.experiment.summary import ExperimentResults
 from torch_robust.evaluation.experiment.sweep import conclude_sweep, note_job
 from torch_robust.experiments.config import CONFIG_DIR, resolve
 from torch_robust.experiments.schema import Job
@@ -44,7 +44,7 @@ def _sweep_job(command: Command, composed: DictConfig, notes: Path) -> None:
     try:
         config = dataclasses.replace(resolve(composed), output_dir=Path(settings.runtime.output_dir))
         results = command(config, list(settings.overrides.task))
-        if isinstance(results, Results) and processes.rank() == 0:
+        if isinstance(results, ExperimentResults) and processes.rank() == 0:
             note_job(notes, Path(settings.sweep.dir), int(settings.job.num), list(settings.overrides.task), results)
     except Exception as error:
         complain(f"job {settings.job.num}", error)

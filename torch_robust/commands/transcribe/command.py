@@ -11,7 +11,7 @@ from torch_robust._utils import checks, processes
 from torch_robust._utils.console import complain
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.files import atomic
-from torch_robust.commands.transcribe.decoding import Decoder
+from torch_robust.commands.transcribe.decoding import Transcription
 from torch_robust.commands.transcribe.formats import FORMATS, Transcribed
 from torch_robust.commands.transcribe.targets import plan
 from torch_robust.commands.transcribe.transcribers import Pretrained, Trained
@@ -22,13 +22,13 @@ DEFAULT_RECOGNIZER = "openai/whisper-small"
 _ROUND = 256  # Recordings for each process, after which their transcripts are gathered.
 
 
-def _gathered(decoder: Decoder, sources: Sequence[Source]) -> Iterator[tuple[int, Transcribed]]:
+def _gathered(transcription: Transcription, sources: Sequence[Source]) -> Iterator[tuple[int, Transcribed]]:
     """Each process takes a stretch of every round."""
     count = processes.world_size()
     for first in range(0, len(sources), count * _ROUND):
         size = min(count * _ROUND, len(sources) - first)
         start, stop = (first + size * edge // count for edge in (processes.rank(), processes.rank() + 1))
-        own = [(start + row, transcribed) for row, transcribed in decoder.transcribed(sources[start:stop])]
+        own = [(start + row, transcribed) for row, transcribed in transcription.transcribed(sources[start:stop])]
         yield from itertools.chain(*processes.gather(own))
 
 
@@ -88,10 +88,14 @@ def transcribe_files(
         else:
             module = PretrainedRecognizer(recognizer or DEFAULT_RECOGNIZER, language=language, skip_pauses=skip_pauses)
             transcriber = Pretrained(module.to(device), front_end, dry, size)
-        decoder = Decoder(transcriber, torch.device(device), track, channels or "auto", file_format is not None)
+        transcription = Transcription(
+            transcriber, torch.device(device), track, channels or "auto", file_format is not None
+        )
         sources = [source for source, _ in jobs]
         done = 0
-        for row, found in decoder.transcribed(sources) if processes.world_size() == 1 else _gathered(decoder, sources):
+        for row, found in (
+            transcription.transcribed(sources) if processes.world_size() == 1 else _gathered(transcription, sources)
+        ):
             done += processes.rank() > 0 or _delivered(FORMATS[file_format or "text"](found), *jobs[row])
         processes.gather(None)  # When one process fails, torchrun stops the others, so none ends before all is out.
     return int(done < len(jobs) + failures)

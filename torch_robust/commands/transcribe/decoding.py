@@ -28,7 +28,7 @@ class _Part(NamedTuple):
 
 
 @dataclass
-class Decoder:
+class Transcription:
     transcriber: Trained | Pretrained
     device: torch.device
     track: int | None

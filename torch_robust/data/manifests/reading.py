@@ -11,7 +11,7 @@ from torch_robust.data.manifests.entries import Entry, entry_of, flattened
 from torch_robust.data.manifests.json_rows import is_json, json_rows
 from torch_robust.data.manifests.kaldi import kaldi_entries
 from torch_robust.data.manifests.paths import folders_of
-from torch_robust.data.manifests.tables import Table
+from torch_robust.data.manifests.tables import Spreadsheet
 from torch_robust.data.manifests.text import Row, read_text
 from torch_robust.data.manifests.times import decimal_marks_of
 
@@ -37,7 +37,7 @@ def _file_entries(path: Path, needs_text: bool) -> Iterable[Entry]:
             return lhotse.lhotse_entries(path, rows)
         delimiter = ""
     else:
-        table = Table(path, text, needs_text)
+        table = Spreadsheet(path, text, needs_text)
         rows = _with_paths((where, cells) for where, cells, _ in table.records())
         delimiter = table.delimiter
     marks = decimal_marks_of((row for _, row in rows), delimiter)

@@ -11,7 +11,7 @@ from torch_robust.data.manifests import lhotse
 from torch_robust.data.manifests.columns import columns_for
 from torch_robust.data.manifests.json_rows import JsonFile, is_json
 from torch_robust.data.manifests.paths import candidates, folders_of, locate
-from torch_robust.data.manifests.tables import Table
+from torch_robust.data.manifests.tables import Spreadsheet
 from torch_robust.data.manifests.text import numbered_lines, read_text
 
 Replacement = Callable[[Path], Path]
@@ -50,7 +50,7 @@ def _changed_cells(
 
 
 def _table(source: Path, text: str, target: Path, replacement: Replacement) -> str:
-    table = Table(source, text, needs_text=False)
+    table = Spreadsheet(source, text, needs_text=False)
     for record in table.records():
         for column, cell in _changed_cells(record.cells, source, target, replacement):
             table.replace(record, column, cell)

@@ -27,7 +27,7 @@ class Record(NamedTuple):
     """Of the file."""
 
 
-class Table:
+class Spreadsheet:
     """The rows under the first line that names a path and a text; that line also tells the delimiter."""
 
     def __init__(self, path: Path, text: str, needs_text: bool) -> None:

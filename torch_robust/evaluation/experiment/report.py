@@ -15,7 +15,7 @@ from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.errors import word_errors
 from torch_robust.evaluation.experiment import sample, tables
 from torch_robust.evaluation.experiment.decoding import Decodings
-from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.experiment.summary import ExperimentResults
 from torch_robust.evaluation.markup import Table, data_url, players, write_csv, write_html
 from torch_robust.evaluation.text import rate_name
 from torch_robust.recognition.pretrained.windows import RATE
@@ -34,7 +34,7 @@ class Example(NamedTuple):
     sample_rate: int
 
 
-def _curves(results: Results, as_accuracy: bool = False) -> Figure:
+def _curves(results: ExperimentResults, as_accuracy: bool = False) -> Figure:
     sets = results.sets or [CLEAN]
     snrs = sorted(results.snrs, reverse=True) if results.sets else []
     figure = Figure(figsize=(2.5 + 3.6 * len(sets), max(4, 0.23 * len(results.methods))), layout="constrained")
@@ -54,7 +54,7 @@ def _curves(results: Results, as_accuracy: bool = False) -> Figure:
     return figure
 
 
-def _hypotheses(results: Results, decodings: Decodings) -> Iterator[list[object]]:
+def _hypotheses(results: ExperimentResults, decodings: Decodings) -> Iterator[list[object]]:
     for name in results.methods:
         for place, hypotheses in decodings.passes(name):
             for utterance, words in zip(decodings.utterances, hypotheses, strict=True):
@@ -63,7 +63,7 @@ def _hypotheses(results: Results, decodings: Decodings) -> Iterator[list[object]
                 yield [name, decodings.conditions[place].name, utterance.id, *texts, errors]
 
 
-def write_results(folder: Path, results: Results, decodings: Decodings) -> None:
+def write_results(folder: Path, results: ExperimentResults, decodings: Decodings) -> None:
     headings = "method", "condition", "utterance", "reference", "hypothesis", "errors"
     write_csv(folder / "hypotheses.csv", headings, _hypotheses(results, decodings), "utf-8-sig")
     save_figure(_curves(results), folder / "wer.png")
@@ -75,7 +75,7 @@ def _picture(figure: Figure) -> str:
     return data_url("image/png", as_png(figure))
 
 
-def _shown(example: Example, results: Results) -> dict[str, object]:
+def _shown(example: Example, results: ExperimentResults) -> dict[str, object]:
     said = example.utterance.words
     rows = [["said", " ".join(said), ""]]
     for name, words in example.hypotheses.items():
@@ -92,7 +92,7 @@ def _shown(example: Example, results: Results) -> dict[str, object]:
 
 def write_page(
     path: Path,
-    results: Results,
+    results: ExperimentResults,
     baseline: str,
     decodings: Decodings,
     examples: Sequence[Example],

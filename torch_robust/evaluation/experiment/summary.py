@@ -48,7 +48,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Results:
+class ExperimentResults:
     name: str
     split: str
     seed: int

@@ -8,13 +8,13 @@ from typing import Any
 
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
-from torch_robust.evaluation.experiment.summary import Results
+from torch_robust.evaluation.experiment.summary import ExperimentResults
 from torch_robust.evaluation.experiment.tables import set_headings
 from torch_robust.evaluation.intervals import Interval
 from torch_robust.evaluation.markup import Table, print_tables, write_csv
 
 
-def note_job(notes: Path, folder: Path, job: int, overrides: Sequence[str], results: Results) -> None:
+def note_job(notes: Path, folder: Path, job: int, overrides: Sequence[str], results: ExperimentResults) -> None:
     """``folder`` is that of the whole sweep."""
     rates = []
     for name, method in results.methods.items():

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.evaluation.errors import mistakes
 from torch_robust.evaluation.experiment.decoding import Decodings
-from torch_robust.evaluation.experiment.summary import Results, averaged
+from torch_robust.evaluation.experiment.summary import ExperimentResults, averaged
 from torch_robust.evaluation.intervals import Interval
 from torch_robust.evaluation.markup import Table
 from torch_robust.evaluation.text import rate_name
@@ -15,13 +15,13 @@ from torch_robust.evaluation.verdicts import FAILING_WER
 _CONFUSIONS = 10
 
 
-def _span(results: Results) -> str:
+def _span(results: ExperimentResults) -> str:
     high = max(averaged(results.snrs))
     low = min(averaged(results.snrs))
     return f"{high:g} dB" if high == low else f"{high:g} to {low:g} dB"
 
 
-def noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) -> Table:
+def noise_by_snr(results: ExperimentResults, name: str, conditions: Sequence[Condition]) -> Table:
     method = results.methods[name]
     snrs = [f"{snr:g}" for snr in results.snrs]
     rows = []
@@ -35,7 +35,7 @@ def noise_by_snr(results: Results, name: str, conditions: Sequence[Condition]) -
     return Table(f"{method.label(name)}: {rate_name(results.unit)} (%)", headings, rows)
 
 
-def confusions(results: Results, name: str, decodings: Decodings) -> Table:
+def confusions(results: ExperimentResults, name: str, decodings: Decodings) -> Table:
     counts: collections.Counter[tuple[str, str]] = collections.Counter()
     for _, hypotheses in decodings.passes(name):
         for utterance, words in zip(decodings.utterances, hypotheses, strict=True):
@@ -48,12 +48,12 @@ def confusions(results: Results, name: str, decodings: Decodings) -> Table:
     return Table(title, ["said", "recognised", "times", "share of errors (%)"], cells, 2)
 
 
-def set_headings(results: Results) -> dict[str, str]:
+def set_headings(results: ExperimentResults) -> dict[str, str]:
     """By their keys in ``MethodResult.wer``."""
     return {CLEAN: CLEAN} | {key: f"{key}, {_span(results)}" for key in results.sets}
 
 
-def summary_tables(results: Results) -> list[Table]:
+def summary_tables(results: ExperimentResults) -> list[Table]:
     sets = set_headings(results)
     by_word = []
     by_character = []
@@ -75,12 +75,12 @@ def summary_tables(results: Results) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _rates(results: Results) -> Iterator[Interval]:
+def _rates(results: ExperimentResults) -> Iterator[Interval]:
     for method in results.methods.values():
         yield from method.wer.values()
 
 
-def verdict(results: Results, baseline: str) -> str:
+def verdict(results: ExperimentResults, baseline: str) -> str:
     """One sentence on the method that was best on dev data, so that the test set has no part in the choice."""
     key = results.sets[0] if results.sets else CLEAN
     place = f"in set {key} at {_span(results)} SNR" if results.sets else "on the recordings as they are"
