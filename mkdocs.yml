@@ -42,7 +42,7 @@ plugins:
 
 nav:
   - Home: index.md
-  - Clean audio: [enhance.md, recognizers.md, evaluation.md, live.md, speech-detection.md, adapting.md, export.md, front-ends.md]
+  - Clean audio: [enhance.md, transcribing.md, recognizers.md, evaluation.md, live.md, speech-detection.md, adapting.md, export.md, front-ends.md]
   - Train with it: [tutorial.md, simulation.md, integration.md, transformers.md, training.md]
   - The papers: [choosing.md, environment.md, missing.md, stereo.md, switching.md, results.md]
   - Experiments: [configs.md, methods.md, data.md, speed.md]

@@ -134,6 +134,11 @@ def test_tokens_become_the_words_of_their_text(text, spellings, expected):
     assert [word[:3] for word in words] == expected
 
 
+def test_a_word_does_not_stretch_over_speech_that_was_passed_over():
+    (word,) = words_of(" It's", [Word(" It", 10, 10, [0.0]), Word("'s", 900, 900, [0.0])])
+    assert (word.first, word.last) == (10, 10)
+
+
 @pytest.mark.parametrize("text", ["আমি বাংলায় গান গাই", "मैं आज घर जा रहा हूँ", "მე სახლში ვარ", "là è così"])
 def test_words_are_found_where_tokens_are_bytes(whisper, text):
     tokens = whisper.backend._tokens(text)
@@ -147,7 +152,11 @@ def test_words_are_found_where_tokens_are_bytes(whisper, text):
 def test_segments_hold_each_word_once_and_never_overlap(stretches, places):
     piece = next(pieces(in_blocks(recording((9, 1), *stretches), 2000), True, True))
     frames = sorted(int(place * (len(piece) - 1)) for place in places)
-    words = [Word(f" w{index}", frame, frame, [-0.5]) for index, frame in enumerate(frames)]
+    pairs = itertools.pairwise([*frames, len(piece) - 1])
+    words = [
+        Word(f" w{index}", frame, max(frame, min(frame + 9, after - 1)), [-0.5])
+        for index, (frame, after) in enumerate(pairs)
+    ]
     segments = list(segments_of(piece, words))
     assert "".join(f" {each.text}" for each in segments) == "".join(word.text for word in words)
     assert all(before.end <= after.start for before, after in itertools.pairwise(segments))

@@ -88,14 +88,11 @@ def transcribe_files(
         else:
             module = PretrainedRecognizer(recognizer or DEFAULT_RECOGNIZER, language=language, skip_pauses=skip_pauses)
             transcriber = Pretrained(module.to(device), front_end, dry, size)
-        transcription = Transcription(
-            transcriber, torch.device(device), track, channels or "auto", file_format is not None
-        )
-        sources = [source for source, _ in jobs]
+        timed = file_format is not None
+        transcription = Transcription(transcriber, torch.device(device), track, channels or "auto", timed)
+        run = Transcription.transcribed if processes.world_size() == 1 else _gathered
         done = 0
-        for row, found in (
-            transcription.transcribed(sources) if processes.world_size() == 1 else _gathered(transcription, sources)
-        ):
+        for row, found in run(transcription, [source for source, _ in jobs]):
             done += processes.rank() > 0 or _delivered(FORMATS[file_format or "text"](found), *jobs[row])
         processes.gather(None)  # When one process fails, torchrun stops the others, so none ends before all is out.
     return int(done < len(jobs) + failures)

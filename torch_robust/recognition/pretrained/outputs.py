@@ -8,6 +8,7 @@ import regex
 from torch import Tensor
 
 UNSPACED_LETTER = regex.compile(r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Myanmar}\p{Khmer}]")
+_HALF_WORD = 35  # Frames. A token that was heard further off lies beyond speech that was passed over.
 
 
 class Outputs(NamedTuple):
@@ -78,8 +79,10 @@ def words_of(text: str, tokens: Sequence[Word]) -> list[Word]:
     for (first, begin), (last, end) in itertools.pairwise([*starts.items(), (len(tokens), len(text))]):
         own = tokens[first:last]
         heard = [token for token in own if any(map(str.isalnum, token.text))] or own  # Punctuation has no sound.
+        middle = heard[(len(heard) - 1) // 2].first
+        heard = [token for token in heard if abs(token.first - middle) <= _HALF_WORD]
         scores = list(itertools.chain.from_iterable(token.log_probabilities for token in own))
-        words.append(Word(text[begin:end], heard[0].first, heard[-1].last, scores))
+        words.append(Word(text[begin:end], heard[0].first, min(heard[-1].last, middle + _HALF_WORD), scores))
     return words
 
 

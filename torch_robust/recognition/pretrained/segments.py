@@ -55,6 +55,8 @@ def _extent(activity: Activity, words: Sequence[Word], start: int, stop: int) ->
 def segments_of(piece: Piece, words: Sequence[Word]) -> Iterator[Segment]:
     if not words:
         return
+    ends = np.append(piece.joins, len(piece)) - 1  # No word spans a pause that was left out.
+    words = [word._replace(last=min(word.last, ends[ends.searchsorted(word.first)])) for word in words]
     groups = list(_groups(piece.activity, words))
     costs = cut_costs(piece)
     edges = [0]
