@@ -83,11 +83,12 @@ def word_times(aligner: PretrainedRecognizer, recording: Scene) -> list[tuple[st
         scores = backend.outputs(clean[None], torch.tensor([len(clean)]), [text]).logits.log_softmax(-1)
         spoken = normalized(text, "en")
         spelt = [backend._labels(word) for word in spoken]  # A number has no letters, and so no time.
-        labels = torch.tensor([list(itertools.chain(*spelt))])
+        space = backend.tokenizer.word_delimiter_token_id
+        labels = torch.tensor([list(itertools.chain.from_iterable([*own, space] for own in spelt))])
         path, weights = torchaudio.functional.forced_align(scores, labels, blank=backend._blank)
         letters = iter(torchaudio.functional.merge_tokens(path[0], weights[0]))
         for word, own in zip(spoken, spelt, strict=True):
-            spans = list(itertools.islice(letters, len(own)))
+            *spans, _ = itertools.islice(letters, len(own) + 1)
             frames = (spans[0].start, spans[-1].end) if spans else (np.nan, np.nan)
             words.append((word, *(start / RATE + frame / 50 for frame in frames)))
     return words
