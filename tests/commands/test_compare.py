@@ -69,13 +69,13 @@ def test_mixed_noise_is_scored_as_jiwer_does_and_resumes(wav2vec2, sentences, tm
     journal = tmp_path / "out/transcripts.jsonl"
     journal.write_bytes(journal.read_bytes()[:-5])
     decoded = []
-    transcribe = PretrainedRecognizer.transcribe
+    recognize = PretrainedRecognizer._recognize
 
-    def counted(self, waveform, lengths):
+    def counted(self, waveform, *others):
         decoded.extend(waveform)
-        return transcribe(self, waveform, lengths)
+        return recognize(self, waveform, *others)
 
-    monkeypatch.setattr(PretrainedRecognizer, "transcribe", counted)
+    monkeypatch.setattr(PretrainedRecognizer, "_recognize", counted)
     assert compare(manifest, tmp_path / "out", *arguments) == results and len(decoded) == 1
 
 

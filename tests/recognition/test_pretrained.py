@@ -88,7 +88,7 @@ def test_a_long_recording_loses_and_doubles_no_word(recognizer, sentences):
     reference = " ".join(word for item in sentences for word in item.words)
     apart = " ".join(recognizer.transcribe(*pad([item.waveform for item in sentences])))
     (together,) = recognizer.transcribe(whole[None])
-    assert abs(len(normalized(together)) - len(normalized(apart))) <= 4
+    assert abs(len(normalized(together)) - len(normalized(reference))) <= 4
     assert errors(reference, together) <= errors(reference, apart) + 6
 
 

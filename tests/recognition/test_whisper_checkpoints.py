@@ -105,10 +105,11 @@ def test_a_checkpoint_without_a_generation_config_answers_as_with_one(whisper, s
     (tmp_path / "first/generation_config.json").unlink()
     PretrainedRecognizer(tmp_path / "first", language=language).save(tmp_path / "second")
     waveform = sentences[0].waveform[None]
-    complete = PretrainedRecognizer(WHISPER, language=language)
+    skips = language is None  # German words for English speech have no times on which other heads would agree.
+    complete = PretrainedRecognizer(WHISPER, language=language, skip_pauses=skips)
     for bare in (
-        PretrainedRecognizer(tmp_path / "first", language=language),
-        PretrainedRecognizer(tmp_path / "second"),
+        PretrainedRecognizer(tmp_path / "first", language=language, skip_pauses=skips),
+        PretrainedRecognizer(tmp_path / "second", skip_pauses=skips),
     ):
         assert bare.language == language and bare.transcribe(waveform) == complete.transcribe(waveform)
         assert torch.equal(bare.loss(waveform, ["Ja."]), complete.loss(waveform, ["Ja."]))

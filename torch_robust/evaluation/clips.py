@@ -46,8 +46,9 @@ def evaluating(module: object) -> Iterator[None]:
 
 
 def is_pretrained(recognizer: object) -> bool:
-    """A subclass with a ``transcribe`` of its own is called like any other module."""
-    return getattr(type(recognizer), "transcribe", None) is PretrainedRecognizer.transcribe
+    """One that has been given a ``transcribe`` of its own is called like any other module."""
+    own = isinstance(recognizer, PretrainedRecognizer) and getattr(recognizer.transcribe, "__func__", None)
+    return own is PretrainedRecognizer.transcribe
 
 
 def _batch_call(module: Any, method: str) -> tuple[Callable[[Tensor, Tensor], Any], bool]:
