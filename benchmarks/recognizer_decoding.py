@@ -1,14 +1,12 @@
-"""``PretrainedRecognizer.transcribe``: its errors in half precision, and its time beside Transformers' pipeline.
+"""``PretrainedRecognizer.transcribe``: its errors in half precision.
 
-    python benchmarks/recognizer_decoding.py {precision,speed} [--sentences N] [RECOGNIZER ...]
+    python benchmarks/recognizer_decoding.py [--sentences N] [RECOGNIZER ...]
 
-Both use dev sentences, of which half are in noise at 10 or 5 dB, on one CPU thread. "precision" takes the path that a
+It uses dev sentences, of which half are in noise at 10 or 5 dB, on one CPU thread. It takes the path that a
 GPU takes by default. Its float16 products are summed in float32 and then rounded, as on a GPU's tensor cores.
 """
 
 import argparse
-import time
-from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -26,7 +24,6 @@ from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained import half
 
 BATCH_SIZE = 16
-PIPELINE_BATCH_SIZES = 1, 4, 16
 _PRODUCTS = "mm", "addmm", "bmm", "baddbmm", "convolution"
 
 
@@ -61,11 +58,13 @@ def errors(references: list[str], texts: list[str]) -> int:
 
 def precision(name: str, utterances: list[Utterance]) -> None:
     references = [" ".join(item.words) for item in utterances]
-    recognizer = PretrainedRecognizer(name, language="en")
+    recognizer = PretrainedRecognizer(name, language="en", skip_pauses=False)
     texts = {"float32": transcribed(recognizer, utterances)}
     with mock.patch.object(half, "_DEVICES", ("cpu",)), WideProducts():
         texts["float16"] = transcribed(recognizer, utterances)
-    texts["bfloat16"] = transcribed(PretrainedRecognizer(name, language="en", dtype=torch.bfloat16), utterances)
+    texts["bfloat16"] = transcribed(
+        PretrainedRecognizer(name, language="en", skip_pauses=False, dtype=torch.bfloat16), utterances
+    )
     print(f"{name}, {sum(len(item.words) for item in utterances)} words")
     for label, found in texts.items():
         print(
@@ -74,34 +73,12 @@ def precision(name: str, utterances: list[Utterance]) -> None:
         )
 
 
-def speed(name: str, utterances: list[Utterance]) -> None:
-    seconds = sum(len(item.waveform) for item in utterances) / read_speech.RATE
-    options = {"generate_kwargs": {"language": "en", "num_beams": 1}} if "whisper" in name else {}
-    waveforms = [item.waveform.numpy() for item in utterances]
-    for dtype in (torch.float32, torch.bfloat16):
-        pipeline = transformers.pipeline("automatic-speech-recognition", name, device="cpu", dtype=dtype)
-        recognizer = PretrainedRecognizer(name, language="en", dtype=dtype)
-        pipeline(waveforms[0][: read_speech.RATE], **options)
-        runs = {
-            f"pipeline of {size}": partial(pipeline, waveforms, batch_size=size, **options)
-            for size in PIPELINE_BATCH_SIZES
-        }
-        runs["ours"] = partial(transcribed, recognizer, utterances)
-        for label, run in runs.items():
-            start = time.process_time()
-            run()
-            print(
-                f"{name}, {dtype}, {label}: {seconds / (time.process_time() - start):.1f} times real time", flush=True
-            )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("measure", choices=["precision", "speed"])
     parser.add_argument("recognizers", nargs="*", default=["openai/whisper-base", "facebook/wav2vec2-base-960h"])
     parser.add_argument("--sentences", type=int, default=32)
     arguments = parser.parse_intermixed_args()
     torch.set_num_threads(1)
     transformers.logging.set_verbosity_error()
     for each in arguments.recognizers:
-        {"precision": precision, "speed": speed}[arguments.measure](each, sentences(arguments.sentences))
+        precision(each, sentences(arguments.sentences))

@@ -87,7 +87,7 @@ class Pretrained:
 
     def __init__(self, name: str) -> None:
         dtype = torch.bfloat16 if has_bfloat16(torch.device("cpu")) else torch.float32
-        self.recognizer = PretrainedRecognizer(name, language="en", dtype=dtype)
+        self.recognizer = PretrainedRecognizer(name, language="en", dtype=dtype, skip_pauses=False)
         if dtype == torch.bfloat16:
             self.recognizer.model.set_attn_implementation("eager")  # A CPU's fused attention is slow in bfloat16.
         self.cache_key = f"{self.recognizer.revision} {dtype}"
