@@ -98,10 +98,9 @@ def talkers(blocks: Iterable[Tensor], device: torch.device) -> dict[int, Tensor]
     groups = [[first] for first in range(len(differ))]
     for group, channel in itertools.product(groups, range(len(differ))):
         group += [channel] if differ[channel, group].all() else []
-    best = max(groups, key=len)
-    return {
-        channel: frames.crosstalk[channel, [*{*best} - {channel}]].any(0) for channel in sorted(best) if len(best) > 1
-    }
+    best = sorted(max(groups, key=lambda group: len(group)))
+    crosstalk = frames.crosstalk & ~torch.eye(len(differ), dtype=torch.bool)[..., None]
+    return {channel: crosstalk[channel, best].any(0) for channel in best} if len(best) > 1 else {}
 
 
 def muted(blocks: Iterable[Tensor], frames: Tensor) -> Iterator[Tensor]:

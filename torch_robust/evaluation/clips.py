@@ -124,12 +124,13 @@ class Clips:
         return [Clips(version, self.waveforms) for version in zip(*unpadded(rows, self.waveforms), strict=True)]
 
     def transcripts(self, recognizer: PretrainedRecognizer, size: int | None, timed: bool) -> list[Transcript]:
-        def transcripts(sides: Tensor, lengths: Tensor) -> list[Transcript]:
-            return recognizer._recognize(sides[..., 0], lengths, sides[..., 1], timed)
+        def transcripts(batch: Tensor, lengths: Tensor) -> list[Transcript]:
+            waveform, noisy = batch.unbind(2) if self.noisy else (batch, None)
+            return recognizer._recognize(waveform, lengths, noisy, timed)
 
         if recognizer.backend.pads_to_window:
             size = size or batch_windows(recognizer.model.device)
-        return self._beside(self.noisy or self.waveforms)._map(recognizer, transcripts, size)
+        return (self._beside(self.noisy) if self.noisy else self)._map(recognizer, transcripts, size)
 
     def _beside(self, others: Sequence[Tensor]) -> "Clips":
         """Each as ``(samples, 2)``, so that both go into the same batch."""
