@@ -1,16 +1,9 @@
 site_name: torch_robust
 site_description: Noise-robust speech recognition in PyTorch
 use_directory_urls: false  # So that the built pages also open straight from the disk.
-hooks: [scripts/site_pages.py]
-watch: [README.md, CONTRIBUTING.md, torch_robust]
-not_in_nav: /source/
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+docs_dir: build/pages  # Written by scripts/site_pages.py.
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
@@ -32,6 +25,7 @@ plugins:
             extensions: [scripts/site_docstrings.py]
             docstring_options: {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
             filters: ["!^_", "!^extra_repr$"]
+            inherited_members: true
             merge_init_into_class: true
             members_order: source
             separate_signature: true
@@ -42,10 +36,11 @@ plugins:
 
 nav:
   - Home: index.md
-  - Clean audio: [enhance.md, transcribing.md, recognizers.md, evaluation.md, live.md, speech-detection.md, adapting.md, export.md, front-ends.md]
-  - Train with it: [tutorial.md, simulation.md, integration.md, transformers.md, training.md]
+  - Train with it: [tutorial.md, simulation.md, training.md, integration.md, transformers.md]
+  - Experiments: [configs.md, methods.md, new-method.md, data.md, speed.md]
+  - Evaluate: [evaluation.md, recognizers.md, transcribing.md]
+  - Clean audio: [enhance.md, live.md, speech-detection.md, adapting.md, export.md, front-ends.md]
   - The papers: [choosing.md, environment.md, missing.md, stereo.md, switching.md, results.md]
-  - Experiments: [configs.md, methods.md, data.md, speed.md]
   - Reference:
       - Overview: api.md
       - torch_robust: reference/torch_robust.md

@@ -47,7 +47,7 @@ def main(overrides: list[str]) -> None:
         PEERS[name] = functools.partial(cleaned, system.system, model.front_end)
     tuned = [f"{name}@{float(system.dry):.2f}" for name, system in systems.items()]
     options = argparse.Namespace(
-        only=["none", *tuned, "general", "DeepFilterNet3"],
+        only=["none", *tuned, "general-v2", "DeepFilterNet3"],
         recognizers=["wav2vec2"],
         sets=["close"],
         split="test",

@@ -15,6 +15,7 @@ _START = 1
 _END = 2
 _TOKENS_PER_SECOND = 6.5  # Moonshine's own limit.
 _LONGEST_LOOP = 12
+_WHISPERS = "tiny", "base", "small", "large-v3-turbo"
 
 
 def _vocabulary(content: bytes) -> list[bytes]:
@@ -81,7 +82,7 @@ class Moonshine(_OneAtATime):
 
 
 class Pretrained:
-    """Whisper or wav2vec 2.0, in bfloat16 if the CPU has it."""
+    """Whisper or a CTC model, in bfloat16 if the CPU has it."""
 
     words = staticmethod(normalized)
 
@@ -125,8 +126,7 @@ Recognizer = Moonshine | Pretrained | PocketSphinx
 RECOGNIZERS = {
     "moonshine": Moonshine,
     "wav2vec2": functools.partial(Pretrained, "facebook/wav2vec2-base-960h"),
-    **{
-        f"whisper-{size}": functools.partial(Pretrained, f"openai/whisper-{size}") for size in ("tiny", "base", "small")
-    },
+    "parakeet": functools.partial(Pretrained, "nvidia/parakeet-ctc-0.6b"),
+    **{f"whisper-{size}": functools.partial(Pretrained, f"openai/whisper-{size}") for size in _WHISPERS},
     "pocketsphinx": PocketSphinx,
 }

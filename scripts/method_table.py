@@ -19,10 +19,10 @@ FAMILIES = {
 INTRODUCTION = """\
 # List of methods
 
-<!-- Written by scripts/method_table.py. To change a row, edit the top of its file in configs/method. -->
+<!-- Written by scripts/method_table.py. Edit configs/method instead. -->
 
 Choose with `method=NAME` or `"method=[A,B]"`. An oracle is given the speech and the noise apart, so it cannot
-transcribe files. [Which method?](choosing.md) helps to pick one.
+transcribe files. Each name links to its config, which describes it.
 """
 
 
@@ -33,15 +33,32 @@ def family_and_summary(file: Path) -> tuple[str, str]:
     return found[2], found[1]
 
 
-def page() -> str:
-    rows: dict[str, list[str]] = {family: [] for family in FAMILIES}
-    for file in sorted((ROOT / "configs/method").glob("*.yaml")):
-        family, summary = family_and_summary(file)
-        rows[family].append(f"| [`{file.stem}`](../configs/method/{file.name}) | {summary} |\n")
-    text = INTRODUCTION
-    for family, title in FAMILIES.items():
-        text += f"\n## {title}\n\n| `method=` | What it is |\n|---|---|\n" + "".join(rows[family])
+def link(name: str) -> str:
+    return f"[`{name}`](../configs/method/{name}.yaml)"
+
+
+def section(summaries: dict[str, str]) -> str:
+    """A method whose name extends that of another is listed as its variant."""
+    variants: dict[str, list[str]] = {}
+    for name in sorted(summaries):
+        base = next((base for base in variants if name.startswith(f"{base}_")), None)
+        if base is None:
+            variants[name] = []
+        else:
+            variants[base].append(link(name))
+    text = ""
+    for name, others in variants.items():
+        ending = f" Variants: {', '.join(others)}." if others else ""
+        text += f"- {link(name)}: {summaries[name]}{ending}\n"
     return text
+
+
+def page() -> str:
+    summaries: dict[str, dict[str, str]] = {family: {} for family in FAMILIES}
+    for file in (ROOT / "configs/method").glob("*.yaml"):
+        family, summary = family_and_summary(file)
+        summaries[family][file.stem] = summary
+    return INTRODUCTION + "".join(f"\n## {title}\n\n{section(summaries[name])}" for name, title in FAMILIES.items())
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
-"""MkDocs hooks for the pages that are not in docs/: the README, the files that pages link to, and the API."""
+"""Gather the site's pages in build/pages: the manual, the README, the files that they link to, and the API."""
 
 import importlib
 import posixpath
 import re
+import shutil
 from pathlib import Path
 
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
-from mkdocs.structure.pages import Page
-
 ROOT = Path(__file__).resolve().parents[1]
+PAGES = ROOT / "build/pages"
 NAMED = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 
@@ -30,8 +28,8 @@ def relinked(source: str, markdown: str) -> str:
     return LINK.sub(lambda link: posixpath.relpath(place_of(target_of(source, link[0])), folder), markdown)
 
 
-def outside_pages() -> dict[str, str]:
-    """By their place, the pages of all files outside docs/ that links lead to."""
+def linked_pages() -> dict[str, str]:
+    """By their place, the manual's pages and one for each file outside docs/ that a link leads to."""
     pages = {}
     waiting = [*NAMED, *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
     seen = set(waiting)
@@ -46,8 +44,7 @@ def outside_pages() -> dict[str, str]:
             text = relinked(source, text)
         else:
             text = f"# {source}\n\n````{Path(source).suffix[1:]}\n{text}````\n"
-        if not source.startswith("docs/"):
-            pages[place_of(source)] = text
+        pages[place_of(source)] = text
     return pages
 
 
@@ -57,14 +54,16 @@ def api_page(name: str) -> str:
     return "\n\n".join([f"# {name}", module.__doc__ or "", *(f"::: {name}.{member}" for member in members)])
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = outside_pages()
-    for name in re.findall(r"reference/([\w.]+)\.md", str(config.nav)):
+def main() -> None:
+    pages = linked_pages()
+    for name in re.findall(r"reference/([\w.]+)\.md", (ROOT / "mkdocs.yml").read_text()):
         pages[f"reference/{name}.md"] = api_page(name)
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", PAGES)
     for place, text in pages.items():
-        files.append(File.generated(config, place, content=text))
-    return files
+        (PAGES / place).parent.mkdir(parents=True, exist_ok=True)
+        (PAGES / place).write_text(text, "utf-8")
 
 
-def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
-    return markdown if page.file.generated_by else relinked(f"docs/{page.file.src_uri}", markdown)
+if __name__ == "__main__":
+    main()

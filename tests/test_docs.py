@@ -119,7 +119,7 @@ def test_every_citation_is_in_the_bibliography():
 
 @pytest.mark.slow
 def test_a_method_can_be_added_as_described(tmp_path, monkeypatch, capsys):
-    page = ROOT / "CONTRIBUTING.md"
+    page = ROOT / "docs/new-method.md"
     (tmp_path / "method").mkdir()
     (tmp_path / "method/gate.yaml").write_text(*blocks(page, "yaml"))
     (tmp_path / "my_package.py").write_text(*blocks(page, "python"))
