@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import hydra
@@ -78,8 +77,3 @@ def _before_recognizer(config: Config, settings: dict[str, Any]) -> dict[str, No
     if not methods:
         raise ValueError("no chosen method can stand before a pretrained recogniser; try method=[none,algonquin]")
     return methods
-
-
-def as_json(config: Config) -> dict[str, Any]:
-    plain = dataclasses.asdict(config)
-    return {key: str(value) if isinstance(value, Path) else value for key, value in plain.items()}

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import pydantic
+
 from torch_robust._utils import checks, processes
 from torch_robust._utils.console import say
 from torch_robust._utils.files import write_json
@@ -15,7 +17,7 @@ from torch_robust.evaluation.experiment.summary import ExperimentResults, Summar
 from torch_robust.evaluation.markup import print_tables
 from torch_robust.evaluation.text import unit_of
 from torch_robust.experiments import loading, methods
-from torch_robust.experiments.config import as_json, method_summaries
+from torch_robust.experiments.config import method_summaries
 from torch_robust.experiments.examples import examples_of, illustrate
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.schema import Config, Job
@@ -133,7 +135,7 @@ def _evaluate(config: Config, overrides: Sequence[str]) -> ExperimentResults:
         detailed = systems if config.sets and not config.summary_only else ()
         by_noise = [tables.noise_by_snr(results, name, conditions) for name in detailed]
         print_tables(by_noise + tables.summary_tables(results), results.note)
-        write_json(folder / "config.json", as_json(config))
+        write_json(folder / "config.json", pydantic.TypeAdapter(Config).dump_python(config, mode="json"))
         report.write_results(folder, results, decodings)
         illustrate(front_end, systems, decodings, folder / "pictures")
         examples = examples_of(front_end, systems, decodings, results)

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+import pydantic
 
 from torch_robust._utils import checks
 from torch_robust._utils.configs import Node
 from torch_robust.training.material import NOISE_KINDS, Data
 from torch_robust.training.schedule import Schedule
+
+_Numbers = Annotated[list[float], pydantic.Field(min_length=1)]
 
 
 @dataclass(frozen=True)
@@ -74,25 +78,20 @@ class Config(Job):
     prior: PriorSize
     recognizer: RecognizerSize
     network: Network
-    penalties: list[float]
-    split: str
+    penalties: _Numbers
+    split: Literal["test", "dev"]
     sets: list[str]
-    snrs: list[float]
+    snrs: _Numbers
     comparisons: list[list[str]]
     summary_only: bool
-    stretches: int
+    stretches: pydantic.PositiveInt
     baseline: str | None
     stages: dict[str, Stage]
     method: dict[str, Node] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        checks.integer("stretches", self.stretches)
-        checks.choice("split", self.split, ("test", "dev"))
         for name in self.sets:
             checks.choice("each of sets", name, self.data.sets)
-        for name in ("snrs", "penalties"):
-            if not getattr(self, name):
-                raise ValueError(f"{name} must hold at least one number")
         for pair in self.comparisons:
             if len(pair) != 2:
                 raise ValueError(f"each of comparisons must be a pair, [method,baseline]; got {pair}")
