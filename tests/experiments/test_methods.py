@@ -13,7 +13,7 @@ from torch_robust.data.corpora import DIGITS
 from torch_robust.data.mixing import active_power
 from torch_robust.evaluation.conditions import Condition
 from torch_robust.evaluation.errors import word_errors
-from torch_robust.evaluation.intervals import relative_cut
+from torch_robust.evaluation.intervals import error_rate
 from torch_robust.experiments import methods as training
 from torch_robust.experiments.config import CONFIG_DIR, compose
 from torch_robust.experiments.loading import front_end_of, material_of
@@ -133,6 +133,6 @@ def test_word_errors():
 def test_the_bootstrap_interval_matches_the_binomial_one():
     errors = (torch.arange(1000) < 200).long().numpy()
     half_width = 196 * (0.2 * 0.8 / 1000) ** 0.5
-    assert dataclasses.astuple(relative_cut(errors, 1 + 0 * errors)) == pytest.approx(
+    assert dataclasses.astuple(error_rate(errors, 1 + 0 * errors).complement()) == pytest.approx(
         (80, 80 - half_width, 80 + half_width), abs=0.25
     )

@@ -17,7 +17,7 @@ from tests.helpers import snr_db
 from torch_robust.cli import main
 from torch_robust.data import demo_takes
 from torch_robust.evaluation.errors import mistakes, word_errors
-from torch_robust.evaluation.experiment.summary import Comparison, ExperimentResults, MethodResult
+from torch_robust.evaluation.experiment.summary import ExperimentResults, MethodResult, PairResult
 from torch_robust.evaluation.experiment.tables import verdict
 from torch_robust.evaluation.intervals import Interval
 
@@ -79,7 +79,7 @@ def test_the_verdict_chooses_on_dev_data_and_never_an_oracle(dev, low, ending):
         return MethodResult(oracle, dev_accuracy, None, 1.0, {"A": Interval(100 - accuracy)}, {}, {})
 
     methods = {"old": method(dev[0], 80), "new": method(dev[1], 90), "cheat": method(99, 99, oracle=True)}
-    comparisons = [Comparison("new", "old", "A", Interval(50, low, 60))]
+    comparisons = [PairResult("new", "old", "A", Interval(50, low, 60))]
     assert verdict(ExperimentResults("run", "test", 0, ["A"], [5], "", 1, 1, methods, comparisons), "old").endswith(
         ending
     )

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils import checks
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust.data.batches import Group, batch_seconds, map_by_duration, padded, unpadded
 from torch_robust.data.corpora import Utterance
@@ -22,24 +21,9 @@ CLEAN = "clean"
 class NoiseSet:
     noises: list[str]
     handset: bool = False
-    trim: str = "none"
+    trim: Literal["none", "start", "both"] = "none"
+    """Where the silence is cut."""
     gain_db: float = 0.0
-
-    def __post_init__(self) -> None:
-        checks.choice("trim", self.trim, ("none", "start", "both"))
-
-
-class Distortion(NamedTuple):
-    """What a set does besides adding noise."""
-
-    handset: bool = False
-    trim: str = "none"
-    """Cut the silence at the "start" or at "both" ends."""
-    gain_db: float = 0.0
-
-    @staticmethod
-    def of(settings: NoiseSet) -> "Distortion":
-        return Distortion(settings.handset, settings.trim, settings.gain_db)
 
 
 class Condition(NamedTuple):
@@ -47,7 +31,8 @@ class Condition(NamedTuple):
     noise: str
     snr: float | None
     recording: Tensor | None = None
-    distortion: Distortion = Distortion()
+    distortion: NoiseSet = NoiseSet([])
+    """What its set does besides adding noise."""
     stretches: int = 1
 
     @property
@@ -92,7 +77,8 @@ class Condition(NamedTuple):
         self, utterances: Sequence[Utterance], sample_rate: int, device: torch.device, seed: object = 0
     ) -> list[Utterance]:
         """The noisy utterances, each paired with the speech in it. They are mixed in batches, on the device."""
-        if self.snr is None and self.distortion == Distortion():  # A corpus's own noisy recording keeps its twin.
+        is_plain = replace(self.distortion, noises=[]) == NoiseSet([])
+        if self.snr is None and is_plain:  # A corpus's own noisy recording keeps its twin.
             return [item._replace(paired=item.waveform) if item.paired is None else item for item in utterances]
         trimmed = [self._trimmed(utterance, sample_rate) for utterance in utterances]
 

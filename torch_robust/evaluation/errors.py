@@ -1,11 +1,10 @@
 """Word and character errors."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jiwer
+from rapidfuzz.distance import Levenshtein
 
 from torch_robust.evaluation.text import normalized, unit_of
 from torch_robust.recognition.words import Words
@@ -25,18 +24,12 @@ class Mistake(NamedTuple):
         return 2 if not self.said else 1 if not self.recognized else 0
 
 
-@functools.lru_cache(1 << 12)
-def mistakes(reference: Words, hypothesis: Words) -> tuple[Mistake, ...]:
-    if reference == hypothesis or not reference:
-        return tuple(Mistake("", word, 0) for word in hypothesis[len(reference) :])
-    found = []
-    for chunk in jiwer.process_words(" ".join(reference), " ".join(hypothesis)).alignments[0]:
-        if chunk.type != "equal":
-            said = reference[chunk.ref_start_idx : chunk.ref_end_idx]
-            pairs = itertools.zip_longest(said, hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx], fillvalue="")
-            for offset, pair in enumerate(pairs):
-                found.append(Mistake(*pair, chunk.ref_start_idx + min(offset, len(said))))
-    return tuple(found)
+def mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Mistake]:
+    """Of words or, in two strings, of characters."""
+    return [
+        Mistake("" if edit == "insert" else reference[said], "" if edit == "delete" else hypothesis[heard], said)
+        for edit, said, heard in Levenshtein.editops(reference, hypothesis).as_list()
+    ]
 
 
 def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
@@ -51,10 +44,7 @@ def character_count(words: Words) -> int:
 
 
 def character_errors(reference: Words, hypothesis: Words) -> int:
-    if not reference:
-        return character_count(hypothesis)
-    counts = jiwer.process_characters(" ".join(reference), " ".join(hypothesis))
-    return counts.substitutions + counts.deletions + counts.insertions
+    return Levenshtein.distance(" ".join(reference), " ".join(hypothesis))
 
 
 class WordErrors(NamedTuple):

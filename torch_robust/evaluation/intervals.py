@@ -1,18 +1,18 @@
 """What chance can do to an error rate: intervals, and margins for the best of several systems."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torch_robust.evaluation.errors import mistakes
-from torch_robust.recognition.words import Words
 
 RESAMPLES = 2000
 _FEWEST_UNITS = 5  # Fewer say too little about their own spread for an interval.
 _AT_ONCE = 50  # Resamples.
 _T_DRAWS = 100_000
 _SEGMENT_WORDS = 40
+_SEGMENT_CHARACTERS = 240
 _MOST_SEGMENTS = 20  # Of one recording. Longer ones are nearer to independent.
 
 
@@ -72,11 +72,6 @@ def error_rate(errors: np.ndarray, words: np.ndarray, is_change: bool = False) -
     return Interval(value, float(low if is_change else max(low, 0)), float(high))
 
 
-def relative_cut(errors: np.ndarray, base: np.ndarray) -> Interval:
-    """``1 - sum(errors) / sum(base)``: the share of another system's errors that are gone."""
-    return error_rate(errors, base).complement()
-
-
 def sign_flip_margins(differences: np.ndarray) -> np.ndarray:
     """Margins for the column sums of ``(units, systems)``, which chance exceeds in any column 5% of the time.
 
@@ -104,11 +99,6 @@ def student_margins(differences: np.ndarray, words: np.ndarray) -> np.ndarray:
     return np.quantile(np.abs(draws), 1 - 0.05 / systems) * standard_errors * words.sum()
 
 
-def _numbered(keys: Sequence[Hashable]) -> np.ndarray:
-    numbers: dict[Hashable, int] = {}
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-
-
 def summed(counts: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The rows of ``counts`` that have the same number in ``groups``, added up."""
     sums = np.zeros((groups.max() + 1, *counts.shape[1:]), np.int64)
@@ -120,21 +110,21 @@ class Scorer:
     """Counts errors in segments of the references. A short utterance is one segment, and a long one up to twenty.
 
     ``audio`` identifies each utterance's sound. An utterance that is listed twice, or is mixed with several noises,
-    adds its errors to the same units, and so is no new evidence.
+    adds its errors to the same units, and so is no new evidence. In strings, it counts characters.
     """
 
-    def __init__(self, references: Sequence[Words], audio: Sequence[Hashable]) -> None:
+    def __init__(self, references: Sequence[Sequence[str]], audio: Sequence[str]) -> None:
         self.references = references
-        self._lengths = np.array([len(reference) for reference in references])
-        self._counts = (self._lengths // _SEGMENT_WORDS).clip(1, _MOST_SEGMENTS)
+        sizes = np.array([len(reference) for reference in references])
+        least = _SEGMENT_CHARACTERS if isinstance(references[0], str) else _SEGMENT_WORDS
+        self._counts = (sizes // least).clip(1, _MOST_SEGMENTS)
         self._firsts = self._counts.cumsum() - self._counts
-        self.recording_of_utterance = _numbered(audio)
         # For each segment: its utterance, its recording, a number that its repeats share, and its words.
         self.utterances = np.repeat(np.arange(len(references)), self._counts)
-        self.recordings = self.recording_of_utterance[self.utterances]
+        self.recordings = np.unique(audio, return_inverse=True)[1][self.utterances]
         places = np.arange(len(self.utterances)) - self._firsts[self.utterances]
-        self.segments = _numbered(list(zip(self.recordings.tolist(), places.tolist(), strict=True)))
-        lengths = self._lengths[self.utterances]
+        self.segments = np.unique(self.recordings * _MOST_SEGMENTS + places, return_inverse=True)[1]
+        lengths = sizes[self.utterances]
         counts = self._counts[self.utterances]
         self.words = (-places * lengths) // counts - (-(places + 1) * lengths) // counts  # Edges are rounded up.
 
@@ -146,7 +136,7 @@ class Scorer:
     def distinct_words(self) -> int:
         return int(self.words[np.unique(self.segments, return_index=True)[1]].sum())
 
-    def errors(self, hypotheses: Sequence[Words]) -> np.ndarray:
+    def errors(self, hypotheses: Sequence[Sequence[str]]) -> np.ndarray:
         """``(segments, 3)``: substitutions, deletions and insertions."""
         errors = np.zeros((len(self.words), 3), np.int32)
         shapes = zip(self._firsts.tolist(), self._counts.tolist(), strict=True)
@@ -160,3 +150,32 @@ class Scorer:
         """``error_rate`` of two ``(segments,)``. Whole recordings are its units, unless they are too few."""
         units = self.recordings if self.recording_count >= _FEWEST_UNITS else self.segments
         return error_rate(summed(errors, units), summed(base, units), is_change)
+
+
+class Tally:
+    """The errors of each system, a ``column``, in each condition, a ``place``. Every report takes its rates here."""
+
+    def __init__(self, scorer: Scorer, conditions: int, systems: int) -> None:
+        self.scorer = scorer
+        self.kinds = np.zeros((len(scorer.words), conditions, systems, 3), np.int32)
+        self._passes = np.zeros((conditions, systems), int)
+
+    def add(self, place: int, column: int, hypotheses: Sequence[Sequence[str]]) -> None:
+        """One pass over the utterances. A condition has one for each stretch of its noise."""
+        self.kinds[:, place, column] += self.scorer.errors(hypotheses)
+        self._passes[place, column] += 1
+
+    def counts(self, places: list[int], column: int) -> tuple[int, int, int]:
+        """Substitutions, deletions and insertions."""
+        return tuple(self.kinds[:, places, column].sum((0, 1)).tolist())
+
+    def rate(self, places: list[int], column: int, less: int | None = None) -> Interval:
+        """With ``less``, it is the change in points from that system."""
+        errors = self.kinds[:, places].sum((1, 3))
+        words = self.scorer.words * self._passes[places, column].sum()
+        return self.scorer.rate(errors[:, column] - (0 if less is None else errors[:, less]), words, less is not None)
+
+    def cut(self, places: list[int], column: int, baseline: int) -> Interval:
+        """The share of the baseline's errors that are gone."""
+        errors = self.kinds[:, places].sum((1, 3))
+        return self.scorer.rate(errors[:, column], errors[:, baseline]).complement()

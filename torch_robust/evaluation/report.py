@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torch_robust._utils.files import write_json
+from torch_robust.evaluation.intervals import summed
 from torch_robust.evaluation.markup import Table, players, write_csv, write_html
 from torch_robust.evaluation.results import Results, Scores
 from torch_robust.evaluation.systems import Setting
@@ -68,7 +69,7 @@ def _examples(scores: Scores) -> dict[str, list[tuple[Table, dict[str, str]]]]:
     """The utterances that the best front end most helps and most hurts, each in the condition where it does."""
     if len(scores.grid.systems) == 1:
         return {}
-    errors = scores.by_utterance()
+    errors = summed(scores.kinds.sum(3), scores.scorer.utterances)  # (utterances, conditions, systems)
     column = 1 + int(errors[..., 1:].sum((0, 1)).argmin())
     gains = errors[..., 0] - errors[..., column]
     examples = {}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torch_robust.evaluation.grid import Decoded, Grid
-from torch_robust.evaluation.intervals import Interval, Scorer, summed
+from torch_robust.evaluation.intervals import Interval, Scorer, Tally
 from torch_robust.evaluation.text import normalized, unit_of
 from torch_robust.evaluation.verdicts import Verdict, judge
 
@@ -66,27 +66,16 @@ class Scores:
         references = [" ".join(entry.words) for entry in grid.entries]
         self.scorer = Scorer([normalized(text, language) for text in references], [item.audio for item in decoded])
         self.unit = unit_of(self.scorer.references, language)
-        self.kinds = np.zeros((len(self.scorer.words), len(grid.conditions), len(grid.systems), 3), np.int32)
+        self.tally = Tally(self.scorer, len(grid.conditions), len(grid.systems))
+        self.kinds = self.tally.kinds
         for place, column in np.ndindex(self.kinds.shape[1:3]):
             texts = (item.texts[place, column, index] for item in decoded)
-            hypotheses = list(map(normalized, texts, itertools.repeat(language), references))
-            self.kinds[:, place, column] = self.scorer.errors(hypotheses)
-
-    def by_utterance(self) -> np.ndarray:
-        """``(utterances, conditions, systems)`` errors."""
-        return summed(self.kinds.sum(3), self.scorer.utterances)
-
-    def _rates(self, places: slice, column: int) -> tuple[Interval, Interval, list[int]]:
-        """A system's WER in some conditions, its change from no front end, and its errors of each kind."""
-        kinds = self.kinds[:, places, column]
-        errors = kinds.sum((1, 2))
-        words = self.scorer.words * kinds.shape[1]
-        change = self.scorer.rate(errors - self.kinds[:, places, 0].sum((1, 2)), words, is_change=True)
-        return self.scorer.rate(errors, words), change, kinds.sum((0, 1)).tolist()
+            self.tally.add(place, column, list(map(normalized, texts, itertools.repeat(language), references)))
 
     def _row(self, place: int, column: int) -> dict[str, Any]:
         condition = self.grid.conditions[place]
-        rate, change, counts = self._rates(slice(place, place + 1), column)
+        rate = self.tally.rate([place], column)
+        change = self.tally.rate([place], column, less=0)
         return {
             "recognizer": self.recognizer.name,
             **self.grid.systems[column]._asdict(),
@@ -94,7 +83,7 @@ class Scores:
             "snr": condition.snr,
             **{"wer": rate.value, "wer_low": rate.low, "wer_high": rate.high},
             **{"change": change.value, "change_low": change.low, "change_high": change.high},
-            **dict(zip(_KINDS, counts, strict=True)),
+            **dict(zip(_KINDS, self.tally.counts([place], column), strict=True)),
             "words": int(self.scorer.words.sum()),
             "unit": self.unit,
             "language": self.recognizer.language,
@@ -110,18 +99,19 @@ class Scores:
         masks = {name: ranges[self.scorer.utterances, None] == index for index, name in enumerate(_SNR_RANGES)}
         return {name: mask for name, mask in masks.items() if mask.any()}
 
+    def _system(self, column: int, groups: dict[str, np.ndarray], words_by_snr: dict[str, int]) -> SystemResult:
+        places = list(range(len(self.grid.conditions)))
+        rate = self.tally.rate(places, column)
+        change = self.tally.rate(places, column, less=0)
+        errors = {name: int(self.kinds[:, :, column][mask].sum()) for name, mask in groups.items()}
+        by_snr = {name: 100 * errors[name] / max(words, 1) for name, words in words_by_snr.items()}
+        counts = self.tally.counts(places, column)
+        return SystemResult(*self.grid.systems[column], rate.value, (rate.low, rate.high), change, *counts, by_snr)
+
     def results(self) -> Results:
         groups = self._snr_groups()
         words_by_snr = {name: int(self.scorer.words @ mask.sum(1)) for name, mask in groups.items()}
-        systems = []
-        for column, system in enumerate(self.grid.systems):
-            rate, change, (substitutions, deletions, insertions) = self._rates(slice(None), column)
-            errors = {name: int(self.kinds[:, :, column][mask].sum()) for name, mask in groups.items()}
-            by_snr = {name: 100 * errors[name] / max(words, 1) for name, words in words_by_snr.items()}
-            interval = rate.low, rate.high
-            systems.append(
-                SystemResult(*system, rate.value, interval, change, substitutions, deletions, insertions, by_snr)
-            )
+        systems = [self._system(column, groups, words_by_snr) for column in range(len(self.grid.systems))]
         name, module, language, _ = self.recognizer
         repeats = len(self.grid.conditions)
         return Results(

@@ -133,7 +133,7 @@ def _evaluate(config: Config, overrides: Sequence[str]) -> ExperimentResults:
     if processes.rank() == 0:
         folder = config.output_dir
         detailed = systems if config.sets and not config.summary_only else ()
-        by_noise = [tables.noise_by_snr(results, name, conditions) for name in detailed]
+        by_noise = [tables.noise_by_snr(results, name, decodings) for name in detailed]
         print_tables(by_noise + tables.summary_tables(results), results.note)
         write_json(folder / "config.json", pydantic.TypeAdapter(Config).dump_python(config, mode="json"))
         report.write_results(folder, results, decodings)

@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
+from torch_robust._utils.pictures import as_png, spectrograms
 from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.conditions import Condition
+from torch_robust.evaluation.errors import word_errors
 from torch_robust.evaluation.experiment.decoding import Decodings
-from torch_robust.evaluation.experiment.report import Example
 from torch_robust.evaluation.experiment.summary import ExperimentResults
+from torch_robust.evaluation.markup import Table, data_url, players
 from torch_robust.experiments.systems.base import System, filtered
 from torch_robust.features.mel import MelFrontEnd
 
@@ -27,10 +28,8 @@ def _telling(conditions: Sequence[Condition]) -> list[int]:
     return [index for index, distance in enumerate(distances) if distance == min(distances)]
 
 
-def _views(
-    mixed: Utterance, front_end: MelFrontEnd, systems: Mapping[str, System]
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Panels and sounds. The first system that infers clean features does the cleaning."""
+def _views(mixed: Utterance, front_end: MelFrontEnd, systems: Mapping[str, System]) -> dict[str, object]:
+    """A picture of its panels, and its sounds. The first system that infers clean features does the cleaning."""
     batch = Batch([mixed], front_end)
     panels = {"input": batch.features.log_mel[0]}
     sounds = {"input": mixed.waveform}
@@ -44,7 +43,11 @@ def _views(
             panels[title] = estimate.mean[0]
             panels["uncertainty"] = estimate.variance[0].sqrt()
             break
-    return panels, sounds
+    rate = front_end.sample_rate
+    panels = {title: cells[: _MOST_SECONDS * rate // front_end.hop] for title, cells in panels.items()}
+    sounds = {title: sound[: _MOST_SECONDS * rate].cpu() for title, sound in sounds.items()}
+    picture = data_url("image/png", as_png(spectrograms(panels, len(sounds["input"]) / rate)))
+    return {"picture": picture, "panels": list(panels), "sounds": players(sounds, rate)}
 
 
 def _by_length(utterances: Sequence[Utterance]) -> list[int]:
@@ -64,10 +67,9 @@ def illustrate(front_end: MelFrontEnd, systems: Mapping[str, System], decodings:
 @torch.no_grad()
 def examples_of(
     front_end: MelFrontEnd, systems: Mapping[str, System], decodings: Decodings, results: ExperimentResults
-) -> list[Example]:
+) -> list[dict[str, object]]:
     """They are chosen by their length alone, so they flatter no method. Each has another noise, while those last."""
     utterances, conditions, rows = decodings
-    rate = front_end.sample_rate
     by_length = _by_length(utterances)
     chosen = dict.fromkeys(by_length[len(by_length) * (rank + 1) // (_COUNT + 1)] for rank in range(_COUNT))
     telling = _telling(conditions)
@@ -76,15 +78,14 @@ def examples_of(
     examples = []
     for count, index in enumerate(chosen):
         which = telling[count % len(telling)]
-        mixed = conditions[which].apply(utterances[index], rate)
-        panels, sounds = _views(mixed, front_end, {name: systems[name] for name in ranked})
-        example = Example(
-            utterance=utterances[index],
-            condition=conditions[which],
-            hypotheses={name: rows[which][name].hypotheses[index] for name in systems},
-            panels={title: cells[: _MOST_SECONDS * rate // front_end.hop] for title, cells in panels.items()},
-            sounds={title: sound[: _MOST_SECONDS * rate].cpu() for title, sound in sounds.items()},
-            sample_rate=rate,
-        )
-        examples.append(example)
+        condition = conditions[which]
+        utterance = utterances[index]
+        cells = [["said", " ".join(utterance.words), ""]]
+        for name, method in results.methods.items():
+            words = rows[which][name].hypotheses[index]
+            cells.append([method.label(name), " ".join(words), str(sum(word_errors(utterance.words, words)))])
+        place = "as recorded" if condition.snr is None else f"in {condition.noise} noise at {condition.snr:g} dB"
+        table = Table(f"{utterance.id}, {place}", ["", "words", "errors"], cells, 2)
+        mixed = condition.apply(utterance, front_end.sample_rate)
+        examples.append({"table": table} | _views(mixed, front_end, {name: systems[name] for name in ranked}))
     return examples

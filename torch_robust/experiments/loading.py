@@ -8,7 +8,7 @@ from torch_robust.data.corpora import Corpus, Utterance, words_of
 from torch_robust.data.manifests import read_manifest
 from torch_robust.data.manifests.utterances import outlines_of, read_entries
 from torch_robust.data.noises import load_noises
-from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
+from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.experiments.schema import Config
 from torch_robust.features.mel import MelFrontEnd, require_log_power
 from torch_robust.training.material import Material
@@ -66,6 +66,5 @@ def conditions_of(config: Config) -> list[Condition]:
     for name in config.sets:
         settings = config.data.sets[name]
         for noise, recording in load_noises(settings.noises, config.data.sample_rate, "test").items():
-            distortion = Distortion.of(settings)
-            conditions += [Condition(name, noise, snr, recording, distortion, config.stretches) for snr in config.snrs]
+            conditions += [Condition(name, noise, snr, recording, settings, config.stretches) for snr in config.snrs]
     return conditions

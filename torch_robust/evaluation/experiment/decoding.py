@@ -15,7 +15,7 @@ from torch_robust.features.mel import MelFrontEnd
 from torch_robust.recognition.words import Words
 
 
-class Decoded(NamedTuple):
+class Decoding(NamedTuple):
     """One method in one condition."""
 
     hypotheses: list[Words]
@@ -27,8 +27,12 @@ class Decoded(NamedTuple):
 class Decodings(NamedTuple):
     utterances: Sequence[Utterance]
     conditions: Sequence[Condition]
-    rows: Sequence[Mapping[str, Decoded]]
+    rows: Sequence[Mapping[str, Decoding]]
     """For each condition, the result of each method."""
+
+    def noises(self, key: str) -> list[str]:
+        """Of one set."""
+        return list(dict.fromkeys(condition.noise for condition in self.conditions[1:] if condition.set == key))
 
     def passes(self, method: str) -> Iterator[tuple[int, list[Words]]]:
         """The index of a condition with a hypothesis for each utterance, once for each stretch of its noise."""
@@ -58,6 +62,6 @@ def decode(
         for name, transcribe in methods.items():
             start = time.perf_counter()
             hypotheses = transcribe(batches)
-            row[name] = Decoded(hypotheses, shared_seconds + time.perf_counter() - start, audio_seconds)
+            row[name] = Decoding(hypotheses, shared_seconds + time.perf_counter() - start, audio_seconds)
         rows.append(row)
     return Decodings(utterances, conditions, processes.unshard(rows))

@@ -3,35 +3,19 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from torch_robust._utils.files import write_json
-from torch_robust._utils.pictures import as_png, save_figure, spectrograms, verbatim
-from torch_robust.data.corpora import Utterance
-from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust._utils.pictures import as_png, save_figure, verbatim
+from torch_robust.evaluation.conditions import CLEAN
 from torch_robust.evaluation.errors import word_errors
 from torch_robust.evaluation.experiment import sample, tables
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import ExperimentResults
-from torch_robust.evaluation.markup import Table, data_url, players, write_csv, write_html
+from torch_robust.evaluation.markup import data_url, players, write_csv, write_html
 from torch_robust.evaluation.text import rate_name
 from torch_robust.recognition.pretrained.windows import RATE
-from torch_robust.recognition.words import Words
-
-
-class Example(NamedTuple):
-    utterance: Utterance
-    condition: Condition
-    hypotheses: dict[str, Words]
-    """By method."""
-    panels: dict[str, Tensor]
-    """``(time, bands)`` by title."""
-    sounds: dict[str, Tensor]
-    """``(samples,)`` by title."""
-    sample_rate: int
 
 
 def _curves(results: ExperimentResults, as_accuracy: bool = False) -> Figure:
@@ -71,41 +55,19 @@ def write_results(folder: Path, results: ExperimentResults, decodings: Decodings
     write_json(folder / "results.json", dataclasses.asdict(results))
 
 
-def _picture(figure: Figure) -> str:
-    return data_url("image/png", as_png(figure))
-
-
-def _shown(example: Example, results: ExperimentResults) -> dict[str, object]:
-    said = example.utterance.words
-    rows = [["said", " ".join(said), ""]]
-    for name, words in example.hypotheses.items():
-        rows.append([results.methods[name].label(name), " ".join(words), str(sum(word_errors(said, words)))])
-    condition = example.condition
-    place = "as recorded" if condition.snr is None else f"in {condition.noise} noise at {condition.snr:g} dB"
-    return {
-        "table": Table(f"{example.utterance.id}, {place}", ["", "words", "errors"], rows, 2),
-        "picture": _picture(spectrograms(example.panels, len(example.sounds["input"]) / example.sample_rate)),
-        "panels": list(example.panels),
-        "sounds": players(example.sounds, example.sample_rate),
-    }
-
-
 def write_page(
     path: Path,
     results: ExperimentResults,
     baseline: str,
     decodings: Decodings,
-    examples: Sequence[Example],
+    examples: Sequence[Mapping[str, object]],
     summaries: Mapping[str, str],
 ) -> None:
     """``summaries`` has a line on each method that is known."""
     methods = {}
     for name, method in results.methods.items():
-        by_noise = [tables.noise_by_snr(results, name, decodings.conditions)] if results.sets else []
+        by_noise = [tables.noise_by_snr(results, name, decodings)] if results.sets else []
         methods[method.label(name)] = [*by_noise, tables.confusions(results, name, decodings)]
-    noises: dict[str, dict[str, None]] = {key: {} for key in results.sets}
-    for condition in decodings.conditions[1:]:
-        noises[condition.set][condition.noise] = None
     sentence = None
     if results.name == "demo":
         sample.write_sample(path.parent)
@@ -118,9 +80,9 @@ def write_page(
         verdict=tables.verdict(results, baseline),
         sentence=sentence,
         summaries={name: line for name, line in summaries.items() if name in results.methods},
-        noises=noises,
+        noises={key: decodings.noises(key) for key in results.sets},
         summary=tables.summary_tables(results),
-        curves=_picture(_curves(results)),
+        curves=data_url("image/png", as_png(_curves(results))),
         methods=methods,
-        examples=[_shown(example, results) for example in examples],
+        examples=examples,
     )

@@ -1,15 +1,13 @@
 """Hypotheses as error rates and comparisons. The fields here are the keys of ``results.json``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.evaluation.conditions import CLEAN, Condition
-from torch_robust.evaluation.errors import character_count, character_errors
 from torch_robust.evaluation.experiment.decoding import Decodings
-from torch_robust.evaluation.intervals import Interval, Scorer, error_rate, summed
+from torch_robust.evaluation.intervals import Interval, Scorer, Tally
+from torch_robust.recognition.words import Words
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class MethodResult:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PairResult:
     method: str
     baseline: str
     set: str
@@ -58,7 +56,7 @@ class ExperimentResults:
     utterances: int
     words: int
     methods: dict[str, MethodResult]
-    comparisons: list[Comparison]
+    comparisons: list[PairResult]
     stretches: int = 1
     unit: str = "word"
 
@@ -79,53 +77,41 @@ def _groups(conditions: Sequence[Condition]) -> dict[str, list[int]]:
     return groups
 
 
-class Summary:
-    """Each method's errors in each condition, summed over the stretches of noise."""
+def _tally(decodings: Decodings, spelt: Callable[[Words], Sequence[str]]) -> Tally:
+    utterances, conditions, rows = decodings
+    audio = [fingerprint(utterance.waveform) for utterance in utterances]
+    tally = Tally(Scorer([spelt(utterance.words) for utterance in utterances], audio), len(conditions), len(rows[0]))
+    for column, name in enumerate(rows[0]):
+        for place, hypotheses in decodings.passes(name):
+            tally.add(place, column, list(map(spelt, hypotheses)))
+    return tally
 
+
+class Summary:
     def __init__(self, decodings: Decodings, counts_characters: bool) -> None:
         self.decodings = decodings
-        utterances, conditions, rows = decodings
-        references = [utterance.words for utterance in utterances]
-        self.scorer = Scorer(references, [fingerprint(utterance.waveform) for utterance in utterances])
-        self.groups = _groups(conditions)
-        self.errors = {name: np.zeros((len(conditions), len(self.scorer.words), 3), int) for name in rows[0]}
-        self.misspelt = {name: np.zeros((len(conditions), len(utterances)), int) for name in rows[0]}
-        self.characters = np.array(list(map(character_count, references))) if counts_characters else None
-        for name in rows[0]:
-            for place, hypotheses in decodings.passes(name):
-                self.errors[name][place] += self.scorer.errors(hypotheses)
-                if counts_characters:
-                    self.misspelt[name][place] += list(map(character_errors, references, hypotheses))
+        self.names = list(decodings.rows[0])
+        self.groups = _groups(decodings.conditions)
+        self.words = _tally(decodings, tuple)
+        self.characters = _tally(decodings, " ".join) if counts_characters else None
 
-    def _word_errors(self, name: str, key: str) -> np.ndarray:
-        return self.errors[name][self.groups[key]].sum((0, 2))
-
-    def _character_rate(self, name: str, key: str, base: np.ndarray) -> Interval:
-        errors = self.misspelt[name][self.groups[key]].sum(0)
-        recordings = self.scorer.recording_of_utterance
-        return error_rate(summed(errors, recordings), summed(base, recordings))
+    def _rates(self, tally: Tally, column: int) -> dict[str, Interval]:
+        return {key: tally.rate(places, column) for key, places in self.groups.items()}
 
     def method(self, name: str, oracle: bool, dev_accuracy: float | None, penalty: float | None) -> MethodResult:
         _, conditions, rows = self.decodings
-        stretches = np.array([condition.stretches for condition in conditions])
-        repeats = {key: stretches[places].sum() for key, places in self.groups.items()}
-        words = self.scorer.words
-        rates = {key: self.scorer.rate(self._word_errors(name, key), times * words) for key, times in repeats.items()}
+        column = self.names.index(name)
         by_condition = {}
-        for condition, errors in zip(conditions, self.errors[name], strict=True):
-            wer = float(100 * errors.sum() / (words.sum() * condition.stretches))
-            by_condition[condition.name] = ConditionResult(wer, 100 - wer, *errors.sum(0).tolist())
-        spelling = None
-        if (characters := self.characters) is not None:
-            spelling = {key: self._character_rate(name, key, times * characters) for key, times in repeats.items()}
+        for place, condition in enumerate(conditions):
+            counts = self.words.counts([place], column)
+            wer = float(100 * sum(counts) / (self.words.scorer.words.sum() * condition.stretches))
+            by_condition[condition.name] = ConditionResult(wer, 100 - wer, *counts)
+        rates = self._rates(self.words, column)
+        spelling = self.characters and self._rates(self.characters, column)
         speed = sum(row[name].audio_seconds for row in rows) / sum(row[name].seconds for row in rows)
         accuracies = {key: rate.complement() for key, rate in rates.items()}
         return MethodResult(oracle, dev_accuracy, penalty, speed, rates, accuracies, by_condition, spelling)
 
-    def comparison(self, name: str, baseline: str, key: str) -> Comparison:
-        by_word = self.scorer.rate(self._word_errors(name, key), self._word_errors(baseline, key)).complement()
-        by_character = None
-        if self.characters is not None:
-            base = self.misspelt[baseline][self.groups[key]].sum(0)
-            by_character = self._character_rate(name, key, base).complement()
-        return Comparison(name, baseline, key, by_word, by_character)
+    def comparison(self, name: str, baseline: str, key: str) -> PairResult:
+        pair = self.groups[key], self.names.index(name), self.names.index(baseline)
+        return PairResult(name, baseline, key, self.words.cut(*pair), self.characters and self.characters.cut(*pair))

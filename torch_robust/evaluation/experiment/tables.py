@@ -1,13 +1,12 @@
 """An experiment's results as tables, and as one sentence."""
 
 import collections
-from collections.abc import Iterator, Sequence
+import itertools
 
-from torch_robust.evaluation.conditions import CLEAN, Condition
+from torch_robust.evaluation.conditions import CLEAN
 from torch_robust.evaluation.errors import mistakes
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import ExperimentResults, averaged
-from torch_robust.evaluation.intervals import Interval
 from torch_robust.evaluation.markup import Table
 from torch_robust.evaluation.text import rate_name
 from torch_robust.evaluation.verdicts import FAILING_WER
@@ -21,12 +20,12 @@ def _span(results: ExperimentResults) -> str:
     return f"{high:g} dB" if high == low else f"{high:g} to {low:g} dB"
 
 
-def noise_by_snr(results: ExperimentResults, name: str, conditions: Sequence[Condition]) -> Table:
+def noise_by_snr(results: ExperimentResults, name: str, decodings: Decodings) -> Table:
     method = results.methods[name]
     snrs = [f"{snr:g}" for snr in results.snrs]
     rows = []
     for key in results.sets:
-        for noise in dict.fromkeys(f"{key}/{condition.noise}" for condition in conditions if condition.set == key):
+        for noise in (f"{key}/{noise}" for noise in decodings.noises(key)):
             cells = [f"{method.conditions[f'{noise}/{snr}'].wer:.1f}" for snr in snrs]
             rows.append([noise, *cells, str(method.wer[noise])])
         cells = [f"{method.wer[f'{key}/{snr} dB'].value:.1f}" for snr in snrs]
@@ -75,17 +74,13 @@ def summary_tables(results: ExperimentResults) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _rates(results: ExperimentResults) -> Iterator[Interval]:
-    for method in results.methods.values():
-        yield from method.wer.values()
-
-
 def verdict(results: ExperimentResults, baseline: str) -> str:
     """One sentence on the method that was best on dev data, so that the test set has no part in the choice."""
     key = results.sets[0] if results.sets else CLEAN
     place = f"in set {key} at {_span(results)} SNR" if results.sets else "on the recordings as they are"
     methods = results.methods
-    if all(rate.value >= FAILING_WER for rate in _rates(results)):
+    rates = itertools.chain.from_iterable(method.wer.values() for method in methods.values())
+    if all(rate.value >= FAILING_WER for rate in rates):
         return (
             f"Every method fails on this audio, with a {rate_name(results.unit)} of {FAILING_WER}% or more. "
             "Check the language, and that the transcripts are those of this audio."
