@@ -41,7 +41,7 @@ def test_a_cleaner_raises_the_snr_of_the_waveform(name, tmp_path):
     system = build_systems(config, model)[name].system
     system.learn_cleaner(Fitter(material_of(Corpus(train, [], []), model.front_end, config), tmp_path))
     noisy = [Condition("A", "white", 5, torch.randn(80000)).apply(item, 8000) for item in dev[:2]]
-    for item, cleaned in zip(noisy, system.enhance(Batch(noisy, model.front_end)), strict=True):
+    for item, cleaned in zip(noisy, system.mixes(Batch(noisy, model.front_end), [0.0])[0], strict=True):
         assert snr_db(cleaned[: len(item.paired)], item.paired) > snr_db(item.waveform, item.paired) + 2
 
 

@@ -51,10 +51,6 @@ def spectrograms(panels: Mapping[str, Tensor], seconds: float) -> Figure:
     return figure
 
 
-def draw_spectrograms(panels: Mapping[str, Tensor], seconds: float, path: Path) -> None:
-    save_figure(spectrograms(panels, seconds), path)
-
-
 def draw_waveforms(panels: Mapping[str, Tensor], states: Tensor, segment: int, sample_rate: int, path: Path) -> None:
     """Waveforms one above the other; the last is marked with the state of each segment."""
     figure = Figure(figsize=(8, 0.4 + 1.6 * len(panels)), layout="constrained")
@@ -64,12 +60,10 @@ def draw_waveforms(panels: Mapping[str, Tensor], states: Tensor, segment: int, s
         axes.plot(times, samples.numpy(force=True), linewidth=0.5)
         axes.set_title(verbatim(name), loc="left", fontsize=10)
     axes = figure.axes[-1]
-    previous = None
-    for index, state in enumerate(states.tolist()):
-        if state != previous:
-            start = index * segment / sample_rate
-            axes.axvline(start, color="gray", linestyle="--", linewidth=0.7)
-            axes.text(start, 0.97, f" {state + 1}", va="top", fontsize=8, transform=axes.get_xaxis_transform())
-        previous = state
+    visited, counts = states.unique_consecutive(return_counts=True)
+    for state, first in zip(visited.tolist(), (counts.cumsum(0) - counts).tolist(), strict=True):
+        start = first * segment / sample_rate
+        axes.axvline(start, color="gray", linestyle="--", linewidth=0.7)
+        axes.text(start, 0.97, f" {state + 1}", va="top", fontsize=8, transform=axes.get_xaxis_transform())
     axes.set_xlabel("seconds")
     save_figure(figure, path)

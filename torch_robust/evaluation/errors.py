@@ -43,10 +43,6 @@ def character_count(words: Words) -> int:
     return len(" ".join(words))
 
 
-def character_errors(reference: Words, hypothesis: Words) -> int:
-    return Levenshtein.distance(" ".join(reference), " ".join(hypothesis))
-
-
 class WordErrors(NamedTuple):
     wer: float
     substitutions: int

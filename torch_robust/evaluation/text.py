@@ -80,14 +80,10 @@ def _normalized(text: str, code: str) -> Words:
     text = _plain(text).replace("İ", "i").replace("i\u0307", "i")
     if code in _DOTLESS_I:
         text = text.replace("I", "\N{LATIN SMALL LETTER DOTLESS I}")
+    spelt = {"1": "one"} if code in ("en", _UNKNOWN) else {}  # As Whisper's normaliser spells a lone 1.
     words: list[str] = []
     for word in _words(unicodedata.normalize("NFC", text.casefold()), code):
-        if word.isdecimal():
-            words += [
-                "one" if digit == "1" and code in ("en", _UNKNOWN) else digit for digit in word
-            ]  # As it spells a lone 1.
-        else:
-            words.append(word)
+        words += [spelt.get(digit, digit) for digit in word] if word.isdecimal() else [word]
     return tuple(words)
 
 

@@ -10,7 +10,7 @@ from torch_robust._utils.pictures import as_png, spectrograms
 from torch_robust.data.batches import Batch
 from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.conditions import Condition
-from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.errors import mistakes
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import ExperimentResults
 from torch_robust.evaluation.markup import Table, data_url, players
@@ -83,7 +83,7 @@ def examples_of(
         cells = [["said", " ".join(utterance.words), ""]]
         for name, method in results.methods.items():
             words = rows[which][name].hypotheses[index]
-            cells.append([method.label(name), " ".join(words), str(sum(word_errors(utterance.words, words)))])
+            cells.append([method.label(name), " ".join(words), str(len(mistakes(utterance.words, words)))])
         place = "as recorded" if condition.snr is None else f"in {condition.noise} noise at {condition.snr:g} dB"
         table = Table(f"{utterance.id}, {place}", ["", "words", "errors"], cells, 2)
         mixed = condition.apply(utterance, front_end.sample_rate)

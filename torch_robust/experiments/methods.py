@@ -116,7 +116,7 @@ def train(config: Config, corpus: Corpus) -> tuple[Model, dict[str, System]]:
         start = time.monotonic()
         with torch.no_grad():
             system.learn(fitter, name)
-        accuracy = system.eval().tune(fitter, config.penalties)
+        accuracy = system.eval().tune(fitter.tuning, config.penalties)
         model.methods[name] = Method(pinned(config.method[name], stored_name), accuracy, system.state_dict())
         if processes.rank() == 0:
             model.save()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch_robust._utils.files import write_json
 from torch_robust._utils.pictures import as_png, save_figure, verbatim
 from torch_robust.evaluation.conditions import CLEAN
-from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.errors import mistakes
 from torch_robust.evaluation.experiment import sample, tables
 from torch_robust.evaluation.experiment.decoding import Decodings
 from torch_robust.evaluation.experiment.summary import ExperimentResults
@@ -43,7 +43,7 @@ def _hypotheses(results: ExperimentResults, decodings: Decodings) -> Iterator[li
         for place, hypotheses in decodings.passes(name):
             for utterance, words in zip(decodings.utterances, hypotheses, strict=True):
                 texts = " ".join(utterance.words), " ".join(words)
-                errors = sum(word_errors(utterance.words, words))
+                errors = len(mistakes(utterance.words, words))
                 yield [name, decodings.conditions[place].name, utterance.id, *texts, errors]
 
 

@@ -10,7 +10,7 @@ from torch_robust._utils import processes
 from torch_robust._utils.padding import valid_steps
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import Utterance
-from torch_robust.evaluation.errors import word_errors
+from torch_robust.evaluation.errors import mistakes
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.features.resynthesis import apply_gain
 from torch_robust.frontends.base import Cleaned, FrontEnd
@@ -60,9 +60,14 @@ class System(nn.Module):
             if not isinstance(part, Recognizer):
                 fitter.fit_to_clean(part)
 
-    def tune(self, fitter: Fitter, penalties: Sequence[float]) -> float:
-        """Make the choices that take dev data, and return the dev accuracy."""
-        return tune_penalty(self, fitter.tuning, penalties)
+    def tune(self, tuning: Batches, penalties: Sequence[float]) -> float:
+        """Keep the best insertion penalty and return its dev accuracy. Of equals, the middle one wins."""
+        penalties = penalties[:1] if self.isolated or self.open_vocabulary else penalties
+        accuracies = dev_accuracies(self, tuning, penalties)
+        winners = (accuracies == accuracies.max()).nonzero()[:, 0]
+        if self.words is not None:
+            self.words.insertion_penalty.fill_(penalties[int(winners[len(winners) // 2])])
+        return float(accuracies.max())
 
     def scores(self, batch: Batch) -> Tensor:
         """``(batch, time, states)`` log scores."""
@@ -138,19 +143,8 @@ def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) 
     """Word accuracy under each penalty, over all processes' shares of the tuning set."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
     references = [system.as_scored(utterance.words) for utterance in tuning.utterances]
-    counts = []
+    errors = torch.zeros(len(penalties), dtype=torch.float64)
     for reference, options in zip(references, hypotheses, strict=True):
-        counts.append([sum(word_errors(reference, words)) for words in options])
-    errors = torch.tensor(counts, dtype=torch.float64).view(-1, len(penalties)).sum(0)
+        errors += torch.tensor([len(mistakes(reference, words)) for words in options])
     words = sum(map(len, references))
     return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))
-
-
-def tune_penalty(system: System, tuning: Batches, penalties: Sequence[float]) -> float:
-    """Store the best insertion penalty in the system and return its dev accuracy. Of equals, the middle one wins."""
-    penalties = penalties[:1] if system.isolated or system.open_vocabulary else penalties
-    accuracies = dev_accuracies(system, tuning, penalties)
-    winners = (accuracies == accuracies.max()).nonzero()[:, 0]
-    if system.words is not None:
-        system.words.insertion_penalty.fill_(penalties[int(winners[len(winners) // 2])])
-    return float(accuracies.max())

@@ -18,7 +18,7 @@ from torch_robust._utils.moved import old_names
 from torch_robust._utils.padding import to_device
 from torch_robust._utils.parsing import parse
 from torch_robust.data.batches import Batch, Batches
-from torch_robust.evaluation.errors import character_count, character_errors
+from torch_robust.evaluation.errors import mistakes
 from torch_robust.experiments.schema import Stage
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
@@ -140,9 +140,10 @@ class CTCSystem(System):
 
     @torch.no_grad()
     def _character_accuracy(self, tuning: Batches) -> float:
-        references = [utterance.words for utterance in tuning.utterances]
-        errors = sum(map(character_errors, references, self.transcribe(tuning)))
-        characters = sum(map(character_count, references))
+        said = [" ".join(utterance.words) for utterance in tuning.utterances]
+        heard = map(" ".join, self.transcribe(tuning))
+        errors = sum(map(len, map(mistakes, said, heard)))
+        characters = sum(map(len, said))
         return 100 * (1 - sum(processes.gather(errors)) / sum(processes.gather(characters)))
 
     def _train(self, fitter: Fitter, folder: Path, identity: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust._utils.pictures import draw_spectrograms
+from torch_robust._utils.pictures import save_figure, spectrograms
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.environment.noise import QuietFramesNoise
 from torch_robust.experiments.systems.base import System
@@ -122,4 +122,4 @@ class MissingFeatureSystem(System):
             panels = {"clean": example.oracle.speech, "noisy": example.features.log_mel, "mask": mask.float()}
             panels["reconstruction" + " (oracle mask)" * self.oracle] = self.reconstruction(observed, mask).mean
             seconds = len(example.utterances[0].waveform) / example.front_end.sample_rate
-            draw_spectrograms({name: cells[0] for name, cells in panels.items()}, seconds, path)
+            save_figure(spectrograms({name: cells[0] for name, cells in panels.items()}, seconds), path)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust.data.batches import Batch
+from torch_robust.data.batches import Batch, Batches
 from torch_robust.data.corpora import Utterance
 from torch_robust.evaluation.text import normalized
 from torch_robust.evaluation.transcribing import transcripts
@@ -61,9 +61,6 @@ class FrontEndSystem(CleanedSystem):
 
     def estimate(self, batch: Batch) -> Estimate | None:
         return self.clean(batch) if batch.front_end.settings() == self.front_end.front_end.settings() else None
-
-    def enhance(self, batch: Batch) -> Tensor | None:
-        return self.front_end.enhance(*batch.waveforms, dry=0.0, sample_rate=batch.front_end.sample_rate)
 
     def mixes(self, batch: Batch, dries: Sequence[float]) -> list[Tensor] | None:
         """A front end may add its input in its own way, such as more of it where the SNR is high."""
@@ -171,8 +168,8 @@ class PretrainedSystem(System):
         self.settle(fitter.material.train or fitter.material.dev, fitter.material.sample_rate)
         self.system.learn_cleaner(fitter)
 
-    def tune(self, fitter: Fitter, penalties: Sequence[float]) -> float:
-        accuracies = dev_accuracies(self, fitter.tuning, self.shares)
+    def tune(self, tuning: Batches, penalties: Sequence[float]) -> float:
+        accuracies = dev_accuracies(self, tuning, self.shares)
         self.dry.fill_(self.shares[int(accuracies.argmax())])
         return float(accuracies.max())
 
