@@ -28,6 +28,7 @@ def swept(folder):
 
 def test_the_demo_shows_the_gain_and_its_files_agree(demo_run):
     methods = results(demo_run)["methods"]
+    assert f"A/{results(demo_run)['snrs'][0]} dB" in methods["none"]["wer"]
     accuracy = {name: method["accuracy"]["A"] for name, method in methods.items()}
     assert min(accuracy["algonquin"]["value"], accuracy["model_vts"]["value"]) > accuracy["none"]["high"]
     with (demo_run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:

@@ -32,8 +32,10 @@ def _prepared(kind: Any, value: Any, path: str) -> Any:
         return {str(key): _prepared(get_args(kind)[1], item, f"{path}.{key}") for key, item in value.items()}
     if get_origin(kind) is list and isinstance(value, list):
         return [_prepared(get_args(kind)[0], item, f"{path}.{index}") for index, item in enumerate(value)]
-    if kind in (int, float):
-        return checks.integer(path, value, 0) if kind is int else checks.number(path, value)
+    if kind is int:
+        checks.integer(path, value, 0)
+    elif kind in (float, int | float):
+        checks.number(path, value)
     is_name = kind in (str, Path) and isinstance(value, int | float)  # YAML reads a name such as 2024 as a number.
     return str(value) if is_name else value
 

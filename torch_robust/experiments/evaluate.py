@@ -24,7 +24,7 @@ from torch_robust.experiments.schema import Config, Job
 from torch_robust.experiments.systems.base import System
 from torch_robust.experiments.systems.pretrained import PretrainedSystem
 
-_MODEL_KEYS = "method", "recognizer", "prior", "noise_estimator", "trainer", "stages", "network", "algonquin"
+_MODEL_KEYS = "method", "recognizer", "prior", "noise_estimator", "trainer", "stages", "network"
 
 
 def _stored(folder: Path, config: Config, overrides: Sequence[str]) -> tuple[Model, dict[str, System]]:

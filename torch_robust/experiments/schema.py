@@ -11,7 +11,7 @@ from torch_robust._utils.configs import Node
 from torch_robust.training.material import NOISE_KINDS, Data
 from torch_robust.training.schedule import Schedule
 
-_Numbers = Annotated[list[float], pydantic.Field(min_length=1)]
+_Numbers = Annotated[list[int | float], pydantic.Field(min_length=1)]  # So that 20 dB is not reported as 20.0.
 
 
 @dataclass(frozen=True)
