@@ -29,6 +29,14 @@ from torch_robust.training.task import Recipe
 SMALL = "device=cpu", "prior.components=16", "recognizer.gaussians=1", "network.components=8", "trainer.steps=120"
 SMALLER = {"clusters": 8, "components": 8, "gaussians": 1, "width": 24, "layers": 2, "batch_size": 4}
 TRAINED_LONG = "algonquin_discriminative", "envem_discriminative", "model_vts_discriminative", "combined"
+# The SNR in dB, and the WER in percent that a method must stay under. At 12 dB, a recogniser without a defence has 65.
+USUAL_BOUND = 12, 25
+BOUNDS = {
+    **dict.fromkeys(("cmn_fmllr", "correlation", "correlation_oracle", "general-v2", "live", "live-v2"), (12, 36)),
+    "small": (12, 48),
+    **dict.fromkeys(("none", "cmn", "sar_hmm"), (25, 10)),  # They have no defence.
+    **dict.fromkeys(("correlation_log_mel", "correlation_log_mel_oracle"), (25, 50)),  # Their recogniser alone has 58.
+}
 
 
 def names(group):
@@ -60,20 +68,20 @@ def test_experiments_build_and_compare_methods_that_exist(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in names("method") if not name.startswith("ctc")])
 @torch.no_grad()
-def test_a_method_recognises_in_mild_noise_and_is_stored_whole(name, fitters, tmp_path):
+def test_a_method_recognises_in_noise_and_is_stored_whole(name, fitters, tmp_path):
     config = compose([*SMALL, f"method={name}", "network.noise=recorded", "trainer.learning_rate=0.02"])
     config.method.update(shrunk(config.method, SMALLER | {"steps": 5} if name in TRAINED_LONG else SMALLER))
     model = Model(front_end_of(config), sorted(DIGITS), folder=tmp_path)
     system = training.build_systems(config, model)[name]
-    material = fitters[system.isolated].material
     system.learn(fitters[system.isolated], name)
-    noise = Condition("A", "white", 25, torch.randn(80000))
-    batches = Batches([noise.apply(item, 8000) for item in material.dev], model.front_end)
-    hypotheses = system.eval().transcribe(batches)
     assert system.oracle == any(word in name for word in ("oracle", "true_noise", "matched"))
-    if name not in ("sar_hmm", "none"):  # These two have no defence against noise.
-        counts = [word_errors(item.words, words) for item, words in zip(material.dev, hypotheses, strict=True)]
-        assert sum(wrong + missed for wrong, missed, _ in counts) < 0.5 * sum(len(item.words) for item in material.dev)
+    snr, bound = BOUNDS.get(name, USUAL_BOUND)
+    noise = Condition("A", "white", snr, torch.randn(80000, generator=torch.Generator().manual_seed(0)))
+    noisy = noise.mixed(demo_takes(8000).dev[::3] if system.isolated else demo(8000).dev, 8000)
+    wer = 100 - system.eval().tune(Batches(noisy, model.front_end), [10, 45, 90, 180])
+    assert wer < bound
+    batches = Batches(noisy[::9], model.front_end)
+    hypotheses = system.transcribe(batches)
     system.illustrate(Batch(batches.utterances[:1], model.front_end), tmp_path / "picture.png")
 
     model.methods[name] = Method(pinned(config.method[name], stored_name), 0.0, system.state_dict())
