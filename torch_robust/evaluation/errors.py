@@ -26,10 +26,12 @@ class Mistake(NamedTuple):
 
 def mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Mistake]:
     """Of words or, in two strings, of characters."""
-    return [
-        Mistake("" if edit == "insert" else reference[said], "" if edit == "delete" else hypothesis[heard], said)
-        for edit, said, heard in Levenshtein.editops(reference, hypothesis).as_list()
-    ]
+    found = []
+    for edit in Levenshtein.editops(reference, hypothesis):
+        said = "" if edit.tag == "insert" else reference[edit.src_pos]
+        recognized = "" if edit.tag == "delete" else hypothesis[edit.dest_pos]
+        found.append(Mistake(said, recognized, edit.src_pos))
+    return found
 
 
 def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:

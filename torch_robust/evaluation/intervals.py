@@ -169,13 +169,14 @@ class Tally:
         """Substitutions, deletions and insertions."""
         return tuple(self.kinds[:, places, column].sum((0, 1)).tolist())
 
+    def _errors(self, places: list[int], column: int) -> np.ndarray:
+        return self.kinds[:, places, column].sum((1, 2))
+
     def rate(self, places: list[int], column: int, less: int | None = None) -> Interval:
         """With ``less``, it is the change in points from that system."""
-        errors = self.kinds[:, places].sum((1, 3))
-        words = self.scorer.words * self._passes[places, column].sum()
-        return self.scorer.rate(errors[:, column] - (0 if less is None else errors[:, less]), words, less is not None)
+        errors = self._errors(places, column) - (0 if less is None else self._errors(places, less))
+        return self.scorer.rate(errors, self.scorer.words * self._passes[places, column].sum(), less is not None)
 
     def cut(self, places: list[int], column: int, baseline: int) -> Interval:
         """The share of the baseline's errors that are gone."""
-        errors = self.kinds[:, places].sum((1, 3))
-        return self.scorer.rate(errors[:, column], errors[:, baseline]).complement()
+        return self.scorer.rate(self._errors(places, column), self._errors(places, baseline)).complement()

@@ -107,11 +107,12 @@ class Summary:
             wer = float(100 * sum(counts) / (self.words.scorer.words.sum() * condition.stretches))
             by_condition[condition.name] = ConditionResult(wer, 100 - wer, *counts)
         rates = self._rates(self.words, column)
-        spelling = self.characters and self._rates(self.characters, column)
+        spelling = self._rates(self.characters, column) if self.characters else None
         speed = sum(row[name].audio_seconds for row in rows) / sum(row[name].seconds for row in rows)
         accuracies = {key: rate.complement() for key, rate in rates.items()}
         return MethodResult(oracle, dev_accuracy, penalty, speed, rates, accuracies, by_condition, spelling)
 
     def comparison(self, name: str, baseline: str, key: str) -> PairResult:
         pair = self.groups[key], self.names.index(name), self.names.index(baseline)
-        return PairResult(name, baseline, key, self.words.cut(*pair), self.characters and self.characters.cut(*pair))
+        by_character = self.characters.cut(*pair) if self.characters else None
+        return PairResult(name, baseline, key, self.words.cut(*pair), by_character)

@@ -143,8 +143,9 @@ def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) 
     """Word accuracy under each penalty, over all processes' shares of the tuning set."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
     references = [system.as_scored(utterance.words) for utterance in tuning.utterances]
-    errors = torch.zeros(len(penalties), dtype=torch.float64)
+    counts = []
     for reference, options in zip(references, hypotheses, strict=True):
-        errors += torch.tensor([len(mistakes(reference, words)) for words in options])
+        counts.append([len(mistakes(reference, words)) for words in options])
+    errors = torch.tensor(counts, dtype=torch.float64).view(-1, len(penalties)).sum(0)
     words = sum(map(len, references))
     return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))
