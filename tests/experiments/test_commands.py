@@ -28,6 +28,7 @@ def swept(folder):
 
 def test_the_demo_shows_the_gain_and_its_files_agree(demo_run):
     methods = results(demo_run)["methods"]
+    assert f"A/{results(demo_run)['snrs'][0]} dB" in methods["none"]["wer"]
     accuracy = {name: method["accuracy"]["A"] for name, method in methods.items()}
     assert min(accuracy["algonquin"]["value"], accuracy["model_vts"]["value"]) > accuracy["none"]["high"]
     with (demo_run / "hypotheses.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -104,6 +105,13 @@ def test_transcribe_prints_a_name_that_is_not_utf8_as_it_came(demo_run, tmp_path
         ("comparisons=[[cmn]]", "must be a pair"),
         ("output_dir=null", "output_dir must be a name"),
         ("seed=one", "seed"),
+        ("trainer.steps=true", "trainer.steps must be a whole number"),
+        ("trainer.autocast=3", "trainer.autocast"),
+        ("data.tuning=8", "data.tuning must be a group of settings"),
+        ("split=train", "split must be one of 'test' or 'dev'"),
+        ("stretches=0", "stretches"),
+        ("penalties=[]", "penalties"),
+        ("snrs=[10,nan]", "snrs.1 must be a finite number"),
         ("snrs=10", "snrs"),
         ("snrs=[10,x]", "snrs"),
         ("sets=[Z]", "sets"),

@@ -1,11 +1,10 @@
 """Word and character errors."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jiwer
+from rapidfuzz.distance import Levenshtein
 
 from torch_robust.evaluation.text import normalized, unit_of
 from torch_robust.recognition.words import Words
@@ -25,18 +24,14 @@ class Mistake(NamedTuple):
         return 2 if not self.said else 1 if not self.recognized else 0
 
 
-@functools.lru_cache(1 << 12)
-def mistakes(reference: Words, hypothesis: Words) -> tuple[Mistake, ...]:
-    if reference == hypothesis or not reference:
-        return tuple(Mistake("", word, 0) for word in hypothesis[len(reference) :])
+def mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Mistake]:
+    """Of words or, in two strings, of characters."""
     found = []
-    for chunk in jiwer.process_words(" ".join(reference), " ".join(hypothesis)).alignments[0]:
-        if chunk.type != "equal":
-            said = reference[chunk.ref_start_idx : chunk.ref_end_idx]
-            pairs = itertools.zip_longest(said, hypothesis[chunk.hyp_start_idx : chunk.hyp_end_idx], fillvalue="")
-            for offset, pair in enumerate(pairs):
-                found.append(Mistake(*pair, chunk.ref_start_idx + min(offset, len(said))))
-    return tuple(found)
+    for edit in Levenshtein.editops(reference, hypothesis):
+        said = "" if edit.tag == "insert" else reference[edit.src_pos]
+        recognized = "" if edit.tag == "delete" else hypothesis[edit.dest_pos]
+        found.append(Mistake(said, recognized, edit.src_pos))
+    return found
 
 
 def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
@@ -48,13 +43,6 @@ def word_errors(reference: Words, hypothesis: Words) -> tuple[int, int, int]:
 def character_count(words: Words) -> int:
     """The spaces between words count."""
     return len(" ".join(words))
-
-
-def character_errors(reference: Words, hypothesis: Words) -> int:
-    if not reference:
-        return character_count(hypothesis)
-    counts = jiwer.process_characters(" ".join(reference), " ".join(hypothesis))
-    return counts.substitutions + counts.deletions + counts.insertions
 
 
 class WordErrors(NamedTuple):
