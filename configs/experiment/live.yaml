@@ -1,5 +1,5 @@
 # @package _global_
-# Trains a front end like the packaged "live", starting from the weights of "general".
+# Trains a front end like the packaged "live", which is causal.
 defaults:
   - general
   - _self_
@@ -7,5 +7,4 @@ name: live
 pretraining:
   architecture: {causal: true}
   dry: 0.2
-  start_from: general
-trainer: {steps: 6000, learning_rate: 0.0025}
+trainer: {steps: 15000}  # as many as "live" had, with those of "general" from which it began

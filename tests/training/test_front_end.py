@@ -16,10 +16,8 @@ from torch_robust import MelFrontEnd, RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.experiments import config
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import NETWORKS
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
-from torch_robust.frontends.networks.convolutional import Residual
 from torch_robust.frontends.networks.inputs import feature_count
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
@@ -83,20 +81,11 @@ def test_a_target_of_digital_silence_does_not_decide_the_calibration():
     assert scales[1] == pytest.approx(scales[0], rel=1e-3)
 
 
-@pytest.mark.parametrize("side", [1, 3])
-def test_a_layer_made_causal_agrees_where_the_future_equals_the_present(side):
-    layer, cells = Residual(4, side, step=2), torch.randn(1, 9, 5, 4)
-    cells[:, 6] = cells[:, 4]
-    expected = layer(cells, None, None)[:, 4]
-    layer.make_causal()
-    torch.testing.assert_close(layer(cells, None, History())[:, 4], expected)
-
-
 @pytest.mark.slow
-def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
+def test_training_adds_up_over_runs(train, tmp_path):
     steps = "trainer.steps=20", "trainer.learning_rate=0.01", "pretraining.feature_steps=2"
-    assert train("a", "experiment=general", *steps) == 0
-    assert train("b", "experiment=general", f"pretraining.start_from={tmp_path / 'a'}", *steps) == 0
+    assert train("a", "experiment=live", *steps) == 0
+    assert train("b", "experiment=live", f"pretraining.start_from={tmp_path / 'a'}", *steps) == 0
     assert train("c", "experiment=live", f"pretraining.start_from={tmp_path / 'b'}", *steps) == 0
     runs = json.loads((tmp_path / "c/model/model.json").read_text())["training"]
     assert [run["part"] for run in runs] == 3 * ["spectra", "features"]

@@ -17,7 +17,6 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import dry_share
 from torch_robust.frontends.loading import load_front_end, named_folder
-from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
 from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
 from torch_robust.simulation.composing import placeholders
 from torch_robust.simulation.draws import seeds_of
@@ -43,19 +42,15 @@ _FEATURE_RATE = 0.01
 _AS_RECORDED = {"speech": Role("speech", 1), "noises": Role("noise", 0.5)}
 
 
-def _start_from(name: str, module: SpectralFrontEnd) -> list[dict[str, Any]]:
-    """Give ``module`` the weights of a stored model, and return the runs that made them."""
+def _start_from(name: str, module: SpectralFrontEnd) -> None:
+    """Give ``module`` the weights and the settings of a stored model, with the record of its runs."""
     folder = named_folder(name, RATE)
     description, tensors = storage.read_model(folder, KIND)
-    source = load_front_end(folder)
-    network = source.get_submodule("spectral.network")
-    if module.causal and not source.causal and isinstance(network, ConvolutionalNetwork):
-        network.make_causal()
-        tensors = module.state_dict() | source.get_submodule("spectral").state_dict(prefix="spectral.")
     storage.load_weights(module, tensors, folder)
+    source = load_front_end(folder)
     module.dry = source.dry
     module.cleaner.variance_scale = description["architecture"].get("variance_scale", 1.0)
-    return list(source.training_runs)
+    module.training_runs = source.training_runs
 
 
 def _train_part(
@@ -154,7 +149,7 @@ class FrontEndRecipe:
         torch.manual_seed(run.seed)
         module = call(SpectralFrontEnd, self.architecture, "pretraining.architecture", {"front_end": MelFrontEnd(RATE)})
         if self.start_from is not None:
-            module.training_runs = _start_from(self.start_from, module)
+            _start_from(self.start_from, module)
         module.dry = dry_share(module, self.dry)
         module.to(run.device)
         if not self.feature_steps:
