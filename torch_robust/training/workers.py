@@ -1,6 +1,6 @@
 """The data of later steps, made in other processes while the present one trains."""
 
-import itertools
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
@@ -15,20 +15,12 @@ from torch.utils.data import DataLoader, Dataset
 Item = TypeVar("Item")
 
 
-class _Steps(Dataset[Any]):
-    def __init__(self, make: Callable[[int], object]) -> None:
-        self.make = make
-
-    def __getitem__(self, step: int) -> Any:
-        try:
-            # As shared memory, each tensor would hold a file descriptor for good, and Docker has little of either.
-            return tree_map_only(Tensor, Tensor.numpy, self.make(step))
-        except (ValueError, OSError) as error:
-            return error  # The DataLoader would bury the message in a traceback.
-
-
-def _unchanged(item: Item) -> Item:
-    return item
+def _made(make: Callable[[int], object], step: Any) -> Any:
+    try:
+        # As shared memory, each tensor would hold a file descriptor for good, and Docker has little of either.
+        return tree_map_only(Tensor, Tensor.numpy, make(step))
+    except (ValueError, OSError) as error:
+        return error  # The DataLoader would bury the message in a traceback.
 
 
 class Ahead(Generic[Item]):
@@ -49,14 +41,13 @@ class Ahead(Generic[Item]):
             return self.make(step)
         if step != self._next_step:
             loader = DataLoader(
-                _Steps(self.make),
+                cast(Dataset[int], range(step, sys.maxsize)),
                 batch_size=None,
-                sampler=itertools.count(step),
+                collate_fn=functools.partial(_made, self.make),  # It runs in the workers.
                 num_workers=self.workers,
                 prefetch_factor=math.ceil(self.steps / self.workers) or 2,
                 # Python 3.14's default would send a file descriptor for each tensor, and fails at a few hundred.
                 multiprocessing_context="fork" if sys.platform == "linux" else None,
-                collate_fn=_unchanged,
                 generator=torch.Generator(),  # Leaves the global random sequence alone.
             )
             self._items = iter(loader)

@@ -171,6 +171,7 @@ class Pool:
     ) -> None:
         speech = list(itertools.chain.from_iterable(each.sources for each in lists.get("speech", ())))
         self.key = key
+        self.lists = lists
         self.parts = []
         for name, sets in lists.items():
             seconds = 3600 * hours * roles[name].size / sum(each.sounds.share for each in sets)
@@ -180,9 +181,8 @@ class Pool:
 
     def libraries(self, turn: int) -> dict[str, Library]:
         libraries = {}
-        numbered = enumerate(self.parts, turn * len(self.parts))
-        for name, group in itertools.groupby(numbered, lambda pair: pair[1].name):
-            indices, parts = zip(*group, strict=True)
-            shares = [part.sounds.share for part in parts]
-            libraries[name] = Library.prepared([self._read(index) for index in indices], shares, RATE)
+        indices = itertools.count(turn * len(self.parts))
+        for name, sets in self.lists.items():
+            shares = [each.sounds.share for each in sets]
+            libraries[name] = Library.prepared([self._read(next(indices)) for _ in sets], shares, RATE)
         return libraries
