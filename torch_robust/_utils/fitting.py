@@ -10,26 +10,23 @@ from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.padding import map_padded
 from torch_robust._utils.spool import FrameBlocks, Spool
 
+Fitted = dict[str, dict[str, Tensor]]
+"""States by the fingerprint of their module, so that the parts which several systems share are fitted once."""
 
-class FitCache:
-    """Fitted states, so that the parts which several systems share are fitted once."""
 
-    def __init__(self) -> None:
-        self._states: dict[str, dict[str, Tensor]] = {}
+def fit_once(fitted: Fitted, module: nn.Module, fit: Callable[[], object], *given: object) -> None:
+    """Call ``fit``, unless an equal module was fitted before.
 
-    def fit_once(self, module: nn.Module, fit: Callable[[], object], *given: object) -> None:
-        """Call ``fit``, unless an equal module was fitted before.
-
-        Args:
-            module: Must keep all that it learns in its ``state_dict``.
-            fit: Fits it in place.
-            given: Whatever else decides the result.
-        """
-        key = fingerprint(module, given)
-        if key not in self._states:
-            fit()
-            self._states[key] = {name: tensor.clone() for name, tensor in module.state_dict().items()}
-        module.load_state_dict(self._states[key])
+    Args:
+        module: Must keep all that it learns in its ``state_dict``.
+        fit: Fits it in place.
+        given: Whatever else decides the result.
+    """
+    key = fingerprint(module, given)
+    if key not in fitted:
+        fit()
+        fitted[key] = {name: tensor.clone() for name, tensor in module.state_dict().items()}
+    module.load_state_dict(fitted[key])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +37,7 @@ class CleanSpeech:
     """``(time, bands)`` log mel. Every process has all of them."""
     transcripts: Sequence[Sequence[str]]
     seed: int = 0
-    cache: FitCache = dataclasses.field(default_factory=FitCache)
+    fitted: Fitted = dataclasses.field(default_factory=dict)
 
     def fit(self, module: nn.Module) -> None:
         """Fit a module by its ``fit_clean(speech)``, or else by its ``fit(utterances)``, or else part by part."""
@@ -54,7 +51,7 @@ class CleanSpeech:
 
     def fit_once(self, module: nn.Module, fit: Callable[[], object]) -> None:
         """Call ``fit``, unless an equal module was already fitted to this speech."""
-        self.cache.fit_once(module, fit, self._fingerprint)
+        fit_once(self.fitted, module, fit, self._fingerprint)
 
     def with_utterances(self, utterances: Iterable[Tensor]) -> "CleanSpeech":
         """The same speech in other features. Features that were on disk stay there."""

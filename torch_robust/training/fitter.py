@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust._utils.fitting import CleanSpeech, FitCache
+from torch_robust._utils.fitting import CleanSpeech, Fitted, fit_once
 from torch_robust.data.batches import Batch, Batches
 from torch_robust.recognition.recognizer import Recognizer
 from torch_robust.training.material import Material
@@ -20,12 +20,12 @@ class Fitter:
     def __init__(self, material: Material, output_dir: Path) -> None:
         self.material = material
         self.output_dir = output_dir
-        self._cache = FitCache()
+        self._fitted: Fitted = {}
         self._alignments: dict[str, list[Tensor]] = {}
 
     @functools.cached_property
     def speech(self) -> CleanSpeech:
-        return CleanSpeech(self.material.clean, self.material.transcripts, self.material.seed, self._cache)
+        return CleanSpeech(self.material.clean, self.material.transcripts, self.material.seed, self._fitted)
 
     @functools.cached_property
     def tuning(self) -> Batches:
@@ -37,7 +37,7 @@ class Fitter:
 
     def fit_once(self, module: nn.Module, fit: Callable[[], object], *given: object) -> None:
         """Call ``fit``, unless an equal module was fitted before. ``given`` is whatever else decides the result."""
-        self._cache.fit_once(module, fit, *given)
+        fit_once(self._fitted, module, fit, *given)
 
     def alignments(self, recognizer: Recognizer) -> list[Tensor]:
         """The state of each frame of the clean training speech; -1 where no path fits."""

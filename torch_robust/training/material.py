@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from pathlib import Path
 
 from torch import Tensor
@@ -51,30 +51,24 @@ class Data:
         checks.integer("tuning_repeats", self.tuning_repeats)
 
 
+@dataclass(eq=False, repr=False)
 class Material:
     """Loaded once, and shared by all the systems of a run."""
 
-    def __init__(
-        self,
-        corpus: Corpus,
-        front_end: MelFrontEnd,
-        data: Data,
-        simulation: Node,
-        output_dir: Path,
-        seed: int = 0,
-        workers: int = 0,
-    ) -> None:
+    corpus: InitVar[Corpus]
+    front_end: MelFrontEnd
+    data: Data
+    simulation: Node
+    output_dir: Path
+    seed: int = 0
+    workers: int = 0
+
+    def __post_init__(self, corpus: Corpus) -> None:
         self.train = corpus.train
         self.dev = corpus.dev
         self.outlines = outlines_of(corpus.train)
         self.transcripts = [outline.words for outline in self.outlines]
-        self.front_end = front_end
-        self.sample_rate = front_end.sample_rate
-        self.data = data
-        self.simulation = simulation
-        self.seed = seed
-        self.workers = workers
-        self.output_dir = output_dir
+        self.sample_rate = self.front_end.sample_rate
         self._libraries: dict[str, Library | None] = {"none": None}
 
     def noises(self, names: Sequence[str]) -> dict[str, Tensor]:
