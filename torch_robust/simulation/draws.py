@@ -26,10 +26,6 @@ class Range(NamedTuple):
     shares: tuple[float, ...] = (1.0,)
 
     @property
-    def low(self) -> float:
-        return min(self.lows)
-
-    @property
     def high(self) -> float:
         return max(self.highs)
 

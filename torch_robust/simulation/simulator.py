@@ -41,7 +41,7 @@ class Simulated(NamedTuple):
 class Step(Float32Module, abc.ABC):
     """Changes each item with some probability. Called on its own, it takes audio at ``sample_rate``, or at 16 kHz."""
 
-    def __init__(self, probability: float, sample_rate: int | None = None) -> None:
+    def __init__(self, probability: float = 1.0, sample_rate: int | None = None) -> None:
         super().__init__()
         self.probability = checks.number("probability", probability, minimum=0, maximum=1)
         self.sample_rate = None if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 384000)

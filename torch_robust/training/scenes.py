@@ -58,18 +58,12 @@ class OtherTalker(Step):
 class NoTalker(Step):
     """Leaves the noise alone. Otherwise a model expects a talker in every clip, and takes any music for one."""
 
-    def __init__(self, *, probability: float = 1.0) -> None:
-        super().__init__(probability)
-
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         return scene._replace(noisy=scene.noisy - scene.speech, target=torch.zeros_like(scene.target))
 
 
 class KeepAll(Step):
     """Makes the input the target, for recordings that are to pass unchanged."""
-
-    def __init__(self, *, probability: float = 1.0) -> None:
-        super().__init__(probability)
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         return scene._replace(target=scene.noisy)
