@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from torch_robust.data.audio import AudioError
 from torch_robust.data.inputs import Source
-from torch_robust.data.mixing import uniform
+from torch_robust.data.mixing import pick, uniform
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.simulation.library import Library
@@ -135,7 +135,7 @@ def _treated(role: Role, waveform: Tensor, generator: Generator) -> Tensor:
     if uniform(0, 1, generator) >= _AT_OWN_SPEED:
         waveform = recordings.at_speed(waveform, role.speeds, generator)
     if uniform(0, 1, generator) < role.coded:
-        waveform = recordings.through_any_codec(waveform, generator)
+        waveform = recordings.through_codec(waveform, recordings.CODECS[pick(len(recordings.CODECS), generator)])
     return recordings.trimmed(waveform, RATE // 4) if role.kind == "speech" else levelled(waveform, RATE)
 
 

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch_robust.data.audio import open_audio, resample
 from torch_robust.data.audio.reading import SpanReader
 from torch_robust.data.inputs import Source
-from torch_robust.data.mixing import active_power, active_span, excerpt, pick, uniform
+from torch_robust.data.mixing import active_power, active_span, excerpt, uniform
 from torch_robust.data.read_speech import RATE
 from torch_robust.simulation.scene import fast_size
 
@@ -72,7 +72,3 @@ def through_codec(waveform: Tensor, codec: tuple[str, str | None, int]) -> Tenso
     with soundfile.SoundFile(file) as coded:
         decoded = coded.read(coded.frames, dtype="float32")
     return peak * resample(torch.from_numpy(decoded), rate, RATE)[: len(waveform)]
-
-
-def through_any_codec(waveform: Tensor, generator: Generator) -> Tensor:
-    return through_codec(waveform, CODECS[pick(len(CODECS), generator)])

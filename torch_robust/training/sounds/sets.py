@@ -1,5 +1,6 @@
 """One entry of a recipe's lists of speech, noises or rooms, and the recordings that it names."""
 
+import functools
 import glob
 import itertools
 from collections.abc import Callable, Sequence
@@ -25,16 +26,12 @@ def _image_method(generator: Generator) -> Tensor:
     return rooms.simulated_room(uniform(0.2, 1, generator), (0.7, 5), generator, most_reflections=60)
 
 
-def _plain(name: str) -> Callable[[Generator], Tensor]:
-    return lambda generator: noises.SYNTHETIC[name](5 * RATE, RATE, generator)
-
-
 SYNTHESISED: dict[str, Callable[[Generator], Tensor]] = {
     "synthetic": synthetic,
     "narrowband": narrowband,
     "diffuse": rooms.diffuse_room,
     "image_method": _image_method,
-    **{name: _plain(name) for name in noises.SYNTHETIC},
+    **{name: functools.partial(noise, 5 * RATE, RATE) for name, noise in noises.SYNTHETIC.items()},
 }
 ASSEMBLED: dict[str, Callable[[Sequence[Tensor], Generator], Tensor]] = {
     "babble": babble,

@@ -21,18 +21,15 @@ from torch_robust.training.task import Task
 class SpectraTask(Task):
     def __init__(self, loss: SceneLoss, scenes: TrainingScenes, dev: Sequence[Scenes]) -> None:
         super().__init__(loss.cleaner, "spectra")
-        self.scene_loss = loss
+        self.loss = loss
         self.scenes = scenes
         self.dev = dev
 
     def batch(self, step: int) -> tuple[Scenes, int]:
         return self.scenes(step), step
 
-    def loss(self, scenes: Scenes, step: int) -> Tensor:
-        return self.scene_loss(scenes, step)
-
     def dev_score(self) -> float:
-        return -float(torch.stack([self.scene_loss(scenes) for scenes in self.dev]).mean())
+        return -float(torch.stack([self.loss(scenes) for scenes in self.dev]).mean())
 
 
 class FeatureTask(Task):

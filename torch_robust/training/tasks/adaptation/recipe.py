@@ -5,7 +5,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 
@@ -16,7 +16,7 @@ from torch_robust._utils.devices import choose_device
 from torch_robust.data.read_speech import RATE
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
-from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.training.loop import train
 from torch_robust.training.losses.perceptual import PerceptualDistance, PerceptualLoss
@@ -40,10 +40,7 @@ class Adapted(NamedTuple):
 
 def _start(model: str | None, output: Path) -> SpectralFrontEnd:
     folder = packaged_folder(RECOMMENDED, RATE) if model is None else named_folder(model, RATE)
-    front_end = None
-    if storage.read_description(folder).get("kind") != storage.RECOGNITION_KIND:
-        front_end = load_front_end(folder, None)
-    if not isinstance(front_end, SpectralFrontEnd):
+    if storage.read_description(folder).get("kind") != KIND:
         raise ValueError(f"{model} is no spectral front end, so it cannot be adapted; start from {RECOMMENDED}")
     held = storage.model_folder(output)
     if (held / storage.DESCRIPTION).exists():
@@ -51,7 +48,7 @@ def _start(model: str | None, output: Path) -> SpectralFrontEnd:
         is_adapted = isinstance(runs, list) and bool(runs) and runs[-1].get("part") == _PART
         if held.samefile(folder) or not is_adapted:
             raise ValueError(f"{output} holds a model that would be lost; choose another output folder")
-    return front_end
+    return cast(SpectralFrontEnd, load_front_end(folder, None))
 
 
 def _distance(loss: PerceptualLoss | None, device: str) -> PerceptualDistance | None:
