@@ -61,8 +61,8 @@ class AddNoise(Step):
         self.layers = whole_range("layers", layers, minimum=1, maximum=100)
         self.noises = Library.of("noises", noises, sample_rate)
         self.through = None if through is None else checked_step(through)
-        if self.through is not None and self.through.changes_lengths:
-            raise ValueError("through must keep the noise's length, so it cannot change the speed")
+        if self.through is not None:
+            self.through.require_same_lengths("through must keep the noise's length")
 
     def _prepare(self, rate: int) -> None:
         self.noises.load(rate, lambda noise: levelled(noise, rate))

@@ -41,14 +41,17 @@ class Simulated(NamedTuple):
 class Step(Float32Module, abc.ABC):
     """Changes each item with some probability. Called on its own, it takes audio at ``sample_rate``, or at 16 kHz."""
 
+    changes_speed = False
+
     def __init__(self, probability: float = 1.0, sample_rate: int | None = None) -> None:
         super().__init__()
         self.probability = checks.number("probability", probability, minimum=0, maximum=1)
         self.sample_rate = None if sample_rate is None else checks.integer("sample_rate", sample_rate, 1000, 384000)
 
-    @property
-    def changes_lengths(self) -> bool:
-        return any(child.changes_lengths for child in self.modules() if child is not self and isinstance(child, Step))
+    def require_same_lengths(self, reason: str) -> None:
+        """Refuse any step in it that changes the speed. ``reason`` opens the error."""
+        if any(step.changes_speed for step in self.modules() if isinstance(step, Step)):
+            raise ValueError(f"{reason}, so it cannot change the speed")
 
     def _prepare(self, rate: int) -> None:
         """Read and check all that depends on the audio's rate."""

@@ -30,7 +30,7 @@ class ChangeSpeed(Step):
         tensor([10000,  5000])
     """
 
-    changes_lengths = True
+    changes_speed = True
 
     def __init__(self, *, factors: Sequence[float] = (0.9, 1.0, 1.1), probability: float = 1.0) -> None:
         super().__init__(probability)

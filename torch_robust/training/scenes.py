@@ -97,10 +97,7 @@ class SceneSimulator:
 
     def __init__(self, simulation: Node, sounds: Mapping[str, Library], nyquist_hz: Span, device: str) -> None:
         self.simulator = composed(simulation, sounds, RATE).to(device)
-        if self.simulator.changes_lengths:
-            raise ValueError(
-                "scenes have one length, so their simulation cannot change the speed; recordings come at several"
-            )
+        self.simulator.require_same_lengths("recordings come at several speeds, but a simulation gives one length")
         self.speech = sounds["speech"].to(device)
         self.nyquist_hz = checked_range("nyquist_hz", nyquist_hz, above=0, maximum=RATE / 2)
         self.hertz = torch.linspace(0, RATE / 2, BINS + 1, device=device)

@@ -29,8 +29,7 @@ class AlignedTask(Task):
         accuracy: Callable[[], float],
     ) -> None:
         super().__init__(system, (identity, batches.material.simulation))
-        if batches.simulator.changes_lengths:
-            raise ValueError("this method learns from aligned frames, so its simulation cannot change the speed")
+        batches.simulator.require_same_lengths("this method learns from aligned frames, which its simulation must keep")
         self.loss = system
         self.batches = batches
         self.states = states

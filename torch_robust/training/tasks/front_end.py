@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -145,7 +144,7 @@ class FrontEndRecipe:
         return simulator(seeds_of("dev", range(self.dev_scenes))).split(_DEV_BATCH)
 
     @torch.no_grad()
-    def run(self, run: Run) -> Path:
+    def run(self, run: Run) -> None:
         torch.manual_seed(run.seed)
         module = call(SpectralFrontEnd, self.architecture, "pretraining.architecture", {"front_end": MelFrontEnd(RATE)})
         if self.start_from is not None:
@@ -185,4 +184,3 @@ class FrontEndRecipe:
         folder = run.output_dir / "model"
         processes.from_first(lambda: module.save(folder))
         say(f"The front end is in {folder}")
-        return folder

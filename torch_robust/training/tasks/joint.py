@@ -67,10 +67,7 @@ class JointTask(Task):
         snr_db = [min(recipe.snrs), max(recipe.snrs)]
         in_rooms = {"rooms": recipe.rooms, "room_snr_db": [snr + _ROOM_SNR_GAIN for snr in snr_db]}
         simulator = material.simulator(recipe.noise, close=1 - recipe.rooms, snr_db=snr_db, **in_rooms)
-        if simulator.changes_lengths:
-            raise ValueError(
-                "the noisy and the clean audio must stay aligned, so the simulation cannot change the speed"
-            )
+        simulator.require_same_lengths("the simulation must keep the noisy and the clean audio aligned")
         size = recognizer.backend.window
         self._simulated = functools.partial(simulated_windows, simulator=simulator, size=size, device=run.device)
         training, dev = (

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -76,7 +75,7 @@ class SmallRecipe:
             raise ValueError("snrs must hold at least one number")
 
     @torch.no_grad()
-    def run(self, run: Run) -> Path:
+    def run(self, run: Run) -> None:
         """Fit the prior to clean speech, then train it and the noise network through the layer."""
         material = run.loaded_material()
         torch.manual_seed(run.seed)
@@ -90,4 +89,3 @@ class SmallRecipe:
         folder = run.output_dir / str(material.sample_rate)
         processes.from_first(lambda: module.save(folder))
         say(f"The front end is in {folder}")
-        return folder
