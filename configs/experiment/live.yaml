@@ -7,4 +7,4 @@ name: live
 pretraining:
   architecture: {causal: true}
   dry: 0.2
-trainer: {steps: 15000}  # as many as "live" had, with those of "general" from which it began
+trainer: {steps: 15000}

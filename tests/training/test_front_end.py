@@ -114,7 +114,7 @@ def test_training_adds_up_over_runs(train, tmp_path):
         ("~pretraining._target_", "pretraining._target_ is missing"),
         ("pretraining.dry=2", "dry must be"),
         ("pretraining.start_from=small", "holds a front end, not a spectral front end"),
-        ("pretraining.start_from=general", "do not fit"),
+        ("pretraining.start_from=general", "do not fit pretraining.architecture"),
         ("pretraining.start_from=nowhere", "not a stored model"),
     ],
 )

@@ -45,8 +45,13 @@ def _start_from(name: str, module: SpectralFrontEnd) -> None:
     """Give ``module`` the weights and the settings of a stored model, with the record of its runs."""
     folder = named_folder(name, RATE)
     description, tensors = storage.read_model(folder, KIND)
-    storage.load_weights(module, tensors, folder)
     source = load_front_end(folder)
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError:
+        raise ValueError(
+            f"the weights of {name} do not fit pretraining.architecture; copy that of {folder / storage.DESCRIPTION}"
+        ) from None
     module.dry = source.dry
     module.cleaner.variance_scale = description["architecture"].get("variance_scale", 1.0)
     module.training_runs = source.training_runs
