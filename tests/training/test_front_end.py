@@ -13,6 +13,7 @@ from torch.distributions import Normal
 
 from tests.helpers import ROOT, TINY, noisy_digits, snr_db, torchrun
 from torch_robust import MelFrontEnd, RobustFrontEnd
+from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.cli import main
 from torch_robust.experiments import config
 from torch_robust.features import spectra as stft
@@ -104,6 +105,8 @@ def test_training_adds_up_over_runs(train, tmp_path):
         ("pretraining.noises=[nowhere]", "pretraining.noises: nowhere is no file or folder"),
         ("pretraining.rooms=[]", "pretraining.rooms is empty"),
         ("pretraining.speech=[{path:a,shar:2}]", "did you mean 'share'"),
+        ("pretraining.speech=[{path:a,clean_db:true}]", "clean_db must be a finite number"),
+        ("pretraining.hours=many", "hours must be a finite number"),
         ("pretraining.speech=[{into:sung}]", "speech must name its recordings"),
         ("pretraining.noises=[collection:voicebank]", "a collection must be"),
         ("pretraining.scenes=romos", "scenes must be"),
@@ -259,6 +262,11 @@ def test_the_variance_is_calibrated_on_speech_whose_bands_are_all_there(train, m
     assert train("out", "experiment=general", *keys) == 0
     bands = torch.fft.rfft(seen[0].target)[:, 1:].abs().square().unflatten(1, (40, -1)).mean(2)
     assert (bands.amin(1) > 0.5 * bands.amax(1)).all()
+
+
+def test_the_whole_numbers_that_name_a_checkpoint_stay_whole():
+    recipe = config.compose(["experiment=live-v3"]).task
+    assert fingerprint(recipe.hours, recipe.speech[3].clean_db) == fingerprint(4, 33) != fingerprint(4.0, 33.0)
 
 
 def test_a_front_ends_config_holds_no_corpus_and_follows_the_device(monkeypatch):

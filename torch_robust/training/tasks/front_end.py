@@ -98,7 +98,7 @@ class FrontEndRecipe:
     rooms: list[SoundSet]
     dev: dict[str, list[SoundSet]]
     dev_scenes: int
-    hours: float
+    hours: Any  # A number that must stay as written, since 4 and 4.0 name different checkpoints.
     turn_steps: int
 
     def __post_init__(self) -> None:
