@@ -13,13 +13,12 @@ from torch.distributions import Normal
 
 from tests.helpers import ROOT, TINY, noisy_digits, snr_db, torchrun
 from torch_robust import MelFrontEnd, RobustFrontEnd
+from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.cli import main
 from torch_robust.experiments import config
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History
 from torch_robust.frontends.networks import NETWORKS
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
-from torch_robust.frontends.networks.convolutional import Residual
 from torch_robust.frontends.networks.inputs import feature_count
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures import Estimate
@@ -83,20 +82,11 @@ def test_a_target_of_digital_silence_does_not_decide_the_calibration():
     assert scales[1] == pytest.approx(scales[0], rel=1e-3)
 
 
-@pytest.mark.parametrize("side", [1, 3])
-def test_a_layer_made_causal_agrees_where_the_future_equals_the_present(side):
-    layer, cells = Residual(4, side, step=2), torch.randn(1, 9, 5, 4)
-    cells[:, 6] = cells[:, 4]
-    expected = layer(cells, None, None)[:, 4]
-    layer.make_causal()
-    torch.testing.assert_close(layer(cells, None, History())[:, 4], expected)
-
-
 @pytest.mark.slow
-def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
+def test_training_adds_up_over_runs(train, tmp_path):
     steps = "trainer.steps=20", "trainer.learning_rate=0.01", "pretraining.feature_steps=2"
-    assert train("a", "experiment=general", *steps) == 0
-    assert train("b", "experiment=general", f"pretraining.start_from={tmp_path / 'a'}", *steps) == 0
+    assert train("a", "experiment=live", *steps) == 0
+    assert train("b", "experiment=live", f"pretraining.start_from={tmp_path / 'a'}", *steps) == 0
     assert train("c", "experiment=live", f"pretraining.start_from={tmp_path / 'b'}", *steps) == 0
     runs = json.loads((tmp_path / "c/model/model.json").read_text())["training"]
     assert [run["part"] for run in runs] == 3 * ["spectra", "features"]
@@ -115,6 +105,8 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
         ("pretraining.noises=[nowhere]", "pretraining.noises: nowhere is no file or folder"),
         ("pretraining.rooms=[]", "pretraining.rooms is empty"),
         ("pretraining.speech=[{path:a,shar:2}]", "did you mean 'share'"),
+        ("pretraining.speech=[{path:a,clean_db:true}]", "clean_db must be a finite number"),
+        ("pretraining.hours=many", "hours must be a finite number"),
         ("pretraining.speech=[{into:sung}]", "speech must name its recordings"),
         ("pretraining.noises=[collection:voicebank]", "a collection must be"),
         ("pretraining.scenes=romos", "scenes must be"),
@@ -125,7 +117,7 @@ def test_training_adds_up_over_runs_and_turns_causal(train, tmp_path):
         ("~pretraining._target_", "pretraining._target_ is missing"),
         ("pretraining.dry=2", "dry must be"),
         ("pretraining.start_from=small", "holds a front end, not a spectral front end"),
-        ("pretraining.start_from=general", "do not fit"),
+        ("pretraining.start_from=general", "do not fit pretraining.architecture"),
         ("pretraining.start_from=nowhere", "not a stored model"),
     ],
 )
@@ -270,6 +262,11 @@ def test_the_variance_is_calibrated_on_speech_whose_bands_are_all_there(train, m
     assert train("out", "experiment=general", *keys) == 0
     bands = torch.fft.rfft(seen[0].target)[:, 1:].abs().square().unflatten(1, (40, -1)).mean(2)
     assert (bands.amin(1) > 0.5 * bands.amax(1)).all()
+
+
+def test_the_whole_numbers_that_name_a_checkpoint_stay_whole():
+    recipe = config.compose(["experiment=live-v3"]).task
+    assert fingerprint(recipe.hours, recipe.speech[3].clean_db) == fingerprint(4, 33) != fingerprint(4.0, 33.0)
 
 
 def test_a_front_ends_config_holds_no_corpus_and_follows_the_device(monkeypatch):

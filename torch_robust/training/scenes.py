@@ -58,18 +58,12 @@ class OtherTalker(Step):
 class NoTalker(Step):
     """Leaves the noise alone. Otherwise a model expects a talker in every clip, and takes any music for one."""
 
-    def __init__(self, *, probability: float = 1.0) -> None:
-        super().__init__(probability)
-
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         return scene._replace(noisy=scene.noisy - scene.speech, target=torch.zeros_like(scene.target))
 
 
 class KeepAll(Step):
     """Makes the input the target, for recordings that are to pass unchanged."""
-
-    def __init__(self, *, probability: float = 1.0) -> None:
-        super().__init__(probability)
 
     def _change(self, scene: Scene, draws: Draws) -> Scene:
         return scene._replace(target=scene.noisy)
@@ -103,10 +97,7 @@ class SceneSimulator:
 
     def __init__(self, simulation: Node, sounds: Mapping[str, Library], nyquist_hz: Span, device: str) -> None:
         self.simulator = composed(simulation, sounds, RATE).to(device)
-        if self.simulator.changes_lengths:
-            raise ValueError(
-                "scenes have one length, so their simulation cannot change the speed; recordings come at several"
-            )
+        self.simulator.require_same_lengths("recordings come at several speeds, but a simulation gives one length")
         self.speech = sounds["speech"].to(device)
         self.nyquist_hz = checked_range("nyquist_hz", nyquist_hz, above=0, maximum=RATE / 2)
         self.hertz = torch.linspace(0, RATE / 2, BINS + 1, device=device)

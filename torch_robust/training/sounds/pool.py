@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from torch_robust.data.audio import AudioError
 from torch_robust.data.inputs import Source
-from torch_robust.data.mixing import uniform
+from torch_robust.data.mixing import pick, uniform
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
 from torch_robust.simulation.library import Library
@@ -135,7 +135,7 @@ def _treated(role: Role, waveform: Tensor, generator: Generator) -> Tensor:
     if uniform(0, 1, generator) >= _AT_OWN_SPEED:
         waveform = recordings.at_speed(waveform, role.speeds, generator)
     if uniform(0, 1, generator) < role.coded:
-        waveform = recordings.through_any_codec(waveform, generator)
+        waveform = recordings.through_codec(waveform, recordings.CODECS[pick(len(recordings.CODECS), generator)])
     return recordings.trimmed(waveform, RATE // 4) if role.kind == "speech" else levelled(waveform, RATE)
 
 
@@ -171,6 +171,7 @@ class Pool:
     ) -> None:
         speech = list(itertools.chain.from_iterable(each.sources for each in lists.get("speech", ())))
         self.key = key
+        self.lists = lists
         self.parts = []
         for name, sets in lists.items():
             seconds = 3600 * hours * roles[name].size / sum(each.sounds.share for each in sets)
@@ -180,9 +181,8 @@ class Pool:
 
     def libraries(self, turn: int) -> dict[str, Library]:
         libraries = {}
-        numbered = enumerate(self.parts, turn * len(self.parts))
-        for name, group in itertools.groupby(numbered, lambda pair: pair[1].name):
-            indices, parts = zip(*group, strict=True)
-            shares = [part.sounds.share for part in parts]
-            libraries[name] = Library.prepared([self._read(index) for index in indices], shares, RATE)
+        indices = itertools.count(turn * len(self.parts))
+        for name, sets in self.lists.items():
+            shares = [each.sounds.share for each in sets]
+            libraries[name] = Library.prepared([self._read(next(indices)) for _ in sets], shares, RATE)
         return libraries

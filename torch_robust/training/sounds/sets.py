@@ -1,5 +1,6 @@
 """One entry of a recipe's lists of speech, noises or rooms, and the recordings that it names."""
 
+import functools
 import glob
 import itertools
 from collections.abc import Callable, Sequence
@@ -25,16 +26,12 @@ def _image_method(generator: Generator) -> Tensor:
     return rooms.simulated_room(uniform(0.2, 1, generator), (0.7, 5), generator, most_reflections=60)
 
 
-def _plain(name: str) -> Callable[[Generator], Tensor]:
-    return lambda generator: noises.SYNTHETIC[name](5 * RATE, RATE, generator)
-
-
 SYNTHESISED: dict[str, Callable[[Generator], Tensor]] = {
     "synthetic": synthetic,
     "narrowband": narrowband,
     "diffuse": rooms.diffuse_room,
     "image_method": _image_method,
-    **{name: _plain(name) for name in noises.SYNTHETIC},
+    **{name: functools.partial(noise, 5 * RATE, RATE) for name, noise in noises.SYNTHETIC.items()},
 }
 ASSEMBLED: dict[str, Callable[[Sequence[Tensor], Generator], Tensor]] = {
     "babble": babble,
@@ -71,7 +68,7 @@ class SoundSet:
     path: Any = None
     share: float = 1.0
     into: str | None = None
-    clean_db: float | None = CLEAN_DECIBELS
+    clean_db: Any = CLEAN_DECIBELS  # A number that must stay as written, since it names checkpoints.
 
     def __post_init__(self) -> None:
         checks.number("share", self.share, above=0)
@@ -80,6 +77,8 @@ class SoundSet:
             raise ValueError(f"path must be a name or a list of names, got {self.path!r}")
         if self.into is not None:
             checks.choice("into", self.into, ASSEMBLED)
+        if self.clean_db is not None:
+            checks.number("clean_db", self.clean_db)
 
     @property
     def paths(self) -> list[str | Tensor]:
