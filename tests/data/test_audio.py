@@ -180,7 +180,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path):
     (tmp_path / "long.mp3").write_bytes(60 * encode(SWEEP, 16000, "mp3", "libmp3lame"))
     tracemalloc.start()
     with open_audio(tmp_path / "long.mp3") as recording:
-        while len(recording.read(16000)):
+        for _ in recording.blocks(1):
             pass
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()

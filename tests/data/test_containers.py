@@ -19,7 +19,7 @@ def read(tmp_path):
     def read(content, track=None):
         (tmp_path / "sound").write_bytes(content)
         with open_audio(tmp_path / "sound", track) as recording:
-            return recording.read(np.inf), recording.rate, " ".join(recording.warnings)
+            return recording.read(), recording.rate, " ".join(recording.warnings)
 
     return read
 

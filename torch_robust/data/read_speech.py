@@ -34,9 +34,6 @@ def _entries(transcripts: Sequence[Path]) -> list[Entry]:
                 path=transcript.with_name(f"{name}.flac"),
                 words=tuple(sys.intern(word.lower()) for word in words),
                 speaker=_speaker(transcript),
-                start=0.0,
-                end=None,
-                noisy=None,
                 where=str(transcript),
             )
     return list(entries.values())

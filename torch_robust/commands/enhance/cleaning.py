@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,17 +35,14 @@ def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterato
     rate = recording.rate
     block = rate * min(_BLOCK_SECONDS, max(2, 8 * _BATCH_SAMPLES // (rate * recording.channels)))
     context = rate * model.context_seconds
-    start = 0
-    held = recording.read(0)
-    while True:
-        held = np.concatenate([held, recording.read(start + block + context - len(held))])
-        last = len(held) < start + block + context
-        end = len(held) if last else start + block
-        yield Window(writer, torch.from_numpy(held).T[writer.metadata.order], start, end, last)
+    for position in itertools.count(0, block):
+        start = min(context, position)
+        samples = recording.read(position - start, position + block + context)
+        last = len(samples) < start + block + context
+        end = len(samples) if last else start + block
+        yield Window(writer, torch.from_numpy(samples).T[writer.metadata.order], start, end, last)
         if last:
             return
-        start = min(context, end)
-        held = held[end - start :]
 
 
 def batch_samples(model: FrontEnd) -> int:

@@ -1,6 +1,8 @@
 """Samples brought to other channels or another rate, as where these change on the way in a broadcast capture."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import soxr
@@ -50,33 +52,25 @@ def _mixing_matrix(source: Layout, target: Layout) -> np.ndarray:
     return matrix
 
 
-class Converter:
-    def __init__(self, target: Format) -> None:
-        self.target = target
-        self._rate = target.rate
-        self._resampler: soxr.ResampleStream | None = None
+def _in_layout(block: Block, target: Layout) -> np.ndarray:
+    samples, (_, layout) = block
+    if (len(layout), len(target)) == (2, 1):
+        return mix_down(samples)[:, None]
+    return samples if layout == target else samples @ _mixing_matrix(_named(layout), _named(target))
 
-    def flush(self) -> np.ndarray:
-        """The samples that the resampler still holds."""
-        rest = np.zeros((0, len(self.target.layout)), np.float32)
-        if self._resampler is not None:
-            rest = self._resampler.resample_chunk(rest, last=True)
-        self._rate = self.target.rate
-        self._resampler = None
-        return rest
 
-    def convert(self, block: Block) -> np.ndarray:
-        samples, (rate, layout) = block
-        if (len(layout), len(self.target.layout)) == (2, 1):
-            samples = mix_down(samples)[:, None]
-        elif layout != self.target.layout:
-            samples = samples @ _mixing_matrix(_named(layout), _named(self.target.layout))
-        earlier = []
-        if rate != self._rate:
-            earlier.append(self.flush())
-            self._rate = rate
-            if rate != self.target.rate:
-                self._resampler = soxr.ResampleStream(rate, self.target.rate, samples.shape[1])
-        if self._resampler is not None:
-            samples = self._resampler.resample_chunk(samples)
-        return np.concatenate([*earlier, samples]) if earlier else samples
+def resampled(blocks: Iterator[np.ndarray], rate: int, new_rate: int, channels: int = 1) -> Iterator[np.ndarray]:
+    """Consecutive blocks of one signal, of which there is at least one."""
+    if rate == new_rate:
+        yield from blocks
+        return
+    resampler = soxr.ResampleStream(rate, new_rate, channels)
+    for block in blocks:
+        yield resampler.resample_chunk(block)
+    yield resampler.resample_chunk(block[:0], last=True)
+
+
+def converted(blocks: Iterator[Block], target: Format) -> Iterator[np.ndarray]:
+    for rate, alike in itertools.groupby(blocks, lambda block: block.format.rate):
+        mixed = (_in_layout(block, target.layout) for block in alike)
+        yield from resampled(mixed, rate, target.rate, len(target.layout))

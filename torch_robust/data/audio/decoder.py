@@ -1,7 +1,7 @@
 """What the two decoders have in common."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Block(NamedTuple):
     format: Format
 
 
-class Decoder(Protocol):
+class Decoder:
     format: Format
     """That of the first block. Later ones may differ."""
     deep: bool
@@ -42,11 +42,8 @@ class Decoder(Protocol):
     """Whether it stores floats, which need not have full scale 1."""
     promised: int
     """The length that the header gives, which may be wrong; 0 if it gives none."""
-
-    def next_block(self) -> Block | None:
-        """Some more samples, or None at the end."""
+    blocks: Iterator[Block]
 
     def jump(self, count: int) -> bool:
         """Pass over ``count`` samples without decoding them, if that can be done exactly."""
-
-    def close(self) -> None: ...
+        return False

@@ -10,7 +10,7 @@ import numpy as np
 from av.audio.plane import AudioPlane
 
 from torch_robust.data.audio.clock import with_gaps
-from torch_robust.data.audio.decoder import BLOCK_SAMPLES, Block, DamageError, Format, UnknownFormatError, Warn
+from torch_robust.data.audio.decoder import BLOCK_SAMPLES, Block, DamageError, Decoder, Format, UnknownFormatError, Warn
 from torch_robust.data.audio.parts import TAGS, Part, lacks_first_ogg_page
 
 # Only formats that hold their own sound. With no protocol allowed, nothing that a file names can be opened.
@@ -121,19 +121,12 @@ def ogg_losses(part: Part) -> tuple[float, bool]:
     return 0.0, False
 
 
-class FfmpegDecoder:
-    def __init__(self, part: Part, warn: Warn, track: int | None = None, lost_start: float = 0.0) -> None:
+class FfmpegDecoder(Decoder):
+    def __init__(
+        self, part: Part, files: contextlib.ExitStack, warn: Warn, track: int | None = None, lost_start: float = 0.0
+    ) -> None:
         self.warn = warn
-        self.lost_start = lost_start
-        self.file = open_container(part)
-        try:
-            self._start(track)
-        except BaseException:
-            self.close()
-            raise
-
-    def _start(self, track: int | None) -> None:
-        """The first frame tells the format: that of AAC, for one, can differ from its header's."""
+        self.file = files.enter_context(open_container(part))
         self.track = chosen_track(self.file, track)
         tracks = self.file.streams.audio
         if len(tracks) > 1 and track is None:
@@ -145,18 +138,17 @@ class FfmpegDecoder:
         if codec.name in ("ac3", "eac3"):
             codec.options = {"err_detect": "crccheck+explode"}  # Otherwise damage is concealed without a word.
         frames = self._frames()
-        head = list(itertools.islice(frames, 1))
-        if not head:
+        if (head := next(frames, None)) is None:
             raise UnknownFormatError("none of its sound can be decoded")
-        first, _, _ = head[0]
-        self.format = _format(first)
+        first, _, _ = head
+        self.format = _format(first)  # That of AAC, for one, can differ from its header's.
         self.promised = (self.file.duration or 0) * self.format.rate // av.time_base
         self.deep = codec.codec.lossless and first.format.bits > 16
         self.floating = self.deep and first.format.name.startswith(("flt", "dbl"))
-        if self.lost_start:
+        if lost_start:
             self.warn("its start is damaged, and was filled with silence")
-        lead = self.lost_start or self._lead(first)
-        sound = self._trimmed(self._blocks(itertools.chain(head, frames)), lead)
+        lead = lost_start or self._lead(first)
+        sound = self._trimmed(self._blocks(itertools.chain([head], frames)), lead)
         self.blocks = _joined(itertools.chain(_silence(lead, self.format), sound))
 
     def _lead(self, first: Any) -> float:
@@ -231,12 +223,3 @@ class FfmpegDecoder:
         missing = left - len(samples) / rate - lead  # Some containers count the lead in the track's length.
         if missing > 0.5:
             self.warn(f"{missing:.2f} s of it are damaged or cut off, and were left out")
-
-    def next_block(self) -> Block | None:
-        return next(self.blocks, None)
-
-    def jump(self, count: int) -> bool:
-        return False
-
-    def close(self) -> None:
-        self.file.close()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
-from torch_robust.data.audio.converting import mix_down
+from torch_robust.data.audio.converting import mix_down, resampled
 from torch_robust.data.audio.recording import AudioError, Recording, open_audio
 from torch_robust.data.audio.scale import ScaleMeter
 
@@ -42,7 +42,7 @@ def _full_scale(path: Path, track: int | None, version: tuple[int, int]) -> floa
     meter = ScaleMeter()
     # Damage is reported by the read that reaches it.
     with contextlib.suppress(AudioError), open_audio(path, track) as recording:
-        while len(samples := recording.read(recording.rate)):
+        for samples in recording.blocks(1):
             meter.add(samples)
     return meter.full_scale
 
@@ -53,7 +53,6 @@ class SpanReader:
     def __init__(self, recording: Recording, sample_rate: int) -> None:
         self.recording = recording
         self.sample_rate = sample_rate
-        self._held = recording.read(0)  # The samples just before the recording's position: spans may overlap.
         self._scale = 1.0
         if recording.floating:
             status = recording.path.stat()
@@ -63,28 +62,15 @@ class SpanReader:
                 f"{recording.path}: its floats lie far beyond full scale, and were divided by {self._scale:.0f}"
             )
 
-    def _samples(self, first: int, last: float) -> np.ndarray:
-        recording = self.recording
-        self._held = self._held[first - (recording.position - len(self._held)) :]
-        recording.skip(max(0, first - recording.position))
-        more = recording.read(max(0, last - recording.position))
-        self._held = np.concatenate([self._held, more]) if len(self._held) else more
-        return self._held[: int(min(last - first, len(self._held)))]
-
     def can_read(self, start: float) -> bool:
-        return round(start * self.recording.rate) >= self.recording.position - len(self._held)
+        return round(start * self.recording.rate) >= self.recording.earliest
 
     def _blocks(self, start: float, end: float | None, seconds: float) -> Iterator[np.ndarray]:
         recording = self.recording
         first = round(start * recording.rate)
         last = math.inf if end is None else round(end * recording.rate)
-        while True:
-            stop = min(last, first + seconds * recording.rate)
-            samples = self._samples(first, stop)
+        for samples in recording.blocks(seconds, first, last):
             yield samples / self._scale
-            if stop == last or len(samples) < stop - first:
-                break
-            first = int(stop)
         check_span(recording.path, recording.position / recording.rate, first / recording.rate, end)
 
     def _mono_blocks(
@@ -97,12 +83,8 @@ class SpanReader:
             warnings.warn(message, stacklevel=4)
         self.recording.warnings.clear()
 
-    def _resampled(self, blocks: Iterator[np.ndarray], *channels: int) -> Iterator[Tensor]:
-        resampler = soxr.ResampleStream(self.recording.rate, self.sample_rate, *channels or (1,))
-        is_ready = self.recording.rate == self.sample_rate
-        for block in blocks:
-            yield torch.from_numpy(block if is_ready else resampler.resample_chunk(block))
-        yield torch.from_numpy(resampler.resample_chunk(np.zeros((0, *channels), np.float32), last=True))
+    def _resampled(self, blocks: Iterator[np.ndarray], channels: int = 1) -> Iterator[Tensor]:
+        return map(torch.from_numpy, resampled(blocks, self.recording.rate, self.sample_rate, channels))
 
     def read(self, start: float, end: float | None, channel: int | None) -> Tensor:
         (mono,) = self._mono_blocks(start, end, channel, math.inf)

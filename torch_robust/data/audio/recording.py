@@ -1,13 +1,15 @@
 """An open audio file, which is read in order from its first sample to its last."""
 
 import contextlib
+import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from torch_robust._utils import signals
-from torch_robust.data.audio.converting import Converter
+from torch_robust.data.audio.converting import converted
 from torch_robust.data.audio.decoder import Block, DamageError, Decoder, Format, UnknownFormatError
 from torch_robust.data.audio.parts import Part, parts_of, whole_of
 from torch_robust.data.audio.sndfile import SndfileDecoder
@@ -17,6 +19,7 @@ MAX_RATE = 192_000
 MAX_CHANNELS = 16
 _LOUDEST = 2.0**32  # Float files sometimes hold integer-scaled samples; past this, their power overflows.
 _LARGEST_HEADER = 1 << 14
+_CHANGED = "its sample rate or its channels change on the way, and were converted to those of its start"
 
 
 class AudioError(ValueError):
@@ -49,124 +52,113 @@ def decoding(path: Path, part: Part) -> Iterator[None]:
 class Recording:
     """Its length is known only once it has been read: ``position`` then holds it."""
 
-    def __init__(self, path: Path, parts: list[Part], track: int | None = None) -> None:
+    def __init__(self, path: Path, parts: list[Part], track: int | None, files: contextlib.ExitStack) -> None:
         self.path = path
         self.track = track
         self.position = 0
+        """Up to which the samples have been decoded or passed over."""
         self.warnings: list[str] = []
         """Messages about sound that is missing from the samples read so far, or changed."""
-        self._part, *self._later_parts = parts
-        self._decoder = self._open()
-        self.rate, self.layout = self._decoder.format
+        self._parts = parts
+        self._files = files
+        self._first = self._open(parts[0])
+        _check_limits(path, self._first.format)
+        self.rate, self.layout = self._first.format
         self.channels = len(self.layout)
-        self.deep = self._decoder.deep
-        self.floating = self._decoder.floating
-        self._converter = Converter(self._decoder.format)
-        self._last_format: Format | None = None
-        self._held = np.zeros((0, self.channels), np.float32)
-        self._ended = False
+        self.deep = self._first.deep
+        self.floating = self._first.floating
+        self._blocks = converted(self._decoded(), self._first.format)
+        self._held = np.zeros((0, self.channels), np.float32)  # Those just before the position: spans may overlap.
 
     def _warn(self, message: str) -> None:
         if f"{self.path}: {message}" not in self.warnings and len(self.warnings) < 3:
             self.warnings.append(f"{self.path}: {message}")
 
-    def _open_in_libsndfile(self) -> Decoder:
-        if self._part.at(0, 4) != b"OggS":
-            return SndfileDecoder(self._part, self._warn)
+    def _open_in_libsndfile(self, part: Part) -> Decoder:
+        if part.at(0, 4) != b"OggS":
+            return SndfileDecoder(part, self._files, self._warn)
         from torch_robust.data.audio import ffmpeg
 
-        lost_start, has_gaps = ffmpeg.ogg_losses(self._part)
-        decoder = SndfileDecoder(self._part, self._warn)
+        lost_start, has_gaps = ffmpeg.ogg_losses(part)
+        decoder = SndfileDecoder(part, self._files, self._warn)
         if not lost_start and not has_gaps:
             return decoder
-        decoder.close()  # It cannot tell where they are. Its rate and its order of channels still apply.
-        timed = ffmpeg.FfmpegDecoder(self._part, self._warn, lost_start=lost_start)
+        # libsndfile cannot tell where they are. Its rate and its order of channels still apply.
+        timed = ffmpeg.FfmpegDecoder(part, self._files, self._warn, lost_start=lost_start)
         timed.promised = decoder.promised
         timed.format = decoder.format
         return timed
 
-    def _open(self) -> Decoder:
-        if self._part.container is None and not self.track:
-            with contextlib.suppress(UnknownFormatError), decoding(self.path, self._part):
-                return self._open_in_libsndfile()
+    def _open(self, part: Part) -> Decoder:
+        if part.container is None and not self.track:
+            with contextlib.suppress(UnknownFormatError), decoding(self.path, part):
+                return self._open_in_libsndfile(part)
         from torch_robust.data.audio.ffmpeg import FfmpegDecoder  # A slow import.
 
         try:
-            with decoding(self.path, self._part):
-                return FfmpegDecoder(self._part, self._warn, self.track)
+            with decoding(self.path, part):
+                return FfmpegDecoder(part, self._files, self._warn, self.track)
         except UnknownFormatError as error:
             raise AudioError(f"{self.path}: cannot be read as audio ({error}); convert it to WAV or FLAC") from None
 
-    def _next_part(self) -> None:
-        self._decoder.close()
-        self._part = self._later_parts.pop(0)
-        self._decoder = self._open()
+    def _next_block(self, decoder: Decoder, part: Part) -> Block | None:
+        with decoding(self.path, part):
+            return next(decoder.blocks, None)
 
-    def _converted(self, block: Block) -> np.ndarray:
-        last = self._last_format or block.format
-        if (block.format.rate, len(block.format.layout)) != (last.rate, len(last.layout)):
-            _check_limits(self.path, block.format)
-            self._warn("its sample rate or its channels change on the way, and were converted to those of its start")
-        self._last_format = block.format
-        return self._converter.convert(block)
+    def _decoded(self) -> Iterator[Block]:
+        last = None
+        for index, part in enumerate(self._parts):
+            decoder = self._open(part) if index else self._first
+            while block := self._next_block(decoder, part):
+                if last and (block.format.rate, len(block.format.layout)) != (last.rate, len(last.layout)):
+                    _check_limits(self.path, block.format)
+                    self._warn(_CHANGED)
+                last = block.format
+                yield block
+            self._files.close()
+        if last is None and part.size > _LARGEST_HEADER:
+            raise AudioError(f"{self.path}: damaged (no samples can be found in its {part.size} bytes)")
 
-    def _fill(self) -> bool:
-        """Hold some samples, unless none are left."""
-        while not len(self._held) and not self._ended:
-            with decoding(self.path, self._part):
-                block = self._decoder.next_block()
-            if block is not None:
-                self._held = self._converted(block)
-            elif self._later_parts:
-                self._next_part()
-            elif self._last_format is None and self._part.size > _LARGEST_HEADER:
-                raise AudioError(f"{self.path}: damaged (no samples can be found in its {self._part.size} bytes)")
-            else:
-                self._held = self._converter.flush()
-                self._ended = True
-        return len(self._held) > 0
+    @property
+    def earliest(self) -> int:
+        """The first sample that can still be read."""
+        return self.position - len(self._held)
 
-    def _take(self, count: float) -> np.ndarray:
-        taken, self._held = np.split(self._held, [int(min(count, len(self._held)))])
-        self.position += len(taken)
-        return taken
-
-    def read(self, count: float) -> np.ndarray:
-        """Up to ``count`` further samples, which may be infinite, as float32 ``(samples, channels)``."""
-        end = self.position + count
-        blocks = [self._take(0)]
-        while self.position < end and self._fill():
-            blocks.append(self._take(end - self.position))
-        samples = np.concatenate(blocks)
+    def read(self, first: int = 0, last: float = math.inf) -> np.ndarray:
+        """Float32 ``(samples, channels)``. Lossy formats are decoded up to ``first``, since they seek inexactly."""
+        pieces = [self._held[first - self.earliest :]]
+        if first > self.position:
+            with decoding(self.path, self._parts[0]):
+                if self._first.jump(first - self.position):
+                    self.position = first
+        while self.position < last and (block := next(self._blocks, None)) is not None:
+            if len(wanted := block[max(0, first - self.position) :]):
+                pieces.append(wanted)
+            self.position += len(block)
+        self._held = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        samples = self._held[: int(min(last - first, len(self._held)))]
         if not (np.abs(samples) <= _LOUDEST).all():
             raise AudioError(f"{self.path}: it holds NaN, infinite or absurdly large samples")
         return samples
 
-    def skip(self, count: int) -> None:
-        """Pass over up to ``count`` samples. Lossy formats are decoded on the way, since their seeking is not exact."""
-        end = self.position + count
-        self._take(count)
-        if self.position < end and self._decoder.format == self._converter.target:
-            with decoding(self.path, self._part):
-                if self._decoder.jump(end - self.position):
-                    self.position = end
-        while self.position < end and self._fill():
-            self._take(end - self.position)
+    def blocks(self, seconds: float, first: int = 0, last: float = math.inf) -> Iterator[np.ndarray]:
+        """What ``read`` gives, so many seconds at a time."""
+        while True:
+            stop = min(last, first + seconds * self.rate)
+            yield self.read(first, stop)
+            if stop == last or self.position < stop:
+                return
+            first = int(stop)
 
     def rough_seconds(self) -> float:
-        """Its length by the header, which is good enough to sort by. Without one, it is read to the end."""
-        if self._decoder.promised > 0 and not self._later_parts:
-            return self._decoder.promised / self.rate
-        return self.seconds()
-
-    def seconds(self) -> float:
-        """Its length, for which it is read to the end."""
-        while self._fill():
-            self._take(len(self._held))
-        return self.position / self.rate
+        """Its length by the header, which is good enough to sort by. Without one, it is decoded."""
+        if self._first.promised > 0 and len(self._parts) == 1:
+            return self._first.promised / self.rate
+        return decoded_seconds(self.path, self.track)
 
     def close(self) -> None:
-        self._decoder.close()
+        """Its decoders refer to it, so its samples would otherwise wait for a garbage collection."""
+        del self._held, self._blocks
 
 
 @contextlib.contextmanager
@@ -181,6 +173,11 @@ def open_audio(path: Path, track: int | None = None) -> Iterator[Recording]:
             parts = parts_of(whole_of(stack.enter_context(path.open("rb"))), path.suffix)
         except OSError as error:
             raise AudioError(f"{path}: {error.strerror}") from None
-        recording = stack.enter_context(contextlib.closing(Recording(path, parts, track)))
-        _check_limits(path, Format(recording.rate, recording.layout))
-        yield recording
+        decoders = stack.enter_context(contextlib.ExitStack())
+        yield stack.enter_context(contextlib.closing(Recording(path, parts, track, decoders)))
+
+
+def decoded_seconds(path: Path, track: int | None = None) -> float:
+    with open_audio(path, track) as recording:
+        recording.read(sys.maxsize, sys.maxsize)  # On its way there it keeps no sample.
+        return recording.position / recording.rate

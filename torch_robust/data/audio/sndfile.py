@@ -1,5 +1,7 @@
 """Decoding through libsndfile: uncompressed formats, FLAC, Vorbis and Opus in Ogg."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import soundfile
 
@@ -8,6 +10,7 @@ from torch_robust.data.audio.decoder import (
     UNNAMED,
     Block,
     DamageError,
+    Decoder,
     Format,
     Layout,
     UnknownFormatError,
@@ -42,24 +45,23 @@ def _layout(file: soundfile.SoundFile, part: Part) -> Layout:
     return (UNNAMED,) * file.channels
 
 
-class SndfileDecoder:
-    def __init__(self, part: Part, warn: Warn) -> None:
+class SndfileDecoder(Decoder):
+    def __init__(self, part: Part, files: ExitStack, warn: Warn) -> None:
         part.seek(0)
         try:
-            self.file = _InOrder(part)
+            self.file = files.enter_context(_InOrder(part))
         except soundfile.LibsndfileError as error:
             raise UnknownFormatError(error.error_string.rstrip(".")) from None
         if self.file.subtype.startswith("MPEG"):
-            self.close()
             raise UnknownFormatError("libsndfile would stop at a guess of its length")
         self.format = Format(self.file.samplerate, _layout(self.file, part))
         self.deep = self.file.subtype in _DEEP
         self.floating = self.file.subtype in ("FLOAT", "DOUBLE")
         self.promised = part.promised if self.file.frames == _UNKNOWN_LENGTH else self.file.frames
         self.position = 0
-        self.warn = warn
+        self.blocks = iter(lambda: self._next_block(warn), None)
 
-    def next_block(self) -> Block | None:
+    def _next_block(self, warn: Warn) -> Block | None:
         # A read ends at the promised length, so that junk after it costs no samples.
         left = self.promised - self.position
         count = min(left, BLOCK_SAMPLES) if left > 0 else BLOCK_SAMPLES
@@ -75,17 +77,18 @@ class SndfileDecoder:
         if len(block):
             return Block(block, self.format)
         if left > 0:
-            self.warn(f"{left / self.format.rate:.2f} s of it are damaged or cut off, and were left out")
+            warn(f"{left / self.format.rate:.2f} s of it are damaged or cut off, and were left out")
         return None
 
     def jump(self, count: int) -> bool:
-        if not self.file.subtype.startswith(_SEEKS_EXACTLY) or self.position + count >= self.promised:
+        if (
+            self.file.closed
+            or not self.file.subtype.startswith(_SEEKS_EXACTLY)
+            or self.position + count >= self.promised
+        ):
             return False
         try:
             self.position = self.file.seek(self.position + count)
         except soundfile.LibsndfileError:
             raise DamageError("damaged or cut short before the start that was asked for") from None
         return True
-
-    def close(self) -> None:
-        self.file.close()

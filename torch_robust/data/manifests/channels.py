@@ -2,14 +2,13 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from torch_robust.data.audio import AudioError, open_audio
 from torch_robust.data.manifests.columns import columns_for
-from torch_robust.data.manifests.entries import Entry, flattened
-from torch_robust.data.manifests.text import Row
+from torch_robust.data.manifests.entries import Entry
 
 _NAMED = {letter: index for index, letter in enumerate("abcdefgh")} | {"l": 0, "left": 0, "r": 1, "right": 1}
 _CHANNEL = re.compile(r"\[?(?:ch(?:an|annel)?[ _-]?)?(?:(?P<number>[0-9]{1,9})(?:\.0*)?|(?P<name>[a-z]+))\]?")
@@ -31,43 +30,41 @@ def _channel_count(path: Path) -> int:
         return 0
 
 
-def _from_zero(numbers: dict[int, int], most_channels: int, where: str) -> dict[int, int]:
+def _first_number(numbers: set[int], most_channels: int, where: str) -> int | None:
     """Toolkits count from 0 or from 1, so the numbers themselves must tell. Larger ones are ids of another kind."""
-    values = set(numbers.values())
-    if most_channels and max(values) > most_channels:
-        return {}
-    if 0 in values or not most_channels:
-        return numbers
-    if {1, most_channels} <= values:
-        return {index: number - 1 for index, number in numbers.items()}
+    if most_channels and max(numbers) > most_channels:
+        return None
+    if 0 in numbers or not most_channels:
+        return 0
+    if {1, most_channels} <= numbers:
+        return 1
     raise ValueError(f"{where}: it is unclear whether its channels count from 0 or from 1; write A, B, ... instead")
 
 
 def _on_channel(entry: Entry, row: Mapping[str, Any], channel: int) -> Entry:
     """Without an id of its own, it gets one that differs from that of the call's other side."""
     name = entry.id if columns_for(row, "id") else f"{entry.id}#{channel}"
-    placed = entry._replace(id=name, speaker=entry.speaker if columns_for(row, "speaker") else name)
-    placed.has_text = entry.has_text
-    placed.channel = channel
-    return placed
+    return entry._replace(id=name, speaker=entry.speaker if columns_for(row, "speaker") else name, channel=channel)
 
 
-def with_channels(entries: Sequence[Entry], rows: Sequence[Row]) -> list[Entry]:
+def with_channels(listed: Iterable[tuple[Entry, Mapping[str, Any]]]) -> list[Entry]:
     """A mono file has been split from its call already, so its row's channel only says where it came from."""
     count_of = functools.cache(_channel_count)
-    channels: dict[int, int] = {}
-    numbers: dict[int, int] = {}
-    for index, (entry, (_, nested)) in enumerate(zip(entries, rows, strict=True)):
-        row = flattened(nested)
+    entries: list[Entry] = []
+    numbered = {}
+    for index, (entry, row) in enumerate(listed):
+        entries.append(entry)
         for name in columns_for(row, "channel"):
-            cell = str(row[name])
-            if (channel := channel_of(cell)) is not None and count_of(entry.path) != 1:
-                is_number = re.search("[0-9]", cell) and name != _FROM_ZERO
-                (numbers if is_number else channels)[index] = channel
-    if numbers:
-        most_channels = max(count_of(entries[index].path) for index in numbers)
-        channels |= _from_zero(numbers, most_channels, entries[min(numbers)].where)
-    return [
-        _on_channel(entry, rows[index][1], channels[index]) if index in channels else entry
-        for index, entry in enumerate(entries)
-    ]
+            if (channel := channel_of(str(row[name]))) is None or count_of(entry.path) == 1:
+                continue
+            if re.search("[0-9]", str(row[name])) and name != _FROM_ZERO:
+                numbered[index] = entry, row, channel
+            else:
+                entries[index] = _on_channel(entry, row, channel)
+    if numbered:
+        most_channels = max(count_of(entry.path) for entry, _, _ in numbered.values())
+        numbers = {number for _, _, number in numbered.values()}
+        if (first := _first_number(numbers, most_channels, entries[min(numbered)].where)) is not None:
+            for index, (entry, row, number) in numbered.items():
+                entries[index] = _on_channel(entry, row, number - first)
+    return entries

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from torch_robust.data.manifests.text import check_cell
+from torch_robust.data.manifests.text import check_length
 
 _NAMES = {
     "path": "path audio audiopath audiofilepath file filename filepath wav wavfilename clean",
@@ -45,10 +45,6 @@ def meaning(name: str) -> str:
     return next((field for field in _NAMES if columns_for([name], field)), squeezed(name))
 
 
-def is_header(cells: list[str], needs_text: bool = True) -> bool:
-    return bool(columns_for(cells, "path") and (columns_for(cells, "text") or not needs_text))
-
-
 def cell_text(value: Any, name: str, where: str) -> str:
     if isinstance(value, dict | list | bool):
         raise ValueError(f"{where}: {name} must be text or a number, got {type(value).__name__}")
@@ -64,5 +60,5 @@ def named_cells(row: Mapping[str, Any], where: str) -> dict[str, str]:
             raise ValueError(f"{where}: {names[0]!r} and {names[1]!r} both give the {field}; remove one")
         if names:
             cells[field] = cell_text(row[names[0]], names[0], where)
-            check_cell(cells[field], field, where)
+            check_length(cells[field], field, where)
     return cells

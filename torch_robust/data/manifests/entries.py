@@ -1,34 +1,31 @@
 """One row of a manifest, whatever its format, as an ``Entry``."""
 
+import contextlib
 import functools
 import re
 import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_robust.data.audio import AudioError, open_audio
 from torch_robust.data.manifests.columns import columns_for, named_cells
 from torch_robust.data.manifests.paths import locate
-from torch_robust.data.manifests.times import span_of
+from torch_robust.data.manifests.times import Marks, span_of
 
 
-class _Fields(NamedTuple):
+class Entry(NamedTuple):
     id: str
     path: Path
     words: tuple[str, ...]
     speaker: str
-    start: float
-    end: float | None
-    noisy: Path | None
-    where: str
+    start: float = 0.0
+    end: float | None = None
+    noisy: Path | None = None
+    where: str = ""
     """The file and line, for errors."""
-
-
-class Entry(_Fields):
     channel: int | None = None
-    """Where the manifest names one. It is no field of the tuple, so that programs can go on unpacking entries."""
     has_text: bool = True
 
 
@@ -47,33 +44,35 @@ def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _sample_rate(path: Path, where: str) -> int:
+@contextlib.contextmanager
+def naming(where: str) -> Iterator[None]:
     try:
-        with open_audio(path) as recording:
-            return recording.rate
+        yield
     except AudioError as error:
         raise ValueError(f"{where}: {error}") from None
 
 
-def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str, decimal_marks: str = "") -> Entry:
-    """Relative paths are looked up in ``folders``."""
-    column = next(iter(columns_for(row, "path")), "")
-    row = flattened(row)
+def _sample_rate(path: Path, where: str) -> int:
+    with naming(where), open_audio(path) as recording:
+        return recording.rate
+
+
+def entry_of(row: Mapping[str, Any], folders: Sequence[Path], where: str, decimal_marks: Marks = lambda: "") -> Entry:
+    """Of a ``flattened`` row. Relative paths are looked up in ``folders``."""
     cells = named_cells(row, where)
     if not cells.get("path"):
         raise ValueError(f"{where}: the path is missing")
-    path = locate(cells["path"], folders, column)
+    path = locate(cells["path"], folders)
     start, end = span_of(row, functools.partial(_sample_rate, path, where), where, decimal_marks)
     name = cells.get("id") or cells["path"] + (f"@{start:g}" if start else "")
-    entry = Entry(
+    return Entry(
         id=name,
         path=path,
         words=_words(cells.get("text", "")),
         speaker=cells.get("speaker") or name,
         start=start,
         end=end,
-        noisy=locate(cells["noisy"], folders, column) if cells.get("noisy") else None,
+        noisy=locate(cells["noisy"], folders) if cells.get("noisy") else None,
         where=where,
+        has_text="text" in cells,
     )
-    entry.has_text = "text" in cells
-    return entry

@@ -1,6 +1,5 @@
 """The rows of JSON manifests: one object a line, an array, or an object keyed by utterance."""
 
-import itertools
 import json
 import re
 from collections import Counter
@@ -8,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torch_robust.data.manifests.text import Row, check_lines, numbered_lines
+from torch_robust.data.manifests.text import Edit, Row, check_lines, numbered_lines
 
 _DEEPEST = 100
 
@@ -17,15 +16,11 @@ def is_json(path: Path, text: str) -> bool:
     return re.match(r"\s*(\[\s*)?\{", text) is not None or path.suffix.lower() in (".json", ".jsonl")
 
 
-def _is_too_deep(document: Any) -> bool:
-    level = [document]
-    for _ in range(_DEEPEST + 1):
-        if not (nested := [each for each in level if isinstance(each, dict | list)]):
-            return False
-        level = list(
-            itertools.chain.from_iterable(each.values() if isinstance(each, dict) else each for each in nested)
-        )
-    return True
+def _nests_beyond(depth: int, value: Any) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_nests_beyond(depth - 1, item) for item in items)
 
 
 def _parsed(text: str, path: Path, first_line: int) -> Any:
@@ -38,7 +33,7 @@ def _parsed(text: str, path: Path, first_line: int) -> Any:
 
     try:
         document = json.loads(text, object_pairs_hook=without_repeats)
-        if text.count("[") + text.count("{") <= _DEEPEST or not _is_too_deep(document):
+        if text.count("[") + text.count("{") <= _DEEPEST or not _nests_beyond(_DEEPEST, document):
             return document
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {first_line + error.lineno - 1}: not valid JSON ({error.msg})") from None
@@ -58,7 +53,9 @@ def _is_whole(line: str) -> bool:
 
 
 class JsonFile:
-    """One document, or one for each line. A change to a row of ``items`` shows in ``text``."""
+    """One document, or one for each line."""
+
+    delimiter = ""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -67,9 +64,9 @@ class JsonFile:
         self._texts = [(1, text)] if self.is_indented else lines
         if len(self._texts) > 1:  # A single document may hold all rows on one line.
             check_lines(lines, path)
-        self._documents: list[Any] = []
 
     def _items(self, number: int, document: Any) -> Iterator[tuple[str, Any, str | None]]:
+        """Each row with its place, and with the key that it stands under, if any."""
         if len(self._texts) == 1:
             if isinstance(document, dict) and len(document) == 1:
                 (inner,) = document.values()
@@ -80,23 +77,19 @@ class JsonFile:
                 return ((f"item {key!r}", item, key) for key, item in document.items())
         return iter([(f"line {number}", document, None)])
 
-    def items(self) -> Iterator[tuple[str, dict[str, Any], str | None]]:
-        """Each row with its place, and with the key that it stands under, if any."""
-        self._documents.clear()
+    def rows(self) -> Iterator[Row]:
         for number, text in self._texts:
-            document = _parsed(text, self.path, number)
-            self._documents.append(document)
-            for place, row, key in self._items(number, document):
+            for place, row, key in self._items(number, _parsed(text, self.path, number)):
                 if not isinstance(row, dict):
                     raise ValueError(f"{self.path}, {place}: expected a JSON object, got {type(row).__name__}")
-                yield f"{self.path}, {place}", row, key
+                is_named = key is None or any(name.lower() == "id" for name in row)
+                yield f"{self.path}, {place}", row if is_named else row | {"id": key}
 
-    def text(self) -> str:
-        indent = 2 if self.is_indented else None
-        return "".join(json.dumps(each, indent=indent, ensure_ascii=False) + "\n" for each in self._documents)
-
-
-def json_rows(path: Path, text: str) -> Iterator[Row]:
-    for where, row, key in JsonFile(path, text).items():
-        is_named = key is None or any(name.lower() == "id" for name in row)
-        yield where, row if is_named else row | {"id": key}
+    def edited(self, edit: Edit) -> str:
+        texts = []
+        for number, text in self._texts:
+            document = _parsed(text, self.path, number)
+            for _, row, _ in self._items(number, document):
+                edit(row)
+            texts.append(json.dumps(document, indent=2 if self.is_indented else None, ensure_ascii=False) + "\n")
+        return "".join(texts)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch_robust.data.manifests.channels import channel_of
 from torch_robust.data.manifests.entries import Entry, entry_of
-from torch_robust.data.manifests.text import check_cell, check_lines, numbered_lines, read_text
+from torch_robust.data.manifests.text import check_length, check_lines, numbered_lines, read_text
 
 
 class _Line(NamedTuple):
@@ -15,7 +15,7 @@ class _Line(NamedTuple):
     where: str
 
 
-def _table(path: Path, required: bool = True) -> dict[str, _Line]:
+def read_table(path: Path, required: bool = True) -> dict[str, _Line]:
     table: dict[str, _Line] = {}
     if not required and not path.exists():
         return table
@@ -30,10 +30,10 @@ def _table(path: Path, required: bool = True) -> dict[str, _Line]:
 
 
 def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
-    recordings = _table(folder / "wav.scp")
-    texts = _table(folder / "text", required=needs_text)
-    speakers = _table(folder / "utt2spk", required=False)
-    segments = _table(folder / "segments", required=False)
+    recordings = read_table(folder / "wav.scp")
+    texts = read_table(folder / "text", required=needs_text)
+    speakers = read_table(folder / "utt2spk", required=False)
+    segments = read_table(folder / "segments", required=False)
     for source, where in recordings.values():
         if source.endswith("|") or source.startswith("|") or source == "-":
             raise ValueError(f"{where}: piped commands are never run; write their output to audio files and list those")
@@ -43,7 +43,7 @@ def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
         texts.setdefault(key, _Line("", where))
 
     for key, (text, where) in texts.items():
-        check_cell(text, "text", where)
+        check_length(text, "text", where)
         row = {"id": key, "text": text, "speaker": speakers[key].value if key in speakers else ""}
         recording = key
         channel = None
@@ -60,5 +60,4 @@ def kaldi_entries(folder: Path, needs_text: bool) -> Iterator[Entry]:
         row["path"] = recordings[recording].value
         # Kaldi recipes write paths from their own root, so the working folder is tried second.
         entry = entry_of(row, (folder, Path()), where if segments else recordings[recording].where)
-        entry.channel = channel
-        yield entry
+        yield entry._replace(channel=channel)

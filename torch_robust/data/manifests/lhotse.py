@@ -1,13 +1,13 @@
 """Lhotse's manifests: cuts, or supervisions with their recordings in a file beside them."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from torch_robust.data.manifests.columns import columns_for
-from torch_robust.data.manifests.entries import Entry, entry_of
-from torch_robust.data.manifests.json_rows import json_rows
+from torch_robust.data.manifests.entries import Entry, entry_of, flattened
+from torch_robust.data.manifests.json_rows import JsonFile
 from torch_robust.data.manifests.text import Row, read_text
 
 
@@ -47,9 +47,8 @@ def _entry(supervision: Mapping[str, Any], recording: Mapping[str, Any], folder:
     path, channel = _source(recording, supervision.get("channel", 0), where)
     row = {key: supervision.get(key) for key in ("id", "text", "speaker")}
     row |= {"path": path, "start": supervision["start"], "duration": supervision["duration"]}
-    entry = entry_of(row, (folder, Path()), where)  # As in Kaldi, paths may start at the recipe's root.
-    entry.channel = channel
-    return entry
+    entry = entry_of(flattened(row), (folder, Path()), where)  # As in Kaldi, paths may start at the recipe's root.
+    return entry._replace(channel=channel)
 
 
 def _cut_entries(cut: Mapping[str, Any], folder: Path, where: str) -> Iterator[Entry]:
@@ -63,7 +62,7 @@ def _cut_entries(cut: Mapping[str, Any], folder: Path, where: str) -> Iterator[E
         yield _entry(placed, cut["recording"], folder, where)
 
 
-def twin_of(path: Path, kind: str) -> Path:
+def twin_of(path: Path, kind: str) -> JsonFile:
     """The recordings of supervisions, or the supervisions of recordings."""
     other = "supervisions" if kind == "recordings" else "recordings"
     twin = path.with_name(path.name.replace(kind, other))
@@ -72,19 +71,17 @@ def twin_of(path: Path, kind: str) -> Path:
             f"{path} holds Lhotse {kind}, which need their {other} in a file beside it: "
             f"the two names must differ only in those words. Or give a manifest of cuts"
         )
-    return twin
+    return JsonFile(twin, read_text(twin))
 
 
-def lhotse_entries(path: Path, rows: Sequence[Row]) -> Iterator[Entry]:
-    kind = kind_of(rows[0][1])
+def lhotse_entries(path: Path, kind: str, rows: Iterable[Row]) -> Iterator[Entry]:
     if kind == "cuts":
         for where, cut in rows:
             with _expecting_lhotse(where):
                 yield from _cut_entries(cut, path.parent, where)
         return
 
-    twin = twin_of(path, str(kind))
-    others = list(json_rows(twin, read_text(twin)))
+    others = twin_of(path, kind).rows()
     listed, supervisions = (rows, others) if kind == "recordings" else (others, rows)
     recordings = {recording.get("id"): recording for _, recording in listed}
     for where, supervision in supervisions:

@@ -16,8 +16,9 @@ _WORKING_FOLDER = Path()
 
 
 @functools.lru_cache(16)
-def folders_of(manifest: Path) -> tuple[Path, ...]:
-    return manifest.parent, manifest.parent / "clips"  # Common Voice's paths leave that folder out.
+def folders_of(manifest: Path, *path_columns: str) -> tuple[Path, ...]:
+    folders = manifest.parent, manifest.parent / "clips"  # Common Voice's paths leave that folder out.
+    return (*folders, _WORKING_FOLDER) if path_columns and path_columns[0] in _FROM_WORKING_FOLDER else folders
 
 
 def candidates(text: str, folders: Sequence[Path]) -> Iterator[str]:
@@ -30,10 +31,8 @@ def candidates(text: str, folders: Sequence[Path]) -> Iterator[str]:
     return itertools.starmap(os.path.join, itertools.product(folders, distinct))
 
 
-def locate(text: str, folders: Sequence[Path], column: str = "") -> Path:
+def locate(text: str, folders: Sequence[Path]) -> Path:
     """The first candidate that exists, or else the first."""
-    if column in _FROM_WORKING_FOLDER:
-        folders = [*folders, _WORKING_FOLDER]
     existing = filter(os.path.exists, candidates(text, folders))
     return Path(next(existing, None) or next(candidates(text, folders)))
 

@@ -1,14 +1,17 @@
 """Telling a manifest's format, and listing its entries."""
 
+import functools
+import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from torch_robust.data.manifests import lhotse
 from torch_robust.data.manifests.channels import with_channels
 from torch_robust.data.manifests.columns import columns_for
 from torch_robust.data.manifests.entries import Entry, entry_of, flattened
-from torch_robust.data.manifests.json_rows import is_json, json_rows
+from torch_robust.data.manifests.json_rows import JsonFile, is_json
 from torch_robust.data.manifests.kaldi import kaldi_entries
 from torch_robust.data.manifests.paths import folders_of
 from torch_robust.data.manifests.tables import Spreadsheet
@@ -19,30 +22,25 @@ _METADATA = "metadata.csv", "metadata.jsonl", "metadata.parquet"
 _SUFFIXES = ".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".gz", ".parquet"
 
 
-def _with_paths(rows: Iterable[Row]) -> list[Row]:
-    """It stops at the first row that names no recording, before a large file of them is all in memory."""
-    kept = []
+def open_file(path: Path, needs_text: bool) -> JsonFile | Spreadsheet:
+    text = read_text(path)
+    return JsonFile(path, text) if is_json(path, text) else Spreadsheet(path, text, needs_text)
+
+
+def _with_entries(file: JsonFile | Spreadsheet, rows: Iterable[Row]) -> Iterator[tuple[Entry, dict[str, Any]]]:
+    marks = functools.cache(lambda: decimal_marks_of(file.rows(), file.delimiter))
     for where, row in rows:
-        if not columns_for(flattened(row), "path") and not lhotse.kind_of(row):
-            raise ValueError(f"{where}: the path is missing")
-        kept.append((where, row))
-    return kept
+        flat = flattened(row)
+        yield entry_of(flat, folders_of(file.path, *columns_for(row, "path")), where, marks), flat
 
 
 def _file_entries(path: Path, needs_text: bool) -> Iterable[Entry]:
-    text = read_text(path)
-    if is_json(path, text):
-        rows = _with_paths(json_rows(path, text))
-        if rows and lhotse.kind_of(rows[0][1]):
-            return lhotse.lhotse_entries(path, rows)
-        delimiter = ""
-    else:
-        table = Spreadsheet(path, text, needs_text)
-        rows = _with_paths((where, cells) for where, cells, _ in table.records())
-        delimiter = table.delimiter
-    marks = decimal_marks_of((row for _, row in rows), delimiter)
-    folders = folders_of(path)
-    return with_channels([entry_of(row, folders, where, marks) for where, row in rows], rows)
+    file = open_file(path, needs_text)
+    rows = file.rows()
+    head = list(itertools.islice(rows, 1))
+    if head and isinstance(file, JsonFile) and (kind := lhotse.kind_of(head[0][1])):
+        return lhotse.lhotse_entries(path, kind, itertools.chain(head, rows))
+    return with_channels(_with_entries(file, itertools.chain(head, rows)))
 
 
 def _folder_entries(folder: Path, needs_text: bool) -> Iterable[Entry]:

@@ -3,16 +3,17 @@
 import gzip
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from torch_robust.data.manifests import lhotse
 from torch_robust.data.manifests.columns import columns_for
-from torch_robust.data.manifests.json_rows import JsonFile, is_json
+from torch_robust.data.manifests.json_rows import JsonFile
+from torch_robust.data.manifests.kaldi import read_table
 from torch_robust.data.manifests.paths import candidates, folders_of, locate
-from torch_robust.data.manifests.tables import Spreadsheet
-from torch_robust.data.manifests.text import numbered_lines, read_text
+from torch_robust.data.manifests.reading import open_file
+from torch_robust.data.manifests.text import read_text
 
 Replacement = Callable[[Path], Path]
 """From a recording to the absolute path of the one that takes its place, or to itself to leave its cell alone."""
@@ -28,58 +29,42 @@ def _spelt_like(cell: str, recording: Path, manifest: Path) -> str:
     return alike if leads_there else str(recording)
 
 
-def _changed_cells(
-    row: Mapping[str, Any], source: Path, target: Path, replacement: Replacement
-) -> Iterator[tuple[str, Any]]:
+def _replace_in_row(
+    row: dict[str, Any], folders: Sequence[Path], target: Path, replacement: Replacement, is_pair: bool = False
+) -> None:
     """Of a pair, the noisy side is replaced, and the clean one is named by its absolute path."""
     filled = [name for name, value in row.items() if value is not None and str(value).strip()]
     noisy = columns_for(filled, "noisy")
-    paths = columns_for(filled, "path")
-    for name in (*noisy, *paths):
+    is_pair = is_pair or bool(noisy)
+    for name in (*noisy, *columns_for(filled, "path")):
         if isinstance(row[name], dict):
-            beside = {side: row[side] for side in noisy}
-            nested = dict(_changed_cells(row[name] | beside, source, target, replacement))
-            yield name, {key: nested.get(key, value) for key, value in row[name].items()}
+            _replace_in_row(row[name], folders, target, replacement, is_pair)
             continue
         cell = str(row[name]).strip()
-        recording = locate(cell, folders_of(source), paths[0])
-        if noisy and name in paths:
-            yield name, str(recording.absolute())
+        recording = locate(cell, folders)
+        if is_pair and name not in noisy:
+            row[name] = str(recording.absolute())
         elif (new := replacement(recording)) is not recording:
-            yield name, _spelt_like(cell, new, target)
+            row[name] = _spelt_like(cell, new, target)
 
 
-def _table(source: Path, text: str, target: Path, replacement: Replacement) -> str:
-    table = Spreadsheet(source, text, needs_text=False)
-    for record in table.records():
-        for column, cell in _changed_cells(record.cells, source, target, replacement):
-            table.replace(record, column, cell)
-    return "\n".join(table.lines)
+def _file(source: Path, output: Path, replacement: Replacement) -> Iterator[tuple[Path, str]]:
+    target = output / source.name
+    file = open_file(source, needs_text=False)
+    kind = lhotse.kind_of(next(file.rows())[1]) if isinstance(file, JsonFile) else None
 
+    def edit(row: dict[str, Any]) -> None:
+        if not kind:
+            return _replace_in_row(row, folders_of(source, *columns_for(row, "path")), target, replacement)
+        row.pop("features", None)  # They are those of the old audio.
+        for each in row.get("recording", row).get("sources", ()):
+            if each["type"] == "file":
+                each["source"] = str(replacement(locate(each["source"], (source.parent, Path()))))
 
-def _replace_in_lhotse(row: dict[str, Any], folder: Path, replacement: Replacement) -> None:
-    row.pop("features", None)  # They are those of the old audio.
-    for source in row.get("recording", row).get("sources", ()):
-        if source["type"] == "file":
-            source["source"] = str(replacement(locate(source["source"], (folder, Path()))))
-
-
-def _json(source: Path, text: str, target: Path, replacement: Replacement) -> Iterator[tuple[Path, str]]:
-    file = JsonFile(source, text)
-    rows = [row for _, row, _ in file.items()]
-    kind = lhotse.kind_of(rows[0])
     if kind in ("recordings", "supervisions"):
         twin = lhotse.twin_of(source, kind)
-        other = JsonFile(twin, read_text(twin))
-        for _, row, _ in other.items():
-            _replace_in_lhotse(row, source.parent, replacement)
-        yield target.with_name(twin.name), other.text()
-    for row in rows:
-        if kind:
-            _replace_in_lhotse(row, source.parent, replacement)
-        else:
-            row.update(list(_changed_cells(row, source, target, replacement)))
-    yield target, file.text()
+        yield output / twin.path.name, twin.edited(edit)
+    yield target, file.edited(edit)
 
 
 def kaldi_tables(folder: Path) -> list[Path]:
@@ -89,26 +74,15 @@ def kaldi_tables(folder: Path) -> list[Path]:
 def _kaldi(source: Path, output: Path, replacement: Replacement) -> Iterator[tuple[Path, str]]:
     for path in kaldi_tables(source):
         yield output / path.name, read_text(path)
-    folders = source, Path()
-    lines = []
-    for _, line in numbered_lines(read_text(source / "wav.scp")):
-        key, *cell = line.split(maxsplit=1)
-        lines.append(f"{key} {replacement(locate(''.join(cell), folders))}\n")
+    table = read_table(source / "wav.scp")
+    lines = [f"{key} {replacement(locate(cell, (source, Path())))}\n" for key, (cell, _) in table.items()]
     yield output / "wav.scp", "".join(lines)
 
 
 def rewritten(manifest: Path, output: Path, replacement: Replacement) -> dict[Path, bytes]:
     """The files, in the absolute folder ``output``, that stand for a manifest which ``read_manifest`` accepts."""
-    if manifest.is_dir():
-        texts = dict(_kaldi(manifest, output, replacement))
-    else:
-        text = read_text(manifest)
-        target = output / manifest.name
-        if is_json(manifest, text):
-            texts = dict(_json(manifest, text, target, replacement))
-        else:
-            texts = {target: _table(manifest, text, target, replacement)}
-    files = {path: text.encode(errors="surrogateescape") for path, text in texts.items()}
+    texts = (_kaldi if manifest.is_dir() else _file)(manifest, output, replacement)
+    files = {path: text.encode(errors="surrogateescape") for path, text in texts}
     return {path: gzip.compress(text, mtime=0) if path.suffix == ".gz" else text for path, text in files.items()}
 
 

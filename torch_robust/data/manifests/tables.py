@@ -5,11 +5,10 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from torch_robust.data.manifests.columns import columns_for, is_header, meaning
+from torch_robust.data.manifests.columns import columns_for, meaning
 from torch_robust.data.manifests.paths import folders_of, is_file, names_recording
-from torch_robust.data.manifests.text import check_lines
+from torch_robust.data.manifests.text import Edit, Row, check_lines
 
 _HEADER_WITHIN = 20  # Lines of title or comment that may stand above the header.
 _QUOTED = r'"(?:[^"\n]|"")*+"|"(?:[^"\t]|"")*+"'  # A quoted cell may hold tabs or line ends, but both mean whole rows.
@@ -20,11 +19,12 @@ _TOTAL = re.compile(rf"{_SUM}\b(?![./\\_-]\w).*", re.IGNORECASE)
 _BARE_TOTAL = re.compile(rf"{_SUM}\W*", re.IGNORECASE)
 
 
-class Record(NamedTuple):
-    where: str
-    cells: dict[str, str]
-    lines: slice
-    """Of the file."""
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _in_quotes(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'
 
 
 class Spreadsheet:
@@ -43,15 +43,12 @@ class Spreadsheet:
         in_tsv = _ESCAPED if is_common_voice else _QUOTED
         self._quoted = in_tsv if self.delimiter == "\t" else _ANY_QUOTED
 
-    def _cells(self, line: str, delimiter: str) -> list[str]:
-        return next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
-
     def _find_header(self, needs_text: bool) -> tuple[int, str, list[str]]:
         """The header's line, counted from 1, its delimiter and its cells. One that names a text is preferred."""
         for with_text in (True, needs_text):
             for number, line in enumerate(self.lines[:_HEADER_WITHIN], 1):
                 for delimiter in "\t,;|":
-                    cells = self._cells(line, delimiter)
+                    cells = _cells(line, delimiter)
                     if self._is_header(cells, with_text):
                         return number, delimiter, cells
         wanted = "path and text" if needs_text else "path"
@@ -59,14 +56,15 @@ class Spreadsheet:
 
     def _is_header(self, cells: list[str], needs_text: bool) -> bool:
         """A row too can hold words such as "sentence" and "clean", but beside the name of a recording."""
+        is_named = bool(columns_for(cells, "path") and (columns_for(cells, "text") or not needs_text))
         others = (cell for cell in cells if "." in cell or "/" in cell)
-        return is_header(cells, needs_text) and not any(names_recording(cell, self.folders) for cell in others)
+        return is_named and not any(names_recording(cell, self.folders) for cell in others)
 
     def _check_header(self) -> None:
         if repeated := [name for name in self.header if name.strip() and self.header.count(name) > 1]:
             raise ValueError(f"{self.path}, line {self.header_line}: the column {repeated[0]!r} appears twice")
         for number, line in enumerate(self.lines[: self.header_line - 1], 1):
-            cells = self._cells(line, self.delimiter)
+            cells = _cells(line, self.delimiter)
             if len(cells) > 1 and names_recording(self._path_cell(cells), self.folders):
                 raise ValueError(f"{self.path}, line {number}: a row stands above the header; move the header up")
 
@@ -76,21 +74,16 @@ class Spreadsheet:
 
     def _escape_bare_quotes(self, text: str) -> str:
         """Many TSV writers escape nothing, so a quote that does not enclose its whole cell belongs to the text."""
-
-        def escaped(cell: re.Match[str]) -> str:
-            return cell[0] if cell["bare"] is None else '"' + cell["bare"].replace('"', '""') + '"'
-
-        return re.sub(rf'(?<![^\t\n]) *(?:(?:{self._quoted}) *(?![^\t\n])|(?P<bare>"[^\t\n]*))', escaped, text)
+        cell = rf'(?<![^\t\n]) *(?:(?:{self._quoted}) *(?![^\t\n])|(?P<bare>"[^\t\n]*))'
+        return re.sub(cell, lambda found: _in_quotes(found["bare"]) if found["bare"] else found[0], text)
 
     def _swallows_rows(self, cell: str, lines: slice) -> bool:
         """A cell may span lines, but not through a quote that is never closed, or that closes in a later row."""
         if self.delimiter not in cell.partition("\n")[2] and not cell.endswith("\n"):
             return False
-        written = '"' + cell.replace('"', '""') + '"'
-        pieces = re.split(f"[\n{self.delimiter}]", cell)
-        return written not in "\n".join(self.lines[lines]) or any(
-            names_recording(each, self.folders) for each in pieces
-        )
+        if _in_quotes(cell) not in "\n".join(self.lines[lines]):
+            return True
+        return any(names_recording(piece, self.folders) for piece in re.split(f"[\n{self.delimiter}]", cell))
 
     def _repeats_header(self, cells: list[str], where: str) -> bool:
         """As where tables were joined."""
@@ -120,22 +113,24 @@ class Spreadsheet:
         text = next((row[name].strip() for name in columns_for(row, "text")), "")
         return label == path or not re.match(r"\W*[^\W\d]", text) or bool(_BARE_TOTAL.fullmatch(text))
 
-    def records(self) -> Iterator[Record]:
+    def _split(self) -> Iterator[tuple[list[str], slice]]:
+        """The cells of each row under the header, and the lines that it takes."""
         body = "\n".join(self.lines[self.header_line :])
         if self.delimiter == "\t":
             body = self._escape_bare_quotes(body)
         reader = csv.reader(io.StringIO(body), delimiter=self.delimiter, skipinitialspace=True)
+        first = self.header_line
+        try:
+            for cells in reader:
+                yield cells, slice(first, self.header_line + reader.line_num)
+                first = self.header_line + reader.line_num
+        except csv.Error as error:
+            raise ValueError(f"{self.path}, line {first + 1}: {error}; check its quotes") from None
+
+    def _records(self) -> Iterator[tuple[Row, slice]]:
         named = max(place for place, name in enumerate(self.header) if name.strip()) + 1
-        while True:
-            first = self.header_line + reader.line_num
-            where = f"{self.path}, line {first + 1}"
-            try:
-                cells = next(reader)
-            except StopIteration:
-                return
-            except csv.Error as error:
-                raise ValueError(f"{where}: {error}; check its quotes") from None
-            lines = slice(first, self.header_line + reader.line_num)
+        for cells, lines in self._split():
+            where = f"{self.path}, line {lines.start + 1}"
             if any(self._swallows_rows(cell, lines) for cell in cells if "\n" in cell):
                 raise ValueError(f"{where}: a quote opens here and is not closed on this line")
             if not any(cell.strip() for cell in cells) or self._repeats_header(cells, where) or self._is_total(cells):
@@ -144,16 +139,27 @@ class Spreadsheet:
                 raise ValueError(
                     f"{where}: {len(cells)} cells under {named} columns; quote cells that hold {self.delimiter!r}"
                 )
-            yield Record(where, dict(zip(self.header, cells, strict=False)), lines)
+            yield (where, dict(zip(self.header, cells, strict=False))), lines
 
-    def replace(self, record: Record, column: str, value: str) -> None:
-        """Change one cell in ``lines``. The others keep their spelling, since readers differ over quotes."""
+    def rows(self) -> Iterator[Row]:
+        return (row for row, _ in self._records())
+
+    def _replace(self, lines: slice, column: str, value: str) -> None:
+        """Change one cell. The others keep their spelling, since readers differ over quotes."""
         if re.search(f'["\n{self.delimiter}]|^ ', value):
-            value = '"' + value.replace('"', '""') + '"'
+            value = _in_quotes(value)
         mark = re.escape(self.delimiter)
         after_quote = r" *(?![^\t])" if self.delimiter == "\t" else f"[^{mark}]*"
         cell = f"(?> *(?:{self._quoted}){after_quote}|[^{mark}]*)"
-        text = "\n".join(self.lines[record.lines])
+        text = "\n".join(self.lines[lines])
         pattern = f"((?:{cell}{mark}){{{self.header.index(column)}}}){cell}"
         changed = re.sub(pattern, lambda found: found[1] + value, text, count=1)
-        self.lines[record.lines] = changed.split("\n", text.count("\n"))
+        self.lines[lines] = changed.split("\n", text.count("\n"))
+
+    def edited(self, edit: Edit) -> str:
+        for (_, row), lines in self._records():
+            before = dict(row)
+            edit(row)
+            for column, value in row.items() - before.items():
+                self._replace(lines, column, value)
+        return "\n".join(self.lines)

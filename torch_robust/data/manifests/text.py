@@ -1,27 +1,23 @@
 """Text as editors and spreadsheets save it."""
 
-import codecs
 import gzip
+import json
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 Row = tuple[str, dict[str, Any]]
 """Where a row stands, for errors, and its cells by column."""
+Edit = Callable[[dict[str, Any]], None]
+"""Changes a row's cells in place."""
 
 _MOST_BYTES = 2 << 30
 _LONGEST_CELL = 1_000_000  # Characters, which is nearly a day of speech.
 _LONGEST_LINE = 16 * _LONGEST_CELL  # With room for a transcript's escapes and alignments.
 _HIGHEST_RATIO = 200  # Real manifests shrink by 5 to 50 times.
 _ANY_RATIO_BYTES = 16 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -58,34 +54,28 @@ def _content(path: Path) -> bytes | bytearray:
 def read_text(path: Path) -> str:
     """UTF-8, UTF-16 or UTF-32, gzipped or not, with any line ends. A legacy code page is refused as ambiguous."""
     content = _content(path)
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text = content.decode(encoding)
+        text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
+        byte = error.object[error.start]
         raise ValueError(
-            f"{path}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding}; save the file as UTF-8"
+            f"{path}, line {line}: the byte {byte:#04x} is not {error.encoding}; save the file as UTF-8"
         ) from None
     return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
 
 
-def _too_long(what: str, text: str, most: int) -> ValueError:
-    return ValueError(
-        f"{what} has {len(text):,} characters, and the limit is {most:,}; give each utterance its own row"
-    )
-
-
-def check_cell(cell: str, field: str, where: str) -> None:
-    if len(cell) > _LONGEST_CELL:
-        raise _too_long(f"{where}: the {field}", cell, _LONGEST_CELL)
+def check_length(text: str, what: str, where: str, most: int = _LONGEST_CELL) -> None:
+    if len(text) > most:
+        raise ValueError(
+            f"{where}: the {what} has {len(text):,} characters, and the limit is {most:,}; "
+            "give each utterance its own row"
+        )
 
 
 def check_lines(lines: Iterable[tuple[int, str]], path: Path) -> None:
-    for number, line in lines:
-        if len(line) > _LONGEST_LINE:
-            raise _too_long(f"{path}, line {number}: the line", line, _LONGEST_LINE)
+    number, longest = max(lines, key=lambda line: len(line[1]), default=(1, ""))
+    check_length(longest, "line", f"{path}, line {number}", _LONGEST_LINE)
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from torch_robust.data.audio.recording import MAX_RATE, MIN_RATE
 from torch_robust.data.manifests.columns import cell_text, squeezed
+from torch_robust.data.manifests.text import Row
 
 _ROLES = {
     "start": "start|begin|beginning|onset|offset|from|tmin|xmin|t0",
@@ -31,6 +32,9 @@ _TIME = re.compile(r"\+?(\d++:){0,2}(?=[.,]?\d)\d*+((?P<mark>[.,])\d*+)?([eE][+-
 _LONGEST_TIME = 200  # Characters.
 _POSITION = re.compile(r"(start:|stop:|[\d\s.,:;\[\]()>\u2013-])*\d[\d\s\])]*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[.-]\d\d?[.-]\d{4}|\d{10}")
+
+Marks = Callable[[], str]
+"""A manifest's decimal marks. They take a pass over all its rows, so they are asked for only in doubt."""
 
 
 class _Column(NamedTuple):
@@ -59,10 +63,10 @@ def _is_position(value: Any) -> bool:
     return bool(_POSITION.fullmatch(text)) and not _DATE.match(text)
 
 
-def decimal_marks_of(rows: Iterable[Mapping[str, Any]], delimiter: str) -> str:
+def decimal_marks_of(rows: Iterable[Row], delimiter: str) -> str:
     """Those that some time, such as 0,25, shows not to mark thousands."""
     marks = {","} if delimiter == ";" else set()  # Spreadsheets use semicolons where the comma is taken.
-    for row in rows:
+    for _, row in rows:
         for column in itertools.chain(*_time_columns(tuple(row)).values()):
             time = str(row[column.name]).strip()
             if (found := _TIME.fullmatch(time)) and found["mark"] and not _THOUSANDS.fullmatch(time):
@@ -70,16 +74,16 @@ def decimal_marks_of(rows: Iterable[Mapping[str, Any]], delimiter: str) -> str:
     return "".join(marks) or ("," if delimiter in ("\t", "|") else "")
 
 
-def _may_mark_thousands(text: str, unit: str, decimal_marks: str) -> bool:
+def _may_mark_thousands(text: str, unit: str, decimal_marks: Marks) -> bool:
     """Milliseconds and samples are often in the thousands and seldom have fractions, unlike seconds."""
     if not (found := _THOUSANDS.fullmatch(text)):
         return False
     if unit == "seconds":
-        return found[1] == "," and "," not in decimal_marks
-    return found[1] == "," or "." not in decimal_marks
+        return found[1] == "," and "," not in decimal_marks()
+    return found[1] == "," or "." not in decimal_marks()
 
 
-def _number(value: Any, column: _Column, where: str, decimal_marks: str) -> float:
+def _number(value: Any, column: _Column, where: str, decimal_marks: Marks) -> float:
     name, unit = column
     text = cell_text(value, name, where)
     if isinstance(value, str) and _may_mark_thousands(text, unit, decimal_marks):
@@ -143,7 +147,7 @@ def _count_samples(numbers: Mapping[str, float], where: str) -> bool:
 
 
 def span_of(
-    row: Mapping[str, Any], sample_rate: Callable[[], int], where: str, decimal_marks: str
+    row: Mapping[str, Any], sample_rate: Callable[[], int], where: str, decimal_marks: Marks
 ) -> tuple[float, float | None]:
     """The start and end in seconds. ``sample_rate`` is called only for times in samples."""
     columns = _chosen(row, where)

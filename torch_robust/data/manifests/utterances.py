@@ -1,6 +1,6 @@
 """The audio of a manifest's entries, read all at once or when it is asked for."""
 
-import contextlib
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,16 +10,9 @@ from torch import Tensor
 
 from torch_robust.data.audio import AudioError, open_audio
 from torch_robust.data.audio.reading import SpanReader, check_channel, check_span
+from torch_robust.data.audio.recording import decoded_seconds
 from torch_robust.data.corpora import Utterance
-from torch_robust.data.manifests.entries import Entry
-
-
-@contextlib.contextmanager
-def _naming(entry: Entry) -> Iterator[None]:
-    try:
-        yield
-    except AudioError as error:
-        raise ValueError(f"{entry.where}: {error}") from None
+from torch_robust.data.manifests.entries import Entry, naming
 
 
 def _waveforms(entries: Sequence[Entry], paths: Sequence[Path | None], sample_rate: int) -> dict[int, Tensor]:
@@ -30,11 +23,11 @@ def _waveforms(entries: Sequence[Entry], paths: Sequence[Path | None], sample_ra
             by_path[path].append(index)
     waveforms = {}
     for path, indices in by_path.items():
-        with _naming(entries[indices[0]]), open_audio(path) as recording:
+        with naming(entries[indices[0]].where), open_audio(path) as recording:
             reader = SpanReader(recording, sample_rate)
             for index in sorted(indices, key=lambda index: entries[index].start):
                 entry = entries[index]
-                with _naming(entry):
+                with naming(entry.where):
                     waveforms[index] = reader.read(entry.start, entry.end, entry.channel)
     return waveforms
 
@@ -65,31 +58,32 @@ class Outline(NamedTuple):
     """Of a lazy utterance, this is a header's word: fit to batch by, and for nothing else."""
 
 
-class _Lengths:
-    """Checks entries against their files' headers. A header can be wrong, so a file is decoded before it is blamed."""
+def _header(path: Path) -> tuple[float, int]:
+    with open_audio(path) as recording:
+        return recording.rough_seconds(), recording.channels
 
-    def __init__(self) -> None:
-        self.seconds: dict[Path, float] = {}
-        self.channels: dict[Path, int] = {}
-        self.decoded: set[Path] = set()
 
-    def _decode(self, path: Path) -> None:
-        if path not in self.decoded:
-            with open_audio(path) as recording:
-                self.seconds[path] = recording.seconds()
-            self.decoded.add(path)
+def _outlines(entries: Sequence[Entry], sample_rate: int) -> Iterator[Outline]:
+    header_of = functools.cache(_header)
+    decode = functools.cache(decoded_seconds)
 
-    def check(self, path: Path, entry: Entry) -> None:
-        if path not in self.seconds:
-            with open_audio(path) as recording:
-                self.channels[path] = recording.channels
-                self.seconds[path] = recording.rough_seconds()
-        if max(entry.start, entry.end or 0) > self.seconds[path]:
-            self._decode(path)
-        check_channel(path, self.channels[path], entry.channel)
-        check_span(path, self.seconds[path], entry.start, entry.end)
-        if entry.start >= self.seconds[path]:
+    def checked_seconds(path: Path, entry: Entry) -> float:
+        seconds, channels = header_of(path)
+        if max(entry.start, entry.end or 0) > seconds:  # A header can be wrong, so the file is not blamed yet.
+            seconds = decode(path)
+        check_channel(path, channels, entry.channel)
+        check_span(path, seconds, entry.start, entry.end)
+        if entry.start >= seconds:
             raise AudioError(f"{path} holds no samples" + (f" after {entry.start:g} s" if entry.start else ""))
+        return seconds
+
+    for entry in entries:
+        with naming(entry.where):
+            seconds = checked_seconds(entry.path, entry)
+            if entry.noisy is not None and checked_seconds(entry.noisy, entry) != seconds:
+                read_entries([entry], sample_rate)  # It refuses the pair if the spans do differ.
+        end = seconds if entry.end is None else entry.end
+        yield Outline(entry.id, entry.words, entry.speaker, round((end - entry.start) * sample_rate))
 
 
 class LazyUtterances(Sequence[Utterance]):
@@ -98,17 +92,7 @@ class LazyUtterances(Sequence[Utterance]):
     def __init__(self, entries: Sequence[Entry], sample_rate: int) -> None:
         self.entries = entries
         self.sample_rate = sample_rate
-        self.outlines = []
-        lengths = _Lengths()
-        for entry in entries:
-            for path in filter(None, (entry.path, entry.noisy)):
-                with _naming(entry):
-                    lengths.check(path, entry)
-            if entry.noisy is not None and lengths.seconds[entry.noisy] != lengths.seconds[entry.path]:
-                read_entries([entry], sample_rate)  # It refuses the pair if the spans do differ.
-            end = lengths.seconds[entry.path] if entry.end is None else entry.end
-            samples = round(max(end - entry.start, 0) * sample_rate)
-            self.outlines.append(Outline(entry.id, entry.words, entry.speaker, samples))
+        self.outlines = list(_outlines(entries, sample_rate))
 
     def __len__(self) -> int:
         return len(self.entries)
