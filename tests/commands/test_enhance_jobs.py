@@ -16,7 +16,7 @@ import soundfile
 from tests.commands.test_enhance import names, read, write
 from tests.helpers import ROOT, torchrun
 from torch_robust.cli import main
-from torch_robust.commands.enhance import batching, naming
+from torch_robust.commands.enhance import batching, cleaning, naming
 from torch_robust.data.audio import wav
 
 
@@ -30,11 +30,11 @@ def opened(monkeypatch):
     """The names of the inputs that have been cleaned."""
     files = []
 
-    def add_file(self, job, provenance, add=batching.Batcher.add_file):
+    def reading(job, *arguments, read=batching._read):
         files.append(job.source.as_posix())
-        add(self, job, provenance)
+        return read(job, *arguments)
 
-    monkeypatch.setattr(batching.Batcher, "add_file", add_file)
+    monkeypatch.setattr(batching, "_read", reading)
     return files
 
 
@@ -152,12 +152,12 @@ def test_a_stopped_run_is_finished_by_the_next(opened, name):
 def test_two_runs_at_once_merge_and_replace_nothing(monkeypatch, capsys, flag):
     others = noise("b/same.wav", 902), noise("b/other.wav", 903)
 
-    def flush(self, flush=batching.Batcher.flush):
-        monkeypatch.setattr(batching.Batcher, "flush", flush)
+    def interrupted(*arguments, start=cleaning.start):
+        monkeypatch.setattr(cleaning, "start", start)
         assert enhance(*others) == 0
-        flush(self)
+        return start(*arguments)
 
-    monkeypatch.setattr(batching.Batcher, "flush", flush)
+    monkeypatch.setattr(cleaning, "start", interrupted)
     assert enhance(noise("a/same.wav", 901), noise("a/own.wav", 904), *flag) == 1
     assert "another run has written" in capsys.readouterr().err
     assert lengths() == {"same.wav": 902, "other.wav": 903, "own.wav": 904}

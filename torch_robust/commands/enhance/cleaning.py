@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._utils.padding import pad, stack_fields
+from torch_robust._utils.padding import packed, pad, stack_fields
+from torch_robust.commands.enhance.planning import Options
 from torch_robust.commands.enhance.writing import Writer
 from torch_robust.data.audio import Recording, resample
-from torch_robust.frontends.base import FrontEnd
+from torch_robust.frontends.base import FrontEnd, dry_share
 from torch_robust.frontends.streaming import FADE_SECONDS
 
 _BATCH_SAMPLES = 1 << 20
@@ -24,6 +25,7 @@ class Window(NamedTuple):
     """A block of a recording with some context either side."""
 
     writer: Writer
+    model: FrontEnd
     samples: Tensor
     """``(channels, samples)``."""
     start: int
@@ -40,7 +42,7 @@ def windows_of(recording: Recording, writer: Writer, model: FrontEnd) -> Iterato
         samples = recording.read(position - start, position + block + context)
         last = len(samples) < start + block + context
         end = len(samples) if last else start + block
-        yield Window(writer, torch.from_numpy(samples).T[writer.metadata.order], start, end, last)
+        yield Window(writer, model, torch.from_numpy(samples).T[writer.metadata.order], start, end, last)
         if last:
             return
 
@@ -49,14 +51,14 @@ def batch_samples(model: FrontEnd) -> int:
     return _BATCH_SAMPLES * (1 if model.front_end.window.is_cpu else 4)
 
 
-def _clean_rows(
-    rows: Sequence[Tensor], rate: int, model: FrontEnd, dry: float, with_features: bool
-) -> Iterator[list[Tensor]]:
+def _clean_rows(rows: Sequence[Tensor], rate: int, model: FrontEnd, options: Options) -> Iterator[list[Tensor]]:
     """Each row's cleaned samples at its own rate, then, if wanted, its noisy, clean and variance features."""
 
     def batched(rows: Sequence[Tensor]) -> list[Tensor]:
         return [part.to(model.front_end.window.device) for part in pad(rows)]
 
+    dry = dry_share(model, options.dry)
+    with_features = options.features or options.plot
     waveform, lengths = batched(rows)
     waveform = model.enhance(waveform, lengths, dry=dry, sample_rate=rate).to("cpu", non_blocking=waveform.is_cuda)
     if with_features:
@@ -69,18 +71,13 @@ def _clean_rows(
         yield parts
 
 
-def start(windows: Sequence[Window], model: FrontEnd, dry: float, with_features: bool) -> list[Channels]:
+def start(windows: Sequence[Window], options: Options) -> list[Channels]:
     """Begin to clean windows of one rate. A GPU fills the results later, so read none before ``wait``."""
-    rows: list[Tensor] = []
-    for window in windows:
-        rows += window.samples.unbind()
-    longest = max(len(row) for row in rows)
-    step = max(1, batch_samples(model) // max(1, longest))
-    results: list[list[Tensor]] = []
-    for first in range(0, len(rows), step):
-        results += _clean_rows(rows[first : first + step], windows[0].writer.rate, model, dry, with_features)
-    remaining = iter(results)
-    return [list(itertools.islice(remaining, len(window.samples))) for window in windows]
+    writer, model, *_ = windows[0]
+    rows = itertools.chain.from_iterable(window.samples for window in windows)
+    groups = packed(rows, len, batch_samples(model))
+    results = itertools.chain.from_iterable(_clean_rows(group, writer.rate, model, options) for group in groups)
+    return [list(itertools.islice(results, len(window.samples))) for window in windows]
 
 
 def wait(model: FrontEnd) -> None:
@@ -88,9 +85,9 @@ def wait(model: FrontEnd) -> None:
         torch.cuda.synchronize(model.front_end.window.device)
 
 
-def deliver(window: Window, result: Channels, model: FrontEnd) -> None:
+def deliver(window: Window, result: Channels) -> None:
     """Hand the cleaned block, without its context, to its writer."""
-    writer, noisy, start, end, last = window
+    writer, model, noisy, start, end, last = window
     cleaned, *features = stack_fields(result)
     writer.add(cleaned[:, start:end], cleaned[:, end : end + round(FADE_SECONDS * writer.rate)], noisy[:, start:end])
     if features:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -12,18 +12,9 @@ from torch_robust._utils.console import progress, say
 from torch_robust._utils.devices import choose_device
 from torch_robust._utils.files import publish, staging
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust.commands.enhance.batching import Batcher
-from torch_robust.commands.enhance.planning import Job, Manifest, Policy, plan
-from torch_robust.commands.enhance.provenance import (
-    DIGITS,
-    Provenance,
-    content_of,
-    place_of,
-    provenance_of,
-    real_paths,
-    samples_of,
-)
-from torch_robust.commands.enhance.writing import endings
+from torch_robust.commands.enhance.batching import clean_files
+from torch_robust.commands.enhance.planning import Job, Manifest, Options, plan
+from torch_robust.commands.enhance.provenance import DIGITS, Provenance, content_of, is_complete, place_of, real_paths
 from torch_robust.commands.models import chosen_front_end
 from torch_robust.frontends.base import FrontEnd, dry_share
 
@@ -35,14 +26,6 @@ def _likeness(job: Job) -> tuple[Path, str, int]:
     except OSError:  # It is reported when the file is opened.
         size = 0
     return job.source.parent, job.source.suffix, size
-
-
-def _is_complete(job: Job, content: str, settings: Collection[str], companions: Sequence[str]) -> bool:
-    found = provenance_of(job.output(".wav"))
-    if found is None or found.content != content or found.settings not in settings:
-        return False
-    digests = {ending: content_of(job.output(ending)) for ending in companions}
-    return (digests | {".wav": samples_of(job.output(".wav"))}).items() <= found.outputs.items()
 
 
 def _write_manifest(manifest: Manifest, cleaned: set[str], overwrite: bool) -> None:
@@ -90,24 +73,25 @@ def enhance_files(
     settings = {
         keeps: fingerprint(wideband, dry_share(wideband, dry), track, keeps)[:DIGITS] for keeps in (False, True)
     }
-    policy = Policy(endings(features, plot), overwrite, resume)
-    jobs, manifests, problems = processes.from_first(lambda: plan(inputs, output, policy))
+    options = Options(dry, features, plot, overwrite, resume, track)
+    jobs, manifests, problems = processes.from_first(lambda: plan(inputs, output, options))
     for problem in problems:
         say(f"error: {problem}")
 
-    batcher = Batcher(model_for, dry, features, plot, track)
     kept = []
-    for job in progress(processes.shard(sorted(jobs, key=_likeness)), "Enhancing"):
-        provenance = Provenance(place_of(job.source), str(content_of(job.source)), settings[job.keeps_order], {})
-        # An order of channels that some manifest counts on is never changed.
-        if resume and _is_complete(job, provenance.content, {provenance.settings, settings[True]}, policy.endings[1:]):
-            kept.append(job)
-        else:
-            batcher.add_file(job, provenance)
-    batcher.flush()
 
+    def unfinished() -> Iterator[tuple[Job, Provenance]]:
+        for job in progress(processes.shard(sorted(jobs, key=_likeness)), "Enhancing"):
+            provenance = Provenance(place_of(job.source), str(content_of(job.source)), settings[job.keeps_order], {})
+            fitting = provenance.settings, settings[True]  # An order of channels that some manifest counts on stays.
+            if resume and is_complete(str(job.stem), options.companions, provenance.content, fitting):
+                kept.append(job)
+            else:
+                yield job, provenance
+
+    written = clean_files(unfinished(), model_for, options)
     real_path = real_paths()
-    done = {real_path(job.source) for job in itertools.chain(*processes.gather(kept + batcher.written))}
+    done = {real_path(job.source) for job in itertools.chain(*processes.gather(kept + written))}
     skipped = sum(processes.gather(len(kept)))
     for manifest in manifests:
         processes.from_first(functools.partial(_write_manifest, manifest, done, overwrite))

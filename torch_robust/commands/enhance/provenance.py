@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,12 +57,6 @@ def content_of(file: Path, start: int = 0) -> str | None:
         return None
 
 
-def samples_of(output: Path) -> str | None:
-    with output.open("rb") as stream:
-        start = next((at for name, at, _ in chunks(whole_of(stream), "little") if name == b"data"), 0)
-    return content_of(output, start)
-
-
 def provenance_of(output: Path) -> Provenance | None:
     """None unless ``enhance`` wrote the file."""
     try:
@@ -74,3 +68,15 @@ def provenance_of(output: Path) -> Provenance | None:
     except (OSError, KeyError, ValueError):
         return None
     return Provenance(place, content, settings, outputs) if software == SOFTWARE else None
+
+
+def is_complete(stem: str, companions: Collection[str], content: str, settings: Collection[str]) -> bool:
+    """Whether the outputs are whole, and were made from that content with one of those settings."""
+    output = Path(f"{stem}.wav")
+    found = provenance_of(output)
+    if found is None or found.content != content or found.settings not in settings:
+        return False
+    with output.open("rb") as stream:
+        start = next((at for name, at, _ in chunks(whole_of(stream), "little") if name == b"data"), 0)
+    digests = {ending: content_of(Path(stem + ending)) for ending in companions}
+    return (digests | {".wav": content_of(output, start)}).items() <= found.outputs.items()

@@ -3,17 +3,20 @@
 import contextlib
 import io
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import kaldiio
 import numpy as np
 import torch
+from einops import rearrange
 from torch import Tensor
 
+from torch_robust._utils.console import complain
 from torch_robust._utils.files import publish, staging
 from torch_robust.commands.enhance.levels import Leveller
 from torch_robust.commands.enhance.naming import keys_by_channel
-from torch_robust.commands.enhance.planning import Job, identity
+from torch_robust.commands.enhance.planning import Job, Options, identity
 from torch_robust.commands.enhance.provenance import DIGITS, SOFTWARE_TAG, Provenance, content_of, provenance_of
 from torch_robust.data.audio import Recording, wav
 from torch_robust.data.audio.metadata import metadata_of
@@ -22,23 +25,14 @@ from torch_robust.frontends.streaming import fade_in
 _PICTURE_FRAMES = 1500
 
 
-def endings(features: str | None, plot: bool) -> list[str]:
-    found = [".wav"]
-    if features:
-        found += [f".mean.{features}", f".variance.{features}"]
-    if plot:
-        found.append(".png")
-    return found
-
-
 class Writer:
     """Collects ``(channels, samples)`` blocks and their ``(channels, time, bands)`` features."""
 
-    def __init__(self, job: Job, source: Recording, provenance: Provenance, features: str | None, plot: bool) -> None:
+    def __init__(self, job: Job, source: Recording, provenance: Provenance, options: Options) -> None:
         self.job = job
         self.provenance = provenance
-        self.features = features
-        self.plot = plot
+        self.options = options
+        self.failed = False
         self.rate = source.rate
         self.channels = source.channels
         self.bits = 24 if source.deep else 16
@@ -47,7 +41,7 @@ class Writer:
             self.metadata = self.metadata._replace(order=sorted(self.metadata.order), mask=0)
         job.stem.parent.mkdir(parents=True, exist_ok=True)
         self.samples = Leveller(tempfile.TemporaryFile(dir=job.stem.parent), self.rate, self.channels)  # noqa: SIM115
-        self.moments = tempfile.TemporaryFile(dir=job.stem.parent) if features else io.BytesIO()  # noqa: SIM115
+        self.moments = tempfile.TemporaryFile(dir=job.stem.parent) if options.features else io.BytesIO()  # noqa: SIM115
         self.frames = 0
         self.bands = 0
         self.tail = torch.zeros(self.channels, 0)
@@ -60,9 +54,10 @@ class Writer:
     def add_features(self, noisy: Tensor, mean: Tensor, variance: Tensor) -> None:
         self.frames += mean.shape[1]
         self.bands = mean.shape[2]
-        if self.features:
-            self.moments.write(torch.stack([mean, variance]).permute(2, 0, 1, 3).contiguous().numpy().tobytes())
-        if self.plot and not self.picture:
+        if self.options.features:
+            by_time = rearrange([mean, variance], "moment channel time band -> time moment channel band")
+            self.moments.write(by_time.numpy().tobytes())
+        if self.options.plot and not self.picture:
             shown = {"before": noisy[0, :_PICTURE_FRAMES], "after": mean[0, :_PICTURE_FRAMES]}
             self.picture = {
                 name: cells if len(cells) else cells.new_zeros(1, self.bands) for name, cells in shown.items()
@@ -90,7 +85,7 @@ class Writer:
         cells = np.memmap(self.moments, np.float32, "r", shape=shape) if self.frames else np.zeros(shape, np.float32)
         by_channel = cells[:, which].swapaxes(0, 1)
         with path.open("wb") as stream:
-            if self.features == "ark":
+            if self.options.features == "ark":
                 for key, matrix in zip(keys_by_channel(self.job.key, self.channels), by_channel, strict=True):
                     kaldiio.save_ark(stream, {key: np.ascontiguousarray(matrix)})
                 return
@@ -103,12 +98,12 @@ class Writer:
     def finish(self) -> None:
         """The WAV file takes its name first, and holds the others' digests, so a rerun can tell what is missing."""
         with contextlib.closing(self), contextlib.ExitStack() as stack:
-            outputs = {ending: self.job.output(ending) for ending in endings(self.features, self.plot)}
+            outputs = {ending: self.job.output(ending) for ending in (".wav", *self.options.companions)}
             staged = {ending: stack.enter_context(staging(path)) for ending, path in outputs.items()}
             waveform = staged.pop(".wav")
-            for which, path in enumerate(list(staged.values())[: 2 if self.features else 0]):
+            for which, path in enumerate(list(staged.values())[: 2 if self.options.features else 0]):
                 self._write_features(path, which)
-            if self.plot:
+            if self.options.plot:
                 from torch_robust._utils.pictures import as_png, spectrograms  # Matplotlib is a slow import.
 
                 staged[".png"].write_bytes(as_png(spectrograms(self.picture, len(self.picture["after"]) / 100)))
@@ -120,6 +115,20 @@ class Writer:
             publish(waveform, outputs[".wav"], replace=is_as_planned)
             for ending, path in staged.items():
                 publish(path, outputs[ending])
+
+    def fail(self, error: Exception) -> None:
+        if not self.failed:
+            self.failed = True
+            complain(self.job.source, error)
+            self.close()
+
+    @contextlib.contextmanager
+    def guarded(self) -> Iterator[None]:
+        """An error in the block costs this recording its outputs, and stops no other."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
 
     def close(self) -> None:
         for spool in (self.samples.spool, self.moments):
