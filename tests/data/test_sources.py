@@ -9,13 +9,15 @@ import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
 import torch
 
-from torch_robust.data import collections, downloading, isolated_digits, read_audio, read_speech, sources
+from benchmarks import held_out
+from torch_robust.data import collections, isolated_digits, read_audio, read_speech, sources
 
 
 class Handler(http.server.SimpleHTTPRequestHandler):
@@ -44,7 +46,7 @@ def server(tmp_path, monkeypatch):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.faults = []
         server.requests = []
-        monkeypatch.setattr(downloading, "_FIRST_WAIT_SECONDS", 0)
+        monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
         monkeypatch.setattr(sources, "FILE_URL", f"http://127.0.0.1:{server.server_port}/{{commit}}/{{path}}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(sources, "ARCHIVE_URL", f"http://127.0.0.1:{server.server_port}/{{commit}}.zip")
@@ -106,7 +108,7 @@ def test_noises_are_cut_and_checked(server, tmp_path, monkeypatch):
 def test_offline_says_what_to_put_where(server, tmp_path):
     server.shutdown()
     server.server_close()
-    with pytest.raises(FileNotFoundError, match=r"no connection.*Put etc/ and wav/.*cache.an4.*TORCH_ROBUST_DATA"):
+    with pytest.raises(FileNotFoundError, match=r"no connection.*Put wav/.*etc/.*cache.an4.*TORCH_ROBUST_DATA"):
         sources.locate("an4")
 
 
@@ -168,18 +170,16 @@ def test_of_several_callers_one_downloads(server, digits):
 
 
 def test_the_held_out_rooms_are_the_twenty_that_their_checksum_covers(server, tmp_path, monkeypatch):
-    archive = collections.COLLECTIONS["held_out_rooms"]
+    archive = held_out.ARCHIVES["held_out_rooms"]
     archive = publish(tmp_path, archive, dict.fromkeys(archive.patterns, hiss()))
     publish(tmp_path, archive, {"Rooms/Commercial/Shops/Gold Coffee Shop/Gold Coffee Shop Lobby Corner.wav": hiss()})
-    monkeypatch.setitem(collections.COLLECTIONS, "held_out_rooms", archive)
-    names = [file.stem for file in collections.files("held_out_rooms")]
+    monkeypatch.setitem(held_out.ARCHIVES, "held_out_rooms", archive)
+    names = [file.stem for file in held_out.files("held_out_rooms")]
     assert len(names) == len(server.requests) == 20 and "Gold Coffee Shop Lobby Corner" not in names
 
 
-def test_plain_paths_are_fetched_alone_and_only_a_shared_archive_serves_twice():
-    archives = [*collections.COLLECTIONS.values(), sources.FSDD, sources.AN4, sources.LIBRISPEECH]
-    for archive in archives:
-        assert archive.by_file != any("*" in pattern for pattern in archive.patterns), archive.patterns
+def test_only_a_shared_archive_serves_twice():
+    archives = [*(collections.COLLECTIONS | held_out.ARCHIVES).values(), sources.FSDD, sources.AN4, sources.LIBRISPEECH]
     uses = Counter(archive.commit for archive in archives if not archive.by_file)
     for archive in archives:
         assert archive.by_file or archive.is_shared == (uses[archive.commit] > 1), archive.repository

@@ -1,68 +1,53 @@
-"""The public collections that the packaged front ends learn from and are scored on, and one peer's weights.
+"""The public collections that the packaged front ends learn from.
 
 Their model card credits each one. Only files in the public domain or under a permissive licence are kept.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from torch_robust.data import sources
 from torch_robust.data.sources import Archive
 
 
-def _each(template: str, names: str) -> tuple[str, ...]:
+def each(template: str, names: str) -> tuple[str, ...]:
     return tuple(template.format(name) for name in names.split("|"))
 
 
 # Listed one by one, since their repository is many times their size.
 _ROOMS = (
     "Rooms/Residential/13th Century Venetian Home/13th Century Venetian Home.wav",
-    *_each("Rooms/Residential/Arroyo House/Arroyo House Living Room {}.wav", "Close A|Close B|Far A|Mid A"),
-    *_each(
+    *each("Rooms/Residential/Arroyo House/Arroyo House Living Room {}.wav", "Close A|Close B|Far A|Mid A"),
+    *each(
         "Rooms/Residential/College House/College House {}.wav",
         "Bedroom Stereo 1|Bedroom Stereo 2|Foyer Stairwell|Garage Bang Snap Far|Garage Bang Snap Near|"
         "Living Room Doorway|Living Room Front|Living Room Left|Living Room Rear|Living Room Right|Master Bathroom|"
         "Master Bedroom Light Treatment|Master Bedroom|Office",
     ),
-    *_each(
+    *each(
         "Rooms/Residential/Colonial House/Colonial Bedroom {}.wav", "(Light Treatment)|(Mid Treatment)|(No Treatment)"
     ),
-    *_each(
+    *each(
         "Rooms/Residential/Miscellaneous Residential/{}.wav",
         "Paul's Place Mono Clap|Tile Dormitory Clap|Unknown House 1 Lobby",
     ),
-    *_each(
+    *each(
         "Rooms/Residential/Old Home/Old Home {}.wav",
         "AC Intake Vent|Fireplace|Guest Bath Towel Closet|Guest Bath Tub Resonator|Guest Bath|Hallway Far|Hallway Near|"
         "Living Room",
     ),
-    *_each(
+    *each(
         "Rooms/Residential/Ranch House/Ranch House {}.wav",
         "Bathroom 1 A|Bathroom 1 B|Bedroom A|Hall 1 A Closed|Hall 1 A Open|Hall 1 B Closed|Hall 1 B Open|"
         "Open Living Room",
     ),
     "Rooms/Residential/Villa 10/Villa 10 Hall Distant.wav",
-    *_each(
+    *each(
         "Rooms/Commercial/Hotels/Ballrooms/{}.wav",
         "Orlando Ballroom PA Mono (Tail Only)|Orlando Ballroom PA Mono|Palm Ballroom|Royal Ballroom",
     ),
-    *_each("Rooms/Commercial/Hotels/Bathrooms/{}.wav", "Lux Hotel Bathroom|Reflective Half Bathroom"),
+    *each("Rooms/Commercial/Hotels/Bathrooms/{}.wav", "Lux Hotel Bathroom|Reflective Half Bathroom"),
     "Rooms/Commercial/Hotels/Guest Rooms/Hotel Room 1 XY (Balloon).wav",
-)
-_HELD_OUT_ROOMS = (
-    "Rooms/Commercial/Shops/Ancient Wand Shop/Ancient Wand Shop.wav",
-    "Rooms/Commercial/Shops/Craft Coffee Shop/Craft Coffee Shop Afar.wav",
-    *_each(
-        "Rooms/Commercial/Shops/Gold Coffee Shop/Gold Coffee Shop {}.wav",
-        "Bathroom (Closed)|Bathroom (Open)|Quiet Room Diffuse",
-    ),
-    *_each("Rooms/Commercial/Shops/Tall Coffee Shop/Tall Coffee Shop {}.wav", "Distant|Lobby"),
-    "Rooms/Historical/Religious/Drumheller's Little Church/Drumheller's Little Church.wav",
-    "Rooms/Historical/Religious/Sunnybrook Farm Willowdale Church/Sunnybrook Farm Willowdale Church.wav",
-    *_each(
-        "Rooms/Historical/Shelters/Menorcan Spanish Civil War Bunkers/Bunker {}.wav",
-        "1 Entry Far|1 Entry Near|1 Rear Back Center|1 Rear Back|1 Rear Center|1 Rear Front Center|1 Rear Front|"
-        "2 Entry Far|2 Entry Near|2 Stair Bottom|2 Stair Top",
-    ),
 )
 COLLECTIONS = {
     "mini_librispeech": Archive(
@@ -99,7 +84,6 @@ COLLECTIONS = {
         "07cbb6f8779a4a448d02355c355f0cef8916b78d",
         _ROOMS,
         "e125154b982e136d9741a7474977931cfb3a52de4612da55a654e5407ac93b1b",
-        by_file=True,
     ),
     "esc10": Archive(
         "karolpiczak/ESC-10",
@@ -108,7 +92,7 @@ COLLECTIONS = {
         "58a3446ea9dff6174a5eb1c1abc1f0d0dec6113b59932bf264a9ae7a63267950",
     ),
     "blanket": sources.BLANKET._replace(
-        patterns=_each("data/resources/sounds/{}.ogg", "birds|fireplace|storm|summer-night|waves"),
+        patterns=each("data/resources/sounds/{}.ogg", "birds|fireplace|storm|summer-night|waves"),
         checksum="8e56867fe91e2b8c05ba371a896390c429c920298a07d159904743e0e4752972",
     ),
     "ambientsounds": Archive(
@@ -132,13 +116,12 @@ COLLECTIONS = {
     "freesound_samples": Archive(
         "IBM/MAX-Audio-Classifier",
         "3c308abcb04e1523e668ebaf76ca55898cd97d28",
-        _each(
+        each(
             "samples/{}.wav",
             "applause|arcade_music|birds1|car_engine|cinematic|crowd_cheering|jazz_guitar|piano|rain|snoring|thunder|"
             "train|typing",
         ),
         "148ce6ef87d1f3823ec91580209ddaf150b360098e3508a0cc82844dd7485af8",
-        by_file=True,
     ),
     "sonic_pi": Archive(
         "sonic-pi-net/sonic-pi",
@@ -149,59 +132,19 @@ COLLECTIONS = {
     "helland": Archive(
         "tannerhelland/free-music",
         "f6bfe16f49feab2181075ab86b13b24740592aa6",
-        _each(
+        each(
             "mp3/{}.mp3",
             "Fate|Find You|Halls of Despair|Hidden Tears|Home|Honky-Tonk Villain|Leaving Millie (live piano)|"
             "Lost Islands|March of the Zargansk|Nevermore|Now or Never|Ominosity|Reign of Anarchy|Remember|"
             "Surreptitious|The Haunting|Unknown|Wild Waters",
         ),
         "314de77a846084def0a2d83666733c72f4c7dac1e7358cffdb95199577d9eba6",
-        by_file=True,
     ),
     "songs": sources.LIBROSA._replace(
-        patterns=_each("audio/{}.ogg", "Karissa_Hobbs_-_Lets_Go_Fishin|sorohanro_-_solo-trumpet-06"),
+        patterns=each("audio/{}.ogg", "Karissa_Hobbs_-_Lets_Go_Fishin|sorohanro_-_solo-trumpet-06"),
         checksum="f853efaca7784e67ed1a6215bd6dcf1d8774e39a66749020518a8cd78b8a952b",
     ),
-    # These and all below are never for training.
-    "voicebank_text": Archive(
-        "N1neSun/Python-transfer-aliyun_tts",
-        "b5f3db33877e8633a6f411bdb6dee86f1d5467f7",
-        _each("txt/{}/*.txt", "p232|p257"),
-        "b71e4666674a494c9d3cfebfd66a56f6a5caeb381a9e33feebd8f58e71c841ef",
-    ),
-    "voicebank": Archive(
-        "jiang-wenbin/SelfSE",
-        "dde7c1ab1999da7116d7bae78494031b841e8489",
-        _each("src/examples/voicebank/exp/logs/SelfSE/3i9d1/{}/*.wav", "clean|noisy"),
-        "d64088557d481f538b8d368eae868feedb95ef5784f1e8025693c1ff9a9bedf3",
-    ),
-    "ulunas": Archive(
-        "Xiaobin-Rong/ul-unas",
-        "00f7c700da43d38347f30a6ccebd86fcbc798e07",
-        ("ulunas_onnx/onnx_models/ulunas_stream_simple.onnx",),
-        "bb3f7ff4c3a2ccab6e6e03daaa67445413179ff5e99b9a29193fd34b8d32ffb2",
-        by_file=True,
-    ),
 }
-COLLECTIONS["held_out_rooms"] = COLLECTIONS["rooms"]._replace(
-    patterns=_HELD_OUT_ROOMS,
-    checksum="9e0ed9e18f23910d8b766e915ffa794bfba790c0f5107eaf64f28c6421d86621",
-)
-COLLECTIONS["speechocean_text"] = COLLECTIONS["speechocean"]._replace(
-    patterns=("train/text", "test/text"),
-    checksum="078405f43d69ef023049310d84cdf67a14103e36eab1fb59189b11023bb70fa3",
-    by_file=True,
-)
-COLLECTIONS["held_out_kitchen"] = COLLECTIONS["picovoice"]._replace(
-    patterns=("data/noise/kitchen.wav",),
-    checksum="334748dff99e3d3ff67136ca620dd0e3fec881da846b8b339e2077ab1d9db733",
-    by_file=True,
-)
-COLLECTIONS["held_out_orchestra"] = COLLECTIONS["songs"]._replace(
-    patterns=("audio/Kevin_MacLeod_-_P_I_Tchaikovsky_Dance_of_the_Sugar_Plum_Fairy.ogg",),
-    checksum="64c684f9888277be2b70ccb41c8d38b625225b1f8be56c27c60f88758e6be398",
-)
-FOR_TRAINING = list(COLLECTIONS)[: list(COLLECTIONS).index("voicebank_text")]
 DEV_NOISES = {
     "freesound_samples": ("applause", "car_engine", "jazz_guitar", "train", "typing"),
     "town": ("footsteps", "hum"),
@@ -211,9 +154,9 @@ DEV_NOISES = {
 _UNUSED = "1-40730-A", "2-96460-A"
 
 
-def files(name: str) -> list[Path]:
+def files(name: str, archives: Mapping[str, Archive] = COLLECTIONS) -> list[Path]:
     """A collection's files, fetched first if need be."""
-    archive = COLLECTIONS[name]
+    archive = archives[name]
     folder = sources.locate_archive(name, archive)
     found = [file for file in sources.kept_files(archive, folder) if file.stem not in _UNUSED]
     if not found:

@@ -1,14 +1,11 @@
-"""Downloads that survive a bad connection."""
+"""Downloads that survive a bad connection. Pooch tries again, but it cannot go on where a try broke off."""
 
-import logging
-import time
 from pathlib import Path
 
+import pooch
 import requests
 
-_TRIES = 5
-"""In a row that bring nothing."""
-_FIRST_WAIT_SECONDS = 0.5
+_RETRIES = 4
 _PASSING = 408, 429, 500, 502, 503, 504
 _VERSION_HEADERS = "ETag", "Last-Modified"
 
@@ -26,34 +23,31 @@ def _continue(url: str, partial: Path, version: Path) -> None:
         if response.status_code == 416 and "Range" in headers:  # No byte is left, or the file has shrunk.
             partial.unlink()
             return _continue(url, partial, version)
+        if not response.ok and response.status_code not in _PASSING:  # Pooch repeats no try after a plain OSError.
+            raise OSError(f"{url} gave {response.status_code} {response.reason}")
         response.raise_for_status()
         if response.headers.get("Content-Type", "").startswith("text/html"):
-            raise ValueError(f"{url} gave a web page, perhaps that of a proxy or a login")
+            raise OSError(f"{url} gave a web page, perhaps that of a proxy or a login")
         with partial.open("ab" if response.status_code == 206 else "wb") as file:
             version.write_text(next(filter(None, map(response.headers.get, _VERSION_HEADERS)), ""))
             for piece in response.iter_content(1 << 16):
                 file.write(piece)
 
 
-def download(url: str, path: Path) -> None:
+def download(url: str, path: Path) -> Path:
     """Unless ``path`` exists. What has arrived stays beside it, so that even a later run goes on from there."""
-    if path.exists():
-        return
-    logging.getLogger("torch_robust").warning("Downloading %s", url)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.part")
-    version = path.with_name(f"{path.name}.version")
-    failures = most = 0
-    while True:
-        try:
-            _continue(url, partial, version)
-            break
-        except requests.RequestException as error:
-            failures = 1 if _size(partial) > most else failures + 1
-            most = max(most, _size(partial))
-            is_final = error.response is not None and error.response.status_code not in _PASSING
-            if is_final or failures == _TRIES:
-                raise
-            time.sleep(_FIRST_WAIT_SECONDS * 2 ** (failures - 1))
-    partial.replace(path)
-    version.unlink()
+
+    def resume(url: str, output: str, _: pooch.Pooch) -> None:
+        while True:
+            before = _size(partial)
+            try:
+                _continue(url, partial, path.with_name(f"{path.name}.version"))
+                break
+            except requests.RequestException:
+                if _size(partial) <= before:  # Only a try that brings nothing counts as one.
+                    raise
+        partial.replace(output)
+
+    fetcher = pooch.Pooch(path.parent, "", {path.name: None}, {path.name: url}, _RETRIES)
+    return Path(fetcher.fetch(path.name, downloader=resume))

@@ -4,15 +4,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch import Tensor
-
 from torch_robust._utils import checks
 from torch_robust.data import collections
-from torch_robust.data.audio import read_audio
-from torch_robust.data.corpora import Corpus, Utterance
+from torch_robust.data.corpora import Corpus
 from torch_robust.data.manifests.entries import Entry
 from torch_robust.data.manifests.utterances import LazyUtterances, read_entries
-from torch_robust.data.noises import load_noises
 
 RATE = 16000
 HELD_OUT_SPEAKERS = {"dev": ("6272", "7312"), "test": ("6848", "7367", "7859")}
@@ -101,37 +97,9 @@ def librispeech(
     )
 
 
-def sentences(split: str) -> list[Utterance]:
-    """The "dev" or "test" speakers of mini LibriSpeech."""
-    return read_entries(_entries(_transcripts(None)[split]), RATE)
-
-
 def learner_split(file: Path) -> str:
     """A tenth of speechocean762's speakers are "dev" and a tenth "test", by the last digit of their number."""
     return {"0": "dev", "1": "test"}.get(file.parent.name[-1], "train")
-
-
-def learner_sentences(split: str) -> list[Utterance]:
-    """Learners of English, half of them children, as their own phones recorded them (Zhang et al. 2021)."""
-    lines = "".join(table.read_text() for table in collections.files("speechocean_text")).splitlines()
-    texts: dict[str, str] = dict(line.split(maxsplit=1) for line in lines)
-    files = [file for file in collections.files("speechocean") if learner_split(file) == split]
-    return [_utterance(file, texts[file.stem].lower(), file.parent.name) for file in files if file.stem in texts]
-
-
-def voicebank_sentences(side: str, stride: int = 1) -> list[Utterance]:
-    """The "clean" or "noisy" side of VoiceBank-DEMAND's test set, which no recogniser of LibriSpeech has trained on."""
-    texts = {file.stem: file.read_text() for file in collections.files("voicebank_text")}
-    files = [file for file in collections.files("voicebank") if file.parent.name == side and file.stem in texts]
-    return [_utterance(file, texts[file.stem], file.stem[:4]) for file in files[::stride]]
-
-
-def _utterance(file: Path, text: str, speaker: str) -> Utterance:
-    return Utterance(file.stem, read_audio(file, RATE), tuple(text.split()), speaker)
-
-
-def dev_noises() -> dict[str, Tensor]:
-    return load_noises(["noise:dev"], RATE, "dev")
 
 
 def dev_files() -> list[Path]:

@@ -1,22 +1,14 @@
-"""Room impulse responses at 16 kHz: simulated ones, and the measured ones that training never has."""
-
-import math
+"""Simulated room impulse responses at 16 kHz."""
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torch_robust._utils.extras import require
-from torch_robust.data import collections
-from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import uniform
-from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
 
 _WALL_GAP = 0.4
-# By the start of their names. Each has an RT60 of 0.4 to 0.85 s, and more reflected than direct energy.
-_MEASURED = {"dev": ("Bunker 1",), "test": ("Craft Coffee Shop", "Gold Coffee Shop", "Drumheller")}
-_SIMULATED = 12
 
 
 def _position(size: list[float], generator: Generator) -> np.ndarray:
@@ -55,27 +47,3 @@ def diffuse_room(generator: Generator) -> Tensor:
     response = onset * (bands * 10 ** (-3 * seconds / rt60)).sum(0)
     response[0] = response.norm()
     return response
-
-
-def from_direct_sound(response: Tensor) -> Tensor:
-    """Without the delay before the direct sound, which need not be the largest peak, and at unit energy."""
-    arrival = int((response.abs() >= 0.4 * response.abs().max()).nonzero()[0])
-    response = response[max(0, arrival - 8) :]
-    return response / response.norm()
-
-
-def held_out_rooms(split: str) -> list[Tensor]:
-    """The "dev" or "test" rooms, measured and simulated in turn: 1.5 to 3 m away, with an RT60 of 0.4 to 0.8 s."""
-    files = [file for file in collections.files("held_out_rooms") if file.name.startswith(_MEASURED[split])]
-    rooms = []
-    for index in range(_SIMULATED):
-        generator = seeded("room", split, index)
-        rooms.append(read_audio(files[index % len(files)], RATE))
-        rooms.append(simulated_room(uniform(0.4, 0.8, generator), (1.5, 3), generator, most_reflections=200))
-    return [from_direct_sound(room) for room in rooms]
-
-
-def reverberant(speech: Tensor, response: Tensor) -> Tensor:
-    """``(samples,)`` in a room, at the same length."""
-    size = 1 << math.ceil(math.log2(len(speech) + len(response)))
-    return torch.fft.irfft(torch.fft.rfft(speech, size) * torch.fft.rfft(response, size), size)[: len(speech)]

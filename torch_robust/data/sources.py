@@ -42,10 +42,13 @@ class Archive(NamedTuple):
     checksum: str = ""
     url: str = ""
     """Where the corpus has a home of its own, which is then used in place of the repository."""
-    by_file: bool = False
-    """Whether the patterns are plain paths that are fetched one by one, since the whole is many times their size."""
     is_shared: bool = False
     """Whether another folder is made from the same archive, which then stays in the cache."""
+
+    @property
+    def by_file(self) -> bool:
+        """Plain paths are fetched one by one, since the whole is many times their size."""
+        return not any("*" in pattern for pattern in self.patterns)
 
 
 class Noise(NamedTuple):
@@ -79,9 +82,9 @@ LIBRISPEECH = Archive(
     "3b6c7d7a84b560004177a9d8675fcd257e2b0639dc15cd00b70b6719923679db",
     is_shared=True,
 )
-BLANKET = Archive("rafaelmardojai/blanket", "8b1c27aedde1d6ad8053ce5ad351a2924bcdb766", by_file=True)
-COMMANDS = Archive("chaeyoung-lee/wids_tutorial", "7d028e7211c846244903eb59664087f1fb3e4c07", by_file=True)
-LIBROSA = Archive("librosa/data", "450cdd8a002c98e7bdbfebb309fc1ed024001f77", by_file=True)
+BLANKET = Archive("rafaelmardojai/blanket", "8b1c27aedde1d6ad8053ce5ad351a2924bcdb766")
+COMMANDS = Archive("chaeyoung-lee/wids_tutorial", "7d028e7211c846244903eb59664087f1fb3e4c07")
+LIBROSA = Archive("librosa/data", "450cdd8a002c98e7bdbfebb309fc1ed024001f77")
 _NOISE_FOLDERS = {BLANKET: "data/resources/sounds", COMMANDS: "data/_background_noise_", LIBROSA: "audio"}
 _HUNGARIAN_DANCE = "Hungarian_Dance_number_5_-_Allegro_in_F_sharp_minor_(string_orchestra).hq.ogg"
 
@@ -122,13 +125,8 @@ def _cache() -> Path:
     return Path(pooch.os_cache("torch_robust"))
 
 
-def _place(archive: Archive) -> dict[str, str]:
-    return {"repository": archive.repository, "commit": archive.commit}
-
-
 def _fetched_file(archive: Archive, path: str, downloads: Path) -> Path:
-    download(FILE_URL.format(**_place(archive), path=urllib.parse.quote(path)), downloads / path)
-    return downloads / path
+    return download(FILE_URL.format(**archive._asdict(), path=urllib.parse.quote(path)), downloads / path)
 
 
 def _unpack(url: str, packed: Path, folder: Path) -> None:
@@ -161,15 +159,14 @@ def _fetched_files(archive: Archive, scratch: Path) -> tuple[Path, list[Path]]:
         for path in archive.patterns:
             _fetched_file(archive, path, downloads)
         return downloads, _verified(archive, downloads)
-    url = archive.url or ARCHIVE_URL.format(**_place(archive))
+    url = archive.url or ARCHIVE_URL.format(**archive._asdict())
     packed = downloads / url.rsplit("/", 1)[1]
     shared = _cache() / f".{packed.name}"
     if shared.exists():  # It goes back only if it passes the check, so a damaged one is fetched again.
         downloads.mkdir(parents=True, exist_ok=True)
         shared.replace(packed)
-    download(url, packed)
     folder = scratch / archive.commit
-    _unpack(url, packed, folder)
+    _unpack(url, download(url, packed), folder)
     root = folder if archive.url else next(folder.iterdir())  # GitHub adds a folder around the content.
     files = _verified(archive, root)
     if archive.is_shared:
@@ -213,28 +210,17 @@ def _build_noise(scratch: Path, target: Path) -> None:
     _write_noise(target, "babble", "halves", torch.cat(halves))
 
 
-_BUILDERS: dict[str, tuple[Callable[[Path, Path], None], str]] = {
-    "fsdd": (
-        lambda scratch, target: _copy(FSDD, scratch, target),
-        f"recordings/ of github.com/{FSDD.repository}",
-    ),
-    "an4": (
-        lambda scratch, target: _copy(AN4, scratch, target),
-        f"etc/ and wav/ of github.com/{AN4.repository}",
-    ),
-    "noise": (_build_noise, "train/, extra/, test-a/ and test-b/ as docs/data.md lists them"),
-}
-
-
 def locate(name: str) -> Path:
     """The folder of "fsdd", "an4" or "noise": under ``$TORCH_ROBUST_DATA``, else in the cache, else fetched."""
-    return _found_or_built(name, *_BUILDERS[name])
+    if name == "noise":
+        return _found_or_built(name, _build_noise, "train/, extra/, test-a/ and test-b/ as docs/data.md lists them")
+    return locate_archive(name, {"fsdd": FSDD, "an4": AN4}[name])
 
 
 def locate_archive(name: str, archive: Archive) -> Path:
     """Likewise, the folder ``name`` that holds the files kept of ``archive``."""
     home = archive.url or f"github.com/{archive.repository} at {archive.commit}"
-    files = textwrap.shorten(", ".join(archive.patterns), 300, placeholder=" ... (collections.py lists all)")
+    files = textwrap.shorten(", ".join(archive.patterns), 300, placeholder=" ... (its Archive lists all)")
     return _found_or_built(name, functools.partial(_copy, archive), f"{files} of {home}")
 
 
