@@ -148,6 +148,7 @@ MANIFESTS = {
     "calls.csv": "ID,wav,words,channel\nl,$root/call.ogg,one,B\nr,$root/call.ogg,two,C\n",
     "nemo.json": '{"audio_filepath": "in/a/x.flac", "text": "é", "offset": 0.5, "duration": 0.25}\n',
     "brain.json": json.dumps({"u": {"wav": {"file": "{root}/a/x.flac", "start": 80, "stop": 800}, "wrd": "one"}}),
+    "nested.json": json.dumps({"u": {"wav": {"file": "in/a/x.flac"}, "wrd": "one"}}),
     "far.jsonl.gz": '{"path": "../far/x.flac", "text": "one"}\n{"path": "../away/x.flac", "text": "two"}\n',
 }
 

@@ -6,6 +6,7 @@ import socket
 import struct
 import tracemalloc
 import warnings
+import weakref
 
 import av
 import numpy as np
@@ -121,6 +122,20 @@ def test_joined_files_are_read_one_after_the_other(tmp_path, write):
     assert len(expected) == len(SWEEP) and torch.equal(decoded(tmp_path, first + second), expected)
     assert torch.equal(decoded(tmp_path, first + second, start=1.5, end=3), expected[24000:48000])
     assert torch.equal(decoded(tmp_path, first + second, start=4), expected[64000:])
+
+
+def test_asking_for_a_length_that_no_header_gives_uses_up_no_samples(tmp_path):
+    (tmp_path / "sound").write_bytes(2 * written("WAV", "FLOAT"))
+    with open_audio(tmp_path / "sound") as recording:
+        assert recording.rough_seconds() == 10
+        assert np.array_equal(recording.read()[:, 0], np.tile(SWEEP, 2))
+
+
+def test_a_closed_recording_holds_no_samples(tmp_path):
+    (tmp_path / "sound").write_bytes(written("WAV", "FLOAT"))
+    with open_audio(tmp_path / "sound") as recording:
+        samples = weakref.ref(recording.read().base)
+    assert samples() is None
 
 
 def test_joined_mp3s_without_tags_lose_nothing(tmp_path):

@@ -20,6 +20,7 @@ VARIANTS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
     "semicolons": CLEAN.replace(",", ";").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "header case": CLEAN.replace("path,text,speaker", " Path ,TEXT,Speaker ID").encode(),
@@ -75,6 +76,7 @@ def test_every_way_of_saving_gives_the_same_entries(folder, name):
     ("content", "message"),
     [
         (CLEAN.encode("cp1252"), "line 2: the byte 0xe9"),
+        (b"\xef\xbb\xbf" + CLEAN.encode("cp1252"), "line 2: the byte 0xe9"),
         (b"name,label\na,b\n", "no header row"),
         (b"path,text\n", "lists no utterances"),
         (b"path,text\n\nb.wav,one, two\n", "line 3: 3 cells under 2 columns"),

@@ -7,7 +7,7 @@ import os
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -42,16 +42,8 @@ def sources_in(given: str) -> list[Source]:
     if not os.path.isdir(path):  # noqa: PTH112 - unlike Path.is_dir, it never raises
         return [Source(given, path)]
     if not (files := audio_files(path)):
-        raise ValueError("the folder holds no audio files")
+        raise ValueError(f"{given}: the folder holds no audio files")
     return [Source(str(file), file) for file in files]
-
-
-def named_sources_in(given: str) -> list[Source]:
-    """``sources_in``, with errors that name the path once."""
-    try:
-        return sources_in(given)
-    except ValueError as error:
-        raise ValueError(str(error) if given in str(error) else f"{given}: {error}") from None
 
 
 def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
@@ -67,28 +59,22 @@ def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
     return sources, failures
 
 
-class SourceReader:
+class SourceReader(contextlib.ExitStack):
     """Keeps the last file open, so that its segments need not each decode it from the start."""
 
     def __init__(self, sample_rate: int, track: int | None = None) -> None:
+        super().__init__()
         self.track = track
         self.sample_rate = sample_rate
-        self._files = contextlib.ExitStack()
         self._reader: SpanReader | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._files.close()
 
     @contextlib.contextmanager
     def opened(self, source: Source) -> Iterator[SpanReader]:
         reader = self._reader
         self._reader = None  # After a failure the file is opened anew.
         if reader is None or reader.recording.path != source.path or not reader.can_read(source.start):
-            self._files.close()
-            reader = SpanReader(self._files.enter_context(open_audio(source.path, self.track)), self.sample_rate)
+            self.close()
+            reader = SpanReader(self.enter_context(open_audio(source.path, self.track)), self.sample_rate)
         yield reader
         self._reader = reader
 

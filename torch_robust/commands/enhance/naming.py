@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import hashlib
+import itertools
 import os
 import re
 import unicodedata
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_robust._utils.console import progress
-from torch_robust.commands.enhance.provenance import Provenance, content_of, place_of, provenance_of
+from torch_robust.commands.enhance.provenance import content_of, place_of, provenance_of
 from torch_robust.data.audio import AudioError, open_audio
 
 _ARK = ".mean.ark"
@@ -50,14 +51,10 @@ class _EarlierOutputs:
                 name = _folded(stem)
                 series = ({name} & plain) | ({name, re.sub(r"_\d+$", "", name)} & extended)
                 if series and (provenance := provenance_of(file)):
-                    self._add(stem, series, provenance)
+                    self.taken.add(name)
+                    for key in itertools.product(series, (provenance.place, provenance.content)):
+                        self._by_digest[key].append(stem)
         self._series = {series for series, _ in self._by_digest}
-
-    def _add(self, stem: Path, series: set[str], provenance: Provenance) -> None:
-        self.taken.add(_folded(stem))
-        for each in series:
-            self._by_digest[each, provenance.place].append(stem)
-            self._by_digest[each, provenance.content].append(stem)
 
     def of(self, item: Input, by_content: bool) -> Iterator[Path]:
         """Each output is offered once, so that many equal inputs take no longer than different ones."""
