@@ -6,6 +6,7 @@ import socket
 import struct
 import tracemalloc
 import warnings
+import weakref
 
 import av
 import numpy as np
@@ -123,6 +124,20 @@ def test_joined_files_are_read_one_after_the_other(tmp_path, write):
     assert torch.equal(decoded(tmp_path, first + second, start=4), expected[64000:])
 
 
+def test_asking_for_a_length_that_no_header_gives_uses_up_no_samples(tmp_path):
+    (tmp_path / "sound").write_bytes(2 * written("WAV", "FLOAT"))
+    with open_audio(tmp_path / "sound") as recording:
+        assert recording.rough_seconds() == 10
+        assert np.array_equal(recording.read()[:, 0], np.tile(SWEEP, 2))
+
+
+def test_a_closed_recording_holds_no_samples(tmp_path):
+    (tmp_path / "sound").write_bytes(written("WAV", "FLOAT"))
+    with open_audio(tmp_path / "sound") as recording:
+        samples = weakref.ref(recording.read().base)
+    assert samples() is None
+
+
 def test_joined_mp3s_without_tags_lose_nothing(tmp_path):
     assert 0 <= len(decoded(tmp_path, 2 * written("MP3", "MPEG_LAYER_III"))) - 2 * len(SWEEP) < 2500
 
@@ -180,7 +195,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path):
     (tmp_path / "long.mp3").write_bytes(60 * encode(SWEEP, 16000, "mp3", "libmp3lame"))
     tracemalloc.start()
     with open_audio(tmp_path / "long.mp3") as recording:
-        while len(recording.read(16000)):
+        for _ in recording.blocks(1):
             pass
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
