@@ -11,12 +11,13 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import filelock
 
 _HOST = f"{zlib.crc32(platform.node().encode()):08x}"
 _PARTIAL = re.compile(r"\.(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-f]{12}\.partial")
 _ABANDONED_SECONDS = 3600
-_held_locks: set[IO[bytes]] = set()
 
 
 @contextlib.contextmanager
@@ -79,45 +80,24 @@ def remove_abandoned(paths: Iterable[Path]) -> None:
                     path.unlink()
 
 
-def _lock(file: IO[bytes], path: Path, wait: bool) -> bool:
-    """False if another process holds the lock, or has just removed its file. Where there are no locks, none does."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
-    except OSError as error:
-        return not isinstance(error, BlockingIOError | FileNotFoundError)
-
-
-def _forget_locks() -> None:
-    """A DataLoader's worker can outlive a run that was killed, and must not keep its folder reserved."""
-    while _held_locks:
-        _held_locks.pop().close()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_forget_locks)
-
-
 @contextlib.contextmanager
 def locked(path: Path, wait: bool) -> Iterator[None]:
-    """Only one process at a time is within the block. The others wait, or are refused."""
-    while True:
-        with path.open("ab") as file:
-            if _lock(file, path, wait):
-                _held_locks.add(file)
-                try:
-                    yield
-                    return
-                finally:
-                    _held_locks.discard(file)
-                    with contextlib.suppress(OSError):
-                        path.unlink()
-        if not wait:
-            raise ValueError(f"another run is writing to {path.parent}; wait for it to end, or choose another folder")
+    """Only one process at a time is within the block. The others wait, or are refused. A forked child holds no lock."""
+    lock = filelock.FileLock(path, fallback_to_soft=False)  # A soft lock would outlast a killed run on another machine.
+    try:
+        lock.acquire(blocking=wait)
+    except filelock.Timeout:
+        mend = "wait for it to end, or choose another folder"
+        raise ValueError(f"another run is writing to {path.parent}; {mend}") from None
+    except OSError as error:
+        if error.filename is not None:  # Otherwise the file has opened, on a disk that has no locks.
+            raise
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+        lock.release()
 
 
 @contextlib.contextmanager
