@@ -4,6 +4,7 @@ import argparse
 import functools
 import io
 import os
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +22,14 @@ _HYDRA_COMMANDS = {
 }
 _HYDRA_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path", "-c": "--cfg", "-p": "--package"}
 _HYDRA_FLAGS |= {flag: flag for flag in _HYDRA_FLAGS.values()}
+_FUNCTIONS = {
+    "transcribe": "torch_robust.commands.transcribe.command:transcribe_files",
+    "compare": "torch_robust.commands.compare:compare_front_ends",
+    "adapt": "torch_robust.training.tasks.adaptation.recipe:adapt",
+    "enhance": "torch_robust.commands.enhance.command:enhance_files",
+    "export": "torch_robust.commands.export:export_front_end",
+    "check": "torch_robust.commands.check.command:check_device",
+}
 _GIVEN = "given"
 _PIPE = Path("-")
 _RECOGNIZER = "Whisper or a CTC model, from Hugging Face or a folder"
@@ -197,14 +206,6 @@ def _run(arguments: list[str]) -> int:
     options = vars(_parser().parse_args(arguments))
     options.pop(_GIVEN, None)
     command = options.pop("command")
-    if command == "check":
-        from torch_robust.commands.check.command import check_device
-
-        return check_device(**options)
-    if command == "export":
-        from torch_robust.commands.export import export_front_end
-
-        return export_front_end(**options)
     if command == "enhance":
         if _is_pipe(options):
             from torch_robust.commands.enhance.pipe import enhance_pipe
@@ -214,26 +215,8 @@ def _run(arguments: list[str]) -> int:
     from torch_robust._utils import processes
 
     with processes.joined():
-        return _run_on_files(command, options)
-
-
-def _run_on_files(command: str, options: dict[str, Any]) -> int:
-    if command == "compare":
-        from torch_robust.commands.compare import compare_front_ends
-
-        return compare_front_ends(**options)
-    if command == "adapt":
-        from torch_robust.training.tasks.adaptation.recipe import adapt
-
-        adapt(**options)
-        return 0
-    if command == "transcribe":
-        from torch_robust.commands.transcribe.command import transcribe_files
-
-        return transcribe_files(**options)
-    from torch_robust.commands.enhance.command import enhance_files
-
-    return enhance_files(**options)
+        result = pkgutil.resolve_name(_FUNCTIONS[command])(**options)
+    return 0 if command == "adapt" else result
 
 
 def _one_line(error: BaseException) -> str:

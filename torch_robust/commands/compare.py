@@ -1,8 +1,8 @@
 """The ``compare`` command."""
 
 import itertools
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torch_robust._utils import processes
 from torch_robust._utils.console import say
@@ -15,24 +15,11 @@ from torch_robust.evaluation.markup import print_tables
 from torch_robust.evaluation.report import tables
 
 
-def compare_front_ends(
-    manifest: Path,
-    recognizers: Sequence[str],
-    output: Path,
-    front_ends: Sequence[str] | None,
-    dries: Sequence[float],
-    noises: Sequence[str],
-    snrs: Sequence[float],
-    language: str | None,
-    batch_size: int | None,
-    skip_pauses: bool,
-    device: str,
-) -> int:
-    """Write the report and the results, print the verdicts, and return the exit status."""
+def compare_front_ends(output: Path, device: str, **options: Any) -> int:
+    """Write the report and the results, print the verdicts, and return the exit status. ``options`` are the grid's."""
     device = choose_device(device)
     with processes.reserving(output):
-        settings = language, batch_size, skip_pauses, device, chosen_front_end
-        grid = Grid(manifest, recognizers, front_ends, dries, noises, snrs, *settings)
+        grid = Grid(**options, device=device, load=chosen_front_end)
         say(f"Utterances: {len(grid.entries):,}. Combinations of recogniser, front end and noise: {grid.cells:,}")
         decoded = processes.unshard(grid.decode(processes.shard(range(len(grid.entries))), output))
         if processes.rank() == 0:
