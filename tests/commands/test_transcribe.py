@@ -63,6 +63,28 @@ def test_long_short_and_broken_files_keep_their_order(tmp_path, capsys):
     assert "d.wav" in err and all(texts.values())
 
 
+@pytest.mark.parametrize("prefix", ["", "./"])
+@pytest.mark.parametrize(
+    ("name", "files", "cause"),
+    [
+        ("list.csv", {"list.csv": "path,text\na.wav,go,on,on\n"}, "line 2"),
+        ("list.csv", {"list.csv": "path,text\n"}, "lists no utterances"),
+        ("list.csv", {}, "no such file"),
+        ("corpus", {"corpus/wav.scp": "a\n"}, "wav.scp"),
+        ("empty", {"empty/notes": ""}, "holds no audio files"),
+        ("gone.wav", {}, "no such file"),
+    ],
+)
+def test_an_error_names_its_input_once(tiny_recognizers, tmp_path, monkeypatch, capsys, prefix, name, files, cause):
+    monkeypatch.chdir(tmp_path)
+    for file, text in files.items():
+        (tmp_path / file).parent.mkdir(exist_ok=True)
+        (tmp_path / file).write_text(text)
+    assert main(["transcribe", prefix + name, "--recognizer", str(tiny_recognizers["wav2vec2"])]) == 1
+    error = capsys.readouterr().err.splitlines()[-1]
+    assert error.startswith("error: ") and error.count(name) == 1 and cause in error
+
+
 def test_a_name_stays_in_its_own_column(whisper, sentences, tmp_path, capsys):
     write_manifest(tmp_path, [sentences[0]._replace(id="a\tb\nc\x1b[2J")])
     _, [(name, _)], _ = run(capsys, tmp_path, "--front-end", "none")

@@ -1,8 +1,10 @@
 """Progress and failures on standard error."""
 
 import datetime
+import re
 import time
 from collections.abc import Generator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 from rich.console import Console
@@ -26,10 +28,13 @@ def say(message: str) -> None:
 
 
 def complain(file: object, error: Exception) -> None:
-    """Report in one line that a file failed, for a command that then goes on with the others."""
-    cause = " ".join(str(error).removeprefix(f"{file}: ").split("\n"))
+    """Report in one line, which names it once, that a file failed, for a command that then goes on with the others."""
+    path = str(Path(str(file)))  # As errors spell it.
+    message = error.strerror if isinstance(error, OSError) and error.filename == path else error
+    cause = " ".join(str(message).removeprefix(f"{path}: ").split("\n"))
     kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-    report(f"error: {file}: {kind}{cause}")
+    is_named = isinstance(file, Path) and re.match(rf"{re.escape(path)}[,/\\ ]", cause)  # As in "list.csv, line 2".
+    report(f"error: {kind}{cause}" if is_named else f"error: {file}: {kind}{cause}")
 
 
 def progress(items: Sequence[Item], description: str) -> Generator[Item, None, None]:

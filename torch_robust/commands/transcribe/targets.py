@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch_robust._utils.console import complain, say
 from torch_robust.commands.enhance.naming import Input, stems_of
-from torch_robust.data.inputs import Source, list_sources
+from torch_robust.data.inputs import Source, sources_in
 from torch_robust.data.manifests.reading import is_manifest
 
 Job = tuple[Source, Path | None]
@@ -42,13 +42,18 @@ def _check(target: Path, inputs: set[str], overwrite: bool) -> None:
 
 def plan(files: Sequence[str], output: Path | None, extension: str, overwrite: bool) -> tuple[list[Job], int]:
     """The recordings to transcribe with their files, and the number of those that cannot be, which are reported."""
-    listed = [list_sources([given]) for given in files]
-    failures = sum(count for _, count in listed)
+    failures = 0
     sources = []
     names: list[Input] = []
-    for given, (own, _) in zip(files, listed, strict=True):
+    for given in files:
+        try:
+            own = sources_in(given)
+        except (ValueError, OSError) as error:
+            complain(Path(given), error)
+            failures += 1
+            continue
         sources += own
-        if output and own:
+        if output:
             names += map(Input, [source.path for source in own], _names(own, Path(given)))
     if output is None:
         return [(source, None) for source in sources], failures
