@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from benchmarks.launches import Launches
 from torch_robust._utils.padding import pad
 from torch_robust.recognition import PretrainedRecognizer
-from torch_robust.recognition.pretrained import half
+from torch_robust.recognition.pretrained import activity, half
 from torch_robust.recognition.pretrained.whisper_decoding import CachedDecoder, Hypothesis, greedy
 
 RATE = 16000
@@ -99,6 +99,7 @@ def test_a_loop_ends_at_its_third_round_once_the_time_is_full():
 @pytest.mark.parametrize(("language", "skips"), [("en", False), ("auto", False), ("en", True)])
 def test_the_host_waits_once_in_eight_tokens_whatever_the_batch(folder, language, skips):
     recognizer = PretrainedRecognizer(folder, language=language, skip_pauses=skips)
+    activity.detector(torch.device("cpu"))  # Loading it, which happens once, is not counted.
     steps = []
     recognizer.model.proj_out.register_forward_hook(lambda *_: steps.append(1))
     with Waits() as waits:
@@ -170,10 +171,10 @@ def test_a_ctc_model_gives_the_same_text_in_groups_as_one_by_one(tiny_recognizer
     recognizer = PretrainedRecognizer(tiny_recognizers["wav2vec2"])
     batch = pad([torch.randn(count) for count in (3000, 9000, 100, 12000, 5000, 7000)])
     expected = recognizer.transcribe(*batch)
-    monkeypatch.setattr("torch_robust.recognition.pretrained.ctc._group_samples", lambda _: 24000)
+    monkeypatch.setattr("torch_robust.recognition.pretrained.reader._ctc_samples", lambda _: 24000)
     sizes = []
     recognizer.model.lm_head.register_forward_hook(lambda _, __, output: sizes.append(len(output)))
-    assert recognizer.transcribe(*batch) == expected and sizes == [2, 3, 1]
+    assert recognizer.transcribe(*batch) == expected and sizes == [3, 2, 1]
 
 
 def test_the_features_of_clips_take_few_operations_and_no_wait(whisper, tiny_recognizers):

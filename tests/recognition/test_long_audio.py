@@ -68,6 +68,17 @@ def test_a_cut_lies_in_a_pause_and_else_between_two_words():
     assert 1234 <= len(first) < 1242
 
 
+@given(st.integers(0, 60), st.integers(1, 30), st.integers(5, 20), st.integers(0, 5))
+def test_windows_hold_each_sample_once_with_its_context(count, block, size, context):
+    whole = torch.arange(count)
+    found = list(windows.in_context(whole.split(block), context, size))
+    assert torch.equal(torch.cat([samples[own] for samples, own in found]), whole)
+    for samples, own in found if count else ():
+        first, last = samples[own][[0, -1]].tolist()
+        assert len(samples) <= size + 2 * context
+        assert torch.equal(samples, whole[max(0, first - context) : last + 1 + context])
+
+
 def test_activity_in_blocks_is_that_of_the_whole(monkeypatch):
     monkeypatch.setattr(windows, "BLOCK", 3 * RATE)
     noisy = noisy_digits()[0].repeat(13)[: 25 * RATE + 77]
@@ -168,8 +179,7 @@ def test_segments_hold_each_word_once_and_never_overlap(stretches, places):
 class Counter:
     """Hears the number of every 20th frame from ``first`` to ``last``, but gives up after so many of them."""
 
-    pads_to_window = True
-    detects_language = False
+    is_whisper = True
 
     def __init__(self, first, last, most=99, score=-0.1, no_speech=0.0):
         self.said = range(first, last, 20)

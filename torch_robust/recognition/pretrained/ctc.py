@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import re
 import statistics
 from collections.abc import Iterable, Sequence
@@ -22,13 +23,12 @@ from torch_robust.recognition.pretrained.half import decodes_in_half
 from torch_robust.recognition.pretrained.languages import checked_code, language_code
 from torch_robust.recognition.pretrained.outputs import Outputs, Reading, Word, words_of
 from torch_robust.recognition.pretrained.training import checkpointed, checkpointing, fix
-from torch_robust.recognition.pretrained.windows import RATE, WINDOW
+from torch_robust.recognition.pretrained.windows import WINDOW
 
 FAMILIES = (
     *("wav2vec2", "wav2vec2-bert", "wav2vec2-conformer", "data2vec-audio", "hubert", "wavlm", "sew", "sew-d"),
     *("unispeech", "unispeech-sat", "parakeet_ctc", "lasr_ctc", "omniasr_ctc", "granite_speech5_ctc"),
 )
-_OVERFLOW = -1
 _SHORTEST = 400  # One frame of wav2vec 2.0.
 _SHORTEST_INPUT = {"lasr_ctc": 6 * _SHORTEST}  # Its subsampling has no padding.
 _ANNOTATION = re.compile(r"(<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\})")
@@ -39,11 +39,6 @@ def _body(model: Any) -> Any:
     return next(child for child in model.children() if isinstance(child, PreTrainedModel))
 
 
-def _group_samples(device: torch.device) -> int:
-    """How much audio is transcribed at once. A CPU gains nothing from a batch, and would pay for its padding."""
-    return 0 if device.type == "cpu" else 320 * RATE
-
-
 def _fix_mask_embedding(model: Any) -> None:
     """Only SpecAugment uses it, in training mode. DDP would refuse a parameter without a gradient."""
     if hasattr(_body(model), "masked_spec_embed"):
@@ -52,9 +47,7 @@ def _fix_mask_embedding(model: Any) -> None:
 
 class CTCBackend(nn.Module):
     window = WINDOW
-    pads_to_window = False
-    detects_language = False
-    invents_sentences = False
+    is_whisper = False
     chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, extractor: Any) -> None:
@@ -148,7 +141,7 @@ class CTCBackend(nn.Module):
         features = base.encoder(hidden, attention_mask=visible).last_hidden_state
         return Outputs(features, lengths, self._logits(features), lengths)
 
-    def _run(self, waveform: Tensor, lengths: Tensor) -> Outputs:
+    def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str] = ()) -> Outputs:
         config = self.model.config
         with checkpointing(self.model):
             if config.model_type == "wav2vec2" and not config.add_adapter:
@@ -156,15 +149,11 @@ class CTCBackend(nn.Module):
             return self._one_by_one(waveform, lengths)
 
     def encode(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        outputs = self._run(waveform, lengths)
-        return outputs.features, outputs.feature_lengths
+        return self.outputs(waveform, lengths)[:2]
 
     def text_share(self, text: str) -> float:
         """CTC has no decoder whose length a transcript could exceed."""
         return 0.0
-
-    def outputs(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Outputs:
-        return self._run(waveform, lengths)
 
     def _encoded(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False).input_ids
@@ -189,7 +178,7 @@ class CTCBackend(nn.Module):
         return self._written(self._encoded(" ".join(words)))
 
     def loss(self, waveform: Tensor, lengths: Tensor, texts: Sequence[str]) -> Tensor:
-        _, _, logits, frame_lengths = self._run(waveform, lengths)
+        _, _, logits, frame_lengths = self.outputs(waveform, lengths)
         labels = [lengths.new_tensor(self._labels(text)) for text in texts]
         counts = lengths.new_tensor([len(part) for part in labels])
         log_probs = widened(logits).log_softmax(-1).transpose(0, 1)
@@ -198,14 +187,14 @@ class CTCBackend(nn.Module):
 
     def _best_paths(self, waveform: Tensor, counts: Sequence[int], in_half: bool) -> list[list[list[float]]]:
         """Each frame's label and its log probability. A model that overflows float16 runs again in float32."""
-        run = self._one_by_one if len(counts) == 1 else self._run  # With no padding, masks would only cost time.
+        run = self._one_by_one if len(counts) == 1 else self.outputs  # With no padding, masks would only cost time.
         with torch.autocast(waveform.device.type, torch.float16) if in_half else contextlib.nullcontext():
-            _, _, logits, frame_lengths = run(waveform[:, : max(counts)], torch.tensor(counts, device="cpu"))
+            _, _, logits, frame_lengths = run(waveform, torch.tensor(counts, device="cpu"))
         best, labels = widened(logits).log_softmax(-1).max(-1)
-        labels = torch.where(best.isfinite(), labels, _OVERFLOW) if in_half else labels
         pairs = zip(torch.stack([labels, best], 1).tolist(), frame_lengths.tolist(), strict=True)
         paths = [[labels[:count], scores[:count]] for (labels, scores), count in pairs]
-        return self._best_paths(waveform, counts, False) if any(_OVERFLOW in path[0] for path in paths) else paths
+        overflows = in_half and not all(math.isfinite(sum(scores)) for _, scores in paths)
+        return self._best_paths(waveform, counts, False) if overflows else paths
 
     def _reading(self, path: list[list[float]], samples: int, timed: bool) -> Reading:
         labels = list(map(int, path[0]))
@@ -218,14 +207,10 @@ class CTCBackend(nn.Module):
             frame = (2 * onset + 1) * samples // (2 * len(labels) * HOP)
             tokens.append(Word(spelt(labels[onset]), frame, frame, [path[1][onset]]))
         score = statistics.fmean([path[1][frame] for frame in onsets] or [0.0])
-        return Reading(text, self.language, score, 0.0, False, words_of(text, tokens) if timed else [])
+        return Reading(text, self.language, score, 0.0, False, words_of(text, tokens))
 
     def read(self, waveform: Tensor, counts: Sequence[int], language: str | None, timed: bool) -> list[Reading]:
-        """The longest come first, so that each group needs little padding."""
-        paths: list[list[list[float]]] = []
-        while (first := len(paths)) < len(counts):
-            group = slice(first, first + max(1, _group_samples(waveform.device) // counts[first]))
-            paths += self._best_paths(waveform[group], counts[group], decodes_in_half(self))
+        paths = self._best_paths(waveform, counts, decodes_in_half(self))
         return [self._reading(path, count, timed) for path, count in zip(paths, counts, strict=True)]
 
 

@@ -1,8 +1,11 @@
 """The input of each family of CTC models, as its feature extractor gives it, but differentiable."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,26 +26,21 @@ def normalized_waveform(extractor: Any, waveform: Tensor, lengths: Tensor | None
     return (centred * (time_mean(centred.square(), valid) + epsilon).rsqrt())[..., 0]
 
 
-def _w2v_bert(extractor: Any, mel: MelFrontEnd, waveform: Tensor) -> Tensor:
+def _w2v_bert(extractor: Any, log_mel: Tensor) -> Tensor:
     """Each band is normalised, and frames are stacked."""
-    features = mel(waveform).log_mel
-    variance, mean = torch.var_mean(features, 1, keepdim=True)
-    features = (features - mean) * (variance + 1e-7).rsqrt()
+    variance, mean = torch.var_mean(log_mel, 1, keepdim=True)
+    features = (log_mel - mean) * (variance + 1e-7).rsqrt()
     return features.unfold(1, extractor.stride, extractor.stride).mT.flatten(2)
 
 
-def _power(spectrum: Tensor) -> Tensor:
-    return torch.view_as_real(spectrum).square().sum(-1)
-
-
-def _lasr(extractor: Any, _: None, waveform: Tensor) -> Tensor:
+def _lasr(extractor: Any, waveform: Tensor) -> Tensor:
     frames = waveform.unfold(1, extractor.win_length, extractor.hop_length)
     window = torch.hann_window(extractor.win_length, periodic=False, dtype=frames.dtype, device=frames.device)
-    power = _power(torch.fft.rfft(window * frames, extractor.n_fft))
+    power = torch.fft.rfft(window * frames, extractor.n_fft).abs().square()
     return (power @ extractor.mel_filters.to(power)).clamp_min(1e-5).log()
 
 
-def _granite(extractor: Any, _: None, waveform: Tensor) -> Tensor:
+def _granite(extractor: Any, waveform: Tensor) -> Tensor:
     """Log mel on Whisper's scale, with deltas, and with frames stacked."""
     from torchaudio.functional import compute_deltas  # It loads only beside some builds of torch.
 
@@ -50,20 +48,18 @@ def _granite(extractor: Any, _: None, waveform: Tensor) -> Tensor:
     stack = extractor.frame_stacking
     frames = stack * -(-(waveform.shape[1] // hop) // stack)
     waveform = pad(waveform, (0, max(0, (frames - 1) * hop + 1 - waveform.shape[1])))
-    window = extractor.mel_filters.spectrogram.window.to(waveform)
-    power = _power(torch.stft(waveform, extractor.n_fft, hop, extractor.win_length, window, return_complex=True))
-    log_mel = (extractor.mel_filters.mel_scale.fb.to(power).T @ power[..., :frames]).clamp_min(1e-10).log10()
+    mel_spectrogram = copy.deepcopy(extractor.mel_filters).to(waveform)
+    log_mel = mel_spectrogram(waveform)[..., :frames].clamp_min(1e-10).log10()
     log_mel = log_mel.maximum(log_mel.max() - extractor.logmel_floor_db) / 4 + 1
     features = torch.cat([log_mel, compute_deltas(log_mel, extractor.delta_win_length)], 1)
-    return features.mT.reshape(1, frames // stack, -1)
+    return rearrange(features, "1 bands (time stack) -> 1 time (stack bands)", stack=stack)
 
 
-_INPUTS: dict[str, Any] = {
-    "Wav2Vec2FeatureExtractor": lambda extractor, _, waveform: normalized_waveform(extractor, waveform, None),
-    "OmniASRFeatureExtractor": lambda extractor, _, waveform: normalized_waveform(extractor, waveform, None, 1e-5)[
-        None
-    ],
-    "ParakeetFeatureExtractor": lambda _, mel, waveform: mel(waveform).log_mel,
+# Those with a preset take its log mel, and the others the waveform.
+_INPUTS: dict[str, Callable[[Any, Tensor], Tensor]] = {
+    "Wav2Vec2FeatureExtractor": lambda extractor, waveform: normalized_waveform(extractor, waveform, None),
+    "OmniASRFeatureExtractor": lambda extractor, waveform: normalized_waveform(extractor, waveform, None, 1e-5)[None],
+    "ParakeetFeatureExtractor": lambda _, log_mel: log_mel,
     "SeamlessM4TFeatureExtractor": _w2v_bert,
     "LasrFeatureExtractor": _lasr,
     "GraniteSpeech5FeatureExtractor": _granite,
@@ -87,4 +83,4 @@ def mel_front_end(extractor: Any) -> MelFrontEnd | None:
 def model_input(extractor: Any, mel: MelFrontEnd | None, waveform: Tensor) -> Tensor:
     """For ``(1, samples)`` without padding."""
     with torch.autocast(waveform.device.type, enabled=False):
-        return _INPUTS[type(extractor).__name__](extractor, mel, waveform)
+        return _INPUTS[type(extractor).__name__](extractor, waveform if mel is None else mel(waveform).log_mel)

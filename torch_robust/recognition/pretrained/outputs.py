@@ -63,7 +63,7 @@ class Transcript(NamedTuple):
 
 def words_of(text: str, tokens: Sequence[Word]) -> list[Word]:
     """The tokens, each spelt on its own, joined into the words of ``text``."""
-    if not text.strip():
+    if not text.strip() or not tokens:
         return []
     text = text.strip() if UNSPACED_LETTER.match(text) else f" {text.strip()}"
     starts = {0: 0}  # From a word's first token to its first character.

@@ -19,10 +19,16 @@ from torch_robust.recognition.pretrained.evidence import is_doubtful, said_words
 from torch_robust.recognition.pretrained.outputs import Reading, Segment, Transcript, Word, text_of
 from torch_robust.recognition.pretrained.rereading import merged, unread_windows
 from torch_robust.recognition.pretrained.segments import segments_of
+from torch_robust.recognition.pretrained.windows import RATE
 
 _ROUNDS = 2  # Of reading again.
 _OPENING_PIECES = 8
 _LANGUAGE_PIECES = 3
+
+
+def _ctc_samples(device: torch.device) -> int:
+    """How much audio a CTC model gets at once. A CPU gains nothing from a batch, and would pay for its padding."""
+    return 0 if device.type == "cpu" else 320 * RATE
 
 
 @dataclass
@@ -35,15 +41,18 @@ class Reader:
 
     def _readings(self, waveforms: Sequence[Tensor], timed: bool) -> list[Reading]:
         """Digital silence, for which a model would give words, does not reach it."""
-        is_audible = torch.stack([waveform.any() for waveform in waveforms]).tolist() if waveforms else []
+        if not waveforms:
+            return []
+        is_audible = torch.stack([waveform.any() for waveform in waveforms]).tolist()
         audible = list(itertools.compress(waveforms, is_audible))
 
         def read(group: Group) -> list[Reading]:
-            rows = [audible[index] for index in reversed(group)]
-            return self.backend.read(pad_sequence(rows, True), list(map(len, rows)), self.language, timed)[::-1]
+            rows = [audible[index] for index in group]
+            return self.backend.read(pad_sequence(rows, True), list(map(len, rows)), self.language, timed)
 
         nothing = Reading("", self.language, 0.0, 1.0, True, [])
-        found = iter(map_by_duration(read, list(map(len, audible)), math.inf, self.size))
+        samples = math.inf if self.backend.is_whisper else _ctc_samples(waveforms[0].device)
+        found = iter(map_by_duration(read, list(map(len, audible)), samples, self.size))
         readings = [next(found) if own else nothing for own in is_audible]
         return [nothing if each.is_silent and not self.skip_pauses else each for each in readings]
 
@@ -65,7 +74,7 @@ class Reader:
 
     def clips(self, waveforms: Sequence[Tensor], noisy: Sequence[Tensor], timed: bool) -> list[Transcript]:
         """Each is decoded whole. Speech is looked for only where times are wanted or the text is in doubt."""
-        is_checked = self.skip_pauses and self.backend.invents_sentences
+        is_checked = self.skip_pauses and self.backend.is_whisper
         readings = self._readings(waveforms, timed or is_checked)
         doubted = {row for row, each in enumerate(readings) if is_checked and is_doubtful(each, len(waveforms[row]))}
         rows = [row for row, each in enumerate(readings) if row in doubted or (timed and each.words)]
@@ -88,10 +97,10 @@ class Reader:
     @torch.no_grad()
     def recording(self, blocks: Iterable[tuple[Tensor, Activity]]) -> Transcript:
         """One of any length, which comes as consecutive ``(samples,)`` with their activity and is never held whole."""
-        remaining = pieces(blocks, self.skip_pauses, self.backend.pads_to_window)
+        remaining = pieces(blocks, self.skip_pauses, self.backend.is_whisper)
         opening = list(itertools.islice(remaining, _OPENING_PIECES))
         reader = self
-        if self.language is None and self.backend.detects_language:
+        if self.language is None and self.backend.is_whisper:
             reader = replace(self, language=self.backend.spoken_language(richest(opening, _LANGUAGE_PIECES)))
         texts = []
         segments: list[Segment] = []

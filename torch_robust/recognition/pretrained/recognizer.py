@@ -201,10 +201,9 @@ class PretrainedRecognizer(Float32Module):
     def _recognize(
         self, waveform: Tensor, lengths: Tensor | None, noisy: Tensor | None, timed: bool
     ) -> list[Transcript]:
-        checks.waveform(waveform)
+        waveform, counts = self._prepared(waveform, lengths)
         if noisy is not None and noisy.shape != waveform.shape:
             raise ValueError(f"noisy must be like waveform, {tuple(waveform.shape)}, but is {tuple(noisy.shape)}")
-        waveform, counts = self._prepared(waveform, lengths)
         noisy = waveform if noisy is None else self._prepared(noisy, lengths)[0]
         sizes = counts.tolist()
         cleaned = [row[:size] for row, size in zip(waveform, sizes, strict=True)]

@@ -2,7 +2,7 @@
 
 import functools
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -41,9 +41,8 @@ _IGNORED = -100
 
 class WhisperBackend(nn.Module):
     window = WINDOW
-    pads_to_window = True
-    detects_language = True
-    invents_sentences = True
+    is_whisper = True
+    """Unlike a CTC model, it pads its input to the window, detects the language and can invent sentences."""
     chooses_precision = False
 
     def __init__(self, model: Any, tokenizer: Any, language: str | None) -> None:
@@ -78,14 +77,11 @@ class WhisperBackend(nn.Module):
         if self.multilingual:
             self.model.generation_config.language = token
 
-    def _starts(self, like: Tensor) -> Tensor:
-        return torch.full((len(like), 1), self.model.generation_config.decoder_start_token_id, device=like.device)
-
     @torch.no_grad()
-    def _first_token(self, encoded: Tensor) -> Tensor:
+    def _first_token(self, encoded: Tensor, decoder: CachedDecoder | None = None) -> Tensor:
         """``(batch, vocabulary)`` logits. The token is a language, or says that there is no speech."""
-        logits = self.model(encoder_outputs=(encoded,), decoder_input_ids=self._starts(encoded), use_cache=False).logits
-        return widened(logits[:, 0])
+        starts = on_device(len(encoded) * [[self.model.generation_config.decoder_start_token_id]], encoded)
+        return (decoder or CachedDecoder(self.model, encoded)).start(starts)[:, 0]
 
     def _likeliest_languages(self, scores: Tensor) -> Tensor:
         """``(batch,)`` tokens."""
@@ -132,7 +128,7 @@ class WhisperBackend(nn.Module):
             hidden = layer(hidden, None)
         return encoder.layer_norm(hidden)
 
-    def _prompts(self, encoded: Tensor, language: str | None, first_token: Callable[[], Tensor]) -> Tensor:
+    def _prompts(self, encoded: Tensor, language: str | None, decoder: CachedDecoder | None = None) -> Tensor:
         """``(batch, tokens)`` that ask for a transcript without times. No ``language`` means to detect it."""
         settings = self.model.generation_config
         prompt = [settings.decoder_start_token_id, settings.no_timestamps_token_id]
@@ -141,7 +137,7 @@ class WhisperBackend(nn.Module):
             prompt[1:1] = token, settings.task_to_id["transcribe"]
         prompts = on_device(len(encoded) * [prompt], encoded)
         if language is None:
-            prompts[:, 1] = self._likeliest_languages(first_token())
+            prompts[:, 1] = self._likeliest_languages(self._first_token(encoded, decoder))
         return prompts
 
     def text_share(self, text: str) -> float:
@@ -157,7 +153,7 @@ class WhisperBackend(nn.Module):
         if waveform.shape[1] > self.window:
             checks.within("lengths", lengths, 0, self.window, "be at most 30 s for Whisper's loss; cut the utterances")
         encoded = self._encoded_windows(waveform[:, : self.window])
-        prompts = self._prompts(encoded, self.language, lambda: self._first_token(encoded))
+        prompts = self._prompts(encoded, self.language)
         tokens = [torch.tensor([*self._tokens(text), self.end], device="cpu") for text in texts]
         labels = to_device(pad_sequence(tokens, True, _IGNORED), prompts.device)
         inputs = torch.cat([prompts, labels[:, :-1].clamp_min(0)], 1)
@@ -178,14 +174,12 @@ class WhisperBackend(nn.Module):
     def _spelt(self, tokens: list[int]) -> str:
         return self.tokenizer.decode(tokens, clean_up_tokenization_spaces=False)
 
-    def _reading(self, hypothesis: Hypothesis, language: str, no_speech: float, frames: list[int] | None) -> Reading:
+    def _reading(self, hypothesis: Hypothesis, language: str, no_speech: float, frames: list[int]) -> Reading:
         score = statistics.fmean(hypothesis.log_probabilities)
         is_doubtful = score < _DOUBTFUL_LOG_PROBABILITY or hypothesis.loops  # A loop is sure of itself.
         is_silent = is_doubtful and no_speech > _NO_SPEECH_PROBABILITY
         tokens = without_loop(hypothesis.text_tokens, hypothesis.seconds)
         text = self._spelt(tokens)
-        if frames is None:
-            return Reading(text, language, score, no_speech, is_silent, [])
         steps = zip(hypothesis.tokens, frames, hypothesis.log_probabilities, strict=False)
         heard = [step for step in steps if self._is_text(step[0])][: len(tokens)]
         return Reading(text, language, score, no_speech, is_silent, words_of(text, list(self._characters(heard))))
@@ -206,12 +200,12 @@ class WhisperBackend(nn.Module):
         cost = self.model.config.max_source_positions * self.model.config.d_model
         (encoded,) = in_chunks(lambda part: (self._encoded_windows(part),), waveform, cost=cost)
         decoder = CachedDecoder(self.model, encoded, alignment_heads(self.model) if timed else ())
-        prompts = self._prompts(encoded, language, lambda: decoder.start(self._starts(encoded))[:, 0])
+        prompts = self._prompts(encoded, language, decoder)
         logits = decoder.start(prompts)
         no_speech = logits[:, 0].softmax(-1)[:, self.model.generation_config.no_timestamps_token_id - 1]
         hypotheses = greedy(decoder, prompts, logits, [count / RATE for count in counts], self.end, self._is_text)
         languages = len(counts) * [language] if language else map(self._code_of, prompts[:, 1].tolist())
-        frames: Sequence[list[int] | None] = len(counts) * [None]
+        frames: list[list[int]] = [[] for _ in counts]
         if timed:
             tokens = [len(hypothesis.tokens) for hypothesis in hypotheses]
             lengths = [-(-count // _FRAME) for count in counts]

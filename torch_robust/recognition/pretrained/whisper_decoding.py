@@ -146,11 +146,6 @@ def _suppressing(tokens: Sequence[int], logits: Tensor) -> Tensor:
     return logits.new_zeros(logits.shape[-1]).index_fill(0, known, -torch.inf)
 
 
-def _most_steps(model: Any, prompt_length: int) -> int:
-    settings = model.generation_config
-    return min(settings.max_new_tokens or settings.max_length, model.config.max_target_positions - prompt_length)
-
-
 def greedy(
     decoder: CachedDecoder,
     tokens: Tensor,
@@ -167,7 +162,8 @@ def greedy(
     hypotheses = [Hypothesis(duration) for duration in seconds]
     active = hypotheses
     unread = []
-    for left in reversed(range(_most_steps(decoder.model, tokens.shape[1]))):
+    room = decoder.model.config.max_target_positions - tokens.shape[1]
+    for left in reversed(range(min(settings.max_new_tokens or settings.max_length, room))):
         for rule in rules:
             logits = rule(tokens, logits)
         logits = logits + suppressed

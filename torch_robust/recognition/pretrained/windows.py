@@ -31,30 +31,16 @@ def clip_or_blocks(blocks: Iterator[Tensor]) -> Tensor | Iterator[Tensor]:
     return torch.cat(head)
 
 
-class MovingWindow:
-    def __init__(self, blocks: Iterable[Tensor], size: int) -> None:
-        self._blocks = iter(blocks)
-        self._size = size
-        self._held = next(self._blocks)
-
-    def look(self) -> tuple[Tensor, bool]:
-        """Up to ``size`` samples, and whether they reach the end."""
-        while len(self._held) <= self._size and (block := next(self._blocks, None)) is not None:
-            self._held = torch.cat([self._held, block])
-        return self._held[: self._size], len(self._held) <= self._size
-
-    def advance(self, samples: int) -> None:
-        self._held = self._held[samples:]
-
-
-def in_context(blocks: Iterable[Tensor], context: int) -> Iterator[tuple[Tensor, slice]]:
-    """Each ``BLOCK`` of a recording with some context either side, and where it lies in that."""
-    window = MovingWindow(blocks, BLOCK + 2 * context)
+def in_context(blocks: Iterable[Tensor], context: int, size: int | None = None) -> Iterator[tuple[Tensor, slice]]:
+    """Each ``size`` samples of a recording, or each ``BLOCK``, with some context either side, and its place in that."""
+    size = size or BLOCK
     start = 0
-    while True:
-        samples, is_last = window.look()
-        yield samples, slice(start, None if is_last else context + BLOCK)
-        if is_last:
-            return
-        window.advance(BLOCK)
-        start = context
+    held = None
+    for block in blocks:
+        held = block if held is None else torch.cat([held, block])
+        while len(held) > size + 2 * context:
+            yield held[: size + 2 * context], slice(start, context + size)
+            held = held[size:]
+            start = context
+    if held is not None:
+        yield held, slice(start, None)
