@@ -67,6 +67,11 @@ def test_one_step_is_the_papers_equation_11(layer):
     assert torch.equal(EnvEM(layer, learn_noise=False, learn_channel=True)(noisy, noise).noise.means[0], noise.means)
 
 
+def channel_prior(variance):
+    place = torch.linspace(0, 1, BANDS)
+    return 25 + variance * ((-(place[:, None] - place).square() / 0.18).exp() + 0.05 * torch.eye(BANDS))
+
+
 def test_the_direct_channel_is_a_mode_of_its_posterior(layer):
     """With one component the bound that EM climbs has the gradient of the tempered evidence."""
     speech = flat(2.0, 0.5)
@@ -74,8 +79,7 @@ def test_the_direct_channel_is_a_mode_of_its_posterior(layer):
     noisy = sample(speech, 6)[None] + torch.linspace(-1, 1, BANDS)
     learner = EnvEM(tempered, iterations=3, learn_noise=False, learn_channel=True, channel_prior_variance=0.2)
     found = learner(noisy, flat(-20.0, 0.1), flat(0.0, 1e-4)).channel.means[0, 0]
-    place = torch.linspace(0, 1, BANDS)
-    prior = 25 + 0.2 * ((-(place[:, None] - place).square() / 0.18).exp() + 0.05 * torch.eye(BANDS))
+    prior = channel_prior(0.2)
     errors = 3.0 * (0.5 + 0.05) / 6 * torch.eye(BANDS)
     assert_close(found, prior @ torch.linalg.solve(prior + errors, noisy[0].mean(0) - 2), atol=0.01, rtol=0)
 
@@ -190,13 +194,24 @@ def test_matched_cleaners_answer_at_the_callers_level(layer, wrapper):
     assert_close((quiet.mean + 4.6, quiet.variance), tuple(plain), atol=5e-3, rtol=0)
 
 
+def test_the_spectrum_of_one_steady_sound_is_the_posterior_mean_of_its_channel():
+    """Where all frames have one shape, a tilt favours none of them, and the measurement is exact."""
+    clean = torch.randn(BANDS) + torch.tensor([-20.0, 0, 2, -1]).repeat_interleave(50)[:, None]
+    tilt = torch.linspace(-3, 3, BANDS)
+    found = env.SpeechSpectrum(BANDS).fit([clean])(clean[None] + 5 + tilt)[0]
+    prior = channel_prior(2.0)
+    assert_close(found, 5 + prior @ torch.linalg.solve(prior + 8 * torch.eye(BANDS), tilt), atol=1e-3, rtol=0)
+
+
 def test_the_speechs_spectrum_shows_its_channel_and_not_the_noise():
     mel, (noisy, speech) = MelFrontEnd(8000), noisy_digits(8000, snr=15)
     clean, noise = (mel(part[None]).log_mel for part in (speech, noisy - speech))
     channel = 3 + torch.linspace(-2, 2, mel.bands)
     spectrum = env.SpeechSpectrum(mel.bands, prior_variance=50).fit(clean)
-    assert_close(spectrum(clean + channel)[0], channel, atol=0.5, rtol=0)
-    assert (spectrum(torch.logaddexp(clean, noise)) - spectrum(clean)).abs().mean() < 0.5
+    # Frames count by their loudness, and this tilt favours the fricatives. That costs 0.36 nats in the worst band.
+    assert_close(spectrum(clean + channel)[0], channel, atol=0.4, rtol=0)
+    assert_close(spectrum(torch.logaddexp(clean, noise) + channel)[0], channel, atol=0.6, rtol=0)
+    assert (spectrum(torch.logaddexp(clean, noise)) - spectrum(clean)).abs().mean() < 0.2
 
 
 def test_a_cleaner_behind_the_spectrum_hardly_feels_a_channel():
@@ -210,7 +225,10 @@ def test_a_cleaner_behind_the_spectrum_hardly_feels_a_channel():
         plain, tilted = (cleaner(heard, env.QuietFramesNoise()(heard)).mean for heard in (noisy, noisy + channel))
         return (tilted - channel - plain).square().mean()
 
-    assert change(env.SpeechSpectrum(mel.bands)) < 0.5 * change(env.SpeechLevel())
+    unmatched = change(env.SpeechLevel())
+    assert change(env.SpeechSpectrum(mel.bands, prior_variance=50)) < 0.03 * unmatched
+    # The default prior believes only about half of so steep a tilt, which leaves a third of the squared change.
+    assert change(env.SpeechSpectrum(mel.bands)) < 0.36 * unmatched
 
 
 @pytest.mark.parametrize("learner", [EnvEM, env.OnlineNoiseTracker])
