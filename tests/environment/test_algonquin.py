@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.helpers import mixture
 from torch_robust import InteractionLikelihood, Mixture
-from torch_robust.environment.splitting import split_mixture
+from torch_robust.environment import SplitNoise
 from torch_robust.functional import algonquin
 from torch_robust.mixtures.values import collapse
 
@@ -180,7 +180,7 @@ def test_the_reference_is_twice_differentiable():
 @pytest.mark.parametrize("parts", [2, 4])
 def test_splitting_keeps_the_moments(parts):
     noise = mixture(3, 2, 5)
-    split = split_mixture(noise, parts)
+    split = SplitNoise(lambda *_: noise, parts=parts)(torch.zeros(3, 1, 5))
     assert split.weights.shape == (3, 2 * parts)
     assert_close(collapse(*split), collapse(*noise))
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_robust._utils.products import with_full_products
 from torch_robust._utils.transforms import transformed
+
+Result = TypeVar("Result", Tensor, tuple[Tensor, ...])
 
 CHUNK_ELEMENTS = 1 << 19  # A few intermediates of this size stay in a CPU's cache.
 ACCELERATOR_CHUNK_FACTOR = 96  # Accelerators need larger pieces, here of 200 MB, to hide their launch cost.
@@ -22,9 +24,7 @@ def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
     return functools.partial(checkpoint, with_full_products(function), use_reentrant=False, preserve_rng_state=False)
 
 
-def in_chunks(
-    function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor, cost: int, dim: int = 0
-) -> tuple[Tensor, ...]:
+def in_chunks(function: Callable[..., Result], *inputs: Tensor, cost: int, dim: int = 0) -> Result:
     """Apply ``function`` to slices along ``dim`` and join the results.
 
     ``cost`` is the number of working elements for one index of that axis. Slices are recomputed in
@@ -40,7 +40,9 @@ def in_chunks(
     results = [recomputed(function)(*piece) for piece in pieces]
     # An accelerator is spared the last slice's second run, for no more memory than a single slice takes.
     results.append(recomputed(function)(*last) if inputs[0].is_cpu else function(*last))
-    return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))
+    if isinstance(results[0], Tensor):
+        return torch.cat(results, dim)  # type: ignore[return-value]
+    return tuple(torch.cat(parts, dim) for parts in zip(*results, strict=True))  # type: ignore[return-value]
 
 
 def is_plain_inference(tensors: Iterable[Tensor]) -> bool:

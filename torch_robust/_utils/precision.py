@@ -46,6 +46,12 @@ def floored_softmax(logits: Tensor) -> Tensor:
     return logits.log_softmax(-1).clamp_min(-40).exp()
 
 
+def floored_logsumexp(logits: Tensor, dims: int | tuple[int, ...]) -> Tensor:
+    """Its terms stop at exp(-30) of the largest, because underflow is slow."""
+    peak = logits.detach().amax(dims, keepdim=True)
+    return (logits - peak).clamp_min(-30).exp().sum(dims).log() + peak.squeeze(dims)
+
+
 def full_precision(function: Function) -> Function:
     """Run without autocast or TF32: log-likelihoods do not survive rounded matrix products."""
     function = with_full_products(function)

@@ -11,7 +11,7 @@ from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import grouped
 from torch_robust._utils.precision import full_precision, safe_log, widened
 from torch_robust._utils.products import with_full_products
-from torch_robust.environment.inference import AlgonquinPosterior, infer, summarize
+from torch_robust.environment.inference import AlgonquinPosterior, Settings, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.kernels.markov.layout import Arguments
 from torch_robust.kernels.markov.op import forward_backward
@@ -60,7 +60,7 @@ class DynamicAlgonquin(Float32Module):
     def fit_transitions(self, utterances: Sequence[Tensor]) -> "DynamicAlgonquin":
         """Count transitions in clean ``(time, bands)`` utterances under the fitted prior; return the module."""
         speech = self.layer.speech.mixture()
-        scorer = DiagonalScorer.of(speech)
+        scorer = DiagonalScorer(speech)
         counts = 1e-2 * speech.weights.repeat(len(speech.weights), 1)
         for group in grouped(filter(len, utterances), len, counts.device):
             probs = scorer.log_joint(torch.cat(group).to(counts)).log_softmax(-1).clamp_min_(-30).exp_()
@@ -89,10 +89,10 @@ class DynamicAlgonquin(Float32Module):
         """
         checks.features("noisy", noisy, self.layer.speech.dimensions)
         speech = self.layer.speech.mixture()
-        settings = self.layer.settings()
-        first = infer(noisy, speech, noise, channel, lengths=lengths, keep_scores=True, **settings)
+        settings = Settings(**self.layer.settings())
+        first = infer(noisy, speech, noise, channel, lengths, settings, keep_scores=True)
         initial = speech.weights.to(first.probs.dtype).clamp_min(1e-10)
         learnt = widened(self.transition_logits).softmax(-1).to(initial.dtype)
         transitions = torch.lerp(learnt, initial, self.independence)
         weights = context_priors(first.log_joint.logsumexp(2), initial, transitions, first.valid)
-        return summarize(infer(noisy, speech, noise, channel, lengths=lengths, speech_weights=weights, **settings))
+        return summarize(infer(noisy, speech, noise, channel, lengths, settings, speech_weights=weights))

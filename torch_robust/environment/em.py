@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from einops import reduce
 from torch import Tensor
 
 from torch_robust._utils import checks
@@ -10,7 +11,7 @@ from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision
 from torch_robust.environment.channel import estimate_channel
-from torch_robust.environment.inference import SourceEvidence, infer, summarize
+from torch_robust.environment.inference import Settings, SourceEvidence, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.environment.level import channel_covariance
 from torch_robust.environment.noise import audible
@@ -30,14 +31,11 @@ class EnvironmentPosterior(NamedTuple):
     """``(batch, iterations + 1)``: mean log evidence at the start and after each iteration, digital silence aside."""
 
 
-_NOISE_AXIS = 2  # Of ``(batch, time, noise component, channel component)`` probabilities.
-_CHANNEL_AXIS = 3
-
-
-def _pooled(probs: Tensor, evidence: SourceEvidence, axis: int) -> tuple[Tensor, SourceEvidence]:
-    """Counts ``(batch, C, 1)`` and sums ``(batch, C, bands)`` over time and the other source's ``axis``."""
-    sums = ((probs[..., None] * part.unflatten(2, probs.shape[2:])).sum((1, axis)) for part in evidence)
-    return probs.sum((1, axis))[..., None], SourceEvidence(*sums)
+def _pooled(probs: Tensor, evidence: SourceEvidence, source: str, noises: int) -> tuple[Tensor, SourceEvidence]:
+    """For each component of the ``source``, "noise" or "channel", its count and its sums over the utterance."""
+    pattern = f"batch time (noise channel) band -> batch {source} band"
+    sums = (reduce(probs * part, pattern, "sum", noise=noises) for part in evidence)
+    return reduce(probs, pattern, "sum", noise=noises), SourceEvidence(*sums)
 
 
 def _maximize(mixture: Mixture, counts: Tensor, sums: SourceEvidence, floor: float) -> Mixture:
@@ -129,7 +127,7 @@ class EnvEM(Float32Module):
         """
         noisy, valid = prepare("noisy", noisy, lengths, self.layer.speech.dimensions)
         speech = self.layer.speech.mixture()
-        settings = self.layer.settings()
+        settings = Settings(**self.layer.settings())
         noise = per_utterance("noise", noise, noisy, valid)
         if channel is not None:
             channel = per_utterance("channel", channel, noisy, valid)
@@ -139,14 +137,14 @@ class EnvEM(Float32Module):
         objective = []
         for remaining in reversed(range(self.iterations + 1)):
             # The E step is Algonquin, (7) to (10).
-            inference = infer(noisy, speech, noise, channel, lengths=lengths, **settings)
+            inference = infer(noisy, speech, noise, channel, lengths, settings)
             objective.append(masked(inference.log_likelihood, used).sum(1) / used.sum(1).clamp_min(1))
-            probs = masked(inference.probs, used).unflatten(2, (noise.weights.shape[1], -1))
+            probs = masked(inference.probs, used)[..., None]
             if remaining and self.learn_noise:
-                counts, sums = _pooled(probs, inference.noise, _CHANNEL_AXIS)
+                counts, sums = _pooled(probs, inference.noise, "noise", noise.weights.shape[1])
                 noise = _maximize(noise, counts, sums, self.variance_floor)
             if remaining and self.learn_channel and channel is not None:
-                counts, sums = _pooled(probs, inference.channel, _NOISE_AXIS)
+                counts, sums = _pooled(probs, inference.channel, "channel", noise.weights.shape[1])
                 updated = _maximize(channel, counts, sums, 1e-4)
                 channel = updated._replace(means=self._newton(channel.means, sums)) if self.direct else updated
         posterior = summarize(inference)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from einops import rearrange, repeat
 from torch import Tensor
 
 from torch_robust._utils import checks
@@ -43,6 +44,19 @@ class AlgonquinPosterior(NamedTuple):
     speech_probs: Tensor | None = None
     noise_probs: Tensor | None = None
     channel_probs: Tensor | None = None
+
+
+class Settings(NamedTuple):
+    """Those of ``algonquin``. Each default switches its refinement off."""
+
+    iterations: int
+    error_variance: Tensor | float
+    phase_variance: Tensor | float = 0.0
+    exponent: float = 1.0
+    temperature: Tensor | float = 1.0
+    damping: float = 0.0
+    shortlist: int | None = None
+    backend: str = "auto"
 
 
 class SourceEvidence(NamedTuple):
@@ -102,8 +116,8 @@ def _paired(noise: Mixture, channel: Mixture) -> tuple[Mixture, Mixture]:
     channels = channel.weights.shape[2]
     if noises * channels == 1:
         return noise, channel
-    noise = Mixture(*(part.repeat_interleave(channels, 2) for part in noise))
-    channel = Mixture(*(torch.cat([part] * noises, 2) for part in channel))
+    noise = Mixture(*(repeat(part, "b t noise ... -> b t (noise channel) ...", channel=channels) for part in noise))
+    channel = Mixture(*(repeat(part, "b t channel ... -> b t (noise channel) ...", noise=noises) for part in channel))
     return noise, channel
 
 
@@ -135,26 +149,18 @@ class ScaledModel(NamedTuple):
     coolness: Tensor
 
 
-def scaled_model(
-    like: Tensor,
-    speech: Mixture,
-    error_variance: Tensor | float,
-    phase_variance: Tensor | float,
-    temperature: Tensor | float,
-    exponent: float,
-) -> ScaledModel:
+def scaled_model(like: Tensor, speech: Mixture, settings: Settings) -> ScaledModel:
     """Check the prior and the settings against the ``(batch, time, bands)`` features ``like``."""
     bands = like.shape[-1]
-    checks.number("exponent", exponent, above=0)
-    error = _setting("error_variance", error_variance, like, bands, above=0)
-    phase = _setting("phase_variance", phase_variance, like, bands, minimum=0)
-    coolness = _setting("temperature", temperature, like, 1, above=0)[0].reciprocal()
+    exponent = checks.number("exponent", settings.exponent, above=0)
+    error = _setting("error_variance", settings.error_variance, like, bands, above=0)
+    phase = _setting("phase_variance", settings.phase_variance, like, bands, minimum=0)
     speech = checked("speech", speech, like, shared=True)
     return ScaledModel(
         log_weights=safe_log(speech.weights)[None],
         speech=torch.stack([_scaled(speech.means, exponent), _scaled(speech.variances, exponent**2)]),
         likelihood=_scaled(torch.stack([error, phase]), exponent**2),
-        coolness=coolness,
+        coolness=_setting("temperature", settings.temperature, like, 1, above=0)[0].reciprocal(),
     )
 
 
@@ -164,27 +170,19 @@ def infer(
     speech: Mixture,
     noise: Mixture,
     channel: Mixture | None,
-    *,
     lengths: Tensor | None,
-    iterations: int,
-    error_variance: Tensor | float,
-    phase_variance: Tensor | float,
-    temperature: Tensor | float,
-    damping: float,
-    exponent: float,
-    shortlist: int | None,
-    backend: str,
+    settings: Settings,
+    *,
     keep_scores: bool = False,
     speech_weights: Tensor | None = None,
 ) -> Inference:
     """The arguments are those of ``algonquin``; ``(batch, time, K)`` ``speech_weights`` replace the prior's."""
     noisy, valid = prepare("noisy", noisy, lengths)
     batch, time, bands = noisy.shape
-    checks.integer("iterations", iterations)
-    checks.number("damping", damping, minimum=0, below=1)
-    log_weights, prior, likelihood, coolness = scaled_model(
-        noisy, speech, error_variance, phase_variance, temperature, exponent
-    )
+    iterations = checks.integer("iterations", settings.iterations)
+    step = 1 - checks.number("damping", settings.damping, minimum=0, below=1)
+    log_weights, prior, likelihood, coolness = scaled_model(noisy, speech, settings)
+    exponent = settings.exponent
     noise = over_frames("noise", noise, noisy, valid)
     if channel is None:
         log_prior = safe_log(noise.weights)
@@ -196,15 +194,15 @@ def infer(
 
     frames = _frames(noisy, noise, channel, exponent)
     if speech_weights is not None:
-        log_weights = safe_log(speech_weights)[:, :, None].expand(*shape, -1).flatten(0, 2)
+        log_weights = repeat(safe_log(speech_weights), "batch time k -> (batch time pair) k", pair=shape[2])
     model = frames, log_weights, prior, likelihood, coolness
     rows = valid[..., None].expand(shape).flatten()
 
     chosen = None
-    if shortlist is not None and checks.integer("shortlist", shortlist) < components:
+    if settings.shortlist is not None and checks.integer("shortlist", settings.shortlist) < components:
         detached = [tensor.detach() for tensor in model]
-        chosen = kernel.select(Candidates._make([*detached, rows, shortlist]), backend).components
-    outputs = kernel.infer(Arguments(*model, rows, chosen, iterations, 1.0 - damping, keep_scores), backend)
+        chosen = kernel.select(Candidates._make([*detached, rows, settings.shortlist]), settings.backend).components
+    outputs = kernel.infer(Arguments(*model, rows, chosen, iterations, step, keep_scores), settings.backend)
 
     moments = Moments(*outputs.moments.unflatten(1, shape))
     # (8.18), summed over the speech components.
@@ -294,29 +292,15 @@ def algonquin(
         >>> bool(posterior.mean.abs().max() < 0.1)  # The noise explains it all, so the speech keeps its prior.
         True
     """
-    inference = infer(
-        noisy,
-        speech,
-        noise,
-        channel,
-        lengths=lengths,
-        iterations=iterations,
-        error_variance=error_variance,
-        phase_variance=phase_variance,
-        temperature=temperature,
-        damping=damping,
-        exponent=exponent,
-        shortlist=shortlist,
-        backend=backend,
-        keep_scores=component_probs,
-    )
+    settings = Settings(iterations, error_variance, phase_variance, exponent, temperature, damping, shortlist, backend)
+    inference = infer(noisy, speech, noise, channel, lengths, settings, keep_scores=component_probs)
     posterior = summarize(inference)
     if not component_probs:
         return posterior
     log_weights = safe_log(Mixture(*speech).weights).to(inference.probs.dtype)
     speech_probs = (log_weights + inference.log_joint.logsumexp(2)).softmax(-1)
     noises = Mixture(*noise).weights.shape[-1]
-    pair_probs = inference.probs.unflatten(2, (noises, -1))
+    pair_probs = rearrange(inference.probs, "b t (noise channel) -> b t noise channel", noise=noises)
     return posterior._replace(
         speech_probs=masked(speech_probs, inference.valid),
         noise_probs=pair_probs.sum(3),

@@ -26,14 +26,6 @@ def audible(noisy: Tensor, valid: Tensor) -> Tensor:
     return found | (valid & ~found.any(1, keepdim=True))
 
 
-def first_frames(valid: Tensor, count: int) -> Tensor:
-    return valid & (valid.cumsum(1) <= count)
-
-
-def last_frames(valid: Tensor, count: int) -> Tensor:
-    return valid & (valid.cumsum(1) > valid.sum(1, keepdim=True) - count)
-
-
 def quiet_frames(noisy: Tensor, valid: Tensor, share: float, reach: int) -> Tensor:
     """The ``share`` of frames whose neighbourhoods are quietest.
 
@@ -104,7 +96,8 @@ class FirstFramesNoise(FrameNoise):
         self.frames = checks.integer("frames", frames)
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
-        return first_frames(audible(noisy, valid), self.frames)
+        usable = audible(noisy, valid)
+        return usable & (usable.cumsum(1) <= self.frames)
 
 
 class BothEndsNoise(FirstFramesNoise):
@@ -122,7 +115,8 @@ class BothEndsNoise(FirstFramesNoise):
 
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         usable = audible(noisy, valid)
-        return first_frames(usable, self.frames) | last_frames(usable, self.frames)
+        place = usable.cumsum(1)
+        return usable & ((place <= self.frames) | (place > place[:, -1:] - self.frames))
 
 
 class QuietFramesNoise(FrameNoise):

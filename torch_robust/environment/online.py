@@ -10,7 +10,7 @@ from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import prepare
 from torch_robust._utils.precision import full_precision
-from torch_robust.environment.inference import scaled_model
+from torch_robust.environment.inference import Settings, scaled_model
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.environment.noise import sounding
 from torch_robust.kernels.algonquin.layout import Moments
@@ -79,23 +79,20 @@ class OnlineNoiseTracker(Float32Module):
         self.variance_floor = checks.number("variance_floor", variance_floor, above=0)
 
     def _arguments(self, noisy: Tensor, valid: Tensor, state: TrackerState) -> Arguments:
-        layer = self.layer
-        likelihood = layer.likelihood
-        exponent = likelihood.exponent
-        variances = likelihood.error_variance, likelihood.phase_variance
-        model = scaled_model(noisy, layer.speech.mixture(), *variances, layer.temperature, exponent)
+        settings = Settings(**self.layer.settings())
+        exponent = settings.exponent
+        shortlist = settings.shortlist or 0
         frames, first, second = state.pending.unbind(1)
         start = _in_units(State(state.mean[:, 0], state.variance[:, 0], frames, first, second), exponent)
-        listed = layer.shortlist is not None and layer.shortlist < layer.speech.components
         return Arguments(
             noisy=noisy * exponent,
             state=torch.stack(start).to(noisy.dtype),
-            **model._asdict(),
+            **scaled_model(noisy, self.layer.speech.mixture(), settings)._asdict(),
             valid=valid,
             counted=sounding(noisy, valid),
-            iterations=layer.iterations,
-            step=1.0 - layer.damping,
-            shortlist=(layer.shortlist or 0) if listed else 0,
+            iterations=settings.iterations,
+            step=1.0 - settings.damping,
+            shortlist=shortlist if shortlist < self.layer.speech.components else 0,
             position=state.position,
             block=self.block,
             log_forgetting=math.log(self.forgetting),

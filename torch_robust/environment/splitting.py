@@ -1,25 +1,12 @@
 """Splitting a noise Gaussian, so that the interaction is linearised at several points (Kristjansson 2002, 8.4)."""
 
 import torch
+from einops import repeat
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust.mixtures.values import Mixture
-
-
-def split_mixture(mixture: Mixture, parts: int, share: float = 0.5) -> Mixture:
-    """Each Gaussian as ``parts`` evenly spaced ones, with every band's mean and variance kept.
-
-    ``share`` of the variance goes into the spacing. All bands move together, as a change of level does.
-    """
-    weights, means, variances = mixture
-    indices = torch.linspace(-1, 1, parts, dtype=means.dtype, device=means.device)
-    offsets = (indices / indices.square().mean().sqrt()).repeat(means.shape[-2])[:, None]
-    weights = weights.repeat_interleave(parts, -1)
-    means = means.repeat_interleave(parts, -2)
-    variances = variances.repeat_interleave(parts, -2)
-    return Mixture(weights / parts, means + offsets * (share * variances).sqrt(), (1 - share) * variances)
 
 
 class SplitNoise(Float32Module):
@@ -52,4 +39,11 @@ class SplitNoise(Float32Module):
         Returns:
             The estimator's ``Mixture`` with ``parts`` times the components, such as ``(batch, parts, bands)``.
         """
-        return split_mixture(self.estimator(noisy, lengths), self.parts, self.share)
+        weights, means, variances = self.estimator(noisy, lengths)
+        # The parts are evenly spaced. All bands move together, as a change of level does.
+        places = torch.linspace(-1, 1, self.parts, dtype=means.dtype, device=means.device)
+        offsets = repeat(places / places.square().mean().sqrt(), "part -> (k part) 1", k=means.shape[-2])
+        weights = repeat(weights, "... k -> ... (k part)", part=self.parts) / self.parts
+        means = repeat(means, "... k band -> ... (k part) band", part=self.parts)
+        variances = repeat(variances, "... k band -> ... (k part) band", part=self.parts)
+        return Mixture(weights, means + offsets * (self.share * variances).sqrt(), (1 - self.share) * variances)

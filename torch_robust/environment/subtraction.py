@@ -9,26 +9,6 @@ from torch_robust._utils.padding import masked, neighbours, prepare
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, over_frames
 
 
-def spectral_subtraction(
-    noisy: Tensor,
-    noise: Mixture,
-    *,
-    lengths: Tensor | None = None,
-    oversubtraction: float = 1.0,
-    floor: float = 0.1,
-    exponent: float = 1.0,
-    reach: int = 0,
-) -> Estimate:
-    """A point estimate, so the variance is zero. The settings are those of ``SpectralSubtraction``."""
-    noisy, valid = prepare("noisy", noisy, lengths)
-    mean, variance = collapse(*over_frames("noise", noise, noisy, valid))
-    level = neighbours(noisy, valid, reach).mean(2)
-    ratio = (exponent * (mean - level) + exponent**2 * variance / 2).clamp_max(30).exp()  # The log-normal's mean.
-    # (7.5) of Kristjansson (2002), as a gain: |X|² / |Y|² = 1 - |N|² / |Y|².
-    gain = (1 - oversubtraction * ratio).clamp_min(floor**exponent)
-    return Estimate(masked(noisy + gain.log() / exponent, valid), torch.zeros_like(noisy))
-
-
 class SpectralSubtraction(Float32Module):
     """Subtract the expected noise from each band (Boll 1979).
 
@@ -65,7 +45,10 @@ class SpectralSubtraction(Float32Module):
         Returns:
             The clean speech's ``mean`` and a ``variance`` of zero, each ``(batch, time, bands)``.
         """
-        return spectral_subtraction(
-            noisy, noise, lengths=lengths, oversubtraction=self.oversubtraction, floor=self.floor,
-            exponent=self.exponent, reach=self.reach,
-        )  # fmt: skip
+        noisy, valid = prepare("noisy", noisy, lengths)
+        mean, variance = collapse(*over_frames("noise", noise, noisy, valid))
+        level = neighbours(noisy, valid, self.reach).mean(2)
+        log_ratio = self.exponent * (mean - level) + self.exponent**2 * variance / 2  # The log-normal's mean.
+        # (7.5) of Kristjansson (2002), as a gain: |X|² / |Y|² = 1 - |N|² / |Y|².
+        gain = (1 - self.oversubtraction * log_ratio.clamp_max(30).exp()).clamp_min(self.floor**self.exponent)
+        return Estimate(masked(noisy + gain.log() / self.exponent, valid), torch.zeros_like(noisy))

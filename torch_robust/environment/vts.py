@@ -1,8 +1,9 @@
 """Feature-domain vector Taylor series (Kristjansson 2002, equation 7.6), linearised once at the prior means."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
+from einops import rearrange
 from torch import Tensor
 
 from torch_robust._utils import checks
@@ -14,72 +15,6 @@ from torch_robust.environment.likelihood import interaction
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture, diagonal_prior
 from torch_robust.mixtures.values import Estimate, Mixture, checked, over_frames
-
-
-class _NoisyModel(NamedTuple):
-    """The mixture over the observation, with a component for each pair of a noise and a speech component."""
-
-    scorer: DiagonalScorer
-    log_prior: Tensor
-    moments: Tensor
-    """Each component's offset, and its square."""
-
-
-@full_precision
-def feature_vts(
-    noisy: Tensor,
-    speech: Mixture,
-    noise: Mixture,
-    *,
-    lengths: Tensor | None = None,
-    order: int = 1,
-    point_noise: bool = False,
-    error_variance: float = 0.05,
-    temperature: float = 1.0,
-    exponent: float = 1.0,
-) -> Estimate:
-    """The observation less the posterior average of each component's offset, and that offset's variance."""
-    noisy, valid = prepare("noisy", noisy, lengths)
-    speech = checked("speech", speech, noisy, shared=True)
-    noise = over_frames("noise", noise, noisy, valid)
-    batch, _, bands = noisy.shape
-    pairs = speech.weights.shape[0] * noise.weights.shape[2]
-
-    def adapt(noise: Mixture) -> _NoisyModel:
-        # (7.7), (7.15): mu_y = mu_x + f(mu_x, mu_n).
-        mean, _, share = interaction(speech.means, noise.means[..., None, :], exponent=exponent)
-        offsets = (mean - speech.means).flatten(2, 3)
-        # (7.16) for order 0, and (7.17) for order 1. The noise's variance is in the footnote to that.
-        variance = speech.variances.expand_as(mean)
-        if order:
-            variance = share.square() * variance
-        if order and not point_noise:
-            variance = variance + (1 - share).square() * noise.variances[..., None, :]
-        mean = mean.flatten(2, 3)
-        model = Mixture(torch.ones_like(mean[..., 0]), mean, variance.flatten(2, 3) + error_variance)
-        log_prior = safe_log(noise.weights[..., None] * speech.weights).flatten(2, 3)[:, :, None]
-        return _NoisyModel(DiagonalScorer.of(model), log_prior, torch.cat([offsets, offsets.square()], -1))
-
-    def average(frames: Tensor, model: _NoisyModel) -> Tensor:
-        # (7.18): P(s | y).
-        logits = model.log_prior + model.scorer.log_joint(frames) / temperature
-        return floored_softmax(logits) @ model.moments
-
-    def under_steady_noise(frames: Tensor) -> tuple[Tensor]:
-        return (average(frames[:, None], steady)[:, 0],)
-
-    def under_changing_noise(frames: Tensor, *noise: Tensor) -> tuple[Tensor]:
-        return (average(frames[:, :, None], adapt(Mixture(*noise)))[:, :, 0],)
-
-    if noise.means.shape[1] == 1:
-        steady = adapt(noise)
-        (result,) = in_chunks(under_steady_noise, noisy, cost=batch * pairs, dim=1)
-    else:
-        (result,) = in_chunks(under_changing_noise, noisy, *noise, cost=batch * pairs * bands, dim=1)
-    # (7.6): x = y - sum_s P(s | y) f(mu_x, mu_n).
-    offset, square = result.chunk(2, -1)
-    variance = (square - offset.square()).clamp_min(0)
-    return Estimate(masked(noisy - offset, valid), masked(variance, valid))
 
 
 class FeatureVTS(Float32Module):
@@ -121,6 +56,26 @@ class FeatureVTS(Float32Module):
         self.temperature = checks.number("temperature", temperature, above=0)
         self.exponent = checks.number("exponent", exponent, above=0)
 
+    def _offset_moments(self, speech: Mixture, noise: Mixture) -> Callable[[Tensor], Tensor]:
+        """The map from ``(batch, 1 or time, N, bands)`` frames to the posterior averages of f and of its square."""
+        # (7.7), (7.15): mu_y = mu_x + f(mu_x, mu_n), for each pair of a noise and a speech component.
+        mean, _, share = interaction(speech.means, noise.means[..., None, :], exponent=self.exponent)
+        # (7.16) for order 0, and (7.17) for order 1. The noise's variance is in the footnote to that.
+        variance = speech.variances.expand_as(mean)
+        if self.order:
+            variance = share.square() * variance
+        if self.order and not self.point_noise:
+            variance = variance + (1 - share).square() * noise.variances[..., None, :]
+        by_pair = "batch time noise speech band -> batch time (noise speech) band"
+        offsets, mean, variance = (rearrange(part, by_pair) for part in (mean - speech.means, mean, variance))
+        scorer = DiagonalScorer(Mixture(torch.ones_like(mean[..., 0]), mean, variance + self.error_variance))
+        log_prior = safe_log(noise.weights[..., None] * speech.weights)
+        log_prior = rearrange(log_prior, "batch time noise speech -> batch time 1 (noise speech)")
+        moments = torch.cat([offsets, offsets.square()], -1)
+        # (7.18): P(s | y).
+        return lambda frames: floored_softmax(log_prior + scorer.log_joint(frames) / self.temperature) @ moments
+
+    @full_precision
     def forward(self, noisy: Tensor, noise: Mixture, *, lengths: Tensor | None = None) -> Estimate:
         """Clean a batch.
 
@@ -132,8 +87,19 @@ class FeatureVTS(Float32Module):
         Returns:
             The clean speech's ``mean``, and the ``variance`` of what was subtracted, each ``(batch, time, bands)``.
         """
-        checks.features("noisy", noisy, self.speech.dimensions)
-        return feature_vts(
-            noisy, self.speech.mixture(), noise, lengths=lengths, order=self.order, point_noise=self.point_noise,
-            error_variance=self.error_variance, temperature=self.temperature, exponent=self.exponent,
-        )  # fmt: skip
+        noisy, valid = prepare("noisy", noisy, lengths, self.speech.dimensions)
+        speech = checked("speech", self.speech.mixture(), noisy, shared=True)
+        noise = over_frames("noise", noise, noisy, valid)
+        cost = noisy.shape[0] * self.speech.components * noise.weights.shape[2]
+
+        def under_changing_noise(frames: Tensor, *noise: Tensor) -> Tensor:
+            return self._offset_moments(speech, Mixture(*noise))(frames[:, :, None])[:, :, 0]
+
+        if noise.means.shape[1] == 1:
+            moments = in_chunks(self._offset_moments(speech, noise), noisy[:, None], cost=cost, dim=2)[:, 0]
+        else:
+            moments = in_chunks(under_changing_noise, noisy, *noise, cost=cost * noisy.shape[2], dim=1)
+        # (7.6): x = y - sum_s P(s | y) f(mu_x, mu_n).
+        offset, square = moments.chunk(2, -1)
+        variance = (square - offset.square()).clamp_min(0)
+        return Estimate(masked(noisy - offset, valid), masked(variance, valid))

@@ -114,10 +114,10 @@ def bounded_map(observed: Tensor, reliable: Tensor, mean: Tensor, covariance: Te
     indefinite = torch.linalg.cholesky_ex(covariance.detach()).info > 0
     covariances = definite(covariance + rounding * indefinite)[None]
 
-    def solve(rows: Tensor, fixed: Tensor) -> tuple[Tensor]:
-        return (solve_bounded(widest(rows), fixed, ~fixed, widest(mean), covariances).to(rows.dtype),)
+    def solve(rows: Tensor, fixed: Tensor) -> Tensor:
+        return solve_bounded(widest(rows), fixed, ~fixed, widest(mean), covariances).to(rows.dtype)
 
-    (solved,) = in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)
+    solved = in_chunks(solve, observed.reshape(-1, size), reliable.reshape(-1, size), cost=size * size)
     return solved.view_as(observed)
 
 

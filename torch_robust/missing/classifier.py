@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
@@ -153,21 +154,19 @@ class MaskClassifier(Float32Module):
             The ``(batch, time, bands)`` mask, 1 where reliable.
         """
         features, voiced, valid = self.describe(waveform, lengths)
-
-        def by_band(tensor: Tensor) -> Tensor:
-            return tensor.movedim(2, 0).flatten(1, 3).to(features.dtype)
-
         # One matrix product a band scores all of its Gaussians.
-        gaussians = Mixture(by_band(self.log_weights.exp()), by_band(self.means), by_band(self.variances))
-        scorer = DiagonalScorer.of(gaussians)
+        by_band = "voiced label band k ... -> band (voiced label k) ..."
+        gaussians = self.log_weights.exp(), self.means, self.variances
+        scorer = DiagonalScorer(Mixture(*(rearrange(part, by_band).to(features.dtype) for part in gaussians)))
 
-        def log_odds(cells: Tensor, voiced: Tensor) -> tuple[Tensor]:
-            joint = scorer.log_joint(cells.transpose(0, 1)).mT
-            classes = joint.unflatten(1, (2, 2, -1)).logsumexp(3)
-            odds = classes[:, :, 1] - classes[:, :, 0]
-            return (torch.where(voiced, odds[:, 1], odds[:, 0]).T,)
+        def log_odds(cells: Tensor, voiced: Tensor) -> Tensor:
+            joint = scorer.log_joint(rearrange(cells, "frame band feature -> band frame feature"))
+            joint = rearrange(joint, "band frame (voiced label k) -> label voiced k band frame", voiced=2, label=2)
+            unreliable, reliable = joint.logsumexp(2)
+            when_unvoiced, when_voiced = reliable - unreliable
+            return torch.where(voiced, when_voiced, when_unvoiced).T
 
-        (odds,) = in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())
+        odds = in_chunks(log_odds, features.flatten(0, 1), voiced.flatten(), cost=self.log_weights.numel())
         odds = odds + self.bias
         mask = odds.sigmoid() if self.soft else (odds > 0).to(odds.dtype)
         return masked(mask.reshape(features.shape[:3]), valid)

@@ -1,8 +1,9 @@
-"""Cluster-based reconstruction (Raj, Seltzer and Stern 2004, section 5.2)."""
+"""Cluster-based reconstruction (Raj, Seltzer and Stern 2004, section 5.2, equations 19 to 26)."""
 
 from collections.abc import Sequence
 
 import torch
+from einops import repeat
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -16,7 +17,7 @@ from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_
 from torch_robust.mixtures import em
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import definite
-from torch_robust.mixtures.values import Estimate, FullMixture, checked_full
+from torch_robust.mixtures.values import Estimate, checked_full
 
 _FADING_NATS = 0.5
 
@@ -28,56 +29,6 @@ def _shares(margins: Tensor, mask: Tensor) -> Tensor:
     """
     widths = _FADING_NATS * (4 * mask * (1 - mask)).mean(1, keepdim=True)
     return (1 + (margins - widths) / widths.clamp_min(1e-6)).clamp(0, 1)
-
-
-@full_precision
-def cluster_reconstruction(
-    noisy: Tensor,
-    mask: Tensor,
-    clusters: FullMixture,
-    *,
-    lengths: Tensor | None = None,
-    shortlist: int = 4,
-    temperature: float = 1.0,
-    continuous: bool = True,
-) -> Estimate:
-    """Equations 19 to 26; see ``ClusterReconstruction``."""
-    noisy, valid = prepare("noisy", noisy, lengths, clusters.means.shape[-1])
-    soft = checked_mask(mask, noisy, valid)
-    is_cut = not continuous or mask.dtype == torch.bool
-    weights, means, covariances = checked_full("clusters", clusters, noisy.dtype)
-    covariances = definite(covariances)
-    variances = covariances.diagonal(dim1=1, dim2=2)
-    count = min(shortlist, len(weights))
-
-    def reconstruct(frames: Tensor, mask: Tensor) -> tuple[Tensor, ...]:
-        # (20) to (22): P(k | Y) ∝ P(k) P(X_r, X_u ≤ Y_u | k), with diagonal covariances.
-        logits = safe_log(weights) + bounded_log_likelihood(frames, mask, means, variances) / temperature
-        probs = floored_softmax(logits)
-
-        # The bounded MAP estimate under each of the most probable clusters.
-        ranked, best = pad(logits, (0, 1), value=-1e30).topk(count + 1)
-        best = best[:, :-1]
-        rows = frames.repeat_interleave(count, 0)
-        cut = mask > 0.5
-        trust = (cut if is_cut else mask).repeat_interleave(count, 0)
-        bounded = torch.ones_like(trust, dtype=torch.bool)
-        solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
-        # Without its correlations a cluster's estimate is its mean, cut off at the observation.
-        estimates = means.minimum(frames[:, None])
-        indices = best[..., None].expand(-1, -1, means.shape[1])
-        shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None] if continuous else (~cut[:, None]).to(mask)
-        solved = torch.lerp(estimates.gather(1, indices), solved.view_as(indices), shares)
-        estimates = estimates.scatter(1, indices, solved)
-
-        # (26): X_u = Σ_k P(k | Y) X_u^k.
-        mean = probs[:, None] @ estimates
-        spread = (probs[:, None] @ (estimates - mean).square())[:, 0]
-        return tuple(blend(frames, mask, mean[:, 0], spread + probs @ variances))
-
-    cost = means.numel() + count * means.shape[1] ** 2
-    mean, variance = in_chunks(reconstruct, noisy.flatten(0, 1), soft.flatten(0, 1), cost=cost)
-    return Estimate(masked(mean.view_as(noisy), valid), masked(variance.view_as(noisy), valid))
 
 
 class ClusterReconstruction(Float32Module):
@@ -123,6 +74,7 @@ class ClusterReconstruction(Float32Module):
         full.assign(em.update(diagonal.means, statistics, full.variance_floor))
         return self
 
+    @full_precision
     def forward(self, noisy: Tensor, mask: Tensor, *, lengths: Tensor | None = None) -> Estimate:
         """Reconstruct a batch.
 
@@ -134,13 +86,42 @@ class ClusterReconstruction(Float32Module):
         Returns:
             The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``.
         """
-        clusters = self.clusters.full_mixture()
-        return cluster_reconstruction(
-            noisy,
-            mask,
-            clusters,
-            lengths=lengths,
-            shortlist=self.shortlist,
-            temperature=self.temperature,
-            continuous=self.continuous,
-        )
+        noisy, valid = prepare("noisy", noisy, lengths, self.clusters.dimensions)
+        soft = checked_mask(mask, noisy, valid)
+        is_cut = not self.continuous or mask.dtype == torch.bool
+        weights, means, covariances = checked_full("clusters", self.clusters.full_mixture(), noisy.dtype)
+        covariances = definite(covariances)
+        variances = covariances.diagonal(dim1=1, dim2=2)
+        count = min(self.shortlist, len(weights))
+
+        def reconstruct(frames: Tensor, mask: Tensor) -> tuple[Tensor, ...]:
+            # (20) to (22): P(k | Y) ∝ P(k) P(X_r, X_u ≤ Y_u | k), with diagonal covariances.
+            logits = safe_log(weights) + bounded_log_likelihood(frames, mask, means, variances) / self.temperature
+            probs = floored_softmax(logits)
+
+            # The bounded MAP estimate under each of the most probable clusters.
+            ranked, best = pad(logits, (0, 1), value=-1e30).topk(count + 1)
+            best = best[:, :-1]
+            rows = repeat(frames, "frame band -> (frame cluster) band", cluster=count)
+            cut = mask > 0.5
+            trust = repeat(cut if is_cut else mask, "frame band -> (frame cluster) band", cluster=count)
+            bounded = torch.ones_like(trust, dtype=torch.bool)
+            solved = solve_bounded(rows, trust, bounded, means[best.flatten()], covariances[best.flatten()])
+            # Without its correlations a cluster's estimate is its mean, cut off at the observation.
+            estimates = means.minimum(frames[:, None])
+            indices = best[..., None].expand(-1, -1, means.shape[1])
+            if self.continuous:
+                shares = _shares(ranked[:, :-1] - ranked[:, -1:], mask)[..., None]
+            else:
+                shares = (~cut[:, None]).to(mask)
+            solved = torch.lerp(estimates.gather(1, indices), solved.view_as(indices), shares)
+            estimates = estimates.scatter(1, indices, solved)
+
+            # (26): X_u = Σ_k P(k | Y) X_u^k.
+            mean = probs[:, None] @ estimates
+            spread = (probs[:, None] @ (estimates - mean).square())[:, 0]
+            return tuple(blend(frames, mask, mean[:, 0], spread + probs @ variances))
+
+        cost = means.numel() + count * means.shape[1] ** 2
+        mean, variance = in_chunks(reconstruct, noisy.flatten(0, 1), soft.flatten(0, 1), cost=cost)
+        return Estimate(masked(mean.view_as(noisy), valid), masked(variance.view_as(noisy), valid))

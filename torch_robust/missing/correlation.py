@@ -1,8 +1,9 @@
-"""Correlation-based reconstruction (Raj, Seltzer and Stern 2004, section 5.1)."""
+"""Correlation-based reconstruction (Raj, Seltzer and Stern 2004, section 5.1, equations 8 to 16)."""
 
 from collections.abc import Sequence
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
@@ -21,11 +22,11 @@ _NEARLY_BOOLEAN = 0.1
 
 def window_covariance(lagged: Tensor) -> Tensor:
     """The covariance of L consecutive frames, ``(L D, L D)``, from ``(L, D, D)`` covariances at lags 0 to L - 1."""
-    span, bands, _ = lagged.shape
+    span = lagged.shape[0]
     steps = torch.arange(span, device=lagged.device)
     all_lags = torch.cat([lagged[1:].flip(0).mT, lagged])
     blocks = all_lags[steps - steps[:, None] + span - 1]
-    return blocks.transpose(1, 2).reshape(span * bands, span * bands)
+    return rearrange(blocks, "frame other band other_band -> (frame band) (other other_band)")
 
 
 def _presence(mask: Tensor) -> Tensor:
@@ -41,71 +42,6 @@ def _shares(margins: Tensor, mask: Tensor) -> Tensor:
     """
     softness = (mask.minimum(1 - mask).amax(1, keepdim=True) / _NEARLY_BOOLEAN).clamp_max(1)
     return torch.lerp((margins >= 0).to(mask.dtype), (margins / _FADING_CORRELATION).clamp(0, 1), softness)
-
-
-@full_precision
-def correlation_reconstruction(
-    noisy: Tensor,
-    mask: Tensor,
-    mean: Tensor,
-    lagged: Tensor,
-    *,
-    lengths: Tensor | None = None,
-    neighbours: int = 16,
-    threshold: float = 0.5,
-    continuous: bool = True,
-) -> Estimate:
-    """Equations 8 to 16; see ``CorrelationReconstruction``."""
-    noisy, valid = prepare("noisy", noisy, lengths, mean.shape[0])
-    soft = checked_mask(mask, noisy, valid)
-    is_cut = not continuous or mask.dtype == torch.bool
-    batch, _, bands = noisy.shape
-    span = lagged.shape[0]
-    mean = mean.to(noisy.dtype)
-    covariance = window_covariance(lagged.to(noisy.dtype))
-    covariance = covariance + _FLOOR * identity_like(covariance)
-
-    # (13): the relative covariance of the middle frame's cells with those of the other frames.
-    own = torch.arange(bands, device=noisy.device) + span // 2 * bands
-    deviations = covariance.detach().diagonal().sqrt()
-    correlations = covariance.detach() / deviations / deviations[:, None]
-    relative = correlations[own].index_fill(1, own, -1)
-
-    def windows(cells: Tensor) -> Tensor:
-        return nn.functional.pad(cells, (0, 0, span // 2, span // 2)).unfold(1, span, 1).mT
-
-    def reconstruct(offsets: Tensor, trusted: Tensor) -> tuple[Tensor, ...]:
-        offsets = offsets.flatten(2).flatten(0, 1)
-        trusted = trusted.flatten(2).flatten(0, 1)
-        missing = _presence(1 - trusted[:, own])
-
-        # The neighbourhood: the reliable cells that covary most with some unreliable one.
-        closeness = (missing[..., None] * relative).amax(1) * _presence(trusted)
-        closeness, picked = closeness.sort(dim=1, descending=True, stable=True)
-        bar = nn.functional.pad(closeness[:, neighbours:], (0, 1))[:, :1].clamp_min(threshold)
-        shares = _shares(closeness[:, :neighbours] - bar, trusted)
-        cells = torch.cat([own.expand_as(missing), picked[:, :neighbours]], 1)
-        trust = trusted.gather(1, cells) * torch.cat([torch.ones_like(missing), shares], 1)
-        bounded = (torch.arange(cells.shape[1], device=cells.device) < bands).expand_as(cells)
-
-        local = covariance[cells[:, :, None], cells[:, None]]
-        seen = trust > 0.5 if is_cut else trust
-        solved = solve_bounded(offsets.gather(1, cells), seen, bounded, offsets.new_zeros(()), local)[:, :bands]
-
-        # The conditional variance: Θ_uu - Θ_un Θ_nn⁻¹ Θ_nu.
-        cross = local[:, :, :bands] * trust[..., None]
-        explained = torch.linalg.solve_triangular(trusted_factor(local, trust), cross, upper=False)
-        if not continuous:  # A cell above the cut is blended with its prior.
-            solved = solved * missing
-            explained = explained * missing[:, None]
-        variance = (covariance.diagonal()[own] - explained.square().sum(1)).clamp_min(0)
-        return solved.unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
-
-    reliable = masked(soft if continuous else (soft > 0.5).to(soft.dtype), valid)
-    cost = batch * max(relative.numel(), (bands + neighbours) ** 2)
-    solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows(reliable), cost=cost, dim=1)
-    estimate = blend(noisy, soft, mean + solved, variance)
-    return Estimate(masked(estimate.mean, valid), masked(estimate.variance, valid))
 
 
 class CorrelationReconstruction(Float32Module):
@@ -165,6 +101,7 @@ class CorrelationReconstruction(Float32Module):
         self.lagged.copy_(sums / count)  # (12) divides each lag by its own count, which can break definiteness.
         return self
 
+    @full_precision
     def forward(self, noisy: Tensor, mask: Tensor, *, lengths: Tensor | None = None) -> Estimate:
         """Reconstruct a batch.
 
@@ -176,13 +113,53 @@ class CorrelationReconstruction(Float32Module):
         Returns:
             The clean speech's ``mean`` and ``variance``, each ``(batch, time, bands)``.
         """
-        return correlation_reconstruction(
-            noisy,
-            mask,
-            self.mean,
-            self.lagged,
-            lengths=lengths,
-            neighbours=self.neighbours,
-            threshold=self.threshold,
-            continuous=self.continuous,
-        )
+        noisy, valid = prepare("noisy", noisy, lengths, self.mean.shape[0])
+        soft = checked_mask(mask, noisy, valid)
+        is_cut = not self.continuous or mask.dtype == torch.bool
+        batch, _, bands = noisy.shape
+        span = self.lagged.shape[0]
+        mean = self.mean.to(noisy.dtype)
+        covariance = window_covariance(self.lagged.to(noisy.dtype))
+        covariance = covariance + _FLOOR * identity_like(covariance)
+
+        # (13): the relative covariance of the middle frame's cells with those of the other frames.
+        own = torch.arange(bands, device=noisy.device) + span // 2 * bands
+        deviations = covariance.detach().diagonal().sqrt()
+        correlations = covariance.detach() / deviations / deviations[:, None]
+        relative = correlations[own].index_fill(1, own, -1)
+
+        def windows(cells: Tensor) -> Tensor:
+            return zero_extended(cells, span // 2, span // 2).unfold(1, span, 1)
+
+        def reconstruct(offsets: Tensor, trusted: Tensor) -> tuple[Tensor, ...]:
+            offsets = rearrange(offsets, "batch time band lag -> (batch time) (lag band)")
+            trusted = rearrange(trusted, "batch time band lag -> (batch time) (lag band)")
+            missing = _presence(1 - trusted[:, own])
+
+            # The neighbourhood: the reliable cells that covary most with some unreliable one.
+            closeness = (missing[..., None] * relative).amax(1) * _presence(trusted)
+            closeness, picked = closeness.sort(dim=1, descending=True, stable=True)
+            bar = nn.functional.pad(closeness[:, self.neighbours :], (0, 1))[:, :1].clamp_min(self.threshold)
+            shares = _shares(closeness[:, : self.neighbours] - bar, trusted)
+            cells = torch.cat([own.expand_as(missing), picked[:, : self.neighbours]], 1)
+            trust = trusted.gather(1, cells) * torch.cat([torch.ones_like(missing), shares], 1)
+            bounded = (torch.arange(cells.shape[1], device=cells.device) < bands).expand_as(cells)
+
+            local = covariance[cells[:, :, None], cells[:, None]]
+            seen = trust > 0.5 if is_cut else trust
+            solved = solve_bounded(offsets.gather(1, cells), seen, bounded, offsets.new_zeros(()), local)[:, :bands]
+
+            # The conditional variance: Θ_uu - Θ_un Θ_nn⁻¹ Θ_nu.
+            cross = local[:, :, :bands] * trust[..., None]
+            explained = torch.linalg.solve_triangular(trusted_factor(local, trust), cross, upper=False)
+            if not self.continuous:  # A cell above the cut is blended with its prior.
+                solved = solved * missing
+                explained = explained * missing[:, None]
+            variance = (covariance.diagonal()[own] - explained.square().sum(1)).clamp_min(0)
+            return solved.unflatten(0, (batch, -1)), variance.unflatten(0, (batch, -1))
+
+        reliable = masked(soft if self.continuous else (soft > 0.5).to(soft.dtype), valid)
+        cost = batch * max(relative.numel(), (bands + self.neighbours) ** 2)
+        solved, variance = in_chunks(reconstruct, windows(noisy - mean), windows(reliable), cost=cost, dim=1)
+        estimate = blend(noisy, soft, mean + solved, variance)
+        return Estimate(masked(estimate.mean, valid), masked(estimate.variance, valid))

@@ -75,12 +75,12 @@ def _add_full(total: Statistics, frames: Tensor, weights: Tensor, means: Tensor)
 
 def _scorer(mixture: Mixture | FullMixture) -> DiagonalScorer | FullScorer:
     if isinstance(mixture, FullMixture):
-        return FullScorer.of(mixture)
-    scorer = DiagonalScorer.of(mixture)
+        return FullScorer(mixture)
+    scorer = DiagonalScorer(mixture)
     constants = scorer.coefficients[-1] * (mixture.weights > 0)
     if float(constants.abs().max()) > 5e4:
         # Narrow components far from the centre: the expanded square would cancel in float32.
-        return DiagonalScorer.of(Mixture(*(part.double() for part in mixture)))
+        return DiagonalScorer(Mixture(*(part.double() for part in mixture)))
     return scorer
 
 

@@ -30,29 +30,6 @@ def positive(logarithm: Tensor) -> Tensor:
     return widened(logarithm).clamp(-30, 20).exp()
 
 
-@full_precision
-def mixture_log_likelihood(
-    features: Tensor, mixture: Mixture | FullMixture, *, lengths: Tensor | None = None
-) -> Tensor:
-    """Log density of each frame of ``(batch, time, D)`` under a shared mixture, ``(batch, time)``."""
-    features, valid = prepare("features", features, lengths, mixture.means.shape[-1])
-    scorer: DiagonalScorer | FullScorer
-    if isinstance(mixture, FullMixture):
-        scorer = FullScorer.of(checked_full("mixture", mixture, features.dtype))
-        cost = mixture.means.numel()
-    else:
-        # Float64, because the expanded square cancels for narrow components far from the others.
-        parts = checked("mixture", mixture, features, shared=True)
-        scorer = DiagonalScorer.of(Mixture(*(widest(part) for part in parts)))
-        cost = 2 * len(mixture.means)
-
-    def log_density(frames: Tensor) -> tuple[Tensor]:
-        return (scorer.log_joint(frames).logsumexp(-1),)
-
-    (result,) = in_chunks(log_density, features.flatten(0, 1), cost=cost)
-    return masked(result.view_as(valid), valid).to(features.dtype)
-
-
 class GaussianMixture(Float32Module):
     """A learnable mixture, fitted by streaming EM (Dempster, Laird and Rubin 1977) or by gradient.
 
@@ -129,9 +106,6 @@ class GaussianMixture(Float32Module):
         covariances = roots @ roots.mT + self.variance_floor * identity_like(roots)
         return FullMixture(weights, means, covariances.to(means.dtype))
 
-    def _value(self) -> Mixture | FullMixture:
-        return self.full_mixture() if self.covariance == "full" else self.mixture()
-
     @torch.no_grad()
     def assign(self, mixture: Mixture | FullMixture) -> "GaussianMixture":
         """Set the parameters from a value and return the module. Variances below the floor rise to it."""
@@ -158,6 +132,7 @@ class GaussianMixture(Float32Module):
         self._unfitted_mean = None
         return self
 
+    @full_precision
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Score a batch.
 
@@ -168,7 +143,18 @@ class GaussianMixture(Float32Module):
         Returns:
             The log density of each frame, ``(batch, time)``.
         """
-        return mixture_log_likelihood(features, self._value(), lengths=lengths)
+        features, valid = prepare("features", features, lengths, self.dimensions)
+        scorer: DiagonalScorer | FullScorer
+        if self.covariance == "full":
+            scorer = FullScorer(checked_full("mixture", self.full_mixture(), features.dtype))
+            cost = self.means.numel()
+        else:
+            # Float64, because the expanded square cancels for narrow components far from the others.
+            parts = checked("mixture", self.mixture(), features, shared=True)
+            scorer = DiagonalScorer(Mixture(*(widest(part) for part in parts)))
+            cost = 2 * self.components
+        result = in_chunks(lambda frames: scorer.log_joint(frames).logsumexp(-1), features.flatten(0, 1), cost=cost)
+        return masked(result.view_as(valid), valid).to(features.dtype)
 
     def _parts(self, frames: Frames) -> Iterator[Tensor]:
         for batch in [frames] if isinstance(frames, Tensor) else frames:
@@ -226,7 +212,7 @@ class GaussianMixture(Float32Module):
             raise TypeError("EM reads the frames once per iteration; pass a list or a DataLoader, not an iterator")
         if not warm_start:
             self.initialize(frames, seed=seed)
-        mixture = self._value()
+        mixture = self.full_mixture() if self.covariance == "full" else self.mixture()
         if distributed:
             parts = processes.gather([part.cpu() for part in mixture])[0]
             mixture = type(mixture)(*(part.to(self.means.device) for part in parts))

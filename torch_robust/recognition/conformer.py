@@ -5,6 +5,7 @@ so memory grows only linearly with the length.
 """
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, glu, pad, scaled_dot_product_attention, silu
 
@@ -62,10 +63,11 @@ class _Attention(nn.Module):
 
     def forward(self, hidden: Tensor, bias: Tensor) -> Tensor:
         queries, keys, values = self.inner(self.norm(hidden)).chunk(3, -1)
-        blocks = queries.reshape(-1, _REACH, queries.shape[-1]), _with_neighbours(keys), _with_neighbours(values)
-        queries, keys, values = [part.unflatten(2, (-1, _HEAD)).transpose(1, 2) for part in blocks]
-        attended = scaled_dot_product_attention(queries, keys, values, attn_mask=bias.to(queries.dtype))
-        return self.back(attended.transpose(1, 2).reshape(hidden.shape))
+        queries = rearrange(queries, "batch (block step) width -> (batch block) step width", step=_REACH)
+        blocks = queries, _with_neighbours(keys), _with_neighbours(values)
+        queries, keys, values = [rearrange(part, "n step (head d) -> n head step d", d=_HEAD) for part in blocks]
+        heads = scaled_dot_product_attention(queries, keys, values, attn_mask=bias.to(queries.dtype))
+        return self.back(rearrange(heads, "n head step d -> n step (head d)").reshape_as(hidden))
 
 
 class _Convolution(nn.Module):
@@ -127,9 +129,10 @@ class Conformer(nn.Module):
         taps = self.first.weight
         if self.variance_taps is not None:
             taps = torch.cat([taps, self.variance_taps], 1)
-        image = conv2d(inputs.permute(0, 3, 1, 2), taps, self.first.bias, self.first.stride, (2, 1))
+        image = rearrange(inputs, "batch time band channel -> batch channel time band")
+        image = conv2d(image, taps, self.first.bias, self.first.stride, (2, 1))
         image = image.contiguous(memory_format=torch.channels_last).relu() * mask[:, None]
-        return self.gather(self.second(image).relu().permute(0, 2, 3, 1).flatten(2))
+        return self.gather(rearrange(self.second(image).relu(), "batch channel step band -> batch step (band channel)"))
 
     def forward(
         self, log_mel: Tensor, lengths: Tensor, variance: Tensor | None = None, hidden: Tensor | None = None

@@ -1,8 +1,10 @@
 """Recognition from incomplete log mel spectra (Raj, Seltzer and Stern 2004, sections 4 and 7.4)."""
 
+import functools
 import math
 
 import torch
+from einops import rearrange
 from torch import Tensor
 
 from torch_robust._utils.chunking import in_chunks
@@ -61,11 +63,8 @@ class MarginalScores(Float32Module):
         noisy, valid = prepare("noisy", noisy, lengths, self.recognizer.features.bands)
         mask = checked_mask(mask, noisy, valid)
         states = self.recognizer.mixtures(noisy.dtype)
-
-        def score(frames: Tensor, mask: Tensor) -> tuple[Tensor]:
-            return (self._score(frames, mask, states),)
-
-        (scores,) = in_chunks(score, noisy.flatten(0, 1), mask.flatten(0, 1), cost=states.means.numel())
+        score = functools.partial(self._score, states=states)
+        scores = in_chunks(score, noisy.flatten(0, 1), mask.flatten(0, 1), cost=states.means.numel())
         return masked(scores.unflatten(0, valid.shape), valid)
 
 
@@ -88,10 +87,10 @@ class ImputedScores(MarginalScores):
     """
 
     def _score(self, frames: Tensor, mask: Tensor, states: Mixture) -> Tensor:
-        probs = floored_softmax(_log_joint(frames, mask, states)).permute(1, 0, 2)
+        probs = rearrange(floored_softmax(_log_joint(frames, mask, states)), "frame state g -> state frame g")
         imputed = probs @ states.means  # (5): Σ_v P(v | Y, s) μ_sv.
         filled = frames - (1 - mask) * (frames - imputed).clamp_min(0)
-        return DiagonalScorer.of(states).log_joint(filled).logsumexp(-1).T
+        return DiagonalScorer(states).log_joint(filled).logsumexp(-1).T
 
 
 @full_precision

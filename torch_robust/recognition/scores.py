@@ -1,9 +1,10 @@
 """Densities of frames under the Gaussian mixtures of HMM states."""
 
+from einops import rearrange
 from torch import Tensor
 
 from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.precision import full_precision, safe_log
+from torch_robust._utils.precision import floored_logsumexp, full_precision, safe_log
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.values import Mixture
 
@@ -13,21 +14,14 @@ def state_scores(features: Tensor, states: Mixture) -> Tensor:
     """``(batch, time, S)`` log densities of ``(batch, time, D)`` under ``([batch,] S, G, D)`` mixtures."""
     count, gaussians = states.means.shape[-3:-1]
     # Gaussians vary slowest, so that the sum over them runs along whole rows of states.
-    flat = Mixture(
-        states.weights.mT.flatten(-2),
-        states.means.transpose(-3, -2).flatten(-3, -2),
-        states.variances.transpose(-3, -2).flatten(-3, -2),
-    )
-    scorer = DiagonalScorer.of(flat)
+    weights = rearrange(states.weights, "... state g -> ... (g state)")
+    means, variances = (rearrange(part, "... state g d -> ... (g state) d") for part in states[1:])
+    scorer = DiagonalScorer(Mixture(weights, means, variances))
 
-    def score(frames: Tensor) -> tuple[Tensor]:
-        joint = scorer.log_joint(frames).unflatten(-1, (gaussians, count))
-        peak = joint.detach().amax(-2, keepdim=True)
-        shares = (joint - peak).clamp_min(-30).exp()  # Underflow is slow.
-        return (shares.sum(-2).log() + peak[..., 0, :],)
+    def score(frames: Tensor) -> Tensor:
+        return floored_logsumexp(scorer.log_joint(frames).unflatten(-1, (gaussians, count)), -2)
 
-    (scores,) = in_chunks(score, features, cost=features.shape[0] * count * gaussians // 2, dim=1)
-    return scores
+    return in_chunks(score, features, cost=features.shape[0] * count * gaussians // 2, dim=1)
 
 
 def gaussian_posteriors(frames: Tensor, states: Tensor, mixtures: Mixture) -> Tensor:

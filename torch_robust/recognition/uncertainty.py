@@ -1,15 +1,13 @@
 """State scores that keep what the noise leaves uncertain (Kristjansson 2002, chapter 10)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
-from torch_robust._utils.precision import safe_log
-from torch_robust.environment.inference import infer
+from torch_robust._utils.precision import floored_logsumexp, safe_log
+from torch_robust.environment.inference import Settings, infer
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.mixtures.values import Estimate, Mixture, single
 from torch_robust.recognition.recognizer import Recognizer
@@ -21,24 +19,15 @@ def _marginal_scores(
     noise: Mixture,
     channel: Mixture | None,
     lengths: Tensor | None,
-    **settings: Tensor | float,
+    settings: Settings,
 ) -> Tensor:
     """log p(frame | state), with all the recogniser's Gaussians as the fused kernel's speech prior."""
     weights, means, variances = recognizer.mixtures(frames.dtype)
     speech = Mixture(weights.flatten(), means.flatten(0, 1), variances.flatten(0, 1))
-    fixed: dict[str, Any] = {
-        "temperature": 1.0,
-        "damping": 0.0,
-        "shortlist": None,
-        "backend": "auto",
-        **settings,
-    }
-    inference = infer(frames, speech, noise, channel, lengths=lengths, keep_scores=True, **fixed)
+    inference = infer(frames, speech, noise, channel, lengths, settings, keep_scores=True)
     joint = inference.log_joint.unflatten(-1, weights.shape) + safe_log(weights)
-    peak = joint.detach().amax((2, 4), keepdim=True)
-    # (10.1): p(y | state) sums over the state's Gaussians and the noise's. Underflow is slow.
-    total = (joint - peak).clamp_min(-30).exp().sum((2, 4))
-    return masked(total.log() + peak[:, :, 0, :, 0], inference.valid)
+    # (10.1): p(y | state) sums over the noise's Gaussians and the state's.
+    return masked(floored_logsumexp(joint, (2, 4)), inference.valid)
 
 
 class SoftScores(Float32Module):
@@ -83,17 +72,8 @@ class SoftScores(Float32Module):
         """
         noisy, _ = prepare("noisy", noisy, lengths, self.recognizer.features.bands)
         likelihood = self.likelihood
-        return _marginal_scores(
-            noisy,
-            self.recognizer,
-            noise,
-            None,
-            lengths,
-            iterations=self.iterations,
-            exponent=likelihood.exponent,
-            error_variance=likelihood.error_variance,
-            phase_variance=likelihood.phase_variance,
-        )
+        settings = Settings(self.iterations, likelihood.error_variance, likelihood.phase_variance, likelihood.exponent)
+        return _marginal_scores(noisy, self.recognizer, noise, None, lengths, settings)
 
 
 class UncertainScores(Float32Module):
@@ -135,14 +115,5 @@ class UncertainScores(Float32Module):
         lowest = self.recognizer.means.amin((0, 1)).to(features.dtype)[None] - 40
         noise = single(lowest, torch.zeros_like(lowest))
         channel = single(torch.zeros_like(variance), variance)
-        return _marginal_scores(
-            features,
-            self.recognizer,
-            noise,
-            channel,
-            lengths,
-            iterations=1,
-            exponent=1.0,
-            error_variance=1e-10,
-            phase_variance=0.0,
-        )
+        settings = Settings(iterations=1, error_variance=1e-10)
+        return _marginal_scores(features, self.recognizer, noise, channel, lengths, settings)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from einops import rearrange
+from einops import rearrange, repeat
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
@@ -56,7 +56,7 @@ class _Statistics(NamedTuple):
 def _statistics(features: Tensor, on_path: Tensor, weights: Tensor, adapted: _Adapted) -> _Statistics:
     """``on_path``, ``(batch, time, S)``, gives each frame its state; ``weights`` are ``(batch, G, S)``."""
     means = adapted.means.flatten(1, 2)
-    scorer = DiagonalScorer.of(Mixture(weights.flatten(1), means.mT, adapted.variances.flatten(1, 2).mT))
+    scorer = DiagonalScorer(Mixture(weights.flatten(1), means.mT, adapted.variances.flatten(1, 2).mT))
     joint = scorer.log_joint(features).unflatten(-1, weights.shape[1:])
     shares = (joint - joint.amax(-2, keepdim=True)).clamp_min(-30).exp()
     posteriors = (shares * (on_path[:, :, None] / shares.sum(-2, keepdim=True))).flatten(2)
@@ -153,9 +153,10 @@ class ModelVTS(Float32Module):
         noise_variance = environment.noise_variance[..., None]
         if learnt:
             gaussians = self.recognizer.gaussians
-            scales = self._by_order(positive(self.log_noise_scales)).permute(1, 2, 0)
-            noise_mean = noise_mean + self.noise_shifts.T.tile(gaussians).to(means.dtype)
-            noise_variance = noise_variance * scales.tile(gaussians).to(means.dtype)
+            shifts = repeat(self.noise_shifts, "s c -> c (g s)", g=gaussians)
+            scales = repeat(self._by_order(positive(self.log_noise_scales)), "s o c -> o c (g s)", g=gaussians)
+            noise_mean = noise_mean + shifts.to(means.dtype)
+            noise_variance = noise_variance * scales.to(means.dtype)
         transform = self.recognizer.features.transform.to(means.dtype)
         bands = transform @ means
         channel = transform @ environment.channel[..., None]
@@ -164,8 +165,8 @@ class ModelVTS(Float32Module):
         static, _, share = interaction(bands[:, 0] + channel, noise, exponent=self.exponent)
         noisy_means = transform.T @ torch.cat([static[:, None], share[:, None] * bands[:, 1:]], 1)
         # J = C diag(share) Cᵀ
-        outer = (transform[:, :, None] * transform[:, None]).flatten(1).T
-        to_speech = (outer @ share).unflatten(1, (means.shape[2], -1))
+        outer = rearrange(transform[:, :, None] * transform[:, None], "band row column -> (row column) band")
+        to_speech = rearrange(outer @ share, "b (row column) m -> b row column m", row=means.shape[2])
         # Σ_y = J Σ_x Jᵀ + (I - J) Σ_n (I - J)ᵀ. (I - J)² is J² off the diagonal, so the two share one sum.
         adapted = (1 - 2 * (transform.square().T @ share))[:, None] * noise_variance
         for column, source in zip(to_speech.square().unbind(1), (variances + noise_variance).unbind(2), strict=True):
@@ -191,14 +192,10 @@ class ModelVTS(Float32Module):
         noisy, valid = prepare("noisy", noisy, lengths)
         environment = self.first_guess(noisy, lengths) if environment is None else environment
         weights, means, variances = self.recognizer.mixtures(noisy.dtype)
-        adapted = self._adapt(
-            environment, self._gaussians_last(means[None]), self._gaussians_last(variances[None]), self.learnable
-        )
-
-        def by_state(moments: Tensor) -> Tensor:
-            return rearrange(moments, "b o c (g s) -> b s g (o c)", s=len(weights))
-
-        states = Mixture(weights, by_state(adapted.means), by_state(adapted.variances))
+        means, variances = (self._gaussians_last(part[None]) for part in (means, variances))
+        adapted = self._adapt(environment, means, variances, self.learnable)
+        means, variances = (rearrange(part, "b o c (g s) -> b s g (o c)", s=len(weights)) for part in adapted[:2])
+        states = Mixture(weights, means, variances)
         return masked(state_scores(self.recognizer.features(noisy, lengths), states), valid)
 
     @unrounded

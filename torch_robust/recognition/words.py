@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from torch import Tensor
 
 from torch_robust._utils import checks
@@ -85,7 +86,7 @@ class WordModels(Float32Module):
 
     def _table(self, networks: Sequence[Sequence[_Chain]]) -> Tensor:
         table, _ = pad([_nodes(tuple(network)) for network in networks])
-        return table.to(self.stay.device).movedim(-1, 0).contiguous()
+        return rearrange(table.to(self.stay.device), "network node field -> field network node").contiguous()
 
     def _graph(self, table: Tensor, penalty: Tensor | float = 0.0) -> Graph:
         """A table's nodes under the present transitions."""

@@ -8,6 +8,7 @@ here, and what adapts is which component answers for a frame.
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
@@ -17,7 +18,7 @@ from torch_robust._utils.padding import choose, masked
 from torch_robust._utils.precision import floored_softmax, full_precision, require_float64
 from torch_robust.mixtures.densities import FullScorer
 from torch_robust.mixtures.values import FullMixture, Mixture
-from torch_robust.stereo.mapper import Regression, StereoMapper, factorize, regress
+from torch_robust.stereo.mapper import Regression, StereoMapper, regress
 
 
 class AdaptationState(NamedTuple):
@@ -30,10 +31,6 @@ class AdaptationState(NamedTuple):
     """``(batch, K)``: frames that each component has taken since the reset."""
     speakers: Tensor
     """``(batch,)``."""
-
-    def mixture(self, item: int) -> FullMixture:
-        """One stream's mixture."""
-        return FullMixture(self.weights[item], self.means[item], self.covariances[item])
 
 
 class AdaptedEstimate(NamedTuple):
@@ -50,21 +47,21 @@ def map_step(
     ``prior`` is the mode of the conjugate prior and ``strengths`` (tau, and alpha - p) its ``(batch, K)``
     weight in frames; nu_0 is their sum. Zero strength gives the maximum-likelihood update.
     """
-    scorer = FullScorer.of(current)
+    scorer = FullScorer(current)
     centre = scorer.centre[:, None]
     extended = nn.functional.pad(frames - centre, (1, 0), value=1.0).double()
 
-    def posteriors(frames: Tensor) -> tuple[Tensor]:
-        return (floored_softmax(scorer.log_joint(frames)),)
+    def posteriors(frames: Tensor) -> Tensor:
+        return floored_softmax(scorer.log_joint(frames))
 
-    def moments(probs: Tensor) -> tuple[Tensor]:
+    def moments(probs: Tensor) -> Tensor:
         weighted = probs.mT.double()[..., None] * extended[:, :, None]
-        return ((weighted.flatten(2).mT @ extended).unflatten(1, weighted.shape[2:]),)
+        sums = rearrange(weighted, "batch frame k row -> batch (k row) frame") @ extended
+        return rearrange(sums, "batch (k row) column -> batch k row column", row=extended.shape[2])
 
     # Chunks of frames, then chunks of components, so that no array spans frames, components and dimensions.
-    (probs,) = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4, dim=1)
-    probs = probs * valid[..., None]
-    (sums,) = in_chunks(moments, probs.mT, cost=extended.numel(), dim=1)
+    probs = in_chunks(posteriors, frames, cost=scorer.offsets.numel() // 4, dim=1) * valid[..., None]
+    sums = in_chunks(moments, probs.mT, cost=extended.numel(), dim=1)
     counts = sums[..., 0, 0]
     first = sums[..., 0, 1:]
     second = sums[..., 1:, 1:]
@@ -79,18 +76,6 @@ def map_step(
     covariances = square / total[..., None, None] - mean[..., None] * mean[..., None, :]
     adapted = FullMixture(weights.to(frames.dtype), mean.to(frames.dtype) + centre, covariances)
     return adapted, counts.to(frames.dtype)
-
-
-def rejoin(marginal: FullMixture, regression: Regression) -> FullMixture:
-    """The joint mixture over ``[clean, noisy]``: the inverse of ``factorize``."""
-    weights, means, covariances = marginal
-    slopes, intercepts, residual = (part.to(covariances.dtype) for part in regression)
-    cross = slopes @ covariances
-    clean_rows = torch.cat([residual + cross @ slopes.mT, cross], 2)
-    noisy_rows = torch.cat([cross.mT, covariances], 2)
-    clean_means = intercepts + (slopes * means[:, None]).sum(-1)
-    joint_means = torch.cat([clean_means.to(means.dtype), means], 1)
-    return FullMixture(weights, joint_means, torch.cat([clean_rows, noisy_rows], 1))
 
 
 def _starting_state(trained: FullMixture, state: AdaptationState | None, speakers: Tensor) -> AdaptationState:
@@ -138,13 +123,19 @@ class AdaptiveStereoMapper(Float32Module):
         self.strength = checks.number("strength", strength, minimum=0)
         self.iterations = checks.integer("iterations", iterations)
 
-    def _trained(self) -> tuple[FullMixture, Regression]:
-        return factorize(self.mapper.joint.full_mixture(), self.mapper.joint.dimensions - self.mapper.clean_size)
-
     def adapted_joint(self, state: AdaptationState, item: int = 0) -> FullMixture:
         """One stream's adapted model over ``[clean, noisy]``."""
-        _, regression = self._trained()
-        return rejoin(state.mixture(item), regression)
+        means = state.means[item]
+        covariances = state.covariances[item]
+        _, regression = self.mapper._factorized()
+        slopes, intercepts, residual = (part.to(covariances.dtype) for part in regression)
+        # The inverse of ``factorize``: x = intercept + slope y + residual.
+        cross = slopes @ covariances
+        clean_rows = torch.cat([residual + cross @ slopes.mT, cross], 2)
+        noisy_rows = torch.cat([cross.mT, covariances], 2)
+        clean_means = intercepts + (slopes * means[:, None]).sum(-1)
+        joint_means = torch.cat([clean_means.to(means.dtype), means], 1)
+        return FullMixture(state.weights[item], joint_means, torch.cat([clean_rows, noisy_rows], 1))
 
     @full_precision
     def forward(
@@ -178,7 +169,7 @@ class AdaptiveStereoMapper(Float32Module):
         if speakers is None:
             speakers = torch.zeros_like(valid[:, 0], dtype=torch.int64) if state is None else state.speakers
 
-        trained, regression = self._trained()
+        trained, regression = self.mapper._factorized()
         trained = trained._replace(weights=trained.weights.to(frames.dtype), means=trained.means.to(frames.dtype))
         regression = Regression._make(part.to(frames.dtype) for part in regression)
         start = _starting_state(trained, state, speakers)
@@ -188,7 +179,7 @@ class AdaptiveStereoMapper(Float32Module):
             strengths = self.strength + counts
             for _ in range(self.iterations):
                 adapted, counts = map_step(frames, valid, adapted, prior, strengths)
-            estimate = regress(frames, FullScorer.of(adapted), regression, self.mapper.temperature)
+            estimate = regress(frames, FullScorer(adapted), regression, self.mapper.temperature)
             return *estimate, *adapted, counts
 
         streams = frames, valid, start.counts, start.weights, start.means, start.covariances

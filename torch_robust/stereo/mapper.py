@@ -93,7 +93,7 @@ def stereo_mmse(
     batched = noisy if noisy.dim() in (0, 3) else noisy.reshape(1, -1, noisy.shape[-1])
     frames, valid = prepare("noisy", batched, lengths)
     marginal, regression = factorize(checked_full("joint", joint, frames.dtype), frames.shape[-1])
-    results = regress(frames.flatten(0, 1), FullScorer.of(marginal), regression, temperature)
+    results = regress(frames.flatten(0, 1), FullScorer(marginal), regression, temperature)
     return Estimate._make(masked(part, valid.flatten()).reshape(*noisy.shape[:-1], -1) for part in results)
 
 
@@ -184,9 +184,12 @@ class StereoMapper(Float32Module):
         """
         return self.joint.fit(_JointFrames(self, checked_pairs(clean, noisy, names)), **settings)
 
+    def _factorized(self) -> tuple[FullMixture, Regression]:
+        return factorize(self.joint.full_mixture(), self.joint.dimensions - self.clean_size)
+
     def error_bound(self) -> Tensor:
         """The lower bound on the estimate's error covariance (equation 15), ``(clean, clean)``."""
-        marginal, regression = factorize(self.joint.full_mixture(), self.joint.dimensions - self.clean_size)
+        marginal, regression = self._factorized()
         return (marginal.weights[:, None, None] * regression.covariances).sum(0)
 
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:

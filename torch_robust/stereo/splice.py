@@ -18,35 +18,6 @@ from torch_robust.mixtures.values import Estimate, Mixture, checked
 from torch_robust.stereo.mapper import checked_pairs
 
 
-def _posteriors(frames: Tensor, scorer: DiagonalScorer, temperature: float) -> Tensor:
-    return floored_softmax(scorer.log_joint(frames) / temperature)
-
-
-@full_precision
-def splice(
-    noisy: Tensor,
-    regions: Mixture,
-    corrections: Tensor,
-    variances: Tensor,
-    *,
-    lengths: Tensor | None = None,
-    temperature: float = 1.0,
-) -> Estimate:
-    """Add the posterior average of the ``(K, D)`` corrections."""
-    noisy, valid = prepare("noisy", noisy, lengths, corrections.shape[1])
-    scorer = DiagonalScorer.of(checked("regions", regions, noisy, shared=True))
-    moments = torch.cat([corrections, corrections.square() + variances], 1).to(noisy.dtype)
-
-    def average(frames: Tensor) -> tuple[Tensor]:
-        return (_posteriors(frames, scorer, temperature) @ moments,)
-
-    # x = y + Σ_k p(k | y) r_k.
-    (result,) = in_chunks(average, noisy.flatten(0, 1), cost=len(moments))
-    correction, square = result.unflatten(0, valid.shape).chunk(2, -1)
-    variance = (square - correction.square()).clamp_min(0)
-    return Estimate(masked(noisy + correction, valid), masked(variance, valid))
-
-
 class Splice(Float32Module):
     """The simple stereo baseline (Droppo, Acero and Deng 2001): one correction for each region of the noisy features.
 
@@ -75,6 +46,9 @@ class Splice(Float32Module):
     def extra_repr(self) -> str:
         return f"temperature={self.temperature}"
 
+    def _posteriors(self, frames: Tensor, scorer: DiagonalScorer) -> Tensor:
+        return floored_softmax(scorer.log_joint(frames) / self.temperature)
+
     @torch.no_grad()
     @with_full_products
     def fit_pairs(
@@ -88,19 +62,20 @@ class Splice(Float32Module):
         """As ``StereoMapper.fit_pairs``."""
         pairs = checked_pairs(clean, noisy, names)
         history = self.regions.fit([frames for _, frames in pairs], **settings)
-        scorer = DiagonalScorer.of(self.regions.mixture())
+        scorer = DiagonalScorer(self.regions.mixture())
         size = self.regions.dimensions
         sums = self.corrections.new_zeros(len(self.corrections), 2 * size + 1, dtype=torch.float64)
         for group in grouped(pairs, lambda pair: len(pair[0]), sums.device):
             target, frames = (torch.cat(side) for side in zip(*group, strict=True))
             change = (target - frames).to(self.corrections)
-            probs = _posteriors(frames.to(self.corrections), scorer, self.temperature)
+            probs = self._posteriors(frames.to(self.corrections), scorer)
             sums += probs.T @ torch.cat([change, change.square(), torch.ones_like(change[:, :1])], 1)
         mean, square, _ = (sums / sums[:, -1:].clamp_min(1e-3)).split(size, 1)
         self.corrections.copy_(mean)
         self.variances.copy_((square - mean.square()).clamp_min(0))
         return history
 
+    @full_precision
     def forward(self, noisy: Tensor, noise: Mixture | None = None, *, lengths: Tensor | None = None) -> Estimate:
         """Map a batch.
 
@@ -112,11 +87,12 @@ class Splice(Float32Module):
         Returns:
             The clean ``mean`` and ``variance``, each ``(batch, time, size)``.
         """
-        return splice(
-            noisy,
-            self.regions.mixture(),
-            self.corrections,
-            self.variances,
-            lengths=lengths,
-            temperature=self.temperature,
-        )
+        noisy, valid = prepare("noisy", noisy, lengths, self.regions.dimensions)
+        scorer = DiagonalScorer(checked("regions", self.regions.mixture(), noisy, shared=True))
+        moments = torch.cat([self.corrections, self.corrections.square() + self.variances], 1).to(noisy.dtype)
+        # x = y + Σ_k p(k | y) r_k.
+        frames = noisy.flatten(0, 1)
+        averages = in_chunks(lambda frames: self._posteriors(frames, scorer) @ moments, frames, cost=len(moments))
+        correction, square = averages.unflatten(0, valid.shape).chunk(2, -1)
+        variance = (square - correction.square()).clamp_min(0)
+        return Estimate(masked(noisy + correction, valid), masked(variance, valid))

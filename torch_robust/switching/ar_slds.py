@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from einops import repeat
 from torch import Tensor
 
 from torch_robust._utils import checks
@@ -150,22 +151,20 @@ class ARSLDS(Float32Module):
         colour, grid = checked_noise(noise, samples)
 
         def per_model(per_word: Tensor) -> Tensor:
-            return per_word.repeat_interleave(grid.shape[1], 0).expand(len(samples), -1, -1, -1)
+            models = repeat(per_word, "word ... -> (word level) ...", level=grid.shape[1])
+            return models.expand(len(samples), -1, -1, -1)
 
         speech = per_model(self.model.coefficients.to(samples.dtype))
         log_transitions = per_model(self.model.log_transitions())
-        variance = grid.repeat(1, words)
-        for _ in range(self.noise_iterations):
+        variance = repeat(grid, "batch level -> batch (word level)", word=words).contiguous()
+        for remaining in reversed(range(self.noise_iterations + 1)):
             arguments = self._arguments(samples, counts, speech, log_transitions, NoiseProcess(colour, variance))
-            result = filter_segments(arguments._replace(statistics=True))
-            _, probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)
-            found, expected = (probs.to(samples.dtype)[..., None] * result.noise_sums).sum((1, 3)).unbind(-1)
-            variance = adapt_gain(variance, found, expected, counts.sum(1, keepdim=True), self.accelerate).clamp_min(0)
-
-        result = filter_segments(
-            self._arguments(samples, counts, speech, log_transitions, NoiseProcess(colour, variance))
-        )
-        totals, _ = forward_backward(result.evidence.double(), log_transitions, counts > 0)
+            result = filter_segments(arguments._replace(statistics=remaining > 0))
+            totals, probs = forward_backward(result.evidence.double(), log_transitions, counts > 0)
+            if remaining:
+                found, expected = (probs.to(samples.dtype)[..., None] * result.noise_sums).sum((1, 3)).unbind(-1)
+                length = counts.sum(1, keepdim=True)
+                variance = adapt_gain(variance, found, expected, length, self.accelerate).clamp_min(0)
         log_likelihood, best = totals.unflatten(1, (words, -1)).max(2)
         best_variance = variance.unflatten(1, (words, -1)).gather(2, best[..., None])[..., 0]
         return WaveformPosterior(log_likelihood.to(samples.dtype), best_variance), colour

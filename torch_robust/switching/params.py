@@ -49,7 +49,6 @@ def checked_params(params: SwitchingParams) -> SwitchingParams:
             raise ValueError(
                 f"{name} must have shape {shape} to go with emissions {(s, v, h)}, got {tuple(tensor.shape)}"
             )
-    for name, tensor in zip(SwitchingParams._fields, params, strict=True):
         if name.endswith("probs"):
             checks.within(name, tensor, 0, 1.01, "lie between 0 and 1")
         elif name.endswith("covariances"):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
@@ -28,7 +29,7 @@ def residual_gains(products: Tensor, counts: Tensor, coefficients: Tensor) -> Te
     """Equation 4: the mean squared error ``(batch, segments, W, S)`` of ``([batch,] W, S, R)`` predictors."""
     filters = nn.functional.pad(-coefficients.double(), (1, 0), value=1.0)
     outer = filters[..., :, None] * filters[..., None, :]
-    energy = products.flatten(2) @ outer.flatten(-2).flatten(-3, -2).mT
+    energy = products.flatten(2) @ rearrange(outer, "... word state i j -> ... (i j) (word state)")
     gains = (energy / counts.clamp_min(1)[..., None]).clamp_min(GAIN_FLOOR)
     return gains.unflatten(2, coefficients.shape[-3:-1])
 
@@ -36,22 +37,6 @@ def residual_gains(products: Tensor, counts: Tensor, coefficients: Tensor) -> Te
 def _evidence(gains: Tensor, counts: Tensor) -> Tensor:
     """A segment's log density at its best gain, where the squared errors add up to one for each sample."""
     return -0.5 * counts[..., None, None] * (gains.log() + LOG_2PI + 1)
-
-
-def sar_hmm(
-    waveform: Tensor,
-    coefficients: Tensor,
-    log_transitions: Tensor,
-    *,
-    segment: int,
-    lengths: Tensor | None = None,
-) -> WordPosterior:
-    """Score ``(batch, samples)`` under each word's ``(S, R)`` predictors, at each segment and state's best gain."""
-    samples, counts = segmented(waveform, lengths, segment)
-    products = lag_products(samples, counts, coefficients.shape[-1])
-    gains = residual_gains(products, counts, coefficients)
-    log_likelihood, probs = forward_backward(_evidence(gains, counts), log_transitions.double(), counts > 0)
-    return WordPosterior(log_likelihood.to(samples.dtype), probs.to(samples.dtype))
 
 
 def _even_split(valid: Tensor, states: int) -> Tensor:
@@ -122,7 +107,11 @@ class SARHMM(Float32Module):
         Returns:
             ``log_likelihood``, ``(batch, words)``, and ``state_probs``, ``(batch, segments, words, states)``.
         """
-        return sar_hmm(waveform, self.coefficients, self.log_transitions(), segment=self.segment, lengths=lengths)
+        samples, counts = segmented(waveform, lengths, self.segment)
+        products = lag_products(samples, counts, self.coefficients.shape[-1])
+        gains = residual_gains(products, counts, self.coefficients)
+        log_likelihood, probs = forward_backward(_evidence(gains, counts), self.log_transitions(), counts > 0)
+        return WordPosterior(log_likelihood.to(samples.dtype), probs.to(samples.dtype))
 
     @torch.no_grad()
     def fit_word(self, word: int, waveforms: Sequence[Tensor], *, iterations: int = 20) -> Tensor:

@@ -1,6 +1,7 @@
 """Waveforms as segments within which the switch state holds still, and the chain over those segments."""
 
 import torch
+from einops import rearrange, repeat
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -48,13 +49,14 @@ def forward_backward(evidence: Tensor, log_transitions: Tensor, valid_segments: 
     """
     batch, _, words, _ = evidence.shape
     start, end = endpoints(evidence)
-    sequences = evidence.transpose(1, 2).flatten(0, 1)
+    sequences = rearrange(evidence, "batch segment word state -> (batch word) segment state")
     chains = Arguments(
         evidence=sequences,
         initial=start.expand(batch * words, -1),
         transitions=log_transitions.flatten(0, -3),
-        lengths=valid_segments.sum(1)[:, None].expand(-1, words).flatten(),
+        lengths=repeat(valid_segments.sum(1), "batch -> (batch word)", word=words),
     )
     past, future, log_likelihood = markov.forward_backward(chains, end.expand(batch * words, -1))
-    probs = (past + sequences + future).softmax(-1).unflatten(0, (batch, words)).transpose(1, 2)
+    probs = (past + sequences + future).softmax(-1)
+    probs = rearrange(probs, "(batch word) segment state -> batch segment word state", word=words)
     return log_likelihood.view(batch, words), masked(probs, valid_segments)
