@@ -113,6 +113,13 @@ def test_a_model_does_not_depend_on_which_utterances_share_a_batch(name, monkeyp
     assert_same_model(together, on_cpu(name, 9))
 
 
+@pytest.mark.parametrize("name", FITS)
+def test_autocast_does_not_reach_a_fit(name):
+    expected = on_cpu(name, 9)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_close(on_cpu(name, 9), expected, atol=0, rtol=0)
+
+
 def test_more_penalties_and_utterances_take_no_more_searches_or_waits():
     models = recognition.WordModels(["a", "b"], states=2, silence_states=1)
 

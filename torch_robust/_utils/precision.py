@@ -4,7 +4,7 @@ import functools
 from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_robust._utils.products import Function, with_full_products
 
@@ -59,6 +59,8 @@ def full_precision(function: Function) -> Function:
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        if not tensors and args and isinstance(args[0], nn.Module):  # Fitting takes lists, and the module's device.
+            tensors = [*args[0].parameters(), *args[0].buffers()]
         device = tensors[0].device.type if tensors else "meta"
         if device == "meta" or not torch.is_autocast_enabled(device):
             return function(*args, **kwargs)

@@ -10,7 +10,6 @@ from torch_robust._utils.fitting import CleanSpeech
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import grouped
 from torch_robust._utils.precision import full_precision, safe_log, widened
-from torch_robust._utils.products import with_full_products
 from torch_robust.environment.inference import AlgonquinPosterior, Settings, infer, summarize
 from torch_robust.environment.layer import AlgonquinLayer
 from torch_robust.kernels.markov.layout import Arguments
@@ -56,7 +55,7 @@ class DynamicAlgonquin(Float32Module):
         self.transition_logits = nn.Parameter(4 * torch.eye(layer.speech.components))
 
     @torch.no_grad()
-    @with_full_products
+    @full_precision
     def fit_transitions(self, utterances: Sequence[Tensor]) -> "DynamicAlgonquin":
         """Count transitions in clean ``(time, bands)`` utterances under the fitted prior; return the module."""
         speech = self.layer.speech.mixture()

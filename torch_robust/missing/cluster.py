@@ -12,7 +12,6 @@ from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision, safe_log
-from torch_robust._utils.products import with_full_products
 from torch_robust.missing.bounded import blend, bounded_log_likelihood, checked_mask, solve_bounded
 from torch_robust.mixtures import em
 from torch_robust.mixtures.gaussian import GaussianMixture
@@ -63,7 +62,7 @@ class ClusterReconstruction(Float32Module):
         self.temperature = checks.number("temperature", temperature, above=0)
 
     @torch.no_grad()
-    @with_full_products
+    @full_precision
     def fit(self, utterances: Sequence[Tensor]) -> "ClusterReconstruction":
         """Diagonal EM on clean ``(time, bands)`` log mel, then one pass for full covariances. Returns the module."""
         full = self.clusters

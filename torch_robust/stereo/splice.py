@@ -11,7 +11,6 @@ from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import grouped, masked, prepare
 from torch_robust._utils.precision import floored_softmax, full_precision
-from torch_robust._utils.products import with_full_products
 from torch_robust.mixtures.densities import DiagonalScorer
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.values import Estimate, Mixture, checked
@@ -50,7 +49,7 @@ class Splice(Float32Module):
         return floored_softmax(scorer.log_joint(frames) / self.temperature)
 
     @torch.no_grad()
-    @with_full_products
+    @full_precision
     def fit_pairs(
         self,
         clean: Sequence[Tensor],
