@@ -4,7 +4,7 @@ import functools
 from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_robust._utils.products import Function, with_full_products
 
@@ -46,6 +46,12 @@ def floored_softmax(logits: Tensor) -> Tensor:
     return logits.log_softmax(-1).clamp_min(-40).exp()
 
 
+def floored_logsumexp(logits: Tensor, dims: int | tuple[int, ...]) -> Tensor:
+    """Its terms stop at exp(-30) of the largest, because underflow is slow."""
+    peak = logits.detach().amax(dims, keepdim=True)
+    return (logits - peak).clamp_min(-30).exp().sum(dims).log() + peak.squeeze(dims)
+
+
 def full_precision(function: Function) -> Function:
     """Run without autocast or TF32: log-likelihoods do not survive rounded matrix products."""
     function = with_full_products(function)
@@ -53,6 +59,8 @@ def full_precision(function: Function) -> Function:
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        if not tensors and args and isinstance(args[0], nn.Module):  # Fitting takes lists, and the module's device.
+            tensors = [*args[0].parameters(), *args[0].buffers()]
         device = tensors[0].device.type if tensors else "meta"
         if device == "meta" or not torch.is_autocast_enabled(device):
             return function(*args, **kwargs)
