@@ -10,6 +10,7 @@ import argparse
 import itertools
 from pathlib import Path
 
+import held_out
 import numpy as np
 import soundfile
 import torch
@@ -21,9 +22,9 @@ from wer import errors, summary
 
 from torch_robust import adapt
 from torch_robust._utils.files import write_json
-from torch_robust.data import collections, librispeech, read_audio, read_speech
+from torch_robust.data import librispeech, read_audio
 from torch_robust.data.noises import load_noises
-from torch_robust.evaluation.intervals import relative_cut
+from torch_robust.evaluation.intervals import error_rate
 from torch_robust.frontends.loading import RECOMMENDED
 
 # The minutes of recordings that each way is given, and whether they have transcripts.
@@ -32,10 +33,10 @@ WAYS = {"noise": (0, False), "recordings": (10, False), "transcripts-10": (10, T
 
 def places(split: str) -> dict[str, Tensor]:
     if split == "dev":
-        return read_speech.dev_noises()
+        return held_out.dev_noises()
     noises = load_noises(["noise:test-b"], RATE, "test")
     for name, collection in {"kitchen-2": "held_out_kitchen", "orchestra": "held_out_orchestra"}.items():
-        noises[name] = read_audio(collections.files(collection)[0], RATE)
+        noises[name] = read_audio(held_out.files(collection)[0], RATE)
     return noises
 
 
@@ -69,7 +70,7 @@ def adapted(way: str, noise: Tensor, folder: Path, options: argparse.Namespace) 
 def main(options: argparse.Namespace) -> None:
     halves = {name: noise.chunk(2) for name, noise in places(options.split).items()}
     chosen = options.places or list(halves)
-    sentences = read_speech.sentences(options.split)
+    sentences = held_out.sentences(options.split)
     systems = {}
     for place in chosen:
         models = {way: adapted(way, halves[place][0], options.output / place, options) for way in options.ways}
@@ -98,7 +99,7 @@ def main(options: argparse.Namespace) -> None:
         for place, own in counts.items():
             table = summary(own, ["start"])
             for way in options.ways:
-                table[way]["fewer errors, %"] = str(relative_cut(own[way][:, 0], own["start"][:, 0]))
+                table[way]["fewer errors, %"] = str(error_rate(own[way][:, 0], own["start"][:, 0]).complement())
             results[f"{name}, {label}, {place}"] = table
             print(f"{name}, {label}, {place}", *table.items(), sep="\n  ", flush=True)
         write_json(options.output / f"{options.split}.json", results)

@@ -16,12 +16,11 @@ from peers import PEERS, denoise
 from torch_robust.data import Utterance
 from torch_robust.data.batches import Batches
 from torch_robust.evaluation.errors import word_errors
-from torch_robust.evaluation.intervals import error_rate, relative_cut
+from torch_robust.evaluation.intervals import error_rate
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.systems import CleanedSystem, System
-from torch_robust.experiments.systems.base import tune_penalty
 from torch_robust.training.noisy_sets import tuning_set
 
 
@@ -48,7 +47,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
         for method in ("cmn", "algonquin", "model_vts"):
             stored = model.system(method)
             system = CleanedSystem(stored.scorer.recognizer if method == "model_vts" else stored.recognizer)
-            accuracy = tune_penalty(system, tuning, config.penalties)
+            accuracy = system.tune(tuning, config.penalties)
             trials.append((accuracy, dry, system))
             print(f"dev WER {100 - accuracy:.1f} with dry={dry} and the recogniser of {method}", flush=True)
     _, dry, theirs = max(trials, key=lambda trial: trial[0])
@@ -66,7 +65,7 @@ def main(name: str, model_dir: Path, cache: Path) -> None:
         rates = [error_rate(row, 5 * words) for row in counts]
         print(
             f"set {key}: WER of {name} {rates[0]}, of model_vts {rates[1]}, "
-            f"fewer errors {relative_cut(counts[1], counts[0])}"
+            f"fewer errors {error_rate(counts[1], counts[0]).complement()}"
         )
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import held_out
 import safetensors.torch
 import torch
 from sklearn.linear_model import LogisticRegression
@@ -21,7 +22,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_robust import MelFrontEnd, RobustFrontEnd
-from torch_robust.data import read_speech, rooms
+from torch_robust.data import read_speech
 from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import excerpt, handset, pick, uniform
 from torch_robust.data.noises import at_unit_power, load_noises, random_equalizer, seeded, varied_noise
@@ -64,15 +65,15 @@ def _read(collection: str, most: int) -> list[Tensor]:
 
 def material(split: str) -> Material:
     if split == "dev":
-        noises = read_speech.dev_noises()
-        speech = [item.waveform for item in read_speech.sentences("dev") + read_speech.learner_sentences("dev")[::5]]
+        noises = held_out.dev_noises()
+        speech = [item.waveform for item in held_out.sentences("dev") + held_out.learner_sentences("dev")[::5]]
         music = [noises["jazz_guitar"]]
-        return Material(list(filter(_is_clean, speech)), list(noises.values()), music, rooms.held_out_rooms("dev"))
-    learners = [item.waveform for item in read_speech.learner_sentences("train")[::12]]
+        return Material(list(filter(_is_clean, speech)), list(noises.values()), music, held_out.held_out_rooms("dev"))
+    learners = [item.waveform for item in held_out.learner_sentences("train")[::12]]
     speech = learners + _read("librispeech_voices", 250) + _read("common_voice", 300) + _read("picovoice", 60)
     street = load_noises(["noise:train/cafe", "noise:train/street", "noise:train/machine", "noise:extra"], RATE, split)
     noises = [*itertools.chain(*(_read(name, 200) for name in _NOISES)), *15 * list(street.values())]
-    responses = [rooms.from_direct_sound(response)[:RATE] for response in _read("rooms", 100)]
+    responses = [held_out.from_direct_sound(response)[:RATE] for response in _read("rooms", 100)]
     return Material(list(filter(_is_clean, speech)), noises, _read("helland", 20) + 3 * [street["strings"]], responses)
 
 
@@ -121,7 +122,7 @@ def _melody(sounds: Material, generator: Generator) -> Tensor:
         start += duration
     music = random_equalizer(result[:length], RATE, (-3, 3), generator)
     if pick(2, generator):
-        music = at_unit_power(rooms.reverberant(music, sounds.rooms[pick(len(sounds.rooms), generator)]))
+        music = at_unit_power(held_out.reverberant(music, sounds.rooms[pick(len(sounds.rooms), generator)]))
     return music + 10 ** uniform(-3, -0.7, generator) * varied_noise([], length, RATE, generator)
 
 
@@ -132,7 +133,7 @@ def scene(
     spread_db = max(0, uniform(-40, 25, generator))
     speech, labels = talk(sounds.speech, SECONDS, generator, voice, spread_db)
     if pick(3, generator) == 0:
-        speech = rooms.reverberant(speech, sounds.rooms[pick(len(sounds.rooms), generator)])
+        speech = held_out.reverberant(speech, sounds.rooms[pick(len(sounds.rooms), generator)])
     if pick(6, generator) == 0:
         speech = 0 * speech
         labels = torch.zeros_like(labels)

@@ -20,7 +20,6 @@ from torch_robust.experiments.config import compose
 from torch_robust.experiments.loading import conditions_of, load_corpus, material_of
 from torch_robust.experiments.model import Model
 from torch_robust.experiments.systems import FrontEndSystem
-from torch_robust.experiments.systems.base import tune_penalty
 from torch_robust.frontends.loading import PRETRAINED_NAMES
 from torch_robust.training.noisy_sets import tuning_set
 
@@ -51,7 +50,7 @@ def digits(names: list[str], split: str, model_dir: Path) -> None:
     tuning = tuning_set(material_of(corpus, model.front_end, config))
     systems = {name: FrontEndSystem(model.system("cmn").recognizer, rate, front_end=name) for name in names}
     for name, system in systems.items():
-        print(f"{name}: WER {100 - tune_penalty(system, tuning, config.penalties):.1f} on dev digits", flush=True)
+        print(f"{name}: WER {100 - system.tune(tuning, config.penalties):.1f} on dev digits", flush=True)
     if split == "dev":
         return
     methods = {name: system.transcribe for name, system in systems.items()}

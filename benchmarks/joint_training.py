@@ -16,7 +16,7 @@ from speech_sets import SETS
 from wer import errors, summary
 
 from torch_robust._utils.files import write_json
-from torch_robust.evaluation.intervals import relative_cut
+from torch_robust.evaluation.intervals import error_rate
 from torch_robust.experiments.config import compose
 from torch_robust.experiments.run import train
 
@@ -58,7 +58,8 @@ def main(options: argparse.Namespace) -> None:
         for row, seeds in counts.items():
             table[row]["by seed"] = [round(100 * float(each[:, 0].sum() / each[:, 1].sum()), 1) for each in seeds]
             if "alone" in totals:
-                table[row]["fewer errors than alone, %"] = str(relative_cut(totals[row][:, 0], totals["alone"][:, 0]))
+                share = error_rate(totals[row][:, 0], totals["alone"][:, 0])
+                table[row]["fewer errors than alone, %"] = str(share.complement())
         print(label, *table.items(), sep="\n  ", flush=True)
         write_json(options.output / f"{options.split}.json", results)
 

@@ -5,12 +5,13 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import held_out
 import torch
 from speech_detection import LEVEL, backgrounds, held_out_rooms
 from talk_scenes import Voice, chanted, spoken, whispered
 from torch import Generator, Tensor
 
-from torch_robust.data import Utterance, read_speech, rooms
+from torch_robust.data import Utterance, read_speech
 from torch_robust.data.mixing import active_power, excerpt, pick, uniform
 from torch_robust.data.noises import at_unit_power, seeded
 from torch_robust.data.read_speech import RATE
@@ -58,9 +59,9 @@ class Scene(NamedTuple):
 @functools.cache
 def _sentences(split: str) -> tuple[list[Utterance], list[Utterance]]:
     """Short and long ones. The dev speakers have few short ones, so the training speakers lend theirs."""
-    own = read_speech.sentences(split)
+    own = held_out.sentences(split)
     if split == "test":
-        return read_speech.voicebank_sentences("clean", 3), own
+        return held_out.voicebank_sentences("clean", 3), own
     training = read_speech.librispeech(RATE).train
     return [item for item in itertools.chain(own, training) if len(item.waveform) < _SHORT], own
 
@@ -89,7 +90,7 @@ def scene(split: str, kind: Kind, *key: object) -> Scene:
         voice = kind.voice(item.waveform, generator)
         gain = 1.0
         if uniform(0, 1, generator) < kind.far_share:
-            voice = rooms.reverberant(voice, held_out_rooms(split)[pick(len(held_out_rooms(split)), generator)])
+            voice = held_out.reverberant(voice, held_out_rooms(split)[pick(len(held_out_rooms(split)), generator)])
             gain = 10 ** (kind.far_db / 20)
         if start + len(voice) > len(speech):
             break

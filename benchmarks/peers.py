@@ -12,6 +12,7 @@ import weakref
 from collections.abc import Callable
 from pathlib import Path
 
+import held_out
 import numpy as np
 import onnxruntime
 import soxr
@@ -19,7 +20,6 @@ import torch
 
 from torch_robust import RobustFrontEnd
 from torch_robust._utils.files import atomic
-from torch_robust.data import collections
 
 RATE = 16000
 FRAME = 480
@@ -95,7 +95,7 @@ def gtcrn_session() -> onnxruntime.InferenceSession:
 
 @functools.cache
 def ulunas_session() -> onnxruntime.InferenceSession:
-    return onnx_session(*collections.files("ulunas"))
+    return onnx_session(*held_out.files("ulunas"))
 
 
 def _by_stft_frame(

@@ -10,6 +10,7 @@ import argparse
 from typing import Any
 from unittest import mock
 
+import held_out
 import jiwer
 import torch
 import transformers
@@ -19,7 +20,7 @@ from torch.utils._pytree import tree_map_only
 from transformers.models.whisper.english_normalizer import EnglishTextNormalizer
 
 from torch_robust._utils.padding import pad
-from torch_robust.data import Utterance, read_speech
+from torch_robust.data import Utterance
 from torch_robust.recognition import PretrainedRecognizer
 from torch_robust.recognition.pretrained import half
 
@@ -37,9 +38,9 @@ class WideProducts(TorchDispatchMode):
 
 
 def sentences(count: int) -> list[Utterance]:
-    everything = read_speech.sentences("dev")
+    everything = held_out.sentences("dev")
     chosen = everything[:: max(1, len(everything) // count)][:count]
-    return chosen[::2] + in_noise(chosen[1::2], read_speech.dev_noises(), (10, 5))
+    return chosen[::2] + in_noise(chosen[1::2], held_out.dev_noises(), (10, 5))
 
 
 def transcribed(recognizer: PretrainedRecognizer, utterances: list[Utterance]) -> list[str]:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import held_out
 import torch
 from peers import RATE, package_file
 from sklearn.metrics import roc_auc_score
@@ -21,7 +22,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torch_robust import RobustFrontEnd
-from torch_robust.data import collections, read_speech, rooms
 from torch_robust.data.audio import read_audio
 from torch_robust.data.mixing import excerpt
 from torch_robust.data.noises import at_unit_power, load_noises, seeded
@@ -57,20 +57,20 @@ CONDITIONS = {
 @functools.cache
 def backgrounds(split: str) -> dict[str, list[Tensor]]:
     if split == "dev":
-        noises = read_speech.dev_noises()
+        noises = held_out.dev_noises()
         music = [noises.pop("jazz_guitar")]
     else:
         noises = load_noises(["noise:test-b"], RATE, split)
-        music = [noises.pop("music"), read_audio(collections.files("held_out_orchestra")[0], RATE)]
+        music = [noises.pop("music"), read_audio(held_out.files("held_out_orchestra")[0], RATE)]
     return {"noise": list(noises.values()), "music": music}
 
 
 @functools.cache
 def sentences(split: str) -> list[Tensor]:
-    return [item.waveform for item in read_speech.sentences(split)]
+    return [item.waveform for item in held_out.sentences(split)]
 
 
-held_out_rooms = functools.cache(rooms.held_out_rooms)
+held_out_rooms = functools.cache(held_out.held_out_rooms)
 
 
 def scenes(split: str, name: str) -> tuple[Tensor, Tensor]:
@@ -82,7 +82,7 @@ def scenes(split: str, name: str) -> tuple[Tensor, Tensor]:
         generator = seeded("speech detection", split, name, index)
         speech, is_speech = talk(sentences(split), SECONDS, generator, condition.voice, condition.spread_db)
         if condition.far:
-            speech = rooms.reverberant(speech, held_out_rooms(split)[index])
+            speech = held_out.reverberant(speech, held_out_rooms(split)[index])
         noise = at_unit_power(excerpt(noises[index % len(noises)], len(speech), generator))
         waveforms.append(LEVEL * 10 ** (-condition.spread_db / 20) * (speech + 10 ** (-condition.snr / 20) * noise))
         labels.append(is_speech)

@@ -3,10 +3,11 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
+import held_out
 from peers import RATE
 from torch import Tensor
 
-from torch_robust.data import Utterance, read_speech, rooms
+from torch_robust.data import Utterance
 from torch_robust.data.mixing import add_noise, excerpt
 from torch_robust.data.noises import load_noises, seeded
 from torch_robust.evaluation.conditions import Condition
@@ -24,12 +25,12 @@ def in_noise(
 
 
 def _noises(split: str) -> Mapping[str, Tensor]:
-    return read_speech.dev_noises() if split == "dev" else load_noises(["noise:test-b"], RATE, "test")
+    return held_out.dev_noises() if split == "dev" else load_noises(["noise:test-b"], RATE, "test")
 
 
 def close(split: str, stride: int = 1) -> list[Utterance]:
     """At 10, 5 and 0 dB. The dev sentences are few, so each comes twice."""
-    sentences = read_speech.sentences(split) * (2 if split == "dev" else 1)
+    sentences = held_out.sentences(split) * (2 if split == "dev" else 1)
     return in_noise(sentences[::stride], _noises(split), SNRS)
 
 
@@ -39,13 +40,13 @@ def familiar_noise(split: str, stride: int = 1) -> list[Utterance]:
 
 
 def clean(split: str, stride: int = 1) -> list[Utterance]:
-    return read_speech.sentences(split)[:: stride * (1 if split == "dev" else 2)]
+    return held_out.sentences(split)[:: stride * (1 if split == "dev" else 2)]
 
 
 def in_rooms(split: str, stride: int = 1) -> list[Utterance]:
     """1.5 to 3 m from the microphone, with noise at 15 dB."""
-    pairs = zip(clean(split, stride), itertools.cycle(rooms.held_out_rooms(split)))
-    far = [item._replace(waveform=rooms.reverberant(item.waveform, response)) for item, response in pairs]
+    pairs = zip(clean(split, stride), itertools.cycle(held_out.held_out_rooms(split)))
+    far = [item._replace(waveform=held_out.reverberant(item.waveform, response)) for item, response in pairs]
     noises = [Condition("", name, 15, noise) for name, noise in _noises(split).items()]
     # In blocks, so that no room always meets the same noise.
     return [noises[index * len(noises) // len(far)].apply(item, RATE) for index, item in enumerate(far)]
@@ -54,11 +55,11 @@ def in_rooms(split: str, stride: int = 1) -> list[Utterance]:
 def background_talker(split: str, stride: int = 1) -> list[Utterance]:
     """Another held-out speaker talks across a room, 10 or 15 dB down."""
     sentences = clean(split, stride)
-    responses = rooms.held_out_rooms(split)
+    responses = held_out.held_out_rooms(split)
     mixed = []
     for index, item in enumerate(sentences):
         others = [other for other in sentences if other.speaker != item.speaker]
-        voice = rooms.reverberant(others[index % len(others)].waveform, responses[index // 2 % len(responses)])
+        voice = held_out.reverberant(others[index % len(others)].waveform, responses[index // 2 % len(responses)])
         voice = excerpt(voice, len(item.waveform), seeded("talker", item.id))
         mixed.append(item._replace(waveform=add_noise(item.waveform, voice, (10, 15)[index % 2], RATE)))
     return mixed
@@ -66,7 +67,7 @@ def background_talker(split: str, stride: int = 1) -> list[Utterance]:
 
 def quiet_microphones(split: str, stride: int = 1) -> list[Utterance]:
     """Learners of English, as their own phones recorded them."""
-    sentences = read_speech.learner_sentences(split)
+    sentences = held_out.learner_sentences(split)
     return sentences[:: stride * max(1, len(sentences) // _LEARNERS)]
 
 
@@ -78,7 +79,7 @@ SETS = {
     "microphones": quiet_microphones,
     "familiar": familiar_noise,
     # wav2vec 2.0 was trained on the other sets' LibriSpeech speakers, but not on these two.
-    "voicebank": lambda split, stride: read_speech.voicebank_sentences("noisy", 3 * stride),
-    "voicebank-clean": lambda split, stride: read_speech.voicebank_sentences("clean", 3 * stride),
+    "voicebank": lambda split, stride: held_out.voicebank_sentences("noisy", 3 * stride),
+    "voicebank-clean": lambda split, stride: held_out.voicebank_sentences("clean", 3 * stride),
 }
 TEST_ONLY = "familiar", "voicebank", "voicebank-clean"

@@ -18,6 +18,7 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import held_out
 import soundfile
 import torch
 import transformers
@@ -59,7 +60,7 @@ def contenders(name: str, folder: Path, options: argparse.Namespace) -> dict[str
 
 def write_files(root: Path, sentences: int, joined: int) -> float:
     """The same speech as short files and as long ones. It gives the seconds of either."""
-    waveforms = [item.waveform for item in read_speech.sentences("dev")[:sentences]]
+    waveforms = [item.waveform for item in held_out.sentences("dev")[:sentences]]
     for kind, count in {"short": 1, "long": joined}.items():
         (root / kind).mkdir()
         for first in range(0, len(waveforms), count):

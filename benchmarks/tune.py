@@ -40,7 +40,7 @@ def trained(method: str, overrides: list[str]) -> tuple[System, Fitter, float]:
     fitter, model = _prepared[key]
     system = training.build_systems(config, model)[method]
     system.learn(fitter, method)
-    return system, fitter, system.eval().tune(fitter, config.penalties)
+    return system, fitter, system.eval().tune(fitter.tuning, config.penalties)
 
 
 def search(name: str, grid: dict) -> None:

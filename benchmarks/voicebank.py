@@ -7,6 +7,7 @@ import argparse
 import functools
 from pathlib import Path
 
+import held_out
 import numpy as np
 import torch
 from peers import RATE, denoise, remembered
@@ -15,7 +16,7 @@ from pystoi import stoi
 from read_speech import REFERENCES, SYSTEMS
 
 from torch_robust._utils.files import write_json
-from torch_robust.data import collections, read_audio
+from torch_robust.data import read_audio
 from torch_robust.evaluation.intervals import RESAMPLES
 
 MEASURES = "PESQ", "STOI"
@@ -28,7 +29,7 @@ def quality(clean: np.ndarray, cleaned: np.ndarray) -> np.ndarray:
 def scores(name: str, cache: Path) -> np.ndarray:
     """``(pairs, measures)``."""
     rows = []
-    for file in collections.files("voicebank"):
+    for file in held_out.files("voicebank"):
         if file.parent.name == "noisy":
             clean = read_audio(file.parent.with_name("clean") / file.name, RATE).numpy()
             cleaned = denoise(name, read_audio(file, RATE).numpy(), RATE, 0.0, cache)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from tests.helpers import ROOT, mixture, on_cuda, python, relative_error
 from torch_robust import Mixture
-from torch_robust.environment.inference import infer, summarize
+from torch_robust.environment.inference import Settings, infer, summarize
 from torch_robust.functional import algonquin
 from torch_robust.kernels.algonquin.op import select
 from torch_robust.kernels.examples import EXAMPLES
@@ -69,11 +69,11 @@ def everything(
         torch.rand(2, 3, 37),
     ]
     leaves = [leaf.to(device, dtype).requires_grad_() for leaf in leaves]
-    settings = {"iterations": 3, "damping": 0.0, "exponent": 1.0, "shortlist": None} | settings
+    settings = {"iterations": 3, "backend": backend} | settings
     settings |= dict(zip(("error_variance", "phase_variance", "temperature"), leaves[10:], strict=False))
     inference = infer(
         leaves[0], *(Mixture(*leaves[i : i + 3]) for i in (1, 4, 7)), lengths=torch.tensor([3, 2], device=device),
-        backend=backend, keep_scores=True, speech_weights=leaves[-1] if frame_weights else None, **settings,
+        settings=Settings(**settings), keep_scores=True, speech_weights=leaves[-1] if frame_weights else None,
     )  # fmt: skip
     results = [*summarize(inference)[:7], inference.log_joint.clamp_min(-1e6)]
     weights = [torch.randn(result.shape).to(result) for result in results]
@@ -118,21 +118,10 @@ def test_components_without_weight_still_pass_on_the_gradient_of_their_scores():
     speech.means.requires_grad_()
     noise = mixture(1, 23)
     noisy = torch.randn(1, 2, 23)
-    settings = {"iterations": 2, "error_variance": 0.05, "phase_variance": 0.0, "temperature": 1.0, "damping": 0.0}
     gradients = []
     for backend in ("numba", "torch"):
-        inference = infer(
-            noisy,
-            speech,
-            noise,
-            None,
-            lengths=None,
-            exponent=1.0,
-            shortlist=None,
-            backend=backend,
-            keep_scores=True,
-            **settings,
-        )
+        settings = Settings(iterations=2, error_variance=0.05, backend=backend)
+        inference = infer(noisy, speech, noise, None, None, settings, keep_scores=True)
         gradients += torch.autograd.grad(inference.log_joint.sum(), speech.means)
     assert (inference.log_joint.softmax(-1) < 1e-12).float().mean() > 0.9
     assert_agree(*zip(gradients))

@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torch_robust._utils.console import complain
 from torch_robust.data.audio import audio_files, open_audio
 from torch_robust.data.audio.reading import SpanReader
 from torch_robust.data.manifests.entries import Entry
@@ -44,19 +43,6 @@ def sources_in(given: str) -> list[Source]:
     if not (files := audio_files(path)):
         raise ValueError(f"{given}: the folder holds no audio files")
     return [Source(str(file), file) for file in files]
-
-
-def list_sources(inputs: Sequence[str]) -> tuple[list[Source], int]:
-    """The recordings in order, and the number of inputs that could not be listed, which are reported."""
-    sources = []
-    failures = 0
-    for given in inputs:
-        try:
-            sources += sources_in(given)
-        except (ValueError, OSError) as error:
-            complain(given, error)
-            failures += 1
-    return sources, failures
 
 
 class SourceReader(contextlib.ExitStack):

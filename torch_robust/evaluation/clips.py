@@ -128,7 +128,7 @@ class Clips:
             waveform, noisy = batch.unbind(2) if self.noisy else (batch, None)
             return recognizer._recognize(waveform, lengths, noisy, timed)
 
-        if recognizer.backend.pads_to_window:
+        if recognizer.backend.is_whisper:
             size = size or batch_windows(recognizer.model.device)
         return (self._beside(self.noisy) if self.noisy else self)._map(recognizer, transcripts, size)
 

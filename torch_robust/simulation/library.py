@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_robust._utils import checks
 from torch_robust._utils.padding import to_device
 from torch_robust.data.audio import resample
-from torch_robust.data.inputs import Source, SourceReader, named_sources_in
+from torch_robust.data.inputs import Source, SourceReader, sources_in
 from torch_robust.data.noises import SYNTHETIC, seeded
 from torch_robust.simulation.draws import Draws, sent
 
@@ -53,7 +53,7 @@ def _listed(name: str, given: object) -> Iterator[Source | Tensor | str]:
         elif not Path(item).expanduser().exists():
             raise ValueError(f"{name}: {item} is no file or folder, and none of {', '.join(SYNTHETIC)}")
         else:
-            yield from named_sources_in(str(Path(item).expanduser()))
+            yield from sources_in(str(Path(item).expanduser()))
 
 
 def _audible(name: str, recording: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, replace
 from pathlib import Path
 
+from pydantic import PositiveInt
 from torch import Tensor
 
-from torch_robust._utils import checks
 from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import progress
 from torch_robust._utils.padding import grouped
@@ -42,13 +42,10 @@ class Data:
     train_noises: list[str]
     extra_noises: list[str]
     tuning: NoiseSet
-    tuning_repeats: int
+    tuning_repeats: PositiveInt
     sets: dict[str, NoiseSet]
     note: str = ""
     scored_corpus: Node | None = None
-
-    def __post_init__(self) -> None:
-        checks.integer("tuning_repeats", self.tuning_repeats)
 
 
 @dataclass(eq=False, repr=False)

@@ -11,7 +11,7 @@ from torch_robust.data.batches import Batches
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import pick
 from torch_robust.data.noises import seeded
-from torch_robust.evaluation.conditions import CLEAN, Condition, Distortion
+from torch_robust.evaluation.conditions import CLEAN, Condition
 from torch_robust.training.material import Material
 
 SNRS = None, 20, 15, 10, 5, 0
@@ -44,7 +44,6 @@ def noisy_copies(material: Material, copies: int, snrs: Sequence[float | None] =
 def tuning_set(material: Material) -> Batches:
     """This process's share of the dev speech, clean and at 20 to 0 dB. The noise changes with the speaker."""
     noises = list(material.noises(material.data.tuning.noises).items())
-    distortion = Distortion.of(material.data.tuning)
     speakers = sorted({utterance.speaker for utterance in material.dev})
     # A session is a repeat, a step down the SNRs and a speaker. Clean speech comes once.
     sessions = [(0, 0, speaker) for speaker in range(len(speakers))]
@@ -54,7 +53,7 @@ def tuning_set(material: Material) -> Batches:
     mixed = []
     for repeat, step, speaker in processes.shard(sessions):
         name, recording = noises[(speaker + 3 * step + 5 * repeat) % len(noises)] if step else (CLEAN, None)
-        condition = Condition("dev", name, SNRS[step], recording, distortion)
+        condition = Condition("dev", name, SNRS[step], recording, material.data.tuning)
         spoken = [utterance for utterance in material.dev if utterance.speaker == speakers[speaker]]
         noisy = condition.apply_all(spoken, material.sample_rate, _HOST, repeat)
         mixed += [utterance._replace(speaker=f"{repeat}/{step}/{speaker}") for utterance in noisy]

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torch_robust._utils import checks
 from torch_robust.data import collections, noises, read_speech, rooms
-from torch_robust.data.inputs import Source, named_sources_in
+from torch_robust.data.inputs import Source, sources_in
 from torch_robust.data.mixing import uniform
 from torch_robust.data.read_speech import RATE
 from torch_robust.training.sounds.noises import babble, narrowband, struck, synthetic
@@ -43,7 +43,7 @@ ASSEMBLED: dict[str, Callable[[Sequence[Tensor], Generator], Tensor]] = {
 def _named_files(name: str) -> list[Path] | None:
     kind, _, which = name.partition(":")
     if kind == "collection":
-        return read_speech.training_files(checks.choice("a collection", which, collections.FOR_TRAINING))
+        return read_speech.training_files(checks.choice("a collection", which, collections.COLLECTIONS))
     if name == "speech:dev":
         return read_speech.dev_files()
     return noises.files_of(name) if kind == "noise" else None
@@ -56,7 +56,7 @@ def _sources(name: str) -> list[Source]:
     matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207 - it may be absolute
     if not matches:
         raise ValueError(f"{name} is no file or folder, and none of {', '.join(SYNTHESISED)}")
-    return list(itertools.chain.from_iterable(map(named_sources_in, matches)))
+    return list(itertools.chain.from_iterable(map(sources_in, matches)))
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
+from pydantic import PositiveFloat, PositiveInt
 
 from torch_robust._utils import checks, processes, storage
 from torch_robust._utils.building import call
@@ -87,9 +88,9 @@ class FrontEndRecipe:
     start_from: str | None
     spectra: bool
     feature_steps: int
-    scenes: str | None
+    scenes: Literal["close", "rooms"] | None
     perceptual_loss: PerceptualLoss | None
-    scene_clip_norm: float | None
+    scene_clip_norm: PositiveFloat | None
     compile: bool
     speech: list[SoundSet]
     quiet_speech: list[SoundSet] | None
@@ -97,19 +98,13 @@ class FrontEndRecipe:
     music: list[SoundSet] | None
     rooms: list[SoundSet]
     dev: dict[str, list[SoundSet]]
-    dev_scenes: int
+    dev_scenes: PositiveInt
     hours: Any  # A number that must stay as written, since 4 and 4.0 name different checkpoints.
-    turn_steps: int
+    turn_steps: PositiveInt
 
     def __post_init__(self) -> None:
         checks.number("hours", self.hours, above=0)
-        checks.integer("turn_steps", self.turn_steps)
-        checks.integer("dev_scenes", self.dev_scenes)
         checks.keys("dev", self.dev, ROLES)
-        if self.scenes is not None:
-            checks.choice("scenes", self.scenes, ("close", "rooms"))
-        if self.scene_clip_norm is not None:
-            checks.number("scene_clip_norm", self.scene_clip_norm, above=0)
         if any(sounds.path is None for sounds in self.speech):
             raise ValueError("speech must name its recordings, with a path in each entry")
 

@@ -6,8 +6,10 @@ import functools
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, Literal
 
 import torch
+from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn.functional import kl_div
 
@@ -117,22 +119,16 @@ class JointRecipe:
 
     recognizer: str
     language: str | None
-    tuned: str
+    tuned: Literal["encoder", "all", "nothing"]
     front_end: str | None
-    front_end_rate: float
-    targets: str
+    front_end_rate: NonNegativeFloat
+    targets: Literal["distilled", "transcripts"]
     noise: str
-    snrs: list[float]
-    rooms: float
+    snrs: Annotated[list[float], Field(min_length=1)]
+    rooms: Annotated[float, Field(ge=0, le=1)]
 
     def __post_init__(self) -> None:
-        checks.choice("tuned", self.tuned, ("encoder", "all", "nothing"))
-        checks.number("front_end_rate", self.front_end_rate, minimum=0)
-        checks.choice("targets", self.targets, ("distilled", "transcripts"))
         checks.choice("noise", self.noise, NOISE_KINDS)
-        checks.number("rooms", self.rooms, minimum=0, maximum=1)
-        if not self.snrs:
-            raise ValueError("snrs must hold at least one number")
         if self.tuned == "nothing" and (self.front_end is None or not self.front_end_rate):
             raise ValueError("tuned=nothing needs a front_end and a front_end_rate, or nothing would learn")
 

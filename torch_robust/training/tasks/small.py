@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
+from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
-from torch_robust._utils import checks, processes
+from torch_robust._utils import processes
 from torch_robust._utils.building import call
 from torch_robust._utils.console import say
 from torch_robust._utils.padding import valid_steps
@@ -66,13 +68,8 @@ class SmallRecipe:
     """The ``pretraining`` keys of ``experiment=pretrained``."""
 
     sizes: dict[str, int]
-    snrs: list[float]
-    noise_weight: float
-
-    def __post_init__(self) -> None:
-        checks.number("noise_weight", self.noise_weight, minimum=0)
-        if not self.snrs:
-            raise ValueError("snrs must hold at least one number")
+    snrs: Annotated[list[float], Field(min_length=1)]
+    noise_weight: NonNegativeFloat
 
     @torch.no_grad()
     def run(self, run: Run) -> None:

@@ -23,7 +23,7 @@ from torch_robust.evaluation.transcribing import enhanced
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.loading import load_front_end, packaged_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
-from torch_robust.recognition.pretrained.windows import MovingWindow
+from torch_robust.recognition.pretrained.windows import in_context
 from torch_robust.training.sounds.recordings import CLEAN_DECIBELS, background_decibels, trimmed
 
 _PARTS = 5  # One is held out.
@@ -80,13 +80,7 @@ def _split(pieces: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def _pieces_of(reader: SourceReader, source: Source) -> Iterator[Tensor]:
-    window = MovingWindow(reader.blocks(source), _PIECE_SECONDS * RATE)
-    while True:
-        piece, is_last = window.look()
-        yield piece - piece.mean()
-        if is_last:
-            return
-        window.advance(len(piece))
+    return (piece - piece.mean() for piece, _ in in_context(reader.blocks(source), 0, _PIECE_SECONDS * RATE))
 
 
 def _sources(path: Path, what: str) -> list[Source]:
@@ -96,7 +90,7 @@ def _sources(path: Path, what: str) -> list[Source]:
     try:
         sources = sources_in(str(path))
     except ValueError as error:
-        raise ValueError(f"cannot read the {what} {path}: {error}") from None
+        raise ValueError(f"cannot read the {what} {error}") from None
     return sorted(sources, key=lambda source: (seeded(source.path.name).initial_seed(), source.path, source.start))
 
 
@@ -202,7 +196,6 @@ def _usable(entries: Sequence[Entry], recognizer: PretrainedRecognizer) -> list[
     for entry, outline in zip(entries, LazyUtterances(entries, RATE).outlines, strict=True):
         if entry.words and RATE // 10 <= outline.samples <= backend.window:
             noisy = entry._replace(path=entry.noisy or entry.path, noisy=None)
-            noisy.channel = entry.channel
             if backend.text_share(" ".join(entry.words)) <= 1:
                 usable[_span(noisy)] = noisy
     if left_out := len(entries) - len(usable):
