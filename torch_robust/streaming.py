@@ -3,7 +3,7 @@
 from torch_robust._utils.moved import old_names
 from torch_robust.frontends.base import Streamed
 from torch_robust.frontends.live import LiveFilter
-from torch_robust.frontends.streaming import StreamingEnhancer, StreamState
+from torch_robust.frontends.streaming import StreamingEnhancer
 
-__all__ = ["LiveFilter", "StreamState", "Streamed", "StreamingEnhancer"]
+__all__ = ["LiveFilter", "Streamed", "StreamingEnhancer"]
 __getattr__ = old_names(__name__)

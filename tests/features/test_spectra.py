@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History, moving_maximum, moving_mean
+from torch_robust.frontends.averages import moving_maximum, moving_mean
 from torch_robust.frontends.networks.inputs import input_features
+from torch_robust.frontends.stream_state import StreamState
 
 
 def spectra_of(waveform, rate=16000):
@@ -50,9 +51,9 @@ def test_moving_means_and_maxima(span, extra):
     assert torch.equal(moving_maximum(frames, span), frames.unfold(1, span, 1).amax(-1))
 
 
-@pytest.mark.parametrize("history", [History, lambda: None])
-def test_input_features_ignore_the_level(history):
+@pytest.mark.parametrize("state", [StreamState, lambda: None])
+def test_input_features_ignore_the_level(state):
     spectra, mask = spectra_of(torch.randn(1, 9000) * torch.linspace(0.1, 1, 9000))
     torch.testing.assert_close(
-        input_features(1e-3 * spectra, mask, history()), input_features(spectra, mask, history()), atol=1e-2, rtol=0
+        input_features(1e-3 * spectra, mask, state()), input_features(spectra, mask, state()), atol=1e-2, rtol=0
     )

@@ -7,7 +7,7 @@ import torch
 from tests.helpers import noisy_digits, snr_db
 from torch_robust import RobustFrontEnd
 from torch_robust.frontends.adaptive_dry import adaptively_mixed
-from torch_robust.frontends.history import History
+from torch_robust.frontends.stream_state import StreamState
 
 
 def adaptive(name):
@@ -28,7 +28,7 @@ def test_it_equals_explicit_weighted_sums(causal):
     dry = np.clip(0.1 * (snr / 10**1.5) ** 2, 0.1, 1)
     assert dry.min() == 0.1 and ((dry > 0.2) & (dry < 0.9)).any()
     found = adaptively_mixed(
-        cleaned.view(1, -1), (cleaned + removed).view(1, -1), 0.1, hop, History() if causal else None
+        cleaned.view(1, -1), (cleaned + removed).view(1, -1), 0.1, hop, StreamState() if causal else None
     )
     assert np.allclose(found.view(300, hop), cleaned.numpy() + dry[:, None] * removed.numpy())
 

@@ -13,6 +13,7 @@ MOVED = {
     "torch_robust.environment.spectral": "torch_robust.frontends.spectral_cleaner",
     "torch_robust.experiments.trainer": "torch_robust.training.schedule",
     "torch_robust.frontend": "torch_robust.frontends.spectral",
+    "torch_robust.frontends.history": "torch_robust.frontends.stream_state",
     "torch_robust.streaming": "torch_robust.frontends.streaming",
 }
 RENAMED = {
@@ -20,6 +21,9 @@ RENAMED = {
     "torch_robust.environment.prior_network._Layers": "Layers",
     "torch_robust.environment.prior_network._Stage": "Stage",
     "torch_robust.experiments.systems.ctc._FrontEnd": "SpectralFrontEnd",
+    "torch_robust.frontends.history.History": "StreamState",
+    "torch_robust.frontends.streaming.StreamState": "WindowState",
+    "torch_robust.streaming.StreamState": "WindowState",
 }
 ADDED: dict[str, dict[str, object]] = {
     "ClusterReconstruction": {"continuous": False},

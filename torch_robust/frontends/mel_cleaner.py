@@ -13,10 +13,11 @@ from torch_robust._utils import checks
 from torch_robust._utils.padding import masked, valid_steps, zero_extended
 from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.features.mel import MelFrontEnd
+from torch_robust.frontends.averages import moving_maximum
 from torch_robust.frontends.cells import infer_speech, proposed_priors
-from torch_robust.frontends.history import History, moving_maximum
 from torch_robust.frontends.networks.convolutional import MelNetwork
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.frontends.stream_state import StreamState
 from torch_robust.mixtures import Estimate
 
 _FEATURES = 7
@@ -85,7 +86,7 @@ class MelCleaner(nn.Module):
         deviation = (views.raised - views.speech).clamp(-1, 5)
         levels = loudness / 4 + 2, (loudness + speech) / 4 + 2
         features = [speech / 3, (speech / 2).exp(), noise / 3, deviation, *levels, frequency]
-        outputs = self.network(torch.stack(features, -1), mask, History() if self.causal else None)
+        outputs = self.network(torch.stack(features, -1), mask, StreamState() if self.causal else None)
 
         # The network corrects the log odds of each source's share of the amplitude.
         odds = (speech - noise) / 2

@@ -3,26 +3,25 @@
 Speech falls off up there, so a bin whose average log power stays above that of the last kilohertz below holds noise.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History
+from torch_robust.frontends.averages import running_averages
 from torch_robust.frontends.networks.inputs import SILENCE
-from torch_robust.frontends.recurrence import running_average, two_sided_averages
+from torch_robust.frontends.stream_state import StreamState
 
 _KILOHERTZ = 40  # Bins.
 _DECAY = 1 - 1 / 16  # A fricative is too short to raise the average by the margin.
 _MARGIN = 1.0  # Nats. Four deviations of the average, in white noise.
 
 
-def notch_gain(spectra: Tensor, history: History | None) -> Tensor:
-    """The amplitude gain of each bin above 8 kHz. A ``history`` makes it causal."""
+def notch_gain(spectra: Tensor, state: StreamState | None) -> Tensor:
+    """The amplitude gain of each bin above 8 kHz. A ``state`` makes it causal."""
     first = stft.BINS + 1
     log_power = (stft.power(spectra[..., first - _KILOHERTZ :]) + SILENCE).log()
     excess = log_power[..., _KILOHERTZ:] - log_power[..., :_KILOHERTZ].mean(-1, keepdim=True)
-    if history is None:
-        average = torch.maximum(*two_sided_averages(excess, _DECAY))
-    else:
-        average = running_average("notch", excess, _DECAY, history)
+    average = functools.reduce(torch.maximum, running_averages("notch", excess, _DECAY, state))
     return (-(average - _MARGIN).relu() / 2).exp()

@@ -15,12 +15,12 @@ from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
 from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, unsavable
-from torch_robust.frontends.history import History
 from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
 from torch_robust.frontends.speech_detector import SpeechDetector
+from torch_robust.frontends.stream_state import StreamState
 
 KIND = "spectral front end"
 FEATURE_RATES = 8000, 16000
@@ -145,8 +145,8 @@ class SpectralFrontEnd(FrontEnd):
     @torch.no_grad()
     def _zero_state(self, batch_size: int, hop: int, *, detects: bool = False) -> State:
         silence = self.front_end.window.new_zeros(batch_size, hop)
-        _, state = self._step(silence, torch.ones_like(silence), History(), hop, 0.0, detects=detects)
-        return {name: torch.zeros_like(part, memory_format=torch.contiguous_format) for name, part in state.items()}
+        _, parts = self._step(silence, torch.ones_like(silence), StreamState(), hop, 0.0, detects=detects)
+        return {name: torch.zeros_like(part, memory_format=torch.contiguous_format) for name, part in parts.items()}
 
     @narrowed
     def step(self, chunk: Tensor, state: State, lengths: Tensor | None = None, *, dry: float | None = None) -> Streamed:
@@ -162,31 +162,31 @@ class SpectralFrontEnd(FrontEnd):
         valid = valid_steps(chunk, lengths)
         chunk = masked(widened(chunk), valid)
         checks.sound(chunk)
-        cleaned, state = self._step(chunk, valid.to(chunk.dtype), History(state), hop, dry_share(self, dry))
+        cleaned, state = self._step(chunk, valid.to(chunk.dtype), StreamState(state), hop, dry_share(self, dry))
         return Streamed(self._with_every_parameter(cleaned), state)
 
     def _step(
-        self, chunk: Tensor, mask: Tensor, history: History, hop: int, dry: float | Tensor, *, detects: bool = False
+        self, chunk: Tensor, mask: Tensor, state: StreamState, hop: int, dry: float | Tensor, *, detects: bool = False
     ) -> Streamed:
         """``mask`` is one for the samples of the stream, and zero for padding.
 
         If it ``detects``, the state ends in the probability of speech in each hop of the output.
         """
-        samples = history.extend("input", chunk, hop)
-        mask = history.extend("input_mask", mask, hop)
+        samples = state.extend("input", chunk, hop)
+        mask = state.extend("input_mask", mask, hop)
         is_one_hop = is_one_frame(chunk, before=hop - 1)  # ONNX would gather that frame sample by sample.
         spectra = stft.analyse(
             *(part[:, None] if is_one_hop else part.unfold(1, 2 * hop, hop) for part in (samples, mask))
         )
-        posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), history.within("network"))
-        frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), history)
-        overlaps = history.extend("overlap", frames[..., hop:], 1)
+        posterior = self.spectral(spectra, spectra.new_ones(*spectra.shape[:2], 1), state.within("network"))
+        frames = self.spectral.filtered_frames(spectra, amplitude_gain(posterior.mean), state)
+        overlaps = state.extend("overlap", frames[..., hop:], 1)
         cleaned = (overlaps[:, :-1] + frames[..., :hop]).flatten(1) * mask[:, :-hop]
         noisy = samples[:, :-hop]
-        mixed = self.spectral.mixed(cleaned, noisy, dry, hop, history)
+        mixed = self.spectral.mixed(cleaned, noisy, dry, hop, state)
         if detects:
-            history.keep("speech", self._detector.step(cleaned, noisy, mask[:, :-hop], hop, history.within("detector")))
-        return Streamed(mixed, history.latest)
+            state.keep("speech", self._detector.step(cleaned, noisy, mask[:, :-hop], hop, state.within("detector")))
+        return Streamed(mixed, state.latest)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""

@@ -13,9 +13,9 @@ from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.adaptive_dry import adaptively_mixed
 from torch_robust.frontends.cells import infer_speech, proposed_priors
-from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks.base import PriorNetwork
 from torch_robust.frontends.notch import notch_gain
+from torch_robust.frontends.stream_state import StreamState, within
 from torch_robust.mixtures import Estimate
 
 _TOP_BANDS = 8  # Those of the last kilohertz, whose mean gain serves above 8 kHz.
@@ -68,20 +68,20 @@ class SpectralCleaner(Float32Module):
             return Estimate(priors.speech_mean, priors.speech_variance)
         return infer_speech(0.0, priors, self.likelihood)
 
-    def forward(self, spectra: Tensor, mask: Tensor, history: History | None = None) -> Estimate:
-        """``mask`` is ``(batch, time, 1)`` and zero in the padding. A causal cleaner goes on from ``history``."""
-        if self.causal and history is None:
-            history = History()
-        features = self.network.input_features(spectra, mask, within(history, "features"))
-        return self.posterior(self.network(features, mask, history))
+    def forward(self, spectra: Tensor, mask: Tensor, state: StreamState | None = None) -> Estimate:
+        """``mask`` is ``(batch, time, 1)`` and zero in the padding. A causal cleaner goes on from ``state``."""
+        if self.causal and state is None:
+            state = StreamState()
+        features = self.network.input_features(spectra, mask, within(state, "features"))
+        return self.posterior(self.network(features, mask, state))
 
-    def filtered_frames(self, spectra: Tensor, gain: Tensor, history: History | None = None) -> Tensor:
+    def filtered_frames(self, spectra: Tensor, gain: Tensor, state: StreamState | None = None) -> Tensor:
         """The windowed frames of spectra under a ``(batch, time, BANDS)`` gain."""
         by_bin = gain.index_select(-1, self.band_of_bins[: spectra.shape[-1]])
         if beyond := spectra.shape[-1] - by_bin.shape[-1]:
             top = gain[..., -_TOP_BANDS:].mean(-1, keepdim=True).expand(-1, -1, beyond)
             if self.notch:
-                top = top * notch_gain(spectra, (history or History()) if self.causal else None)
+                top = top * notch_gain(spectra, (state or StreamState()) if self.causal else None)
             by_bin = torch.cat([by_bin, top], -1)
         return stft.synthesise(spectra * by_bin[:, :, None])
 
@@ -96,12 +96,12 @@ class SpectralCleaner(Float32Module):
         return stft.overlap_added(self.filtered_frames(analysis.spectra, gain), analysis.waveform.shape[1])
 
     def mixed(
-        self, cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, history: History | None = None
+        self, cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, state: StreamState | None = None
     ) -> Tensor:
         """A cleaned waveform with ``dry`` of its input added. Both have zero padding."""
         if not self.adaptive_dry or noisy.shape[1] == 0:
             return cleaned.lerp(noisy, dry)
-        return adaptively_mixed(cleaned, noisy, dry, hop, (history or History()) if self.causal else None)
+        return adaptively_mixed(cleaned, noisy, dry, hop, (state or StreamState()) if self.causal else None)
 
     @narrowed
     def enhance(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int, dry: float) -> Tensor:

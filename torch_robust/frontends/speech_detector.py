@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.modules import Float32Module
-from torch_robust._utils.padding import zero_extended
 from torch_robust._utils.precision import full_precision
 from torch_robust.features import fourier
 from torch_robust.features.spectra import in_hops, sine_window
-from torch_robust.frontends.history import History, moving_mean
+from torch_robust.frontends.averages import moving_mean
+from torch_robust.frontends.stream_state import StreamState, around
 
 WEIGHTS_FOLDER = Path(__file__).parents[1] / "assets" / "speech_detectors"
 DILATIONS = 1, 3, 9, 27
@@ -27,13 +27,8 @@ _DYNAMIC_RANGE = 1e-7
 _SILENCE = 1e-26  # So far below any sound that the floor follows the level.
 
 
-def _around(name: str, frames: Tensor, reach: int, history: History | None) -> Tensor:
-    """Extended for a window that is centred on each frame or, with a history, ends on it."""
-    return zero_extended(frames, reach, reach) if history is None else history.extend(name, frames, 2 * reach)
-
-
 @full_precision
-def detector_features(cleaned: Tensor, noisy: Tensor, hop: int, filters: Tensor, history: History | None) -> Tensor:
+def detector_features(cleaned: Tensor, noisy: Tensor, hop: int, filters: Tensor, state: StreamState | None) -> Tensor:
     """``(batch, hops, features)`` of two ``(batch, samples)`` with zero padding. All are ratios, so no level shows."""
     frames = torch.stack([in_hops(cleaned, hop), in_hops(noisy, hop)], 2)
     frames = frames - frames.mean(-1, keepdim=True)
@@ -41,7 +36,7 @@ def detector_features(cleaned: Tensor, noisy: Tensor, hop: int, filters: Tensor,
     bands = bins.square().sum(-1) @ filters[: bins.shape[-2]].to(bins.dtype)
     totals = bands.sum(-1)
     totals = totals.minimum(totals[..., 1:])  # Filtering smears sound into digital silence.
-    levels = moving_mean(_around("totals", totals, _LEVEL_FRAMES // 2, history), _LEVEL_FRAMES)
+    levels = moving_mean(around("totals", totals, _LEVEL_FRAMES, state), _LEVEL_FRAMES)
     floor = _DYNAMIC_RANGE * levels[..., 1:] + _SILENCE
 
     kept, heard = (bands + floor[..., None]).log().unbind(2)
@@ -53,7 +48,7 @@ def detector_features(cleaned: Tensor, noisy: Tensor, hop: int, filters: Tensor,
 
 
 @full_precision
-def detector_logits(features: Tensor, mask: Tensor, weights: dict[str, Tensor], history: History | None) -> Tensor:
+def detector_logits(features: Tensor, mask: Tensor, weights: dict[str, Tensor], state: StreamState | None) -> Tensor:
     """``(batch, hops)`` from residual dilated convolutions. ``mask`` is ``(batch, hops, 1)``, zero in the padding."""
 
     def layer(name: str, values: Tensor) -> Tensor:
@@ -63,7 +58,7 @@ def detector_logits(features: Tensor, mask: Tensor, weights: dict[str, Tensor], 
     hidden = layer("first", features).relu()
     for dilation in DILATIONS:
         name = f"dilation{dilation}"
-        extended = _around(name, hidden * mask, dilation, history)
+        extended = around(name, hidden * mask, 2 * dilation + 1, state)
         taps = torch.cat([extended.narrow(1, tap * dilation, hops) for tap in range(3)], -1)
         hidden = hidden + layer(name, taps).relu()
     return layer("last", hidden)[..., 0]
@@ -91,11 +86,11 @@ class SpeechDetector(Float32Module):
         for name, weight in safetensors.torch.load_file(WEIGHTS_FOLDER / f"{kind}.safetensors").items():
             self.register_buffer(name, weight.float(), persistent=False)
 
-    def step(self, cleaned: Tensor, noisy: Tensor, mask: Tensor, hop: int, history: History | None) -> Tensor:
-        """``forward`` in one piece. A ``history`` makes it causal, and carries it from one piece to the next."""
+    def step(self, cleaned: Tensor, noisy: Tensor, mask: Tensor, hop: int, state: StreamState | None) -> Tensor:
+        """``forward`` in one piece. A ``state`` makes it causal, and carries it from one piece to the next."""
         mask = in_hops(mask, hop)[..., :1].to(noisy.dtype)
-        features = detector_features(cleaned, noisy, hop, self.filters, history)
-        return detector_logits(features, mask, dict(self.named_buffers()), history).sigmoid() * mask[..., 0]
+        features = detector_features(cleaned, noisy, hop, self.filters, state)
+        return detector_logits(features, mask, dict(self.named_buffers()), state).sigmoid() * mask[..., 0]
 
     def forward(self, cleaned: Tensor, noisy: Tensor, valid: Tensor, hop: int) -> Tensor:
         """``(batch, hops)`` probabilities, at least one each, from three ``(batch, samples)`` with zero padding."""
@@ -103,7 +98,7 @@ class SpeechDetector(Float32Module):
 
         def detected(first: int, last: int | None) -> tuple[Tensor]:
             cleaned, noisy, valid = (signal[:, first * hop : last and last * hop] for signal in signals)
-            return (self.step(cleaned, noisy, valid, hop, History() if self.causal else None),)
+            return (self.step(cleaned, noisy, valid, hop, StreamState() if self.causal else None),)
 
         if not is_plain_inference(signals):
             return detected(0, None)[0]

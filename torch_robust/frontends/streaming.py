@@ -9,12 +9,14 @@ from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust._utils.modules import Float32Module
+from torch_robust._utils.moved import old_names
 from torch_robust.frontends.base import FrontEnd, State, Streamed, dry_share
 
 FADE_SECONDS = 0.01
+__getattr__ = old_names(__name__)
 
 
-class StreamState(NamedTuple):
+class WindowState(NamedTuple):
     samples: Tensor
     """``(batch, n)``: the recent past, then the input that has not been answered yet."""
     past: int
@@ -113,7 +115,7 @@ class StreamingEnhancer(Float32Module):
         waveform, carried = self.front_end.step(samples[:, :taken], carried, dry=self.dry)
         return Streamed(waveform[:, skipped:], CausalState(samples[:, taken:].clone(), frozen, carried))
 
-    def _window_step(self, state: StreamState, final: bool) -> Streamed:
+    def _window_step(self, state: WindowState, final: bool) -> Streamed:
         samples, past, tail = state
         ready = [samples[:, :0]]
         while samples.shape[1] - past >= (1 if final else self.block + self.lookahead):
@@ -123,15 +125,15 @@ class StreamingEnhancer(Float32Module):
             tail = cleaned[:, end : end + round(FADE_SECONDS * self.front_end.sample_rate)]
             past = min(end, self.past)
             samples = samples[:, end - past :]
-        return Streamed(torch.cat(ready, 1), StreamState(samples, past, tail))
+        return Streamed(torch.cat(ready, 1), WindowState(samples, past, tail))
 
-    def _first_state(self, empty: Tensor) -> StreamState | CausalState:
+    def _first_state(self, empty: Tensor) -> WindowState | CausalState:
         if not self.front_end.causal:
-            return StreamState(empty, 0, empty)
+            return WindowState(empty, 0, empty)
         return CausalState(empty, frozen=not any(parameter.requires_grad for parameter in self.parameters()))
 
     def forward(
-        self, chunk: Tensor, state: StreamState | CausalState | None = None, *, final: bool = False
+        self, chunk: Tensor, state: WindowState | CausalState | None = None, *, final: bool = False
     ) -> Streamed:
         """Take the next chunk.
 
@@ -153,7 +155,7 @@ class StreamingEnhancer(Float32Module):
         checks.sound(chunk)
         samples = torch.cat([waiting, chunk], 1)
         if not isinstance(state, CausalState):
-            return self._window_step(StreamState(samples, *state[1:]), final)
+            return self._window_step(WindowState(samples, *state[1:]), final)
 
         # A step is hundreds of tiny operations, of which autograd's bookkeeping would be a quarter.
         untracked = state.frozen and not samples.requires_grad

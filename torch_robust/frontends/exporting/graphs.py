@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from torch_robust.frontends.base import FrontEnd
 from torch_robust.frontends.exporting.runner import LOUDEST
-from torch_robust.frontends.history import History
 from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.frontends.stream_state import StreamState
 
 STEP_RATES = 4000, 192_000
 
@@ -47,5 +47,7 @@ class Step(nn.Module):
         named = {name: part.unflatten(1, shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
         valid = torch.arange(self.hop, 0, -1, dtype=state.dtype) > padding
         sound = torch.where(valid & (waveform.abs() <= LOUDEST), waveform, 0)  # NaN fails the comparison too.
-        cleaned, named = self.front_end._step(sound, valid.to(sound.dtype), History(named), self.hop, dry, detects=True)
+        cleaned, named = self.front_end._step(
+            sound, valid.to(sound.dtype), StreamState(named), self.hop, dry, detects=True
+        )
         return cleaned, torch.cat([*(named[name].flatten(1) for name in self.shapes), padding * 0], 1)

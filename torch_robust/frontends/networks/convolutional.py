@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust.frontends.history import History, within
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
 from torch_robust.frontends.networks.inputs import FUTURE_FLOOR, feature_count
 from torch_robust.frontends.networks.layers import (
@@ -22,6 +21,7 @@ from torch_robust.frontends.networks.layers import (
     matrices,
     patches,
 )
+from torch_robust.frontends.stream_state import StreamState, within
 
 # The spacing in frames of each layer's three taps.
 _FIRST_STEPS = 1, 2
@@ -66,12 +66,12 @@ class ConvolutionalNetwork(PriorNetwork):
     def hidden_matrices(self) -> list[Tensor]:
         return matrices(self.local) + matrices(self.stages)
 
-    def forward(self, features: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, features: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         local = self.first(patches(features).to(self.places.dtype))
-        local = self.local(local + self.places.to(local.dtype), mask, within(history, "local"))
+        local = self.local(local + self.places.to(local.dtype), mask, within(state, "local"))
         whole = 0.0
         for index, stage in enumerate(self.stages):
-            local, whole = stage(local, whole, mask, within(history, f"stages.{index}"))
+            local, whole = stage(local, whole, mask, within(state, f"stages.{index}"))
         return from_patches(self.last(local)).to(features.dtype)
 
     @torch.no_grad()
@@ -100,6 +100,6 @@ class MelNetwork(nn.Module):
     def hidden_matrices(self) -> list[Tensor]:
         return matrices(self.local)
 
-    def forward(self, features: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, features: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         local = self.first(features.to(self.first.weight.dtype))
-        return self.last(self.local(local, mask, history)).mT.to(features.dtype)
+        return self.last(self.local(local, mask, state)).mT.to(features.dtype)

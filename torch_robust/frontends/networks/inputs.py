@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_robust._utils.padding import zero_extended
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History, moving_maximum, moving_mean
-from torch_robust.frontends.recurrence import running_average
+from torch_robust.frontends.averages import moving_maximum, moving_mean, running_averages
+from torch_robust.frontends.stream_state import StreamState, around
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
 FUTURE_FLOOR = 4
@@ -27,13 +27,6 @@ def feature_count(causal: bool) -> int:
     return 8 if causal else 9
 
 
-def _around(name: str, frames: Tensor, span: int, history: History | None) -> Tensor:
-    """Extended so that a moving window ends on each frame or, with no history to keep, is centred on it."""
-    if history is None:
-        return zero_extended(frames, span // 2, span // 2 - 1)
-    return history.extend(name, frames, span - 1)
-
-
 def _level_terms(power: Tensor) -> Tensor:
     """What ``_typical`` takes means of. Loud frames count for more, and silent ones hardly."""
     loudness = power.mean(-1, keepdim=True).log()
@@ -47,22 +40,22 @@ def _typical(means: Tensor) -> tuple[Tensor, Tensor]:
     return typical, level
 
 
-def _floors(power: Tensor, mask: Tensor, history: History | None) -> list[Tensor]:
+def _floors(power: Tensor, mask: Tensor, state: StreamState | None) -> list[Tensor]:
     """The lowest smoothed log power in the past and, if it can be seen, in the future."""
-    smooth = moving_mean(_around("power", power * mask, _SMOOTHING, history), _SMOOTHING)
+    smooth = moving_mean(around("power", power * mask, _SMOOTHING, state), _SMOOTHING)
     depth = (_CEILING - (smooth + SILENCE).log()) * mask  # Positive, so that padding never wins.
-    if history is not None:
-        return [_CEILING - moving_maximum(history.extend("floor", depth, _SPAN - 1), _SPAN)]
+    if state is not None:
+        return [_CEILING - moving_maximum(state.extend("floor", depth, _SPAN - 1), _SPAN)]
     floors = _CEILING - moving_maximum(zero_extended(depth, _SPAN - 1, _SPAN - 1), _SPAN)
     return [floors[:, : 1 - _SPAN], floors[:, _SPAN - 1 :]]
 
 
-def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Tensor:
+def _phase_steps(spectra: Tensor, least: Tensor, state: StreamState | None) -> Tensor:
     """Cosine and sine of the phase step from the frame before and from the bin below, ``(batch, time, 4, bands)``.
 
     The first tells steady tones from moving ones, the second where in the frame a sound lies.
     """
-    extended = zero_extended(spectra, 1, 0) if history is None else history.extend("spectrum", spectra, 1)
+    extended = around("spectrum", spectra, 2, state)
     signs = 1 - 2 * (torch.arange(stft.BINS, device=spectra.device) % 2)  # A hop turns every other bin by half.
     others = torch.stack([extended[:, :-1, :, 1:] * signs, spectra[..., :-1]], 2)
     real, imaginary = spectra[:, :, None, :, 1:].unbind(3)
@@ -76,7 +69,7 @@ def _phase_steps(spectra: Tensor, least: Tensor, history: History | None) -> Ten
 
 
 def _features(
-    spectra: Tensor, power: Tensor, level: Tensor, references: list[Tensor], history: History | None
+    spectra: Tensor, power: Tensor, level: Tensor, references: list[Tensor], state: StreamState | None
 ) -> Tensor:
     """``references`` are the typical log power and then any floors, with each of which the power is compared."""
     quietest = level - _RANGE
@@ -86,29 +79,29 @@ def _features(
     excesses = (log_power[:, :, None] - torch.stack(references, 2).clamp_min(quietest[..., None])) / 3
     is_floor = torch.arange(len(references), device=power.device)[:, None] > 0
     magnitudes = torch.stack([relative + 1, relative.exp()], 2)
-    return torch.cat([magnitudes, excesses - 0.5 * is_floor, _phase_steps(spectra, least, history)], 2)
+    return torch.cat([magnitudes, excesses - 0.5 * is_floor, _phase_steps(spectra, least, state)], 2)
 
 
 def band_power(spectra: Tensor) -> Tensor:
     return stft.band_means(stft.power(spectra[..., 1:])) + SILENCE
 
 
-def input_features(spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
+def input_features(spectra: Tensor, mask: Tensor, state: StreamState | None) -> Tensor:
     """``(batch, time, feature_count, bands)``, each of about unit size.
 
     Args:
         mask: ``(batch, time, 1)``, zero for the frames of the padding.
-        history: Makes the features causal.
+        state: Makes the features causal.
     """
     spectra = stft.covered_bins(spectra)
     power = band_power(spectra)
-    typical, level = _typical(moving_mean(_around("level", _level_terms(power) * mask, _SPAN, history), _SPAN))
-    return _features(spectra, power, level, [typical, *_floors(power, mask, history)], history)
+    typical, level = _typical(moving_mean(around("level", _level_terms(power) * mask, _SPAN, state), _SPAN))
+    return _features(spectra, power, level, [typical, *_floors(power, mask, state)], state)
 
 
-def recursive_features(spectra: Tensor, history: History) -> Tensor:
+def recursive_features(spectra: Tensor, state: StreamState) -> Tensor:
     """``RECURSIVE_FEATURES`` causal ones that keep a single frame of state: no floors, and a recursive average."""
     spectra = stft.covered_bins(spectra)
     power = band_power(spectra)
-    typical, level = _typical(running_average("level", _level_terms(power), _DECAY, history))
-    return _features(spectra, power, level, [typical], history)
+    typical, level = _typical(*running_averages("level", _level_terms(power), _DECAY, state))
+    return _features(spectra, power, level, [typical], state)

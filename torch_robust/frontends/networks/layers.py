@@ -6,7 +6,7 @@ from torch.nn.functional import conv2d, layer_norm, linear, pad
 
 from torch_robust._utils.padding import is_one_frame
 from torch_robust.features.spectra import BANDS
-from torch_robust.frontends.history import History, within
+from torch_robust.frontends.stream_state import StreamState, within
 
 PATCH = 4
 """How many bands share one position of the local layers."""
@@ -52,15 +52,15 @@ class Residual(nn.Module):
             taps = pad(taps, (0, 0, 1, 1)).flatten(1, 2).index_select(1, _neighbours(positions, taps.device))
         return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias).relu()
 
-    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
-        """``cells`` is ``(batch, time, positions, channels)``. A ``history`` makes the layer causal."""
-        if history is None:
+    def forward(self, cells: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
+        """``cells`` is ``(batch, time, positions, channels)``. A ``state`` makes the layer causal."""
+        if state is None:
             visible = cells if mask is None else cells * mask[..., None].to(cells.dtype)
             hidden = self._convolved(visible, self.step)
         elif is_one_frame(cells):
-            hidden = self._one_frame(history.extend("input", cells, 2 * self.step))
+            hidden = self._one_frame(state.extend("input", cells, 2 * self.step))
         else:
-            hidden = self._convolved(history.extend("input", cells, 2 * self.step), 0)
+            hidden = self._convolved(state.extend("input", cells, 2 * self.step), 0)
         return cells + linear(hidden, self.back.weight)
 
     @torch.no_grad()
@@ -71,11 +71,11 @@ class Residual(nn.Module):
 
 
 class Layers(nn.ModuleList):
-    """One layer after another, each with its own part of the history."""
+    """One layer after another, each with its own part of the state."""
 
-    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, cells: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         for index, layer in enumerate(self):
-            cells = layer(cells, mask, within(history, str(index)))
+            cells = layer(cells, mask, within(state, str(index)))
         return cells
 
 
@@ -90,12 +90,12 @@ class Stage(nn.Module):
         self.local = local
 
     def forward(
-        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
+        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, state: StreamState | None
     ) -> tuple[Tensor, Tensor]:
         gathered = whole + self.gather(local.flatten(2))[:, :, None]
-        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
+        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(state, "whole"))
         local = local + self.scatter(gathered).view_as(local)
-        return self.local(local, mask, within(history, "local")), gathered
+        return self.local(local, mask, within(state, "local")), gathered
 
 
 def matrices(layers: nn.Module) -> list[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
 from torch_robust._utils import checks
-from torch_robust.frontends.history import History, within
+from torch_robust.frontends.averages import gated_averages
 from torch_robust.frontends.networks import inputs
 from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
 from torch_robust.frontends.networks.layers import (
@@ -22,7 +22,7 @@ from torch_robust.frontends.networks.layers import (
     matrices,
     patches,
 )
-from torch_robust.frontends.recurrence import gated_averages
+from torch_robust.frontends.stream_state import StreamState, within
 
 
 class Recurrence(nn.Module):
@@ -38,9 +38,9 @@ class Recurrence(nn.Module):
         # Time constants start between 2 and 35 frames, in either direction.
         self.project.bias.data[:channels] = torch.linspace(0, 4, channels // 2).repeat(2)
 
-    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, cells: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         projections = self.project(layer_norm(cells, cells.shape[-1:]))
-        return cells + self.back(gated_averages(projections, mask, history))
+        return cells + self.back(gated_averages(projections, mask, state))
 
 
 def _stage(channels: int, width: int, depth: int, local_steps: tuple[int, ...]) -> Stage:
@@ -80,18 +80,18 @@ class RecurrentNetwork(PriorNetwork):
         self.last = nn.Linear(channels, OUTPUTS * PATCH)
         self.last.weight.data.mul_(0.3)
 
-    def input_features(self, spectra: Tensor, mask: Tensor, history: History | None) -> Tensor:
-        if history is None:
+    def input_features(self, spectra: Tensor, mask: Tensor, state: StreamState | None) -> Tensor:
+        if state is None:
             return inputs.input_features(spectra, mask, None)
-        return inputs.recursive_features(spectra, history)
+        return inputs.recursive_features(spectra, state)
 
     def hidden_matrices(self) -> list[Tensor]:
         return matrices(self.local) + matrices(self.body)
 
-    def forward(self, features: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, features: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         local = self.first(patches(features).to(self.positions.dtype))
-        local = self.local(local + self.positions.to(local.dtype), mask, within(history, "local"))
+        local = self.local(local + self.positions.to(local.dtype), mask, within(state, "local"))
         whole = 0.0
         for index, stage in enumerate(self.body):
-            local, whole = stage(local, whole, mask, within(history, f"body.{index}"))
+            local, whole = stage(local, whole, mask, within(state, f"body.{index}"))
         return from_patches(self.last(local)).to(features.dtype)

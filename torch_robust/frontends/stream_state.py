@@ -1,15 +1,14 @@
-"""Operations over time that give the same result on a whole recording and on one that arrives in pieces."""
+"""The state of a stream, with which a recording that arrives in pieces gives the same result as a whole one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d
 
 from torch_robust._utils.padding import is_one_frame, zero_extended
 
 
-class History:
+class StreamState:
     """Lends each causal operation, by name, what it kept from the last piece, and collects the same for the next.
 
     Args:
@@ -21,9 +20,9 @@ class History:
         self._prefix = ""
         self.latest: dict[str, Tensor] = {}
 
-    def within(self, name: str) -> "History":
-        """The same history for a part of a network, whose names then cannot clash with those of another."""
-        part = History(self._pasts)
+    def within(self, name: str) -> "StreamState":
+        """The same state for a part of a network, whose names then cannot clash with those of another."""
+        part = StreamState(self._pasts)
         part._prefix = f"{self._prefix}{name}."
         part.latest = self.latest
         return part
@@ -34,7 +33,7 @@ class History:
     def keep(self, name: str, value: Tensor) -> None:
         """``value`` has the batch as its first axis."""
         if self._prefix + name in self.latest:
-            raise ValueError(f"two parts of a stream's state are named {self._prefix + name!r}; use history.within")
+            raise ValueError(f"two parts of a stream's state are named {self._prefix + name!r}; use state.within")
         self.latest[self._prefix + name] = value
 
     def extend(self, name: str, frames: Tensor, before: int) -> Tensor:
@@ -46,20 +45,12 @@ class History:
         return extended
 
 
-def within(history: History | None, name: str) -> History | None:
-    return None if history is None else history.within(name)
+def within(state: StreamState | None, name: str) -> StreamState | None:
+    return None if state is None else state.within(name)
 
 
-def _pooled(pool: Callable[..., Tensor], frames: Tensor, span: int) -> Tensor:
-    """Over time, as an image whose channels lie innermost in memory, which is the fast layout."""
-    return pool(frames[:, None].permute(0, 3, 1, 2), (1, span), 1).permute(0, 2, 3, 1).squeeze(1)
-
-
-def moving_mean(frames: Tensor, span: int) -> Tensor:
-    """Of each ``span`` frames in a row of ``(batch, time, size)``. Unlike a cumulative sum, it loses no precision."""
-    return frames.mean(1, keepdim=True) if is_one_frame(frames, before=span - 1) else _pooled(avg_pool2d, frames, span)
-
-
-def moving_maximum(frames: Tensor, span: int) -> Tensor:
-    """Likewise."""
-    return frames.amax(1, keepdim=True) if is_one_frame(frames, before=span - 1) else _pooled(max_pool2d, frames, span)
+def around(name: str, frames: Tensor, span: int, state: StreamState | None) -> Tensor:
+    """Extended so that a moving window ends on each frame or, with no state to keep, is centred on it."""
+    if state is None:
+        return zero_extended(frames, span // 2, (span - 1) // 2)
+    return state.extend(name, frames, span - 1)
