@@ -1,4 +1,8 @@
 import ast
+import graphlib
+from pathlib import Path
+
+import pytest
 
 from tests.helpers import ROOT
 
@@ -37,6 +41,40 @@ def test_imports_point_one_way():
                 assert LEVEL[other] <= LEVEL.get(home, -1) and not {home, other} <= FAMILIES, (path, other)
                 checked += 1
     assert checked > 100
+
+
+def require_no_circle(sources):
+    """Every import counts, also one inside a function or under ``TYPE_CHECKING``."""
+    trees = {".".join(path.with_suffix("").parts).removesuffix(".__init__"): tree for path, tree in sources.items()}
+    sorter = graphlib.TopologicalSorter()
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                sorter.add(module, *(alias.name for alias in node.names))
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                sorter.add(module, *(name if name in trees else node.module for name in names))
+    sorter.prepare()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    require_no_circle({path.relative_to(ROOT): tree for path, tree in SOURCES.items()})
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import torch_robust.frontends.spectral",
+        "from torch_robust.frontends import robust",
+        "from torch_robust.frontends import FrontEnd",
+        "def later():\n    from torch_robust.frontends.base import load_front_end",
+    ],
+)
+def test_a_circle_is_found(line):
+    sources = {path.relative_to(ROOT): tree for path, tree in SOURCES.items()}
+    with pytest.raises(graphlib.CycleError):
+        require_no_circle(sources | {Path("torch_robust/frontends/loading.py"): ast.parse(line)})
 
 
 def is_dense(node):

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from torch_robust.features import spectra as stft
 from torch_robust.features.mel import Features, MelFrontEnd, require_log_power
 from torch_robust.features.resampling import resampled, resampled_length
 from torch_robust.features.resynthesis import apply_gain
+from torch_robust.frontends.describing import unsavable
+from torch_robust.frontends.loading import PRETRAINED_NAMES, PRETRAINED_RATES, RECOMMENDED, packaged_folder
 from torch_robust.frontends.speech_detector import SpeechDetector
 
 State = dict[str, Tensor]
@@ -72,13 +74,15 @@ class FrontEnd(Float32Module, abc.ABC):
     """The fraction of the input that ``enhance`` adds to its output by default."""
     training_runs: Sequence[dict[str, Any]] = ()
     """The experiments that made the weights. ``save`` passes the record on."""
+    _kind: str
+    """What a stored model calls the class. Only one that has a kind of its own can be saved."""
 
     def __init__(self, front_end: MelFrontEnd, *, preset: str | MelFrontEnd | None = None) -> None:
         super().__init__()
         if not isinstance(front_end, MelFrontEnd):
             raise TypeError(f"front_end must be a MelFrontEnd, got {type(front_end).__name__}")
         self.front_end = require_log_power(front_end)
-        self.preset = preset_at(self.sample_rate, preset)
+        self.preset = _preset_at(self.sample_rate, preset)
         self._detector = FrontEnd._new_detector(self)
 
     def _new_detector(self) -> SpeechDetector:
@@ -108,9 +112,20 @@ class FrontEnd(Float32Module, abc.ABC):
         Returns:
             The module, in evaluation mode.
         """
-        from torch_robust.frontends.loading import pretrained  # It builds the subclasses, which import this file.
-
-        return pretrained(sample_rate, name, folder, preset)
+        if folder is not None and name is not None:
+            raise ValueError(f"both name={name!r} and a folder were given; leave one out")
+        name = checks.choice("name", RECOMMENDED if name is None else name, PRETRAINED_NAMES)
+        if folder is None and sample_rate not in PRETRAINED_RATES:
+            raise ValueError(
+                f"pretrained front ends exist for 8000 and 16000 Hz, not {sample_rate!r}; call enhance(waveform, "
+                "sample_rate=...) on either for a waveform, use LiveFilter for live audio, or resample for features"
+            )
+        module = load_front_end(packaged_folder(name, sample_rate) if folder is None else Path(folder), sample_rate)
+        if module.sample_rate != sample_rate:
+            raise ValueError(f"{folder} is for {module.sample_rate} Hz, not {sample_rate}; resample, or pass that rate")
+        if preset is not None:
+            module.preset = _preset_at(sample_rate, preset)
+        return module.eval()
 
     @property
     def sample_rate(self) -> int:
@@ -253,13 +268,14 @@ class FrontEnd(Float32Module, abc.ABC):
         Args:
             folder: It then opens with ``pretrained(folder=...)``, and with the commands' ``--model``.
         """
-        kind, architecture = self._architecture()
-        description = architecture | {
+        if type(self) not in _stored_kinds().values():
+            raise unsavable(self)
+        description = self._architecture() | {
             "preset": None if self.preset is None else self.preset.settings(),
             "dry": dry_share(self, None),
             "training": list(self.training_runs),
         }
-        storage.write_model(Path(folder), kind, description, self.state_dict())
+        storage.write_model(Path(folder), self._kind, description, self.state_dict())
 
     def _enhance_unpadded(self, waveform: Tensor, lengths: Tensor) -> Tensor:
         """``enhance``, which spends nothing on padding beyond the longest utterance if that is known on the host."""
@@ -295,25 +311,49 @@ class FrontEnd(Float32Module, abc.ABC):
         """What ``enhance`` gives with ``dry``, from what it gave with none. Trying several values so costs less."""
         return cleaned.lerp(noisy, dry)
 
-    def _architecture(self) -> tuple[str, dict[str, Any]]:
-        """The stored model's kind, and the part of its description that rebuilds the modules."""
-        raise unsavable(self)
+    def _architecture(self) -> dict[str, Any]:
+        """The part of a stored model's description that rebuilds the modules."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _from_description(description: dict[str, Any], sample_rate: int | None) -> "FrontEnd":
+        """The module that ``save`` described, with its first weights."""
+        raise NotImplementedError
+
+    def _with_settings(self, description: dict[str, Any]) -> Self:
+        self.dry = dry_share(self, description["dry"])
+        self.training_runs = list(description.get("training", ()))
+        preset = description.get("preset")
+        if preset is not None and preset["sample_rate"] == self.sample_rate:
+            self.preset = MelFrontEnd(**preset)
+        return self
+
+
+def _stored_kinds() -> dict[str, type[FrontEnd]]:
+    return {subclass._kind: subclass for subclass in FrontEnd.__subclasses__() if "_kind" in vars(subclass)}
+
+
+def load_front_end(folder: Path, sample_rate: int | None = 16000) -> FrontEnd:
+    """A stored front end, at the nearest rate to ``sample_rate`` that it has or, with None, as it was saved."""
+    folder = storage.model_folder(folder)
+    classes = _stored_kinds()
+    kind = str(storage.read_description(folder).get("kind"))
+    description, tensors = storage.read_model(folder, kind if kind in classes else "front end")
+    try:
+        with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random sequence.
+            module = classes[kind]._from_description(description, sample_rate)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{folder / storage.DESCRIPTION} is damaged: {cause}") from None
+    storage.load_weights(module, tensors, folder)
+    return module.requires_grad_(False).eval()
 
 
 def _not_causal() -> ValueError:
     return ValueError('a step needs a causal front end, such as "live-v2"; StreamingEnhancer takes any other')
 
 
-def unsavable(part: object) -> ValueError:
-    kind = type(part)
-    return ValueError(
-        f"{kind.__module__}.{kind.__qualname__} is not a public class of torch_robust, and a saved front end names no "
-        "others, so nothing was written; keep its weights with torch.save(front_end.state_dict(), path), and load "
-        "them into a front end that your own code builds"
-    )
-
-
-def preset_at(sample_rate: int, preset: str | MelFrontEnd | None) -> MelFrontEnd | None:
+def _preset_at(sample_rate: int, preset: str | MelFrontEnd | None) -> MelFrontEnd | None:
     if preset is not None and not isinstance(preset, MelFrontEnd):
         return MelFrontEnd.preset(preset, sample_rate)
     if preset is not None and preset.sample_rate != sample_rate:

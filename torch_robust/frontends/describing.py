@@ -7,7 +7,6 @@ from typing import Any
 from torch import nn
 
 from torch_robust._utils import checks, storage
-from torch_robust.frontends.base import unsavable
 
 _PACKAGES = "features", "mixtures", "environment", "missing", "stereo"
 _CLASS = "_target_"
@@ -43,6 +42,15 @@ _OTHER_ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
         "variance_floor": module.joint.variance_floor,
     },
 }
+
+
+def unsavable(part: object) -> ValueError:
+    kind = type(part)
+    return ValueError(
+        f"{kind.__module__}.{kind.__qualname__} is not a public class of torch_robust, and a saved front end names no "
+        "others, so nothing was written; keep its weights with torch.save(front_end.state_dict(), path), and load "
+        "them into a front end that your own code builds"
+    )
 
 
 def described(module: nn.Module) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 
 from torch_robust._utils import checks, storage
-from torch_robust.frontends.base import dry_share
+from torch_robust.frontends.base import dry_share, load_front_end
 from torch_robust.frontends.exporting import runner
 from torch_robust.frontends.exporting.graphs import STEP_RATES, Step
-from torch_robust.frontends.loading import RECOMMENDED_LIVE, load_front_end, named_folder
+from torch_robust.frontends.loading import RECOMMENDED_LIVE, named_folder
 
 
 @functools.lru_cache(maxsize=16)

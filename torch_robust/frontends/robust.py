@@ -20,12 +20,10 @@ from torch_robust.environment import (
     SpeechLevel,
 )
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import Cleaned, FrontEnd, unsavable
-from torch_robust.frontends.describing import described
+from torch_robust.frontends.base import Cleaned, FrontEnd
+from torch_robust.frontends.describing import described, rebuilt
 from torch_robust.missing import CorrelationReconstruction
 from torch_robust.mixtures import GaussianMixture
-
-KIND = "front end"
 
 
 class RobustFrontEnd(FrontEnd):
@@ -51,6 +49,8 @@ class RobustFrontEnd(FrontEnd):
         >>> RobustFrontEnd.pretrained(8000, folder="subtraction").cleaner.floor
         0.3
     """
+
+    _kind = "front end"
 
     def __init__(
         self,
@@ -147,14 +147,22 @@ class RobustFrontEnd(FrontEnd):
             state_dict.setdefault(f"{prefix}level.reference", torch.zeros_like(self.level.reference))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def _architecture(self) -> tuple[str, dict[str, Any]]:
-        if type(self) is not RobustFrontEnd:
-            raise unsavable(self)
-        return KIND, {
+    def _architecture(self) -> dict[str, Any]:
+        return {
             "front_end": self.front_end.settings(),
             "cleaner": described(self.cleaner),
             "noise_estimator": described(self.noise_estimator),
         }
+
+    @staticmethod
+    def _from_description(description: dict[str, Any], sample_rate: int | None) -> FrontEnd:
+        front_end = MelFrontEnd(**description["front_end"])
+        if description["format_version"] == 1:
+            module = small_front_end(front_end, **description["sizes"])
+            module.training_runs = [description.get("training", {})]
+            return module
+        parts = rebuilt(description["cleaner"]), rebuilt(description["noise_estimator"])
+        return RobustFrontEnd(front_end, *parts)._with_settings(description)
 
 
 def small_front_end(

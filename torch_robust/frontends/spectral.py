@@ -14,7 +14,8 @@ from torch_robust._utils.padding import is_one_frame, masked, stretch, valid_ste
 from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, unsavable
+from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share
+from torch_robust.frontends.loading import PRETRAINED_RATES, packaged_name_of
 from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
@@ -23,7 +24,6 @@ from torch_robust.frontends.speech_detector import SpeechDetector
 from torch_robust.frontends.stream_state import StreamState
 
 KIND = "spectral front end"
-FEATURE_RATES = 8000, 16000
 _BLOCK_SECONDS = 40
 _MEL_CONTEXT_SECONDS = 3  # What ``MelCleaner`` sees, beyond the context of the spectra.
 
@@ -39,6 +39,8 @@ class SpectralFrontEnd(FrontEnd):
         network: A name in ``networks.NETWORKS``.
         sizes: That network's arguments.
     """
+
+    _kind = KIND
 
     def __init__(
         self,
@@ -190,8 +192,6 @@ class SpectralFrontEnd(FrontEnd):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Another packaged model's weights are refused by name, even where ``strict=False`` would skip them all."""
-        from torch_robust.frontends.loading import packaged_name_of  # It imports this file.
-
         given = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         if given.keys() != self.state_dict().keys() and (name := packaged_name_of(given)):
             raise RuntimeError(
@@ -200,10 +200,8 @@ class SpectralFrontEnd(FrontEnd):
             )
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def _architecture(self) -> tuple[str, dict[str, Any]]:
-        if type(self) is not SpectralFrontEnd:
-            raise unsavable(self)
-        other_rates = [MelFrontEnd(rate).settings() for rate in FEATURE_RATES if rate != self.sample_rate]
+    def _architecture(self) -> dict[str, Any]:
+        other_rates = [MelFrontEnd(rate).settings() for rate in PRETRAINED_RATES if rate != self.sample_rate]
         architecture = {
             "causal": self.causal,
             "mel_channels": self.cleaner.network.first.out_features,
@@ -212,10 +210,16 @@ class SpectralFrontEnd(FrontEnd):
             "adaptive_dry": self.spectral.adaptive_dry,
             "variance_scale": self.cleaner.variance_scale,
         }
-        return KIND, {
+        return {
             "front_ends": [self.front_end.settings(), *other_rates],
             "architecture": architecture | network_settings(self.spectral.network),
         }
+
+    @staticmethod
+    def _from_description(description: dict[str, Any], sample_rate: int | None) -> FrontEnd:
+        rate = sample_rate or description["front_ends"][0]["sample_rate"]
+        settings = min(description["front_ends"], key=lambda settings: abs(settings["sample_rate"] - rate))
+        return SpectralFrontEnd(MelFrontEnd(**settings), **description["architecture"])._with_settings(description)
 
 
 RobustFrontEnd.register(SpectralFrontEnd)  # What ``RobustFrontEnd.pretrained`` gives has always passed ``isinstance``.

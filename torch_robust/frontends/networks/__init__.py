@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch_robust._utils import checks
-from torch_robust.frontends.base import unsavable
+from torch_robust.frontends.describing import unsavable
 from torch_robust.frontends.networks.base import PriorNetwork
 from torch_robust.frontends.networks.convolutional import ConvolutionalNetwork
 from torch_robust.frontends.networks.recurrent import RecurrentNetwork
