@@ -27,10 +27,15 @@ RENAMED = {
 }
 ADDED: dict[str, dict[str, object]] = {
     "ClusterReconstruction": {"continuous": False},
+    "ConvolutionalNetwork": {
+        "channels": lambda module: module.first.out_features,
+        "width": lambda module: module.stages[0].gather.out_features,
+    },
     "CorrelationReconstruction": {"continuous": False},
     "FeatureVTS": {"point_noise": False},
     "FrontEnd": {"preset": None, "_detector": lambda module: module._new_detector()},
     "MelCleaner": {"variance_scale": 1.0},
+    "MelFrontEnd": {"convention": "native"},
     "ModelVTS": {"learnable": False},
     "PretrainedRecognizer": {"skip_pauses": True},
     "SpectralCleaner": {"notch": False, "adaptive_dry": False},

@@ -110,7 +110,6 @@ class MelFrontEnd(Float32Module):
     window: Tensor
     filters: Tensor
     centres_hz: Tensor
-    convention = "native"
 
     def __init__(
         self,

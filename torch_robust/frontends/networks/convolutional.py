@@ -5,23 +5,14 @@ They hold only convolutions, so they see a fixed stretch of time, and a stream c
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from torch_robust._utils import checks
-from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
-from torch_robust.frontends.networks.inputs import FUTURE_FLOOR, feature_count
-from torch_robust.frontends.networks.layers import (
-    PATCH,
-    POSITIONS,
-    Layers,
-    Residual,
-    Stage,
-    from_patches,
-    matrices,
-    patches,
-)
-from torch_robust.frontends.stream_state import StreamState, within
+from torch_robust.frontends.networks.base import OUTPUTS
+from torch_robust.frontends.networks.inputs import feature_count
+from torch_robust.frontends.networks.layers import Layers, Residual, Stage, matrices
+from torch_robust.frontends.networks.staged import StagedNetwork
+from torch_robust.frontends.stream_state import StreamState
 
 # The spacing in frames of each layer's three taps.
 _FIRST_STEPS = 1, 2
@@ -37,7 +28,7 @@ def _stage(channels: int, width: int, steps: Sequence[int]) -> Stage:
     return Stage(channels, width, _convolutions(width, 1, _WHOLE_STEPS), _convolutions(channels, 3, steps))
 
 
-class ConvolutionalNetwork(PriorNetwork):
+class ConvolutionalNetwork(StagedNetwork):
     """Convolutions over time and frequency, with layers between them that see the whole spectrum.
 
     Args:
@@ -45,46 +36,14 @@ class ConvolutionalNetwork(PriorNetwork):
         channels, width: Sizes of the local layers, and of those that see the whole spectrum.
     """
 
+    embedding_key = "places"
+    stages_key = "stages"
+
     def __init__(self, *, causal: bool, channels: int, width: int) -> None:
-        super().__init__()
-        self.first = nn.Linear(feature_count(causal) * PATCH, checks.integer("channels", channels))
-        # A positional embedding over frequency. Its name is a released key of the state_dict.
-        self.places = nn.Parameter(0.1 * torch.randn(POSITIONS, channels))
-        self.local = _convolutions(channels, 3, _FIRST_STEPS)
-        self.stages = nn.ModuleList(_stage(channels, checks.integer("width", width), steps) for steps in _STAGE_STEPS)
-        self.last = nn.Linear(channels, OUTPUTS * PATCH)
-        self.last.weight.data.mul_(0.3)
-
-    @property
-    def channels(self) -> int:
-        return self.first.out_features
-
-    @property
-    def width(self) -> int:
-        return len(self.get_parameter("stages.0.gather.weight"))
-
-    def hidden_matrices(self) -> list[Tensor]:
-        return matrices(self.local) + matrices(self.stages)
-
-    def forward(self, features: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
-        local = self.first(patches(features).to(self.places.dtype))
-        local = self.local(local + self.places.to(local.dtype), mask, within(state, "local"))
-        whole = 0.0
-        for index, stage in enumerate(self.stages):
-            local, whole = stage(local, whole, mask, within(state, f"stages.{index}"))
-        return from_patches(self.last(local)).to(features.dtype)
-
-    @torch.no_grad()
-    def make_causal(self) -> None:
-        """Change the weights to a first guess at those of a causal network."""
-        for layer in self.modules():
-            if isinstance(layer, Residual):
-                layer.make_causal()
-        # The noise floor of the past stands in for that of the future.
-        by_feature = list(self.first.weight.split(PATCH, 1))
-        future_floor = by_feature.pop(FUTURE_FLOOR)
-        by_feature[FUTURE_FLOOR - 1] = by_feature[FUTURE_FLOOR - 1] + future_floor
-        self.first.weight = nn.Parameter(torch.cat(by_feature, 1))
+        self.channels = checks.integer("channels", channels)
+        self.width = checks.integer("width", width)
+        stages = (_stage(channels, width, steps) for steps in _STAGE_STEPS)
+        super().__init__(feature_count(causal), channels, _FIRST_STEPS, stages)
 
 
 class MelNetwork(nn.Module):

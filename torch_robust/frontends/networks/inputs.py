@@ -13,8 +13,6 @@ from torch_robust.frontends.averages import moving_maximum, moving_mean, running
 from torch_robust.frontends.stream_state import StreamState, around
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
-FUTURE_FLOOR = 4
-"""The index of the one feature that a causal network lacks. It follows the floor of the past."""
 RECURSIVE_FEATURES = 7
 _SPAN = 64
 _DECAY = 1 - 2 / _SPAN  # Its average is as old as that of the moving window.
@@ -24,7 +22,7 @@ _CEILING = 50  # Above any log power.
 
 
 def feature_count(causal: bool) -> int:
-    return 8 if causal else 9
+    return 8 if causal else 9  # The ninth is the noise floor of the future.
 
 
 def _level_terms(power: Tensor) -> Tensor:
@@ -82,7 +80,7 @@ def _features(
     return torch.cat([magnitudes, excesses - 0.5 * is_floor, _phase_steps(spectra, least, state)], 2)
 
 
-def band_power(spectra: Tensor) -> Tensor:
+def _band_power(spectra: Tensor) -> Tensor:
     return stft.band_means(stft.power(spectra[..., 1:])) + SILENCE
 
 
@@ -94,7 +92,7 @@ def input_features(spectra: Tensor, mask: Tensor, state: StreamState | None) -> 
         state: Makes the features causal.
     """
     spectra = stft.covered_bins(spectra)
-    power = band_power(spectra)
+    power = _band_power(spectra)
     typical, level = _typical(moving_mean(around("level", _level_terms(power) * mask, _SPAN, state), _SPAN))
     return _features(spectra, power, level, [typical, *_floors(power, mask, state)], state)
 
@@ -102,6 +100,6 @@ def input_features(spectra: Tensor, mask: Tensor, state: StreamState | None) -> 
 def recursive_features(spectra: Tensor, state: StreamState) -> Tensor:
     """``RECURSIVE_FEATURES`` causal ones that keep a single frame of state: no floors, and a recursive average."""
     spectra = stft.covered_bins(spectra)
-    power = band_power(spectra)
+    power = _band_power(spectra)
     typical, level = _typical(*running_averages("level", _level_terms(power), _DECAY, state))
     return _features(spectra, power, level, [typical], state)

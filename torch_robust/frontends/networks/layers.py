@@ -1,6 +1,7 @@
 """Layers that the networks share. They take and give cells as ``(batch, time, positions, channels)``."""
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, layer_norm, linear, pad
 
@@ -11,15 +12,6 @@ from torch_robust.frontends.stream_state import StreamState, within
 PATCH = 4
 """How many bands share one position of the local layers."""
 POSITIONS = BANDS // PATCH
-
-
-def patches(features: Tensor) -> Tensor:
-    """Cells from ``(batch, time, features, BANDS)``."""
-    return features.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
-
-
-def from_patches(cells: Tensor) -> Tensor:
-    return cells.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
 
 
 def _neighbours(positions: int, device: torch.device) -> Tensor:
@@ -40,9 +32,11 @@ class Residual(nn.Module):
 
     def _convolved(self, cells: Tensor, margin: int) -> Tensor:
         # Both permutations keep the channels innermost in memory, which is the fast layout.
-        kernel = self.taps.weight.view(-1, 3, self.side, cells.shape[3]).permute(0, 3, 1, 2)
-        image = conv2d(cells.permute(0, 3, 1, 2), kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
-        return image.relu_().permute(0, 2, 3, 1)  # In place on a view, it would cost the backward pass three copies.
+        kernel = rearrange(self.taps.weight, "out (time side size) -> out size time side", time=3, side=self.side)
+        image = rearrange(cells, "batch time position size -> batch size time position")
+        image = conv2d(image, kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
+        image.relu_()  # In place on a view, it would cost the backward pass three copies.
+        return rearrange(image, "batch size time position -> batch time position size")
 
     def _one_frame(self, extended: Tensor) -> Tensor:
         """The same as a matrix product, which starts several times faster."""
@@ -62,12 +56,6 @@ class Residual(nn.Module):
         else:
             hidden = self._convolved(state.extend("input", cells, 2 * self.step), 0)
         return cells + linear(hidden, self.back.weight)
-
-    @torch.no_grad()
-    def make_causal(self) -> None:
-        """Turn centred taps into a first guess at causal ones: the current frame stands in for the future."""
-        past, now, future = self.taps.weight.chunk(3, 1)
-        self.taps.weight.copy_(torch.cat([torch.zeros_like(past), past, now + future], 1))
 
 
 class Layers(nn.ModuleList):

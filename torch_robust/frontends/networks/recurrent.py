@@ -11,18 +11,9 @@ from torch.nn.functional import layer_norm
 from torch_robust._utils import checks
 from torch_robust.frontends.averages import gated_averages
 from torch_robust.frontends.networks import inputs
-from torch_robust.frontends.networks.base import OUTPUTS, PriorNetwork
-from torch_robust.frontends.networks.layers import (
-    PATCH,
-    POSITIONS,
-    Layers,
-    Residual,
-    Stage,
-    from_patches,
-    matrices,
-    patches,
-)
-from torch_robust.frontends.stream_state import StreamState, within
+from torch_robust.frontends.networks.layers import Layers, Residual, Stage
+from torch_robust.frontends.networks.staged import StagedNetwork
+from torch_robust.frontends.stream_state import StreamState
 
 
 class Recurrence(nn.Module):
@@ -51,7 +42,7 @@ def _stage(channels: int, width: int, depth: int, local_steps: tuple[int, ...]) 
     return Stage(channels, width, whole, local)
 
 
-class RecurrentNetwork(PriorNetwork):
+class RecurrentNetwork(StagedNetwork):
     """Stages that look at the whole spectrum and then at each part of it, with a recurrence in both.
 
     Args:
@@ -62,9 +53,10 @@ class RecurrentNetwork(PriorNetwork):
     """
 
     context_seconds = 8
+    embedding_key = "positions"
+    stages_key = "body"
 
     def __init__(self, *, causal: bool, channels: int, width: int, stages: int, depth: int) -> None:
-        super().__init__()
         self.channels = checks.integer("channels", channels)
         self.width = checks.integer("width", width)
         self.stages = checks.integer("stages", stages)
@@ -73,25 +65,10 @@ class RecurrentNetwork(PriorNetwork):
             raise ValueError(f"channels and width must be even, got {channels} and {width}")
         features = inputs.RECURSIVE_FEATURES if causal else inputs.feature_count(causal)
         steps = (1, 1) if causal else (2, 1)
-        self.first = nn.Linear(features * PATCH, channels)
-        self.positions = nn.Parameter(0.1 * torch.randn(POSITIONS, channels))
-        self.local = Layers(Residual(channels, 3, step) for step in reversed(steps))
-        self.body = nn.ModuleList(_stage(channels, width, depth, steps) for _ in range(stages))
-        self.last = nn.Linear(channels, OUTPUTS * PATCH)
-        self.last.weight.data.mul_(0.3)
+        body = (_stage(channels, width, depth, steps) for _ in range(stages))
+        super().__init__(features, channels, reversed(steps), body)
 
     def input_features(self, spectra: Tensor, mask: Tensor, state: StreamState | None) -> Tensor:
         if state is None:
             return inputs.input_features(spectra, mask, None)
         return inputs.recursive_features(spectra, state)
-
-    def hidden_matrices(self) -> list[Tensor]:
-        return matrices(self.local) + matrices(self.body)
-
-    def forward(self, features: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
-        local = self.first(patches(features).to(self.positions.dtype))
-        local = self.local(local + self.positions.to(local.dtype), mask, within(state, "local"))
-        whole = 0.0
-        for index, stage in enumerate(self.body):
-            local, whole = stage(local, whole, mask, within(state, f"body.{index}"))
-        return from_patches(self.last(local)).to(features.dtype)
