@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 
 FAMILIES = {"environment", "missing", "stereo", "switching"}
 LEVELS = [
@@ -75,6 +75,14 @@ def test_a_circle_is_found(line):
     sources = {path.relative_to(ROOT): tree for path, tree in SOURCES.items()}
     with pytest.raises(graphlib.CycleError):
         require_no_circle(sources | {Path("torch_robust/frontends/loading.py"): ast.parse(line)})
+
+
+def test_every_package_is_an_attribute_before_it_is_imported():
+    program = """
+import torch_robust
+print(torch_robust.simulation.__name__, *(hasattr(torch_robust, name) for name in ("nothing", "__main__", "a.b")))
+"""
+    assert python("-c", program).split() == ["torch_robust.simulation", "False", "False", "False"]
 
 
 def is_dense(node):

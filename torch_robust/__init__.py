@@ -1,6 +1,6 @@
 """Model-based noise-robust speech recognition as batched, differentiable PyTorch modules."""
 
-import importlib
+import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -35,20 +35,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "data": (),
     "environment": ("AlgonquinLayer", "EnvEM", "InteractionLikelihood"),
-    "evaluation": (),
-    "training.tasks.adaptation.recipe": ("adapt",),
     "features": ("MelFrontEnd",),
-    "frontend": (),
     "frontends": ("RobustFrontEnd",),
-    "functional": (),
-    "missing": (),
     "mixtures": ("FullMixture", "GaussianMixture", "Mixture"),
-    "recognition": (),
     "stereo": ("StereoMapper",),
-    "streaming": (),
     "switching": ("SwitchingLDS", "SwitchingParams"),
+    "training.tasks.adaptation.recipe": ("adapt",),
 }
 
 sys.meta_path.append(MovedModules())
@@ -57,9 +50,10 @@ sys.meta_path.append(MovedModules())
 def __getattr__(name: str) -> Any:
     """Load on first use, so that the command line can answer without importing torch."""
     for home, names in _HOMES.items():
-        if name == home or name in names:
-            module = importlib.import_module(f"{__name__}.{home}")
-            return module if name == home else globals().setdefault(name, getattr(module, name))
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import pickle
 import shutil
 
 import pytest
@@ -16,6 +17,8 @@ from torch_robust._utils.storage import FORMAT_VERSION
 from torch_robust.data import Utterance
 from torch_robust.data.batches import Batch
 from torch_robust.experiments.model import Model
+from torch_robust.frontends.stream_state import StreamState
+from torch_robust.frontends.streaming import CausalState, WindowState
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -53,6 +56,19 @@ def test_spectral_modules_pickled_by_a_release_compute_what_they_did_and_can_be_
     system, expected = cases["ctc"]
     test_promises.assert_same(system.estimate(Batch([Utterance("a", x[0], (), "s")], MelFrontEnd(8000))), expected)
     assert system.open_vocabulary
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "now"),
+    [
+        ("frontends.history", "History", StreamState),
+        ("frontends.streaming", "StreamState", WindowState),
+        ("streaming", "StreamState", WindowState),
+        ("streaming", "CausalState", CausalState),
+    ],
+)
+def test_a_pickle_finds_the_class_of_a_streams_state(module, name, now):
+    assert pickle.loads(f"ctorch_robust.{module}\n{name}\n.".encode()) is now
 
 
 @pytest.fixture

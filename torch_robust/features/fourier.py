@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._python_dispatch import _get_current_dispatch_mode
@@ -62,9 +63,9 @@ def transform(frames: Tensor, size: int, norm: Norm = "backward") -> Tensor:
     rows = first.shape[1]
     if frames.shape[-1] < size:
         frames = pad(frames, (0, size - frames.shape[-1]))
-    terms = (first @ frames.unflatten(-1, (rows, -1))) * twiddles
-    bins = terms.flatten(-2).unflatten(-1, (rows, -1)) @ second
-    return bins.unflatten(-1, (-1, 2)).transpose(-3, -2).flatten(-3, -2)[..., : size // 2 + 1, :]
+    terms = (first @ rearrange(frames, "... (row column) -> ... row column", row=rows)) * twiddles
+    bins = rearrange(terms, "... (row term) column -> ... row (term column)", term=4) @ second
+    return rearrange(bins, "... row (column part) -> ... (column row) part", part=2)[..., : size // 2 + 1, :]
 
 
 def inverse(spectra: Tensor, norm: Norm = "backward") -> Tensor:
@@ -77,5 +78,6 @@ def inverse(spectra: Tensor, norm: Norm = "backward") -> Tensor:
     rows = first.shape[1]
     counts = torch.tensor([[1.0, 1.0], *[[2.0, 2.0]] * (size // 2 - 1), [1.0, 1.0]], device=spectra.device)
     padded = pad(spectra * counts, (0, 0, 0, rows * second.shape[1] // 2 - spectra.shape[-2]))
-    terms = padded.unflatten(-2, (-1, rows)).transpose(-3, -2).flatten(-2) @ second.T
-    return (first.T @ (terms.flatten(-2).unflatten(-1, (4 * rows, -1)) * twiddles)).flatten(-2)
+    terms = rearrange(padded, "... (column row) part -> ... row (column part)", row=rows) @ second.T
+    terms = rearrange(terms, "... row (term column) -> ... (row term) column", term=4)
+    return (first.T @ (terms * twiddles)).flatten(-2)

@@ -32,9 +32,7 @@ def _log_snr(cleaned: Tensor, noisy: Tensor, state: StreamState | None) -> Tenso
     return (kept - removed).amin(-1)
 
 
-def adaptively_mixed(
-    cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, state: StreamState | None
-) -> Tensor:
+def adaptively_mixed(cleaned: Tensor, noisy: Tensor, dry: float, hop: int, state: StreamState | None) -> Tensor:
     """Two ``(batch, samples)`` with zero padding, mixed. A ``state`` makes it causal."""
     samples = noisy.shape[1]
     cleaned = in_hops(cleaned, hop)

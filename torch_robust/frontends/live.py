@@ -3,8 +3,6 @@
 import functools
 from pathlib import Path
 
-import torch
-
 from torch_robust._utils import checks, storage
 from torch_robust.frontends.base import dry_share, load_front_end
 from torch_robust.frontends.exporting import runner
@@ -17,10 +15,10 @@ def _engine(folder: Path, description: bytes, sample_rate: int, dry: float | Non
     """The ``description`` names the weights by their content, so it tells a model from one saved over it."""
     from torch_robust.kernels.replay.recorder import recorded  # It loads Numba.
 
-    step = Step(load_front_end(folder), sample_rate)
-    share = torch.tensor(dry_share(step.front_end, dry))
+    front_end = load_front_end(folder)
+    step = Step(front_end, sample_rate, dry_share(front_end, dry))
     sizes = step.hop, sum(step.sizes)
-    return runner.Engine(recorded(functools.partial(step, dry=share), *sizes), sample_rate, *sizes)
+    return runner.Engine(recorded(step, *sizes), sample_rate, *sizes)
 
 
 class LiveFilter(runner.LiveFilter):

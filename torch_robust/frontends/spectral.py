@@ -168,7 +168,7 @@ class SpectralFrontEnd(FrontEnd):
         return Streamed(self._with_every_parameter(cleaned), state)
 
     def _step(
-        self, chunk: Tensor, mask: Tensor, state: StreamState, hop: int, dry: float | Tensor, *, detects: bool = False
+        self, chunk: Tensor, mask: Tensor, state: StreamState, hop: int, dry: float, *, detects: bool = False
     ) -> Streamed:
         """``mask`` is one for the samples of the stream, and zero for padding.
 

@@ -95,9 +95,7 @@ class SpectralCleaner(Float32Module):
     def filtered(self, analysis: Analysis, gain: Tensor) -> Tensor:
         return stft.overlap_added(self.filtered_frames(analysis.spectra, gain), analysis.waveform.shape[1])
 
-    def mixed(
-        self, cleaned: Tensor, noisy: Tensor, dry: float | Tensor, hop: int, state: StreamState | None = None
-    ) -> Tensor:
+    def mixed(self, cleaned: Tensor, noisy: Tensor, dry: float, hop: int, state: StreamState | None = None) -> Tensor:
         """A cleaned waveform with ``dry`` of its input added. Both have zero padding."""
         if not self.adaptive_dry or noisy.shape[1] == 0:
             return cleaned.lerp(noisy, dry)

@@ -32,22 +32,22 @@ class Step(nn.Module):
     The one before it is the probability of speech in the answer.
     """
 
-    def __init__(self, front_end: FrontEnd, sample_rate: int) -> None:
+    def __init__(self, front_end: FrontEnd, sample_rate: int, dry: float) -> None:
         super().__init__()
         if not isinstance(front_end, SpectralFrontEnd) or not front_end.causal:
             raise ValueError('a stream needs a causal front end, such as "live-v2"')
         self.front_end = front_end
         self.sample_rate = sample_rate
+        self.dry = dry
         self.hop = front_end.hop_at(sample_rate)
         self.shapes = {name: part.shape[1:] for name, part in front_end._zero_state(1, self.hop, detects=True).items()}
         self.sizes = [*(shape.numel() for shape in self.shapes.values()), 1]
 
-    def forward(self, waveform: Tensor, state: Tensor, dry: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, waveform: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         *parts, padding = state.split(self.sizes, 1)
         named = {name: part.unflatten(1, shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
         valid = torch.arange(self.hop, 0, -1, dtype=state.dtype) > padding
         sound = torch.where(valid & (waveform.abs() <= LOUDEST), waveform, 0)  # NaN fails the comparison too.
-        cleaned, named = self.front_end._step(
-            sound, valid.to(sound.dtype), StreamState(named), self.hop, dry, detects=True
-        )
+        mask = valid.to(sound.dtype)
+        cleaned, named = self.front_end._step(sound, mask, StreamState(named), self.hop, self.dry, detects=True)
         return cleaned, torch.cat([*(named[name].flatten(1) for name in self.shapes), padding * 0], 1)

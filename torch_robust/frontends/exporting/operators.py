@@ -59,5 +59,6 @@ TRANSLATIONS: dict[Any, Callable[..., Any]] = {
 STEP_TRANSLATIONS: dict[Any, Callable[..., Any]] = {
     torch.ops.aten.log_sigmoid.default: _log_sigmoid,
     torch.ops.aten.logaddexp.default: _short_logaddexp,
+    torch.ops.aten.lerp.Scalar: _lerp,
     torch.ops.aten.lerp.Tensor: _lerp,
 }
