@@ -12,20 +12,38 @@ from torch_robust.frontends.loading import PRETRAINED_NAMES
 
 RATE = 16000
 STEP = 1 / 32768
+# For the speech before an onset, in dB: the most SNR that it may lose, and the least that it keeps against its twin
+# without the onset. The recurrences of general-v2 look seconds ahead.
+BEFORE_AN_ONSET = {
+    ("general", "synthetic"): (0.5, 31),
+    ("general", "read"): (0.2, 52),
+    ("general-v2", "synthetic"): (0.2, 39.5),
+    ("general-v2", "read"): (2.6, 25.5),
+}
 
 
 @pytest.fixture(params=SPECTRAL_NAMES)
-def clean(request):
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def clean(name):
     def clean(waveform, rate=RATE):
-        return RobustFrontEnd.pretrained(rate, name=request.param).enhance(waveform[None], dry=0.0)[0]
+        return RobustFrontEnd.pretrained(rate, name=name).enhance(waveform[None], dry=0.0)[0]
 
     return clean
 
 
 @pytest.fixture(params=["synthetic", "read"])
-def pair(request):
+def voice(request):
+    return request.param
+
+
+@pytest.fixture
+def pair(request, voice):
     """Noisy speech at 5 dB, and the speech."""
-    if request.param == "synthetic":
+    if voice == "synthetic":
         return noisy_digits(RATE, 8)
     recordings = request.getfixturevalue("recordings")
     speech = read_audio(recordings / "formats/lhotse/2412-153948-0000.flac", RATE)
@@ -39,11 +57,16 @@ def dither(length):
 
 @pytest.mark.parametrize("quiet", [dither, torch.zeros])
 @pytest.mark.parametrize("place", [0, 3 * RATE])
-def test_a_muted_stretch_leaves_the_cleaning_on(clean, pair, quiet, place):
+def test_a_muted_stretch_leaves_the_cleaning_on(clean, pair, name, voice, quiet, place):
     noisy, speech = pair
     output = clean(torch.cat([noisy[:place], quiet(RATE // 2), noisy[place:]]))
     output = torch.cat([output[:place], output[place + RATE // 2 :]])
-    assert snr_db(output, speech) > snr_db(clean(noisy), speech) - 0.75 > snr_db(noisy, speech) + 3
+    plain = snr_db(clean(noisy), speech)
+    assert plain > snr_db(noisy, speech) + 7.5
+    most = 0.3 if place else 0.1
+    if (name, voice, quiet, place) == ("live-v2", "read", dither, 0):
+        most = 0.7  # A weakness of these weights, which lose 0.6 dB here.
+    assert plain - snr_db(output, speech) < most
 
 
 @pytest.mark.parametrize("name", PRETRAINED_NAMES)
@@ -70,8 +93,20 @@ def test_noise_that_sets_in_halfway_is_removed(clean, pair):
     half = len(speech) // 2
     output = clean(torch.cat([speech[:half], noisy[half:]]))
     assert snr_db(output[half:], speech[half:]) > snr_db(clean(noisy[half:]), speech[half:]) - 1
+
+
+def test_noise_that_sets_in_halfway_spares_the_speech_before_it(clean, pair, name, voice):
+    noisy, speech = pair
+    half = len(speech) // 2
     before = half - RATE // 10
-    assert snr_db(output[:before], speech[:before]) > snr_db(clean(speech)[:before], speech[:before]) - 3
+    output = clean(torch.cat([speech[:half], noisy[half:]]))[:before]
+    plain = clean(speech)[:before]
+    if name.startswith("live"):
+        torch.testing.assert_close(output, plain)
+    else:
+        most, least = BEFORE_AN_ONSET[name, voice]
+        assert snr_db(plain, speech[:before]) - snr_db(output, speech[:before]) < most
+        assert snr_db(output, plain) > least
 
 
 @pytest.mark.parametrize("bits", [16, 32])

@@ -29,6 +29,13 @@ NOISES = {
     "band": lambda: band(2900, 3100),
     "hiss": lambda: band(5000, 7900),
 }
+# By how many dB each model raises the SNR, in the order of NOISES. A packaged model's weights never change.
+GAINS = {
+    "general": (9.95, 11.43, 9.01, 8.14, 8.36, 9.79),
+    "live": (8.93, 10.71, 7.70, 6.47, 7.70, 7.10),
+    "general-v2": (8.46, 9.24, 8.07, 5.44, 5.22, 7.88),
+    "live-v2": (9.44, 11.32, 9.75, 5.71, 8.04, 9.69),
+}
 
 
 @pytest.mark.parametrize("name", SPECTRAL_NAMES)
@@ -38,5 +45,5 @@ def test_it_is_removed_from_clean_speech(recordings, name, kind):
     noise = NOISES[kind]().float()
     noisy = speech + noise * (10 ** (-10 / 20) * speech.std() / noise.std())
     cleaned = RobustFrontEnd.pretrained(name=name).enhance(noisy[None], dry=0.0)[0]
-    least = 5 if name.endswith("-v2") else 6  # The recurrent models leave more of the sweep and of the band.
-    assert snr_db(cleaned, speech) > snr_db(noisy, speech) + least
+    gain = dict(zip(NOISES, GAINS[name], strict=True))[kind]
+    assert snr_db(cleaned, speech) > snr_db(noisy, speech) + gain - 0.2
