@@ -13,6 +13,7 @@ MOVED = {
     "torch_robust.environment.spectral": "torch_robust.frontends.spectral_cleaner",
     "torch_robust.experiments.trainer": "torch_robust.training.schedule",
     "torch_robust.frontend": "torch_robust.frontends.spectral",
+    "torch_robust.frontends.history": "torch_robust.frontends.stream_state",
     "torch_robust.streaming": "torch_robust.frontends.streaming",
 }
 RENAMED = {
@@ -20,13 +21,21 @@ RENAMED = {
     "torch_robust.environment.prior_network._Layers": "Layers",
     "torch_robust.environment.prior_network._Stage": "Stage",
     "torch_robust.experiments.systems.ctc._FrontEnd": "SpectralFrontEnd",
+    "torch_robust.frontends.history.History": "StreamState",
+    "torch_robust.frontends.streaming.StreamState": "WindowState",
+    "torch_robust.streaming.StreamState": "WindowState",
 }
 ADDED: dict[str, dict[str, object]] = {
     "ClusterReconstruction": {"continuous": False},
+    "ConvolutionalNetwork": {
+        "channels": lambda module: module.first.out_features,
+        "width": lambda module: module.stages[0].gather.out_features,
+    },
     "CorrelationReconstruction": {"continuous": False},
     "FeatureVTS": {"point_noise": False},
     "FrontEnd": {"preset": None, "_detector": lambda module: module._new_detector()},
     "MelCleaner": {"variance_scale": 1.0},
+    "MelFrontEnd": {"convention": "native"},
     "ModelVTS": {"learnable": False},
     "PretrainedRecognizer": {"skip_pauses": True},
     "SpectralCleaner": {"notch": False, "adaptive_dry": False},

@@ -1,25 +1,17 @@
 """Layers that the networks share. They take and give cells as ``(batch, time, positions, channels)``."""
 
 import torch
+from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, layer_norm, linear, pad
 
 from torch_robust._utils.padding import is_one_frame
 from torch_robust.features.spectra import BANDS
-from torch_robust.frontends.history import History, within
+from torch_robust.frontends.stream_state import StreamState, within
 
 PATCH = 4
 """How many bands share one position of the local layers."""
 POSITIONS = BANDS // PATCH
-
-
-def patches(features: Tensor) -> Tensor:
-    """Cells from ``(batch, time, features, BANDS)``."""
-    return features.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
-
-
-def from_patches(cells: Tensor) -> Tensor:
-    return cells.unflatten(3, (-1, PATCH)).transpose(2, 3).flatten(3)
 
 
 def _neighbours(positions: int, device: torch.device) -> Tensor:
@@ -40,9 +32,11 @@ class Residual(nn.Module):
 
     def _convolved(self, cells: Tensor, margin: int) -> Tensor:
         # Both permutations keep the channels innermost in memory, which is the fast layout.
-        kernel = self.taps.weight.view(-1, 3, self.side, cells.shape[3]).permute(0, 3, 1, 2)
-        image = conv2d(cells.permute(0, 3, 1, 2), kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
-        return image.relu_().permute(0, 2, 3, 1)  # In place on a view, it would cost the backward pass three copies.
+        kernel = rearrange(self.taps.weight, "out (time side size) -> out size time side", time=3, side=self.side)
+        image = rearrange(cells, "batch time position size -> batch size time position")
+        image = conv2d(image, kernel, self.taps.bias, 1, (margin, self.side // 2), (self.step, 1))
+        image.relu_()  # In place on a view, it would cost the backward pass three copies.
+        return rearrange(image, "batch size time position -> batch time position size")
 
     def _one_frame(self, extended: Tensor) -> Tensor:
         """The same as a matrix product, which starts several times faster."""
@@ -52,30 +46,24 @@ class Residual(nn.Module):
             taps = pad(taps, (0, 0, 1, 1)).flatten(1, 2).index_select(1, _neighbours(positions, taps.device))
         return linear(taps.reshape(batch, 1, positions, -1), self.taps.weight, self.taps.bias).relu()
 
-    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
-        """``cells`` is ``(batch, time, positions, channels)``. A ``history`` makes the layer causal."""
-        if history is None:
+    def forward(self, cells: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
+        """``cells`` is ``(batch, time, positions, channels)``. A ``state`` makes the layer causal."""
+        if state is None:
             visible = cells if mask is None else cells * mask[..., None].to(cells.dtype)
             hidden = self._convolved(visible, self.step)
         elif is_one_frame(cells):
-            hidden = self._one_frame(history.extend("input", cells, 2 * self.step))
+            hidden = self._one_frame(state.extend("input", cells, 2 * self.step))
         else:
-            hidden = self._convolved(history.extend("input", cells, 2 * self.step), 0)
+            hidden = self._convolved(state.extend("input", cells, 2 * self.step), 0)
         return cells + linear(hidden, self.back.weight)
-
-    @torch.no_grad()
-    def make_causal(self) -> None:
-        """Turn centred taps into a first guess at causal ones: the current frame stands in for the future."""
-        past, now, future = self.taps.weight.chunk(3, 1)
-        self.taps.weight.copy_(torch.cat([torch.zeros_like(past), past, now + future], 1))
 
 
 class Layers(nn.ModuleList):
-    """One layer after another, each with its own part of the history."""
+    """One layer after another, each with its own part of the state."""
 
-    def forward(self, cells: Tensor, mask: Tensor | None, history: History | None) -> Tensor:
+    def forward(self, cells: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:
         for index, layer in enumerate(self):
-            cells = layer(cells, mask, within(history, str(index)))
+            cells = layer(cells, mask, within(state, str(index)))
         return cells
 
 
@@ -90,12 +78,12 @@ class Stage(nn.Module):
         self.local = local
 
     def forward(
-        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, history: History | None
+        self, local: Tensor, whole: Tensor | float, mask: Tensor | None, state: StreamState | None
     ) -> tuple[Tensor, Tensor]:
         gathered = whole + self.gather(local.flatten(2))[:, :, None]
-        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(history, "whole"))
+        gathered = self.whole(layer_norm(gathered, gathered.shape[-1:]), mask, within(state, "whole"))
         local = local + self.scatter(gathered).view_as(local)
-        return self.local(local, mask, within(history, "local")), gathered
+        return self.local(local, mask, within(state, "local")), gathered
 
 
 def matrices(layers: nn.Module) -> list[Tensor]:
