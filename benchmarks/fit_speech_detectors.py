@@ -29,7 +29,7 @@ from torch_robust.data.noises import at_unit_power, load_noises, random_equalize
 from torch_robust.data.read_speech import RATE
 from torch_robust.environment import SpectralSubtraction
 from torch_robust.frontends import speech_detector
-from torch_robust.frontends.history import History
+from torch_robust.frontends.stream_state import StreamState
 
 # How many of the training scenes each front end cleans. The first also cleans the melodies and the dev scenes.
 KINDS = {
@@ -174,7 +174,7 @@ def features_of(name: str, waveforms: Tensor) -> Tensor:
     filters = speech_detector.band_filters()
     features = []
     for noisy in waveforms.split(2):
-        history = History() if front_end.causal else None
+        history = StreamState() if front_end.causal else None
         features.append(
             speech_detector.detector_features(front_end.enhance(noisy, dry=0), noisy, HOP, filters, history)
         )
@@ -183,7 +183,7 @@ def features_of(name: str, waveforms: Tensor) -> Tensor:
 
 def logits_of(features: Tensor, weights: dict[str, Tensor], kind: str) -> Tensor:
     mask = torch.ones_like(features[..., :1])
-    return speech_detector.detector_logits(features, mask, weights, History() if kind == "causal" else None)
+    return speech_detector.detector_logits(features, mask, weights, StreamState() if kind == "causal" else None)
 
 
 def fitted(features: Tensor, labels: Tensor, kind: str) -> dict[str, Tensor]:

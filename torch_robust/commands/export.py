@@ -5,10 +5,10 @@ from pathlib import Path
 from torch_robust._utils import checks, extras
 from torch_robust._utils.console import say
 from torch_robust._utils.files import atomic
-from torch_robust.frontends.base import FrontEnd, dry_share
+from torch_robust.frontends.base import FrontEnd, dry_share, load_front_end
 from torch_robust.frontends.exporting import LIBRARIES, runner
 from torch_robust.frontends.exporting.graphs import STEP_RATES, Step, Whole
-from torch_robust.frontends.loading import PRETRAINED_RATES, load_front_end, named_folder
+from torch_robust.frontends.loading import PRETRAINED_RATES, named_folder
 
 _RUNNER = "live_filter.py"
 
@@ -36,20 +36,18 @@ def _write_runner(path: Path) -> None:
 def export_front_end(model: str, output: Path, sample_rate: int | None, dry: float | None, step: bool) -> int:
     """Write the file, once ONNX Runtime has agreed with the module, and return the exit status."""
     extras.require(LIBRARIES, "export needs", "export")
-    from torch_robust.frontends.exporting import metadata, tracing
+    from torch_robust.frontends.exporting import tracing
 
     if output.is_dir():
         raise ValueError(f"--output must name a file, such as {output / 'front_end.onnx'}; {output} is a folder")
     front_end = _front_end(model, None if step else sample_rate)
     rate = front_end.sample_rate if sample_rate is None else sample_rate
     share = dry_share(front_end, dry)
-    module = Step(front_end, checks.integer("--sample-rate", rate, *STEP_RATES)) if step else Whole(front_end, share)
+    if step:
+        checks.integer("--sample-rate", rate, *STEP_RATES)
+    module = Step(front_end, rate, share) if step else Whole(front_end, share)
     say("Tracing the front end, which takes up to a minute")
-    if isinstance(module, Step):
-        graph = tracing.step_graph(module)
-        metadata.set_dry(graph, share)
-    else:
-        graph = tracing.whole_graph(module)
+    graph = tracing.step_graph(module) if isinstance(module, Step) else tracing.whole_graph(module)
     with atomic(output) as temporary:
         temporary.write_bytes(graph.SerializeToString())
     say(f"Wrote {output}, for {rate} Hz")

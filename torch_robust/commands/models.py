@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from torch_robust._utils import storage
-from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
+from torch_robust.frontends.base import FrontEnd, load_front_end
+from torch_robust.frontends.loading import RECOMMENDED, named_folder, packaged_folder
 
 
 def chosen_front_end(model: str | Path | None, sample_rate: int, method: str | None = None) -> FrontEnd:

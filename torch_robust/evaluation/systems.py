@@ -21,8 +21,8 @@ from torch_robust.data.manifests import Entry
 from torch_robust.evaluation.long_audio import LongRecording
 from torch_robust.evaluation.text import code_of
 from torch_robust.evaluation.transcribing import Pool, read_pool
-from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import PRETRAINED_NAMES, RECOMMENDED, load_front_end, named_folder
+from torch_robust.frontends.base import FrontEnd, load_front_end
+from torch_robust.frontends.loading import PRETRAINED_NAMES, RECOMMENDED, named_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import RATE
 

@@ -12,7 +12,8 @@ from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.data.mixing import add_noise
 from torch_robust.data.noises import SYNTHETIC, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.frontends.loading import RECOMMENDED, load_front_end, packaged_folder
+from torch_robust.frontends.base import load_front_end
+from torch_robust.frontends.loading import RECOMMENDED, packaged_folder
 
 TEXT = "The train to the city leaves at nine, so please be on the platform early."
 _SNR = 5

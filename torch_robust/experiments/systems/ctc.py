@@ -22,7 +22,8 @@ from torch_robust.evaluation.errors import mistakes
 from torch_robust.experiments.schema import Stage
 from torch_robust.experiments.systems.base import System
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.base import load_front_end
+from torch_robust.frontends.loading import named_folder
 from torch_robust.frontends.spectral import SpectralFrontEnd
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer

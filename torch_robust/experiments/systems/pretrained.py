@@ -15,7 +15,8 @@ from torch_robust.evaluation.transcribing import transcripts
 from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.experiments.systems.environment import CleanedSystem
 from torch_robust.features.resampling import resampled, resampled_length
-from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.base import load_front_end
+from torch_robust.frontends.loading import named_folder
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import RATE

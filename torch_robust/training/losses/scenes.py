@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_robust.data.read_speech import RATE
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.history import History
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
+from torch_robust.frontends.stream_state import StreamState
 from torch_robust.training.losses.perceptual import PerceptualDistance
 from torch_robust.training.losses.spectral import spectral_loss
 from torch_robust.training.scenes import Scenes
@@ -56,8 +56,8 @@ class SceneLoss:
         if not _compiles_networks(cleaner.band_of_bins.device):
             self.fast = self.fast._replace(outputs=self._outputs, perceptual=self._perceptual)
 
-    def _history(self) -> History | None:
-        return History() if self.cleaner.causal else None
+    def _history(self) -> StreamState | None:
+        return StreamState() if self.cleaner.causal else None
 
     def _features(self, noisy: Tensor) -> Tensor:
         return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())

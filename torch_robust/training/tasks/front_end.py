@@ -15,8 +15,8 @@ from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import say
 from torch_robust.data.read_speech import RATE
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import dry_share
-from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.base import dry_share, load_front_end
+from torch_robust.frontends.loading import named_folder
 from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
 from torch_robust.simulation.composing import placeholders
 from torch_robust.simulation.draws import seeds_of

@@ -20,8 +20,8 @@ from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.padding import time_mean, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.data.read_speech import RATE
-from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import load_front_end, named_folder
+from torch_robust.frontends.base import FrontEnd, load_front_end
+from torch_robust.frontends.loading import named_folder
 from torch_robust.recognition.pretrained.outputs import Outputs
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.training.loop import train

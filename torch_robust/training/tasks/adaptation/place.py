@@ -20,8 +20,8 @@ from torch_robust.data.mixing import active_power, pauses_of
 from torch_robust.data.noises import at_unit_power, seeded
 from torch_robust.data.read_speech import RATE, training_files
 from torch_robust.evaluation.transcribing import enhanced
-from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import load_front_end, packaged_folder
+from torch_robust.frontends.base import FrontEnd, load_front_end
+from torch_robust.frontends.loading import packaged_folder
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import in_context
 from torch_robust.training.sounds.recordings import CLEAN_DECIBELS, background_decibels, trimmed

@@ -14,8 +14,8 @@ from torch_robust._utils.configs import packaged
 from torch_robust._utils.console import say
 from torch_robust._utils.devices import choose_device
 from torch_robust.data.read_speech import RATE
-from torch_robust.frontends.base import FrontEnd
-from torch_robust.frontends.loading import RECOMMENDED, load_front_end, named_folder, packaged_folder
+from torch_robust.frontends.base import FrontEnd, load_front_end
+from torch_robust.frontends.loading import RECOMMENDED, named_folder, packaged_folder
 from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.training.loop import train
