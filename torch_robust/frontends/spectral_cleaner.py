@@ -13,8 +13,8 @@ from torch_robust.environment.likelihood import InteractionLikelihood
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.adaptive_dry import adaptively_mixed
 from torch_robust.frontends.cells import infer_speech, proposed_priors
+from torch_robust.frontends.high_band import high_band_gain
 from torch_robust.frontends.networks.base import PriorNetwork
-from torch_robust.frontends.notch import notch_gain
 from torch_robust.frontends.stream_state import StreamState, within
 from torch_robust.mixtures import Estimate
 
@@ -37,7 +37,7 @@ class SpectralCleaner(Float32Module):
         network: Proposes the priors.
         causal: Use no later frame.
         inference: Without it the speech prior is the answer, which makes the network a plain mask. For ablations.
-        notch: Also lower steady tones above 8 kHz, where the network does not look.
+        notch: Also lower steady tones and hiss above 8 kHz, where the network does not look.
         adaptive_dry: Raise ``dry`` where the SNR is high, so that a quiet recording passes unchanged.
     """
 
@@ -79,10 +79,10 @@ class SpectralCleaner(Float32Module):
         """The windowed frames of spectra under a ``(batch, time, BANDS)`` gain."""
         by_bin = gain.index_select(-1, self.band_of_bins[: spectra.shape[-1]])
         if beyond := spectra.shape[-1] - by_bin.shape[-1]:
-            top = gain[..., -_TOP_BANDS:].mean(-1, keepdim=True).expand(-1, -1, beyond)
+            top = gain[..., -_TOP_BANDS:].mean(-1, keepdim=True)
             if self.notch:
-                top = top * notch_gain(spectra, (state or StreamState()) if self.causal else None)
-            by_bin = torch.cat([by_bin, top], -1)
+                top = high_band_gain(spectra, top, (state or StreamState()) if self.causal else None)
+            by_bin = torch.cat([by_bin, top.expand(-1, -1, beyond)], -1)
         return stft.synthesise(spectra * by_bin[:, :, None])
 
     def analyse(self, waveform: Tensor, lengths: Tensor | None, sample_rate: int) -> Analysis:
