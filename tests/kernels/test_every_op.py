@@ -31,7 +31,6 @@ SMALL = {
     ],
     "algonquin_shortlist": [{"rows": 3}],
     "noise_tracker": [{"time": 5, "block": 3, "components": 20}, {"time": 1, "block": 1, "components": 1, "bands": 1}],
-    "cepstral_algonquin": [{"time": 3}, {"iterations": 1}, {"time": 1, "components": 1, "size": 1}],
     "viterbi": [{"time": 19}, {"time": 2, "graphs": 6}, {"time": 1, "chains": 1, "graphs": 1}],
     "markov": [{"time": 4}, {"time": 5, "states": 3, "dtype": torch.float64}, {"time": 1, "states": 1}],
     "scan": [
@@ -173,7 +172,7 @@ def test_the_check_command_passes_and_names_what_does_not(monkeypatch, capsys):
     monkeypatch.setattr(check, "PACKAGED", {})
     assert main(["check", "--device", "cpu"]) == 0
     table = capsys.readouterr().out
-    assert table.count("| numba ") == 16 and f"torch {torch.__version__.split('+')[0]}" in table
+    assert table.count("| numba ") == 15 and f"torch {torch.__version__.split('+')[0]}" in table
 
     def slightly_wrong(arguments, outputs, d_outputs, gradients):
         right(arguments, outputs, d_outputs, gradients)

@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust.features.cepstra import dct_matrix
 from torch_robust.kernels.active_set import layout as active_set
 from torch_robust.kernels.active_set import op as active_set_op
 from torch_robust.kernels.algonquin import layout as algonquin
 from torch_robust.kernels.algonquin import op as algonquin_op
-from torch_robust.kernels.cepstral import layout as cepstral
-from torch_robust.kernels.cepstral import op as cepstral_op
 from torch_robust.kernels.chain import layout as chain
 from torch_robust.kernels.chain import op as chain_op
 from torch_robust.kernels.markov import layout as markov
@@ -96,24 +93,6 @@ def _tracker(time: int = 23, components: int = 37, bands: int = 23, block: int =
         block=block,
         log_forgetting=-0.1,
         floor=0.6,
-    )
-
-
-def _cepstral(time: int = 11, components: int = 37, size: int = 13, iterations: int = 3) -> cepstral.Arguments:
-    return cepstral.Arguments(
-        noisy=2 * torch.randn(3, time, size),
-        valid=torch.arange(time) < _lengths(time)[:, None],
-        noise_mean=2 * torch.randn(3, size),
-        noise_covariance=_covariances(3, size).float(),
-        log_weights=torch.randn(components).log_softmax(-1),
-        means=2 * torch.randn(components, size),
-        variances=0.3 + torch.rand(components, size),
-        dct=dct_matrix(23, size),
-        shortlist=components,
-        iterations=iterations,
-        error_variance=0.05,
-        temperature=3.0,
-        exponent=0.75,
     )
 
 
@@ -220,7 +199,6 @@ EXAMPLES = {
     "algonquin": Example(algonquin_op.infer, _algonquin),
     "algonquin_shortlist": Example(_sorted_shortlist, _candidates, differentiable=False),
     "noise_tracker": Example(tracker_op.track, _tracker),
-    "cepstral_algonquin": Example(cepstral_op.clean, _cepstral, differentiable=False, backends=("numba",)),
     "viterbi": Example(chain_op.search, _viterbi, differentiable=False),
     "markov": Example(markov_op.predict, _markov),
     "scan": Example(scan_op.scan, _scan, backends=("triton",)),

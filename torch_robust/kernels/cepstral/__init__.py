@@ -1,1 +1,0 @@
-"""Algonquin with full matrices, for a prior that is diagonal in cepstra."""
