@@ -1,24 +1,20 @@
-"""A SIMD vector type for Numba.
+"""SIMD vectors for Numba.
 
-Auto-vectorisation gives up on short loops, possible aliasing and library calls. A value of this
-type is always ``WIDTH`` numbers wide, and LLVM splits it into whatever registers the machine has.
-Scalars that meet a vector take its precision, so a Python literal never promotes float32.
+Auto-vectorisation gives up on short loops, possible aliasing and library calls. A vector is a tile that is always
+``WIDTH`` numbers wide, and LLVM splits it into whatever registers the machine has.
 """
 
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.core.typing import templates
-from numba.extending import lower_builtin, models, register_model
 
 from torch_robust.kernels.runtime.compiling import inline
+from torch_robust.kernels.runtime.tile_type import TileType, broadcast, elementwise, intrinsic, reduction
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 # Two registers of float32 are independent chains that hide each other's latency. Four would spill under AVX2.
@@ -26,7 +22,7 @@ WIDTH = 32 if "+avx512f" in _FEATURES else 16
 
 Vector = Any  # Exists only inside compiled code.
 Array = Any
-intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context among a call's arguments.
+_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 @intrinsic
@@ -40,72 +36,12 @@ def stay_apart(_: Any) -> Any:
     return types.none(), generate
 
 
-class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
-
-
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+def _vector_type(array: Any) -> TileType:
+    return TileType(array.dtype, WIDTH, 1)
 
 
 def _constant(kind: Any, value: float) -> Any:
     return ir.Constant(kind, [value] * WIDTH)
-
-
-def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
-    if isinstance(given, Lanes):
-        return value
-    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, _constant(_INTEGERS, 0))
-
-
-def _elementwise(emit: Callable[..., Any], *operands: Any) -> Any:
-    """The signature and code of an operation on vectors and broadcast scalars."""
-    kinds = {operand for operand in operands if isinstance(operand, Lanes)}
-    if len(kinds) != 1:
-        return None
-    result = kinds.pop()
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_broadcast(context, builder, value, given, result) for value, given in pairs))
-
-    return result(*operands), generate
-
-
-def _define_operator(instruction: str, *symbols: Any) -> None:
-    """Typed and lowered directly: ``overload`` would compile a function for each pair of operand types."""
-
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        return getattr(builder, instruction)(a, b, flags=["contract"])
-
-    class Typing(templates.AbstractTemplate):
-        def generic(self, operands: Any, keywords: Any) -> Any:
-            found = _elementwise(emit, *operands)
-            return found and found[0]
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _, generate = _elementwise(emit, *signature.args)
-        return generate(context, builder, signature, values)
-
-    for symbol in symbols:
-        templates.infer_global(symbol)(type(instruction, (Typing,), {}))
-        for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-            lower_builtin(symbol, *operands)(lower)
-
-
-_define_operator("fadd", operator.add, operator.iadd)
-_define_operator("fsub", operator.sub, operator.isub)
-_define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv, operator.itruediv)
 
 
 @intrinsic
@@ -115,7 +51,7 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
 
-    return _elementwise(emit, left, right, then, otherwise)
+    return elementwise(emit, left, right, then, otherwise)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -125,12 +61,12 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
     """NaN in ``right`` comes through."""
-    return _elementwise(_larger, left, right)
+    return elementwise(_larger, left, right)
 
 
 @intrinsic
 def minimum(_: Any, left: Any, right: Any) -> Any:
-    return _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right)
+    return elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), left, right)
 
 
 @intrinsic
@@ -140,14 +76,14 @@ def negative_magnitude(_: Any, value: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         return builder.bitcast(builder.or_(builder.bitcast(x, _INTEGERS), _constant(_INTEGERS, -(1 << 31))), x.type)
 
-    return _elementwise(emit, value)
+    return elementwise(emit, value)
 
 
 @intrinsic
 def splat(_: Any, value: Any, like: Any) -> Any:
     """A scalar in every lane, in the precision of the array ``like``."""
-    result = Lanes(like.dtype)
-    return result(value, like), lambda context, builder, _, args: _broadcast(context, builder, args[0], value, result)
+    result = _vector_type(like)
+    return result(value, like), lambda context, builder, _, args: broadcast(context, builder, args[0], value, result)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -160,7 +96,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(kind)(context, builder, values[0])
     shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(WIDTH)]
     pointer = cgutils.get_item_pointer2(context, builder, array.data, shape, shape, "C", index)
-    return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    return builder.bitcast(pointer, context.get_value_type(_vector_type(kind)).as_pointer())
 
 
 def _addresses_a_vector(array: Any, index: Any) -> bool:
@@ -176,13 +112,13 @@ def load(_: Any, array: Any, index: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         return builder.load(_address(context, builder, signature, values), align=4, typ=vector)
 
-    return (Lanes(array.dtype)(array, index), generate) if _addresses_a_vector(array, index) else None
+    return (_vector_type(array)(array, index), generate) if _addresses_a_vector(array, index) else None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _broadcast(context, builder, values[2], value, Lanes(array.dtype))
+        vector = broadcast(context, builder, values[2], value, _vector_type(array))
         builder.store(vector, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
@@ -202,27 +138,8 @@ def accumulate(array: Array, index: Any, value: Vector) -> None:
     store(array, index, load(array, index) + value)
 
 
-def _define_reduction(combine: Callable[..., Any]) -> Any:
-    @intrinsic
-    def reduce(_: Any, vector: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            value = values[0]
-            half = WIDTH // 2
-            while half:
-                picks = ir.VectorType(ir.IntType(32), half)
-                low = builder.shuffle_vector(value, value, ir.Constant(picks, list(range(half))))
-                high = builder.shuffle_vector(value, value, ir.Constant(picks, list(range(half, 2 * half))))
-                value = combine(builder, low, high)
-                half //= 2
-            return builder.extract_element(value, ir.IntType(32)(0))
-
-        return vector.dtype(vector), generate
-
-    return reduce
-
-
-total = _define_reduction(lambda builder, a, b: builder.fadd(a, b))
-largest = _define_reduction(_larger)
+total = reduction(ir.IRBuilder.fadd)
+largest = reduction(_larger)
 
 
 @intrinsic
@@ -233,7 +150,7 @@ def _scale_by_power_of_two(_: Any, value: Any, shifted_power: Any) -> Any:
         exponent = builder.shl(builder.bitcast(power, _INTEGERS), _constant(_INTEGERS, 23))
         return builder.bitcast(builder.add(builder.bitcast(x, _INTEGERS), exponent), x.type)
 
-    return _elementwise(emit, value, shifted_power)
+    return elementwise(emit, value, shifted_power)
 
 
 @intrinsic

@@ -1,13 +1,18 @@
-"""A small matrix as a Numba value: one LLVM vector, row by row, which needs no allocation."""
+"""A small matrix as a Numba value: one LLVM vector, row by row, which needs no allocation.
+
+``+ - * /`` broadcast. Scalars that meet a tile take its precision, so a Python literal never promotes float32.
+"""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import models, overload, register_model
+from numba import extending, types
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
 
-from torch_robust.kernels.runtime.lanes import intrinsic
+intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context among a call's arguments.
 
 
 class TileType(types.Type):
@@ -34,45 +39,74 @@ def picked(builder: Any, vector: Any, indices: Any) -> Any:
 
 def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: TileType) -> Any:
     if not isinstance(given, TileType):
-        given_number = context.cast(builder, value, given, wanted.dtype)
+        empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+        value = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0))
         given = TileType(wanted.dtype, 1, 1)
-        value = builder.insert_element(
-            ir.Constant(context.get_value_type(given), None), given_number, ir.IntType(32)(0)
-        )
+    if given == wanted:
+        return value
     cells = (divmod(place, wanted.columns) for place in range(wanted.size))
     return picked(builder, value, (row % given.rows * given.columns + column % given.columns for row, column in cells))
 
 
-def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: TileType) -> Any:
-    """Of the ``index``-th tile of this kind in a flat array."""
-    start = context.make_array(array_type)(context, builder, array).data
-    pointer = builder.gep(start, [builder.mul(index, index.type(kind.size))])
-    return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
+def elementwise(emit: Callable[..., Any], *operands: Any) -> Any:
+    """The signature and code of an operation on scalars and on tiles of one precision."""
+    kinds = [operand for operand in operands if isinstance(operand, TileType)]
+    if len({kind.dtype for kind in kinds}) != 1:
+        return None
+    result = TileType(kinds[0].dtype, max(kind.rows for kind in kinds), max(kind.columns for kind in kinds))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(broadcast(context, builder, value, given, result) for value, given in pairs))
+
+    return result(*operands), generate
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        kinds = [kind for kind in (left, right) if isinstance(kind, TileType)]
-        result = TileType(kinds[0].dtype, max(kind.rows for kind in kinds), max(kind.columns for kind in kinds))
+    """Typed and lowered directly: ``overload`` would compile a function for each pair of operand types."""
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(values, signature.args, strict=True)
-            operands = [broadcast(context, builder, value, kind, result) for value, kind in pairs]
-            return getattr(builder, instruction)(*operands, flags=("contract",))
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])
 
-        return result(left, right), generate
+    class Typing(templates.AbstractTemplate):
+        def generic(self, operands: Any, keywords: Any) -> Any:
+            found = elementwise(emit, *operands)
+            return found and found[0]
 
-    def select(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, TileType) or isinstance(right, TileType) else None
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, generate = elementwise(emit, *signature.args)
+        return generate(context, builder, signature, values)
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(select)
+        templates.infer_global(symbol)(type(instruction, (Typing,), {}))
+        for operands in ((TileType, TileType), (TileType, types.Number), (types.Number, TileType)):
+            lower_builtin(symbol, *operands)(lower)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
 _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+
+def folded(builder: Any, vector: Any, size: int, combine: Any = ir.IRBuilder.fadd, neighbours: bool = False) -> Any:
+    """Halve a vector until it has ``size`` elements, by combining its two halves or else neighbours."""
+    while (count := vector.type.count) > size:
+        parts = (
+            (range(0, count, 2), range(1, count, 2)) if neighbours else (range(count // 2), range(count // 2, count))
+        )
+        vector = combine(builder, *(picked(builder, vector, part) for part in parts))
+    return vector
+
+
+def reduction(combine: Callable[..., Any]) -> Any:
+    """A function from a tile to a number."""
+
+    @intrinsic
+    def reduce(_: Any, tile: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.extract_element(folded(builder, values[0], 1, combine), ir.IntType(32)(0))
+
+        return tile.dtype(tile), generate
+
+    return reduce

@@ -3,6 +3,8 @@
 A ``d_`` prefix marks the gradient of the loss in that quantity. That of a covariance is symmetric.
 """
 
+import math
+
 from torch_robust.kernels.runtime.tiled import Tile, tiles
 
 
@@ -53,8 +55,8 @@ def softmax(numbers: "Tile", first: "Tile", stride: "Tile", count: "Tile", like:
         peak = tiles.where(value > peak, value, peak)
     mass = tiles.zero(peak)
     for place in range(count):
-        mass += tiles.exp(tiles.number(numbers, first + place * stride, like) - peak)
-    log_mass = tiles.log(mass)
+        mass += math.exp(tiles.number(numbers, first + place * stride, like) - peak)
+    log_mass = math.log(mass)
     for place in range(count):
         index = first + place * stride
         tiles.put(numbers, index, tiles.number(numbers, index, like) - peak - log_mass)
@@ -67,11 +69,11 @@ def merge(routes: "Tile", first_route: "Tile", sources: "Tile", first: "Tile", c
     weight = softmax(routes, first_route, 1, count, like)
     mean = tiles.zero(tiles.leading(0, like))
     for place in range(count):
-        share = tiles.narrowed(tiles.exp(tiles.number(routes, first_route + place, like)), like)
+        share = tiles.narrowed(math.exp(tiles.number(routes, first_route + place, like)), like)
         mean += share * tiles.column(means, first + place, like)
     covariance = tiles.zero(tiles.identity(like))
     for place in range(count):
-        share = tiles.narrowed(tiles.exp(tiles.number(routes, first_route + place, like)), like)
+        share = tiles.narrowed(math.exp(tiles.number(routes, first_route + place, like)), like)
         offset = tiles.column(means, first + place, like) - mean
         covariance += share * (tiles.matrix(covariances, first + place, like) + outer(offset, offset))
     return weight, mean, covariance
@@ -84,7 +86,7 @@ def merge_adjoint(log_share: "Tile", source: "Tile", merged: "Tile", d_merged: "
     d_weight, d_mean, d_covariance = d_merged
     offset = source_mean - mean
     excess = source_covariance + outer(offset, offset) - covariance
-    share = tiles.exp(log_share)
+    share = math.exp(log_share)
     d_route = share * (d_weight + tiles.total(d_mean * offset) + tiles.total(d_covariance * excess))
     narrow = tiles.narrowed(share, like)
     return d_route, narrow * (d_mean + 2.0 * applied(d_covariance, offset)), narrow * d_covariance

@@ -14,14 +14,16 @@ from numba import types
 from torch import Tensor
 
 from torch_robust.kernels.runtime.compiling import inline, kernel, subroutine
-from torch_robust.kernels.runtime.lanes import intrinsic
 from torch_robust.kernels.runtime.threads import share
-from torch_robust.kernels.runtime.tile_type import TileType, address, broadcast, picked
+from torch_robust.kernels.runtime.tile_type import TileType, broadcast, folded, intrinsic, picked, reduction
 from torch_robust.kernels.runtime.tiled import Tile, translated
 
-exp = math.exp
-log = math.log
-sqrt = math.sqrt
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: TileType) -> Any:
+    """Of the ``index``-th tile of this kind in a flat array."""
+    start = context.make_array(array_type)(context, builder, array).data
+    pointer = builder.gep(start, [builder.mul(index, index.type(kind.size))])
+    return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
 def _loader(is_matrix: bool) -> Any:
@@ -30,7 +32,7 @@ def _loader(is_matrix: bool) -> Any:
         kind = TileType(array.dtype, like.count, like.count if is_matrix else 1)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(address(context, builder, array, values[0], values[1], kind), align=1)
+            return builder.load(_address(context, builder, array, values[0], values[1], kind), align=1)
 
         return kind(array, types.intp, like), generate
 
@@ -59,7 +61,7 @@ def _writer(adds: bool) -> Any:
         kind = value if isinstance(value, TileType) else TileType(array.dtype, 1, 1)
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pointer = address(context, builder, array, values[0], values[1], kind)
+            pointer = _address(context, builder, array, values[0], values[1], kind)
             tile = broadcast(context, builder, values[2], value, kind)
             builder.store(builder.fadd(builder.load(pointer, align=1), tile) if adds else tile, pointer, align=1)
 
@@ -122,38 +124,22 @@ down = _shifter(1)
 up = _shifter(-1)
 
 
-def _folded(builder: Any, vector: Any, size: int, neighbours: bool) -> Any:
-    """Halve a vector until it has ``size`` elements, by adding neighbours or else its two halves."""
-    while (count := vector.type.count) > size:
-        parts = (
-            (range(0, count, 2), range(1, count, 2)) if neighbours else (range(count // 2), range(count // 2, count))
-        )
-        vector = builder.fadd(*(picked(builder, vector, part) for part in parts))
-    return vector
-
-
 @intrinsic
 def row_sums(_: Any, tile: Any) -> Any:
     """A column."""
     result = TileType(tile.dtype, tile.rows, 1)
-    return result(tile), lambda context, builder, signature, values: _folded(builder, values[0], result.size, True)
+    return result(tile), lambda context, builder, _, values: folded(builder, values[0], result.size, neighbours=True)
 
 
 @intrinsic
 def column_sums(_: Any, tile: Any) -> Any:
     """A row."""
     result = TileType(tile.dtype, 1, tile.columns)
-    return result(tile), lambda context, builder, signature, values: _folded(builder, values[0], result.size, False)
+    return result(tile), lambda context, builder, signature, values: folded(builder, values[0], result.size)
 
 
-@intrinsic
-def total(_: Any, tile: Any) -> Any:
-    """A number."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(_folded(builder, values[0], 1, False), ir.IntType(32)(0))
-
-    return tile.dtype(tile), generate
+total = reduction(ir.IRBuilder.fadd)
+"""A number."""
 
 
 @intrinsic
@@ -208,7 +194,7 @@ def any_lane(condition: Tile) -> Tile:
 
 
 def _translated(function: Callable[..., Any]) -> Any:
-    return translated(function, {"tiles": sys.modules[__name__]}, _helper, lambda value: value)
+    return translated(function, {"tiles": sys.modules[__name__], "math": math}, _helper, lambda value: value)
 
 
 @functools.cache

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -19,21 +18,6 @@ from torch_robust.kernels.runtime.tiled import Tile, translated
 _MOST_WORKERS = 512  # About four for each multiprocessor. Each has scratch memory of its own.
 _MOST_WARPS = 8
 _SMALL = 8  # Only matrices up to this size are multiplied with each other.
-
-
-@triton.jit
-def exp(value: "Tile") -> "Tile":
-    return tl.exp(value)
-
-
-@triton.jit
-def log(value: "Tile") -> "Tile":
-    return tl.log(value)
-
-
-@triton.jit
-def sqrt(value: "Tile") -> "Tile":
-    return tl.sqrt(value)
 
 
 @triton.jit
@@ -179,7 +163,7 @@ def tiled_kernel(
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Any:
-    return triton.jit(translated(function, {"tiles": sys.modules[__name__], "tl": tl}, _compiled, tl.constexpr))
+    return triton.jit(translated(function, {"tiles": sys.modules[__name__], "math": tl}, _compiled, tl.constexpr))
 
 
 def workers(tasks: int) -> int:
@@ -200,6 +184,5 @@ def run(entry: Callable[..., None], workers: int, like: Tensor, lanes: int, *arg
     lanes, warps = _lanes_and_warps(like, lanes)
     sizes, *others = arguments
     flat = like, *sizes[:3], sizes[3:], tuple(others)
-    with torch.cuda.device_of(like):
-        # With one stage, Triton moves no load ahead of the store that it depends on.
-        tiled_kernel[(workers,)](*flat, _compiled(entry), lanes, like.shape[-1], num_warps=warps, num_stages=1)
+    # With one stage, Triton moves no load ahead of the store that it depends on.
+    tiled_kernel[(workers,)](*flat, _compiled(entry), lanes, like.shape[-1], num_warps=warps, num_stages=1)

@@ -4,7 +4,6 @@ With companion dynamics and one observed number, a step costs O(H²) and inverts
 kept below the diagonal only, and is updated in place, so that it stays in the nearest cache.
 """
 
-import math
 from typing import Any
 
 from torch_robust.kernels.runtime.compiling import inline, subroutine
@@ -22,10 +21,10 @@ from torch_robust.kernels.runtime.lanes import (
     vectors,
 )
 from torch_robust.kernels.segment import gain
+from torch_robust.mixtures.densities import LOG_2PI
 
 adapt_gain = inline(gain.adapt_gain)
 GAIN_FLOOR = gain.GAIN_FLOOR
-LOG_2PI = math.log(2 * math.pi)
 
 # A lane's numbers.
 GAIN, NOISE_VARIANCE, EVIDENCE, SPEECH_FOUND, SPEECH_EXPECTED, NOISE_FOUND, NOISE_EXPECTED = range(7)

@@ -9,8 +9,7 @@ import math
 
 from torch_robust.kernels.runtime.tiled import Tile, tiles
 from torch_robust.kernels.runtime.tiled_gaussians import applied, outer, symmetric, unit
-
-LOG_2PI = math.log(2 * math.pi)
+from torch_robust.mixtures.densities import LOG_2PI
 
 
 def predictor_of(coefficients: "Tile", order: "Tile", like: "Tile") -> "Tile":
@@ -104,7 +103,7 @@ def filter_samples(
         covariance -= outer(kalman, g)
         t_mean += t_g * pull + kalman * (t_e - pull * t_s)
         t_covariance -= outer(kalman, half) + outer(half, kalman)
-        evidence -= 0.5 * (e * pull + tiles.log(s) + LOG_2PI)
+        evidence -= 0.5 * (e * pull + math.log(s) + LOG_2PI)
         found += pull * (pull * t_s - 2.0 * t_e)
         expected += t_s / s
     return mean, covariance, evidence, found, expected

@@ -4,8 +4,8 @@ import math
 
 from torch_robust.kernels.runtime.tiled import Tile, tiles
 from torch_robust.kernels.runtime.tiled_gaussians import applied, applied_transposed, outer, symmetric, unit
+from torch_robust.mixtures.densities import LOG_2PI
 
-LOG_2PI = math.log(2 * math.pi)
 EPSILON = 2.0**-52
 
 
@@ -27,8 +27,8 @@ def _eliminate(covariance: "Tile", used: "Tile", like: "Tile") -> "Tile":
         below = column * (1.0 - tiles.leading(place + 1, like)) * (1.0 / pivot)
         covariance -= outer(below, column)
         row = tiles.column_sums(whiten * here)
-        whiten = whiten * (1.0 - here) + (here * (1.0 / tiles.sqrt(pivot)) - below) * row
-        log_determinant += tiles.log(pivot)
+        whiten = whiten * (1.0 - here) + (here * (1.0 / math.sqrt(pivot)) - below) * row
+        log_determinant += math.log(pivot)
     return whiten, log_determinant, least
 
 

@@ -3,6 +3,8 @@
 A worker's pairs lie in its scratch memory from ``base`` on, in S groups that each become one Gaussian.
 """
 
+import math
+
 from torch_robust.kernels.runtime.tiled import Tile, tiles
 from torch_robust.kernels.runtime.tiled_gaussians import load, merge, merge_adjoint, put, softmax
 
@@ -34,7 +36,7 @@ def collapse_adjoint(
         state = tiles.lanes(first, states, like)
         weight, mean, covariance = load(beliefs, at + state, like)
         d_weight, d_mean, d_covariance = load(d_beliefs, at + state, like)
-        d_merged = d_weight + tiles.exp(weight) * d_total, d_mean, d_covariance
+        d_merged = d_weight + math.exp(weight) * d_total, d_mean, d_covariance
         softmax(routes, base + state * count, 1, count, like)
         for place in range(count):
             pair = base + state * count + place

@@ -3,6 +3,8 @@
 Pair ``now * S + later`` joins a filtered Gaussian to a smoothed one of the next step.
 """
 
+import math
+
 from torch_robust.kernels.runtime.tiled import Tile, tiles
 from torch_robust.kernels.runtime.tiled_gaussians import add, load, put, softmax
 from torch_robust.kernels.slds.tiled_kalman import condition, condition_adjoint
@@ -78,7 +80,7 @@ def _origins_adjoint(
         tiles.add(d_weights, at + states + later, d_later)
         for now in range(states):
             index = base + now * states + later
-            tiles.add(d_routes, index, -tiles.exp(tiles.number(origins, index, like)) * d_later)
+            tiles.add(d_routes, index, -math.exp(tiles.number(origins, index, like)) * d_later)
 
 
 def _correct_pairs_adjoint(
