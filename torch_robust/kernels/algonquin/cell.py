@@ -42,24 +42,39 @@ def next_shift_adjoint(
     return d_a, d_pull, d_v_u, d_v_n, d_shift
 
 
-def outputs_adjoint(
-    a: "Cells",
-    pull: "Cells",
-    precision: "Cells",
-    d_pull_u: "Cells",
-    d_pull_n: "Cells",
-    d_info_u: "Cells",
-    d_info_n: "Cells",
-    d_evidence: "Cells",
-) -> "Cells":
-    """From ``a pull``, ``b pull``, ``a² / S``, ``b² / S`` and the evidence to ``a``, ``pull``, r and S."""
+def component_moments(mu_x: "Cells", v_x: "Cells", a: "Cells", pull: "Cells", precision: "Cells") -> "Cells":
+    """(8.15), (8.16): one component's part in each of the ``layout.Moments``, from its last pass."""
     b = 1.0 - a
+    pull_u = a * pull
+    pull_n = b * pull
+    info_u = a * a * precision
+    info_n = b * b * precision
+    variance = v_x * (1.0 - v_x * info_u)
+    return mu_x + v_x * pull_u, variance, pull_n, pull_n * pull_n, info_n, pull_u, pull_u * pull_u, info_u
+
+
+def moments_adjoint(
+    mu_x: "Cells", v_x: "Cells", a: "Cells", pull: "Cells", precision: "Cells", mean: "Cells", weight: "Cells",
+    d_averages: "Cells", d_evidence: "Cells",
+) -> "Cells":  # fmt: skip
+    """From the evidence and the averaged ``Moments``, whose first is ``mean``, to mu_x, v_x, a, the pull, r and S."""
+    of_mean, of_variance, of_pull_n, of_square_n, of_info_n, of_pull_u, of_square_u, of_info_u = d_averages
+    b = 1.0 - a
+    pull_u = a * pull
+    d_spread = weight * of_variance
+    d_mean = weight * of_mean + 2.0 * d_spread * (mu_x + v_x * pull_u - mean)
+    d_pull_u = weight * (of_pull_u + 2.0 * pull_u * of_square_u) + d_mean * v_x
+    d_pull_n = weight * (of_pull_n + 2.0 * (b * pull) * of_square_n)
+    d_info_u = weight * of_info_u - d_spread * v_x * v_x
+    d_info_n = weight * of_info_n
+    d_v_x = d_mean * pull_u + d_spread * (1.0 - 2.0 * v_x * (a * a * precision))
+
     d_a = (d_pull_u - d_pull_n) * pull + 2.0 * precision * (d_info_u * a - d_info_n * b)
     d_precision = d_info_u * a * a + d_info_n * b * b
     d_s = 0.5 * d_evidence * (pull * pull - precision) - d_precision * precision * precision
     d_pull = d_pull_u * a + d_pull_n * b
     d_r = 0.0 - d_evidence * pull
-    return d_a, d_pull, d_r, d_s
+    return d_mean, d_v_x, d_a, d_pull, d_r, d_s
 
 
 def pass_adjoint(

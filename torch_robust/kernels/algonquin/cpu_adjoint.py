@@ -3,27 +3,24 @@
 from torch_robust.kernels.algonquin import cell
 from torch_robust.kernels.algonquin.cpu_blocks import EXPECTED, PRECISION, PULL, SHARE, SHIFT
 from torch_robust.kernels.algonquin.cpu_tables import CHANNEL_VARIANCE, NOISE_VARIANCE, OBSERVED, PHASE
-from torch_robust.kernels.algonquin.layout import (
-    CHANNEL_INFORMATION,
-    CHANNEL_PULL,
-    CHANNEL_SQUARE,
-    MEAN,
-    NOISE_INFORMATION,
-    NOISE_PULL,
-    NOISE_SQUARE,
-    SPEECH_MEAN,
-    SPEECH_VARIANCE,
-    VARIANCE,
-)
+from torch_robust.kernels.algonquin.layout import MEAN, NOISE_PULL, SPEECH_MEAN, SPEECH_VARIANCE, VARIANCE
 from torch_robust.kernels.runtime.compiling import inline, subroutine
 from torch_robust.kernels.runtime.lanes import Array, Vector, accumulate, load, splat, stay_apart, store
 
 next_shift_adjoint = inline(cell.next_shift_adjoint)
-outputs_adjoint = inline(cell.outputs_adjoint)
+component_moments = inline(cell.component_moments)
+moments_adjoint = inline(cell.moments_adjoint)
 pass_adjoint = inline(cell.pass_adjoint)
 
 TO_Y, TO_MU_U, TO_V_U, TO_V_N, TO_ERROR, TO_PHASE = range(6)  # Of `sums`, each lane's gradients for one row.
 D_A, D_PULL, D_R, D_S, D_SHIFT = range(5)  # Of `flow`, the gradients that enter a pass, and the one that leaves it.
+
+
+@inline
+def _last_pass(prior: Array, work: Array, band: int) -> tuple[Vector, ...]:
+    mu_x = load(prior, (band, MEAN))
+    v_x = load(prior, (band, VARIANCE))
+    return mu_x, v_x, load(work, (SHARE, band)), load(work, (PULL, band)), load(work, (PRECISION, band))
 
 
 @subroutine
@@ -34,27 +31,17 @@ def loss_term(prior: Array, work: Array, moments: Array, d_moments: Array, sourc
     """
     term = splat(0.0, prior)
     for band in range(len(moments)):
-        a = load(work, (SHARE, band))
-        v_x = load(prior, (band, VARIANCE))
         # Rounded as in the forward pass, so that a component with all the weight gives exactly zero.
-        p = a * load(work, (PULL, band))
-        info = a * a * load(work, (PRECISION, band))
-        offset = load(prior, (band, MEAN)) + v_x * p - moments[band, SPEECH_MEAN]
-        spread = v_x * (1.0 - v_x * info) + offset * offset
+        values = component_moments(*_last_pass(prior, work, band))
+        offset = values[SPEECH_MEAN] - moments[band, SPEECH_MEAN]
+        spread = values[SPEECH_VARIANCE] + offset * offset
         part = (spread - moments[band, SPEECH_VARIANCE]) * d_moments[band, SPEECH_VARIANCE]
         term += part + offset * d_moments[band, SPEECH_MEAN]
     for band in range(len(moments) if sources else 0):
-        a = load(work, (SHARE, band))
-        b = 1.0 - a
-        p = a * load(work, (PULL, band))
-        q = b * load(work, (PULL, band))
-        precision = load(work, (PRECISION, band))
-        part = (q - moments[band, NOISE_PULL]) * d_moments[band, NOISE_PULL]
-        part += (q * q - moments[band, NOISE_SQUARE]) * d_moments[band, NOISE_SQUARE]
-        part += (b * b * precision - moments[band, NOISE_INFORMATION]) * d_moments[band, NOISE_INFORMATION]
-        part += (p - moments[band, CHANNEL_PULL]) * d_moments[band, CHANNEL_PULL]
-        part += (p * p - moments[band, CHANNEL_SQUARE]) * d_moments[band, CHANNEL_SQUARE]
-        part += (a * a * precision - moments[band, CHANNEL_INFORMATION]) * d_moments[band, CHANNEL_INFORMATION]
+        values = component_moments(*_last_pass(prior, work, band))
+        part = splat(0.0, prior)
+        for plane in range(NOISE_PULL, len(values)):
+            part += (values[plane] - moments[band, plane]) * d_moments[band, plane]
         term += part
     return term
 
@@ -67,23 +54,12 @@ def undo_moments(
     """From the moments and the evidence to what enters the last pass."""
     stay_apart()
     for band in range(len(moments)):
-        v_x = load(prior, (band, VARIANCE))
-        a = load(work, (SHARE, band))
-        pull = load(work, (PULL, band))
-        precision = load(work, (PRECISION, band))
-        p = a * pull
-        q = pull - p
-        offset = load(prior, (band, MEAN)) + v_x * p - moments[band, SPEECH_MEAN]
-        d_variance = weight * d_moments[band, SPEECH_VARIANCE]
-        d_mean = weight * d_moments[band, SPEECH_MEAN] + 2.0 * d_variance * offset
-        accumulate(d_prior, (band, MEAN), d_mean)
-        accumulate(d_prior, (band, VARIANCE), d_mean * p + d_variance * (1.0 - 2.0 * v_x * a * a * precision))
-
-        d_p = d_mean * v_x + weight * (d_moments[band, CHANNEL_PULL] + 2.0 * p * d_moments[band, CHANNEL_SQUARE])
-        d_q = weight * (d_moments[band, NOISE_PULL] + 2.0 * q * d_moments[band, NOISE_SQUARE])
-        d_info_u = weight * d_moments[band, CHANNEL_INFORMATION] - d_variance * v_x * v_x
-        d_info_n = weight * d_moments[band, NOISE_INFORMATION]
-        d_a, d_pull, d_r, d_s = outputs_adjoint(a, pull, precision, d_p, d_q, d_info_u, d_info_n, d_evidence)
+        mu_x, v_x, a, pull, precision = _last_pass(prior, work, band)
+        d_mu_x, d_v_x, d_a, d_pull, d_r, d_s = moments_adjoint(
+            mu_x, v_x, a, pull, precision, moments[band, SPEECH_MEAN], weight, d_moments[band], d_evidence
+        )
+        accumulate(d_prior, (band, MEAN), d_mu_x)
+        accumulate(d_prior, (band, VARIANCE), d_v_x)
         store(flow, (band, D_A), d_a)
         store(flow, (band, D_PULL), d_pull)
         store(flow, (band, D_R), d_r)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_robust.kernels.algonquin import layout
 from torch_robust.kernels.algonquin.cpu_adjoint import (
     TO_ERROR,
     TO_MU_U,
@@ -18,19 +19,6 @@ from torch_robust.kernels.algonquin.cpu_adjoint import (
 )
 from torch_robust.kernels.algonquin.cpu_blocks import infer_block, open_block
 from torch_robust.kernels.algonquin.cpu_tables import load_prior, load_row, shared_space
-from torch_robust.kernels.algonquin.layout import (
-    CHANNEL_MEAN,
-    CHANNEL_VARIANCE,
-    ERROR,
-    MEAN,
-    NOISE_MEAN,
-    NOISE_PULL,
-    NOISE_VARIANCE,
-    NOISY,
-    PHASE,
-    VARIANCE,
-    Moments,
-)
 from torch_robust.kernels.runtime.compiling import lean_kernel, subroutine
 from torch_robust.kernels.runtime.lanes import WIDTH, Array, load, negative_magnitude, store, total, vectors
 from torch_robust.kernels.runtime.softmax import weight_of
@@ -44,7 +32,7 @@ def _add_table(table: Array, speech: Array, chosen: Array) -> None:
         lane = slot % WIDTH
         component = np.uint64(chosen[slot])
         for band in range(speech.shape[2]):
-            for plane in (MEAN, VARIANCE):
+            for plane in (layout.MEAN, layout.VARIANCE):
                 speech[plane, component, band] += table[block, band, plane, lane]
                 table[block, band, plane, lane] = 0.0
 
@@ -57,7 +45,7 @@ def _load_moments(moments: Array, d_moments: Array, row: int, own: Array, d_own:
         for band in range(len(own)):
             own[band, plane] = moments[plane, row, band]
             d_own[band, plane] = d_moments[plane, row, band]
-            sources |= (plane >= NOISE_PULL) & (d_own[band, plane] != 0)
+            sources |= (plane >= layout.NOISE_PULL) & (d_own[band, plane] != 0)
     return sources
 
 
@@ -67,20 +55,20 @@ def _finish_row(sums: Array, d_frames: Array, d_likelihood: Array, row: int) -> 
     for band in range(len(sums)):
         d_y = total(load(sums, (band, TO_Y)))
         d_mu_u = total(load(sums, (band, TO_MU_U)))
-        d_frames[NOISY, row, band] = d_y
-        d_frames[CHANNEL_MEAN, row, band] = d_mu_u
-        d_frames[NOISE_MEAN, row, band] = -d_y - d_mu_u  # Moving y, u and n together changes nothing.
-        d_frames[CHANNEL_VARIANCE, row, band] = total(load(sums, (band, TO_V_U)))
-        d_frames[NOISE_VARIANCE, row, band] = total(load(sums, (band, TO_V_N)))
-        d_likelihood[ERROR, band] += total(load(sums, (band, TO_ERROR)))
-        d_likelihood[PHASE, band] += total(load(sums, (band, TO_PHASE)))
+        d_frames[layout.NOISY, row, band] = d_y
+        d_frames[layout.CHANNEL_MEAN, row, band] = d_mu_u
+        d_frames[layout.NOISE_MEAN, row, band] = -d_y - d_mu_u  # Moving y, u and n together changes nothing.
+        d_frames[layout.CHANNEL_VARIANCE, row, band] = total(load(sums, (band, TO_V_U)))
+        d_frames[layout.NOISE_VARIANCE, row, band] = total(load(sums, (band, TO_V_N)))
+        d_likelihood[layout.ERROR, band] += total(load(sums, (band, TO_ERROR)))
+        d_likelihood[layout.PHASE, band] += total(load(sums, (band, TO_PHASE)))
         for plane in range(sums.shape[1]):
             store(sums, (band, plane), 0.0)
 
 
 def backward_space(blocks: int, bands: int, iterations: int) -> tuple[tuple[Array, ...], ...]:
     trace = vectors(max(1, iterations - 1), 4, bands)
-    own, d_own = np.zeros((2, bands, len(Moments._fields)), np.float32)
+    own, d_own = np.zeros((2, bands, len(layout.Moments._fields)), np.float32)
     d_table = vectors(blocks, bands, 2)
     d_log_prior = vectors(blocks)
     d_direct = vectors(blocks)

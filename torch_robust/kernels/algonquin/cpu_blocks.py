@@ -4,8 +4,6 @@ A pass is one long chain of dependent operations, longer than a processor looks 
 over the bands, whose turns are independent and overlap. Short loops also fit in the 16 registers of AVX2.
 """
 
-import math
-
 from torch_robust.kernels.algonquin import cell
 from torch_robust.kernels.algonquin.cpu_tables import CHANNEL_VARIANCE, ERROR, GAP, NOISE_VARIANCE, OBSERVED, PHASE
 from torch_robust.kernels.algonquin.layout import MEAN, VARIANCE
@@ -25,6 +23,7 @@ from torch_robust.kernels.runtime.lanes import (
     store,
     where_greater,
 )
+from torch_robust.mixtures.densities import LOG_2PI
 
 residual_variance = inline(cell.residual_variance)
 next_shift = inline(cell.next_shift)
@@ -34,7 +33,6 @@ SHARE, PRECISION, PULL, SHIFT = range(4)  # Planes of a pass in `trace`, each (b
 EXPECTED = PULL
 GAIN = SHIFT
 POINT, RATIO = range(2)  # Planes of `scratch`.
-LOG_2PI = math.log(2 * math.pi)
 
 
 @subroutine

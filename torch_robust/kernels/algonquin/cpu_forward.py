@@ -4,20 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_robust.kernels.algonquin import layout
 from torch_robust.kernels.algonquin.cpu_blocks import PRECISION, PULL, SHARE, SHIFT, infer_block, open_block
 from torch_robust.kernels.algonquin.cpu_tables import load_prior, load_row, shared_space
-from torch_robust.kernels.algonquin.layout import (
-    CHANNEL_INFORMATION,
-    CHANNEL_PULL,
-    CHANNEL_SQUARE,
-    MEAN,
-    NOISE_INFORMATION,
-    NOISE_PULL,
-    NOISE_SQUARE,
-    SPEECH_MEAN,
-    SPEECH_VARIANCE,
-    VARIANCE,
-)
 from torch_robust.kernels.runtime.compiling import lean_kernel, subroutine
 from torch_robust.kernels.runtime.lanes import WIDTH, Array, load, splat, store, total, vectors
 from torch_robust.kernels.runtime.softmax import tempered_softmax
@@ -31,11 +20,11 @@ def _average(table: Array, trace: Array, weights: Array, active: Array, moments:
         first = within = pull_u = square_u = info_u = zero
         for block in active:
             weight = load(weights, block)
-            v_x = load(table, (block, band, VARIANCE))
+            v_x = load(table, (block, band, layout.VARIANCE))
             a = load(trace, (block, SHARE, band))
             p = a * load(trace, (block, PULL, band))
             info = a * a * load(trace, (block, PRECISION, band))
-            mean = load(table, (block, band, MEAN)) + v_x * p
+            mean = load(table, (block, band, layout.MEAN)) + v_x * p
             store(trace, (block, SHIFT, band), mean)  # The shift is no longer needed, so the mean waits in its place.
             first += weight * mean
             within += weight * v_x * (1.0 - v_x * info)
@@ -43,10 +32,10 @@ def _average(table: Array, trace: Array, weights: Array, active: Array, moments:
             square_u += weight * p * p
             info_u += weight * info
         centre = total(first)
-        moments[SPEECH_MEAN, row, band] = centre
-        moments[CHANNEL_PULL, row, band] = total(pull_u)
-        moments[CHANNEL_SQUARE, row, band] = total(square_u)
-        moments[CHANNEL_INFORMATION, row, band] = total(info_u)
+        moments[layout.SPEECH_MEAN, row, band] = centre
+        moments[layout.CHANNEL_PULL, row, band] = total(pull_u)
+        moments[layout.CHANNEL_SQUARE, row, band] = total(square_u)
+        moments[layout.CHANNEL_INFORMATION, row, band] = total(info_u)
 
         pull_n = square_n = info_n = zero
         for block in active:
@@ -58,10 +47,10 @@ def _average(table: Array, trace: Array, weights: Array, active: Array, moments:
             pull_n += weight * q
             square_n += weight * q * q
             info_n += weight * (b * b * load(trace, (block, PRECISION, band)))
-        moments[SPEECH_VARIANCE, row, band] = total(within)
-        moments[NOISE_PULL, row, band] = total(pull_n)
-        moments[NOISE_SQUARE, row, band] = total(square_n)
-        moments[NOISE_INFORMATION, row, band] = total(info_n)
+        moments[layout.SPEECH_VARIANCE, row, band] = total(within)
+        moments[layout.NOISE_PULL, row, band] = total(pull_n)
+        moments[layout.NOISE_SQUARE, row, band] = total(square_n)
+        moments[layout.NOISE_INFORMATION, row, band] = total(info_n)
 
 
 def forward_space(blocks: int, bands: int) -> tuple[Array, ...]:

@@ -5,14 +5,8 @@ import triton.language as tl
 
 from torch_robust.kernels.algonquin import cell
 from torch_robust.kernels.algonquin.cuda_passes import (
-    CHANNEL_INFORMATION,
-    CHANNEL_PULL,
-    CHANNEL_SQUARE,
     FRAME_PLANES,
     MOMENTS,
-    NOISE_INFORMATION,
-    NOISE_PULL,
-    NOISE_SQUARE,
     SPEECH_MEAN,
     SPEECH_VARIANCE,
     component_moments,
@@ -28,7 +22,7 @@ from torch_robust.kernels.runtime.cuda import entry_point, shared
 from torch_robust.kernels.runtime.tiled import Tile
 
 next_shift_adjoint = shared(cell.next_shift_adjoint)
-outputs_adjoint = shared(cell.outputs_adjoint)
+moments_adjoint = shared(cell.moments_adjoint)
 pass_adjoint = shared(cell.pass_adjoint)
 
 
@@ -74,25 +68,15 @@ def _cell_adjoint(
     cell: "Tile", environment: "Tile", averages: "Tile", weight: "Tile", d_evidence: "Tile", step: "Tile"
 ) -> "Tile":
     """The gradients in mu_x and v_x, and those in mu_u, y, v_u, v_n and the error and phase variance."""
-    _mu_x, v_x, trace = cell
+    mu_x, v_x, trace = cell
     _excess, _lift, v_n, v_h, _error, phase = environment
     mean, d_averages = averages
-    values = component_moments(cell)
     v_u = v_x + v_h
 
-    # Back through the moments.
-    d_spread = weight * d_averages[SPEECH_VARIANCE]
-    d_mean = weight * d_averages[SPEECH_MEAN] + 2.0 * d_spread * (values[SPEECH_MEAN] - mean)
-    d_pull_u = weight * (d_averages[CHANNEL_PULL] + 2.0 * values[CHANNEL_PULL] * d_averages[CHANNEL_SQUARE])
-    d_pull_n = weight * (d_averages[NOISE_PULL] + 2.0 * values[NOISE_PULL] * d_averages[NOISE_SQUARE])
-    d_info_u = weight * d_averages[CHANNEL_INFORMATION] - d_spread * v_x * v_x
-    d_info_n = weight * d_averages[NOISE_INFORMATION]
-    d_v_x = d_mean * values[CHANNEL_PULL] + d_spread * (1.0 - 2.0 * v_x * values[CHANNEL_INFORMATION])
-
-    # Back through the last pass.
+    # Back through the moments and the last pass.
     shift, a, pull, precision = trace[len(trace) - 1]
-    d_a, d_pull, d_r, d_s = outputs_adjoint(
-        a, pull, precision, d_pull_u + d_mean * v_x, d_pull_n, d_info_u, d_info_n, d_evidence
+    d_mean, d_v_x, d_a, d_pull, d_r, d_s = moments_adjoint(
+        mu_x, v_x, a, pull, precision, mean, weight, d_averages, d_evidence
     )
     d_shift, d_mu_u, d_y, d_v_u, d_v_n, d_error, d_phase = pass_adjoint(
         shift, a, pull, precision, v_u, v_n, phase, d_a, d_pull, d_r, d_s

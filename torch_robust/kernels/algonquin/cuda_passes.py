@@ -5,8 +5,6 @@ the lanes, and what differs by strip is a tuple of tiles. So 40 bands fill five 
 thread pays for a component's softmax once in several cells.
 """
 
-import math
-
 import triton
 import triton.language as tl
 
@@ -14,9 +12,11 @@ from torch_robust.kernels.algonquin import cell, layout
 from torch_robust.kernels.runtime import fast_math
 from torch_robust.kernels.runtime.cuda import shared
 from torch_robust.kernels.runtime.tiled import Tile
+from torch_robust.mixtures import densities
 
 residual_variance = shared(cell.residual_variance)
 next_shift = shared(cell.next_shift)
+_moments = shared(cell.component_moments)
 
 # Triton reads only those globals that are marked as constant.
 NOISY = tl.constexpr(layout.NOISY)
@@ -29,12 +29,9 @@ SPEECH_VARIANCE = tl.constexpr(layout.SPEECH_VARIANCE)
 NOISE_PULL = tl.constexpr(layout.NOISE_PULL)
 NOISE_SQUARE = tl.constexpr(layout.NOISE_SQUARE)
 NOISE_INFORMATION = tl.constexpr(layout.NOISE_INFORMATION)
-CHANNEL_PULL = tl.constexpr(layout.CHANNEL_PULL)
-CHANNEL_SQUARE = tl.constexpr(layout.CHANNEL_SQUARE)
-CHANNEL_INFORMATION = tl.constexpr(layout.CHANNEL_INFORMATION)
 FRAME_PLANES = tl.constexpr(len(layout.Frames._fields))
 MOMENTS = tl.constexpr(len(layout.Moments._fields))
-LOG_2PI = tl.constexpr(math.log(2 * math.pi))
+LOG_2PI = tl.constexpr(densities.LOG_2PI)
 
 
 @triton.jit
@@ -136,16 +133,9 @@ def linearise(
 
 @triton.jit
 def component_moments(cell: "Tile") -> "Tile":
-    """One component's part in each of the ``layout.Moments``."""
     mu_x, v_x, trace = cell
     _shift, a, pull, precision = trace[len(trace) - 1]
-    b = 1.0 - a
-    pull_u = a * pull
-    pull_n = b * pull
-    info_u = a * a * precision
-    info_n = b * b * precision
-    variance = v_x * (1.0 - v_x * info_u)
-    return mu_x + v_x * pull_u, variance, pull_n, pull_n * pull_n, info_n, pull_u, pull_u * pull_u, info_u
+    return _moments(mu_x, v_x, a, pull, precision)
 
 
 @triton.jit
