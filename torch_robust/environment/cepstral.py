@@ -14,7 +14,7 @@ from torch_robust._utils.precision import full_precision, safe_log
 from torch_robust._utils.products import with_full_products
 from torch_robust.features.cepstra import dct_matrix
 from torch_robust.mixtures.gaussian import GaussianMixture
-from torch_robust.mixtures.linalg import half_log_determinant, identity_like, invert_lower
+from torch_robust.mixtures.linalg import affine, half_log_determinant, identity_like, invert_lower
 from torch_robust.mixtures.values import Estimate, Mixture, collapse, per_utterance
 
 
@@ -127,11 +127,11 @@ class CepstralAlgonquin(Float32Module):
         first_predicted, first_factor, first_link = first
         whiten = invert_lower(first_factor)
         first_gain = whiten @ first_link
-        offsets = (whiten @ first_predicted[..., None])[..., 0]
+        offsets = -(whiten @ first_predicted[..., None])[..., 0]
         first_log_determinant = half_log_determinant(first_factor)
 
         def clean_frames(excess: Tensor) -> tuple[Tensor, ...]:
-            whitened = (excess @ whiten.flatten(1, 2).mT).unflatten(-1, offsets.shape[1:]) - offsets[:, None]
+            whitened = affine(excess, whiten, offsets)
             evidence = -0.5 * whitened.square().sum(-1) - first_log_determinant[:, None]
             best = (log_weights + evidence / self.temperature).topk(self.shortlist).indices
             v_x = variances[best]

@@ -4,7 +4,6 @@ import importlib.metadata
 import itertools
 import platform
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 
@@ -17,17 +16,8 @@ from torch_robust.kernels.examples import EXAMPLES, Example
 
 _BACKENDS = {"cpu": "numba", "cuda": "triton"}
 _TRIALS = "forward", "backward", "autocast", "no waiting", "training"
+_OP_HEADINGS = "op", "pass", "back end", "error", "ms", "reference ms", "result"
 _PACKAGES = "torch-robust", "torch", "triton", "numba", "numpy"
-
-
-class Row(NamedTuple):
-    op: str
-    direction: str
-    backend: str
-    error: str
-    milliseconds: str
-    reference_milliseconds: str
-    result: str
 
 
 def _version(package: str) -> str:
@@ -47,11 +37,11 @@ def machine(device: str) -> str:
     return f"{device} ({hardware}); {platform.system()}, Python {platform.python_version()}; {versions}"
 
 
-def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
-    """The back end is named, so that a kernel which fails raises instead of falling back."""
+def _rows(name: str, example: Example, device: str) -> Iterator[Sequence[str]]:
+    """Under ``_OP_HEADINGS``. The back end is named, so that a failing kernel raises instead of falling back."""
     backend = _BACKENDS.get(torch.device(device).type)
     if backend is None:
-        yield Row(name, "", "torch", "", "", "", "FALLBACK: this device has no kernels")
+        yield name, "", "torch", "", "", "", "FALLBACK: this device has no kernels"
         return
     if backend not in example.backends:
         return
@@ -63,12 +53,12 @@ def _rows(name: str, example: Example, device: str) -> Iterator[Row]:
             expected = run_passes(example, arguments, "torch", device)
     except Exception as failure:
         lines = str(failure).strip().splitlines() or [""]
-        yield Row(name, "", "torch", "", "", "", f"FALLBACK: {type(failure).__name__}: {lines[-1]}")
+        yield name, "", "torch", "", "", "", f"FALLBACK: {type(failure).__name__}: {lines[-1]}"
         return
     for direction, found, reference in zip(("forward", "backward"), passes, expected, strict=False):
         error = largest_error(found.results, reference.results)
         times = f"{1000 * found.seconds:.1f}", f"{1000 * reference.seconds:.1f}"
-        yield Row(name, direction, backend, f"{error:.0e}", *times, "ok" if error <= TOLERANCE else "MISMATCH")
+        yield name, direction, backend, f"{error:.0e}", *times, "ok" if error <= TOLERANCE else "MISMATCH"
 
 
 def _show(cells: Sequence[str], widths: Sequence[int]) -> None:
@@ -105,9 +95,8 @@ def check_device(device: str) -> int:
     device = choose_device(device)
     say("Checking the kernels and the modules. The first time, compiling them takes a few minutes.")
     print(machine(device))
-    headings = "op", "pass", "back end", "error", "ms", "reference ms", "result"
     rows = itertools.chain.from_iterable(_rows(name, example, device) for name, example in EXAMPLES.items())
-    passed = _table(headings, [max(map(len, EXAMPLES)), 8, 8, 5, 7, 12, 6], rows)
+    passed = _table(_OP_HEADINGS, [max(map(len, EXAMPLES)), 8, 8, 5, 7, 12, 6], rows)
     cases = CASES | PACKAGED
     widths = [max(map(len, cases)), *[14] * len(_TRIALS), 6]
     passed &= _table(["module", *_TRIALS, "result"], widths, (_module_row(*item, device) for item in cases.items()))

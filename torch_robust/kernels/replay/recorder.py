@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -126,7 +127,7 @@ class _Recorder(TorchDispatchMode):
 
     def _product(self, left: Tensor, right: Tensor) -> Tensor:
         with self:
-            panels = pad(right, (0, -right.shape[1] % WIDTH)).unflatten(1, (-1, WIDTH)).transpose(0, 1)
+            panels = rearrange(pad(right, (0, -right.shape[1] % WIDTH)), "k (panel lane) -> panel k lane", lane=WIDTH)
         places = self.in_a_row(self.located(left)), self.in_a_row(self.located(panels))
         result = self.buffer(len(left) + -len(left) % cpu.ROWS, len(panels) * WIDTH)
         self.program.append((cpu.PRODUCT, int(result[0, 0]), *places, *left.shape, len(panels)))
