@@ -176,7 +176,8 @@ def test_the_check_command_passes_and_names_what_does_not(monkeypatch, capsys):
 
     def slightly_wrong(arguments, outputs, d_outputs, gradients):
         right(arguments, outputs, d_outputs, gradients)
-        gradients.initial.mul_(1.01)
+        _, d_initial, _ = gradients
+        d_initial.mul_(1.01)
 
     right = importlib.import_module("torch_robust.kernels.markov.cpu").predict_backward
     monkeypatch.setattr("torch_robust.kernels.markov.cpu.predict_backward", slightly_wrong)

@@ -1,6 +1,5 @@
 """The active-set op on CUDA. A program holds one problem's covariance in registers."""
 
-import torch
 import triton
 import triton.language as tl
 
@@ -67,7 +66,4 @@ def search(arguments: Arguments, outputs: Outputs) -> None:
     problems, size = pinned.shape
     block = max(8, triton.next_power_of_2(size))
     warps = min(16, max(1, block**2 // 128))
-    with torch.cuda.device_of(pinned):
-        search_kernel[(problems,)](
-            pointers(arguments), pinned, size, len(arguments.covariances), block, num_warps=warps
-        )
+    search_kernel[(problems,)](pointers(arguments), pinned, size, len(arguments.covariances), block, num_warps=warps)

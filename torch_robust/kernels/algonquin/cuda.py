@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_robust.kernels.algonquin import layout, reference
 from torch_robust.kernels.algonquin.cuda_backward import backward_kernel
 from torch_robust.kernels.algonquin.cuda_forward import forward_kernel
-from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Gradients, Outputs, Shortlist
+from torch_robust.kernels.algonquin.layout import Arguments, Candidates, Outputs, Shortlist
 from torch_robust.kernels.runtime.cuda import pointers
+from torch_robust.kernels.runtime.dispatch import Gradients
 
 _MOST_STRIPS = 5
 _MOST_PASSES = 15  # Over all strips. The backward pass holds each in registers.
@@ -46,13 +47,13 @@ def launch_settings(arguments: Arguments, warps: int = 2) -> dict[str, Any]:
 
 def with_copies(gradients: Gradients, count: int) -> Gradients:
     """Zeros with a leading axis of ``count`` for the gradients that all rows share."""
+    d_frames, d_log_weights, *shared = gradients
 
     def copies(gradient: Tensor) -> Tensor:
         return gradient.new_zeros(count, *gradient.shape)
 
-    weights = copies(gradients.log_weights) if len(gradients.log_weights) == 1 else gradients.log_weights
-    shared = copies(gradients.speech), copies(gradients.likelihood), copies(gradients.coolness)
-    return Gradients(gradients.frames, weights, *shared)
+    weights = copies(d_log_weights) if len(d_log_weights) == 1 else d_log_weights
+    return d_frames, weights, *map(copies, shared)
 
 
 def sum_copies(gradients: Gradients, copies: Gradients) -> None:
@@ -62,8 +63,7 @@ def sum_copies(gradients: Gradients, copies: Gradients) -> None:
 
 
 def infer(arguments: Arguments, outputs: Outputs) -> None:
-    with torch.cuda.device_of(arguments.frames):
-        forward_kernel[(len(arguments.valid),)](results=tuple(outputs), **launch_settings(arguments))
+    forward_kernel[(len(arguments.valid),)](results=tuple(outputs), **launch_settings(arguments))
 
 
 def infer_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
@@ -71,14 +71,13 @@ def infer_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, g
     ordered = torch.are_deterministic_algorithms_enabled()
     copies = min(rows, _ORDERED_COPIES if ordered else _COPIES)
     targets = with_copies(gradients, copies)
-    with torch.cuda.device_of(arguments.frames):
-        backward_kernel[(copies if ordered else rows,)](
-            results=pointers(outputs),
-            d_results=pointers(d_outputs),
-            gradients=tuple(targets),
-            copies=copies,
-            **launch_settings(arguments),
-        )
+    backward_kernel[(copies if ordered else rows,)](
+        results=pointers(outputs),
+        d_results=pointers(d_outputs),
+        gradients=targets,
+        copies=copies,
+        **launch_settings(arguments),
+    )
     sum_copies(gradients, targets)
 
 

@@ -84,14 +84,6 @@ class Outputs(NamedTuple):
     """``(R, M)``: the log evidence of each visited component; ``(R, 0)`` unless kept."""
 
 
-class Gradients(NamedTuple):
-    frames: Tensor
-    log_weights: Tensor
-    speech: Tensor
-    likelihood: Tensor
-    coolness: Tensor
-
-
 class Candidates(NamedTuple):
     """The model as in ``Arguments``, and how many components to keep for each row."""
 

@@ -76,7 +76,6 @@ def search(arguments: Arguments, path: Path) -> None:
     path.nodes.fill_(-1)
     block = max(32, triton.next_power_of_2(size))
     tensors = pointers(arguments), tuple(path), origins
-    with torch.cuda.device_of(origins):
-        for first in range(0, searches, at_once):
-            sizes = time, columns, size, graphs, searches // batch, first
-            search_kernel[(min(at_once, searches - first),)](*tensors, *sizes, block, num_warps=min(32, block // 32))
+    for first in range(0, searches, at_once):
+        sizes = time, columns, size, graphs, searches // batch, first
+        search_kernel[(min(at_once, searches - first),)](*tensors, *sizes, block, num_warps=min(32, block // 32))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_robust.kernels.markov.layout import Arguments, Gradients, Outputs
+from torch_robust.kernels.markov.layout import Arguments, Outputs
 from torch_robust.kernels.runtime.arrays import as_arrays
 from torch_robust.kernels.runtime.compiling import inline, kernel
+from torch_robust.kernels.runtime.dispatch import Gradients
 from torch_robust.kernels.runtime.lanes import Array
 from torch_robust.kernels.runtime.threads import share
 
@@ -140,10 +141,11 @@ def predict_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs,
     arrays, chances, limits, items, cost = _prepared(arguments)
     reverse_chances = np.ascontiguousarray(chances.swapaxes(1, 2))
     results = as_arrays(outputs).predicted, as_arrays(d_outputs).predicted
+    d_evidence, d_initial, d_transitions = gradients
 
     def run(part: np.ndarray) -> np.ndarray:
-        own = as_arrays(gradients)._replace(transitions=np.zeros_like(chances))
-        _backward(part, arrays, reverse_chances, limits, results, own)
-        return own.transitions
+        own = np.zeros_like(chances)
+        _backward(part, arrays, reverse_chances, limits, results, (d_evidence.numpy(), d_initial.numpy(), own))
+        return own
 
-    gradients.transitions.copy_(torch.from_numpy(np.sum(share(run, items, cost), 0)))
+    d_transitions.copy_(torch.from_numpy(np.sum(share(run, items, cost), 0)))

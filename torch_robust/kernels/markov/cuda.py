@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 
-from torch_robust.kernels.markov.layout import Arguments, Gradients, Outputs
+from torch_robust.kernels.markov.layout import Arguments, Outputs
 from torch_robust.kernels.runtime.cuda import entry_point, pointers
+from torch_robust.kernels.runtime.dispatch import Gradients
 from torch_robust.kernels.runtime.tiled import Tile
 
 _TILE = 2048
@@ -113,19 +113,18 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
 
 
 def predict(arguments: Arguments, outputs: Outputs) -> None:
-    with torch.cuda.device_of(arguments.evidence):
-        forward_kernel[(len(arguments.evidence),)](predicted=outputs.predicted, **_settings(arguments))
+    forward_kernel[(len(arguments.evidence),)](predicted=outputs.predicted, **_settings(arguments))
 
 
 def predict_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
     count = len(arguments.evidence)
     models, size, _ = arguments.transitions.shape
-    by_sequence = gradients.transitions.new_zeros(count // models, models, size, size)
-    with torch.cuda.device_of(arguments.evidence):
-        backward_kernel[(count,)](
-            predicted=outputs.predicted.contiguous(),
-            d_predicted=d_outputs.predicted.contiguous(),
-            gradients=(gradients.evidence, gradients.initial, by_sequence),
-            **_settings(arguments),
-        )
-    gradients.transitions.copy_(by_sequence.sum(0))
+    d_evidence, d_initial, d_transitions = gradients
+    by_sequence = d_transitions.new_zeros(count // models, models, size, size)
+    backward_kernel[(count,)](
+        predicted=outputs.predicted.contiguous(),
+        d_predicted=d_outputs.predicted.contiguous(),
+        gradients=(d_evidence, d_initial, by_sequence),
+        **_settings(arguments),
+    )
+    d_transitions.copy_(by_sequence.sum(0))

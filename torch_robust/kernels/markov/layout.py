@@ -22,9 +22,3 @@ class Arguments(NamedTuple):
 class Outputs(NamedTuple):
     predicted: Tensor
     """``(N, T, S)``: log p(state | earlier steps); zero in the padding."""
-
-
-class Gradients(NamedTuple):
-    evidence: Tensor
-    initial: Tensor
-    transitions: Tensor

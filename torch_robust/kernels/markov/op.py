@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_robust._utils.padding import masked
 from torch_robust.kernels.markov import reference
-from torch_robust.kernels.markov.layout import MOST_STATES, Arguments, Gradients, Outputs
+from torch_robust.kernels.markov.layout import MOST_STATES, Arguments, Outputs
 from torch_robust.kernels.runtime.dispatch import Op
 
 
@@ -19,7 +19,7 @@ predict = Op(
     "markov",
     reference.predict,
     _zero_outputs,
-    gradients=Gradients,
+    differentiable=True,
     dtypes=[torch.float32, torch.float64],
     fits=lambda arguments: arguments.evidence.is_cpu or arguments.evidence.shape[2] <= MOST_STATES,
     exported=reference.predict_by_scan,

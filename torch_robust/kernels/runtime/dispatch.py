@@ -17,6 +17,8 @@ from torch_robust._utils.transforms import transformed
 
 Arguments = TypeVar("Arguments", bound=tuple)
 Outputs = TypeVar("Outputs", bound=tuple)
+Gradients = Sequence[Tensor]
+"""One for each floating-point tensor among the arguments, in their order. An optional tensor has none."""
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 _FILES = {"numba": "cpu", "triton": "cuda"}
@@ -37,8 +39,7 @@ class Op(Generic[Arguments, Outputs]):
         name: Under ``torch.ops.torch_robust``.
         reference: Takes the arguments and returns the outputs, in plain torch on any device.
         allocate: Zeroed outputs for some arguments. It is also how ``torch.compile`` learns their shapes.
-        gradients: The named tuple that the backward kernels fill, whose fields name arguments. Without it, the op's
-            answer must be discrete, and its arguments detached.
+        differentiable: Whether it has backward kernels. If not, its answer must be discrete and its arguments detached.
         dtypes: Those of the first argument for which kernels exist.
         fits: Whether the kernels can take arguments of this size.
         on_cpu: Whether it has kernels there. Without them, a CPU runs the reference and compiles nothing.
@@ -52,31 +53,31 @@ class Op(Generic[Arguments, Outputs]):
         reference: Callable[[Arguments], Outputs],
         allocate: Callable[[Arguments], Outputs],
         *,
-        gradients: Any = None,
+        differentiable: bool = False,
         dtypes: Sequence[torch.dtype] = (torch.float32,),
         fits: Callable[[Arguments], bool] = lambda arguments: True,
         on_cpu: bool = True,
         opaque: bool = False,
         exported: Callable[[Arguments], Outputs] | None = None,
     ) -> None:
-        self.name = name
         self.reference = reference
         self.allocate = allocate
-        self.gradients = gradients
         self.dtypes = tuple(dtypes)
         self.fits = fits
         self.on_cpu = on_cpu
         self.opaque = opaque
         self.exported = exported or reference
         self.arguments, self.outputs = get_type_hints(reference).values()
+        self.kinds = get_type_hints(self.arguments)
 
-        fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in get_type_hints(self.arguments).items()]
-        schema = ", ".join([*fields, "str backend"])
-        self.forward_op = _register(name, schema, self.outputs, self._forward, self._forward_shapes)
+        fields = [f"{_SCHEMA_TYPES[kind]} {field}" for field, kind in self.kinds.items()]
+        parameters = ", ".join([*fields, "str backend"])
+        returns = ", ".join("Tensor" for _ in self.outputs._fields)
+        self.forward_op = _register(name, f"({parameters}) -> ({returns})", self._forward, self._forward_shapes)
         torch.library.register_vmap(self.forward_op, self._one_by_one)
-        if gradients is not None:
-            schema += ", Tensor[] outputs, Tensor[] d_outputs"
-            self.backward_op = _register(f"{name}_backward", schema, gradients, self._backward, self._backward_shapes)
+        if differentiable:
+            schema = f"({parameters}, Tensor[] outputs, Tensor[] d_outputs) -> Tensor[]"
+            self.backward_op = _register(f"{name}_backward", schema, self._backward, self._backward_shapes)
             torch.library.register_autograd(self.forward_op, self._differentiate, setup_context=self._save)
 
     def __call__(self, arguments: Arguments, backend: str = "auto") -> Outputs:
@@ -121,11 +122,11 @@ class Op(Generic[Arguments, Outputs]):
             return importlib.import_module(name)
         return None
 
-    def _launch(self, function: str, backend: str, arguments: Arguments, *tensors: tuple) -> bool:
+    def _launch(self, function: str, backend: str, arguments: Arguments, *tensors: Sequence[Tensor]) -> bool:
         """Run a kernel, and tell whether it ran."""
         if not self._has_kernel(backend, arguments) or (kernels := self._kernels(backend, arguments)) is None:
             return False
-        with _retreating(kernels.__name__, backend), torch.no_grad():
+        with _retreating(kernels.__name__, backend), torch.no_grad(), torch.cuda.device_of(arguments[0]):
             getattr(kernels, function)(arguments, *tensors)
             return True
         return False
@@ -153,9 +154,13 @@ class Op(Generic[Arguments, Outputs]):
             results.append([result] if isinstance(result, Tensor) else result)
         return _returned(tuple(stack_fields(results))), 0
 
-    def _zero_gradients(self, arguments: Arguments) -> Any:
-        inputs = [getattr(arguments, field) for field in self.gradients._fields]
-        return self.gradients._make(tensor.new_zeros(tensor.shape) for tensor in inputs)
+    def _inputs(self, arguments: Any) -> dict[str, Tensor]:
+        """The arguments that have ``Gradients``."""
+        named = arguments._asdict().items()
+        return {field: value for field, value in named if self.kinds[field] is Tensor and value.is_floating_point()}
+
+    def _zero_gradients(self, arguments: Arguments) -> Gradients:
+        return [tensor.new_zeros(tensor.shape) for tensor in self._inputs(arguments).values()]
 
     def _backward(self, *flat: Any) -> Any:
         *values, backend, outputs, d_outputs = flat
@@ -165,17 +170,16 @@ class Op(Generic[Arguments, Outputs]):
         if not self._launch(function, backend, arguments, self.outputs(*outputs), self.outputs(*d_outputs), gradients):
             with _autograd_inside_op():
                 gradients = self._reference_gradients(arguments, d_outputs, False)
-        return _returned(gradients)
+        return [gradient.contiguous() for gradient in gradients]
 
     def _backward_shapes(self, *flat: Any) -> Any:
         *values, _backend, _outputs, _d_outputs = flat
-        return _returned(self._zero_gradients(self.arguments(*values)))
+        return self._zero_gradients(self.arguments(*values))
 
-    def _reference_gradients(self, arguments: Any, d_outputs: Sequence[Tensor], create_graph: bool) -> tuple:
+    def _reference_gradients(self, arguments: Any, d_outputs: Sequence[Tensor], create_graph: bool) -> Gradients:
         with torch.enable_grad():
             inputs = {}
-            for field in self.gradients._fields:
-                tensor = getattr(arguments, field)
+            for field, tensor in self._inputs(arguments).items():
                 # A view makes the gradient partial even when one input was computed from another.
                 connected = create_graph and tensor.requires_grad
                 inputs[field] = tensor.view_as(tensor) if connected else tensor.detach().requires_grad_()
@@ -205,8 +209,7 @@ class Op(Generic[Arguments, Outputs]):
             gradients = self._reference_gradients(arguments, d_outputs, True)
         else:
             gradients = self.backward_op(*arguments, ctx.backend, saved, d_outputs)
-        gradients = [gradients] if isinstance(gradients, Tensor) else gradients
-        by_field = dict(zip(self.gradients._fields, gradients, strict=True))
+        by_field = dict(zip(self._inputs(arguments), gradients, strict=True))
         return tuple(by_field.get(field) for field in (*self.arguments._fields, "backend"))
 
 
@@ -244,10 +247,9 @@ def _returned(results: tuple) -> Any:
     return tensors[0] if len(tensors) == 1 else tensors
 
 
-def _register(name: str, arguments: str, results: Any, run: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
+def _register(name: str, schema: str, run: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
     """The low-level registration keeps torch's compiler, a slow import, out of eager programs."""
-    returns = ", ".join("Tensor" for _ in results._fields)
-    torch.library.define(f"torch_robust::{name}", f"({arguments}) -> ({returns})")
+    torch.library.define(f"torch_robust::{name}", schema)
     torch.library.impl(f"torch_robust::{name}", "default", run)
     torch.library.register_fake(f"torch_robust::{name}", shapes)
     return getattr(torch.ops.torch_robust, name).default

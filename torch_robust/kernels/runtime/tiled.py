@@ -2,6 +2,7 @@
 
 Such a kernel is a plain function in a file named ``tiled*.py``. It reaches memory and arithmetic through ``tiles``,
 which becomes ``tiles_cpu`` or ``tiles_cuda`` when the function is compiled; the first explains each primitive.
+On a GPU, ``math`` likewise becomes Triton's language, for its ``exp``, ``log`` and ``sqrt``.
 
 - Values are numbers, columns ``(N, 1)``, rows ``(1, N)`` and matrices ``(N, N)``. ``+ - *`` broadcast them, so a column
   times a row is their outer product. N is a power of two, and arrays are padded to it with zeros.
@@ -25,7 +26,7 @@ globals of its own: ``tiles``, and the helpers that the code calls, translated l
 
 import dis
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import torch
@@ -65,8 +66,14 @@ def as_gaussians(log_weights: Tensor, means: Tensor, covariances: Tensor, size: 
     return copied, as_columns(means, size), as_matrices((covariances + covariances.mT) / 2, size)
 
 
-def copy_unpadded(target: Tensor, padded: Tensor) -> None:
-    target.copy_(padded[tuple(slice(size) for size in target.shape)])
+def zero_gaussians(like: Tensor, *shape: int) -> tuple[Tensor, Tensor, Tensor]:
+    size = like.shape[-1]
+    return like.new_zeros(shape, dtype=torch.float64), like.new_zeros(*shape, size), like.new_zeros(*shape, size, size)
+
+
+def copy_unpadded(targets: Iterable[Tensor], padded: Iterable[Tensor]) -> None:
+    for target, source in zip(targets, padded, strict=True):
+        target.copy_(source[tuple(slice(size) for size in target.shape)])
 
 
 def translated(

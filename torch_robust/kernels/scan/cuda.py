@@ -11,8 +11,9 @@ import triton
 import triton.language as tl
 
 from torch_robust.kernels.runtime.cuda import entry_point, pointers
+from torch_robust.kernels.runtime.dispatch import Gradients
 from torch_robust.kernels.runtime.tiled import Tile
-from torch_robust.kernels.scan.layout import Arguments, Gradients, Outputs, new_state
+from torch_robust.kernels.scan.layout import Arguments, Outputs, new_state
 
 _TILE = 512
 _MOST_COLUMNS = 32
@@ -144,23 +145,22 @@ def _launch(kernel: Any, arguments: Arguments, *tensors: torch.Tensor) -> None:
     ways = 2 if arguments.both_ways else 1
     columns = min(_MOST_COLUMNS, max(2, triton.next_power_of_2(channels // ways)))
     mask = arguments.start if arguments.mask is None else arguments.mask
-    with torch.cuda.device_of(arguments.inputs):
-        kernel[batch * math.prod(middle), ways * triton.cdiv(channels // ways, columns)](
-            *pointers((arguments.inputs, arguments.start, mask)),
-            *tensors,
-            slowest=arguments.decay,
-            time=arguments.inputs.shape[1],
-            masked=int(arguments.mask is not None),
-            started=started,
-            positions=math.prod(middle),
-            CHANNELS=channels,
-            WAYS=ways,
-            GATED=arguments.gated,
-            STEPS=_TILE // max(16, columns),
-            COLUMNS=columns,
-            num_warps=max(1, min(16, columns) // 4),
-            num_stages=1,  # Triton then moves no load ahead of the store that it depends on.
-        )
+    kernel[batch * math.prod(middle), ways * triton.cdiv(channels // ways, columns)](
+        *pointers((arguments.inputs, arguments.start, mask)),
+        *tensors,
+        slowest=arguments.decay,
+        time=arguments.inputs.shape[1],
+        masked=int(arguments.mask is not None),
+        started=started,
+        positions=math.prod(middle),
+        CHANNELS=channels,
+        WAYS=ways,
+        GATED=arguments.gated,
+        STEPS=_TILE // max(16, columns),
+        COLUMNS=columns,
+        num_warps=max(1, min(16, columns) // 4),
+        num_stages=1,  # Triton then moves no load ahead of the store that it depends on.
+    )
 
 
 def scan(arguments: Arguments, outputs: Outputs) -> None:

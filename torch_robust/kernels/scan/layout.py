@@ -32,11 +32,6 @@ class Outputs(NamedTuple):
     """The ``start`` for the frames that follow."""
 
 
-class Gradients(NamedTuple):
-    inputs: Tensor
-    start: Tensor
-
-
 def new_state(inputs: Tensor, gated: bool, frames: int) -> Tensor:
     """Uninitialised. It is at least float32, since a slow decay rounds to 1 in half precision."""
     batch, _, *middle, size = inputs.shape

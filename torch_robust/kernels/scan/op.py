@@ -4,7 +4,7 @@ import torch
 
 from torch_robust.kernels.runtime.dispatch import Op
 from torch_robust.kernels.scan import reference
-from torch_robust.kernels.scan.layout import Arguments, Gradients, Outputs, new_state
+from torch_robust.kernels.scan.layout import Arguments, Outputs, new_state
 
 
 def _empty_outputs(arguments: Arguments) -> Outputs:
@@ -26,7 +26,7 @@ scan = Op(
     "scan",
     reference.scan,
     _empty_outputs,
-    gradients=Gradients,
+    differentiable=True,
     dtypes=[torch.float32, torch.bfloat16, torch.float16],
     fits=_fits,
     on_cpu=False,

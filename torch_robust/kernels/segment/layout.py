@@ -51,11 +51,3 @@ class Outputs(NamedTuple):
     means: Tensor
     """``(..., H)``: the hidden state before the segment, given the switch state and the earlier segments."""
     covariances: Tensor
-
-
-class Gradients(NamedTuple):
-    samples: Tensor
-    coefficients: Tensor
-    log_transitions: Tensor
-    gains: Tensor
-    noise_variance: Tensor

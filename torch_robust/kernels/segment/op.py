@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_robust.kernels.runtime.dispatch import Op
 from torch_robust.kernels.segment import reference
-from torch_robust.kernels.segment.layout import LARGEST, Arguments, Gradients, Outputs
+from torch_robust.kernels.segment.layout import LARGEST, Arguments, Outputs
 
 
 def _zero_outputs(arguments: Arguments) -> Outputs:
@@ -32,7 +32,7 @@ _filter_segments = Op(
     "segment_filter",
     reference.filter_segments,
     _zero_outputs,
-    gradients=Gradients,
+    differentiable=True,
     dtypes=[torch.float32, torch.float64],
     fits=_fits,
 )

@@ -36,18 +36,6 @@ class Filtered(NamedTuple):
     """``(B, T)``: the log density of each observation, given those before it."""
 
 
-class FilterGradients(NamedTuple):
-    observations: Tensor
-    log_initial: Tensor
-    log_transitions: Tensor
-    initial_means: Tensor
-    initial_covariances: Tensor
-    dynamics: Tensor
-    dynamics_covariances: Tensor
-    emissions: Tensor
-    emission_covariances: Tensor
-
-
 class SmootherArguments(NamedTuple):
     log_weights: Tensor
     """This and the next two as in ``Filtered``."""
@@ -67,12 +55,3 @@ class Smoothed(NamedTuple):
     log_weights: Tensor
     means: Tensor
     covariances: Tensor
-
-
-class SmootherGradients(NamedTuple):
-    log_weights: Tensor
-    means: Tensor
-    covariances: Tensor
-    log_transitions: Tensor
-    dynamics: Tensor
-    dynamics_covariances: Tensor

@@ -4,15 +4,7 @@ import torch
 
 from torch_robust.kernels.runtime.dispatch import Op
 from torch_robust.kernels.slds import reference
-from torch_robust.kernels.slds.layout import (
-    LARGEST,
-    FilterArguments,
-    Filtered,
-    FilterGradients,
-    Smoothed,
-    SmootherArguments,
-    SmootherGradients,
-)
+from torch_robust.kernels.slds.layout import LARGEST, FilterArguments, Filtered, Smoothed, SmootherArguments
 
 
 def _zero_filtered(arguments: FilterArguments) -> Filtered:
@@ -36,7 +28,7 @@ filter_states = Op(
     "slds_filter",
     reference.filter_states,
     _zero_filtered,
-    gradients=FilterGradients,
+    differentiable=True,
     dtypes=[torch.float64],
     fits=lambda arguments: max(arguments.emissions.shape[1:]) <= LARGEST,
 )
@@ -44,7 +36,7 @@ smooth_states = Op(
     "slds_smoother",
     reference.smooth_states,
     _zero_smoothed,
-    gradients=SmootherGradients,
+    differentiable=True,
     dtypes=[torch.float64],
     fits=lambda arguments: arguments.means.shape[-1] <= LARGEST,
 )

@@ -4,8 +4,9 @@ import torch
 
 from torch_robust.kernels.algonquin import cpu as algonquin_cpu
 from torch_robust.kernels.algonquin import layout as algonquin
+from torch_robust.kernels.runtime.dispatch import Gradients
 from torch_robust.kernels.tracker import cell, layout, reference
-from torch_robust.kernels.tracker.layout import Arguments, Gradients, Outputs, State
+from torch_robust.kernels.tracker.layout import Arguments, Outputs, State
 
 
 def track(arguments: Arguments, outputs: Outputs) -> None:
@@ -24,7 +25,7 @@ def _rows(outputs: Outputs, span: slice) -> algonquin.Outputs:
 
 def track_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
     batch = len(arguments.noisy)
-    shared = gradients.log_weights, gradients.speech, gradients.likelihood, gradients.coolness
+    d_noisy, d_start, *shared = gradients
     d_state = d_outputs.states[-1]
     for index in reversed(range(layout.block_count(arguments))):
         span, finished = layout.block_span(arguments, index)
@@ -44,17 +45,14 @@ def track_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, g
         d_rows.moments[algonquin.NOISE_PULL : algonquin.NOISE_INFORMATION + 1] += d_evidence
 
         rows = reference.block_arguments(arguments, span, state, "numba")
-        own = algonquin.Gradients._make(part.new_zeros(part.shape) for part in (rows.frames, *shared))
-        algonquin_cpu.infer_backward(rows, _rows(outputs, span), d_rows, own)
-        d_planes, *own_shared = own
-        for gradient, part in zip(shared, own_shared, strict=True):
-            gradient += part
+        d_planes = torch.zeros_like(rows.frames)
+        algonquin_cpu.infer_backward(rows, _rows(outputs, span), d_rows, (d_planes, *shared))
         d_frames = algonquin.Frames(*d_planes.unflatten(1, (batch, -1)))
-        gradients.noisy[:, span] = d_frames.noisy
+        d_noisy[:, span] = d_frames.noisy
         d_mean = d_mean + d_frames.noise_mean.sum(1)
         d_variance = d_variance + (d_frames.noise_variance + direct).sum(1)
         d_state = (
             torch.stack([d_mean, d_variance, torch.zeros_like(d_mean), d_first, d_second]) + d_outputs.states[index]
         )
-    gradients.state.copy_(d_state)
-    State(*gradients.state).frames.zero_()
+    d_start.copy_(d_state)
+    State(*d_start).frames.zero_()

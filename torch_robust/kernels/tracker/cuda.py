@@ -19,9 +19,10 @@ from torch_robust.kernels.algonquin.cuda_passes import (
     NOISE_VARIANCE,
 )
 from torch_robust.kernels.runtime.cuda import entry_point, pointers, shared
+from torch_robust.kernels.runtime.dispatch import Gradients
 from torch_robust.kernels.runtime.tiled import Tile
 from torch_robust.kernels.tracker import cell, layout
-from torch_robust.kernels.tracker.layout import Arguments, Gradients, Outputs, State
+from torch_robust.kernels.tracker.layout import Arguments, Outputs, State
 
 noise_moments = shared(cell.noise_moments)
 noise_moments_adjoint = shared(cell.noise_moments_adjoint)
@@ -209,8 +210,7 @@ def track(arguments: Arguments, outputs: Outputs) -> None:
     outputs.states[0] = arguments.state
     first = State(*arguments.state[:, :, None])
     rows = layout.algonquin_arguments(arguments, slice(None), first.mean, first.variance)
-    with torch.cuda.device_of(arguments.noisy):
-        forward_kernel[(len(arguments.noisy),)](**_settings(arguments, rows, outputs))
+    forward_kernel[(len(arguments.noisy),)](**_settings(arguments, rows, outputs))
 
 
 def track_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, gradients: Gradients) -> None:
@@ -218,16 +218,15 @@ def track_backward(arguments: Arguments, outputs: Outputs, d_outputs: Outputs, g
     blocks = (torch.arange(time, device=arguments.noisy.device) + arguments.position) // arguments.block
     used = State(*outputs.states[blocks].movedim(0, 2))
     rows = layout.algonquin_arguments(arguments, slice(None), used.mean, used.variance)
-    shared_gradients = gradients.log_weights, gradients.speech, gradients.likelihood, gradients.coolness
-    of_rows = algonquin.Gradients(torch.zeros_like(rows.frames), *shared_gradients)
-    copies = algonquin_cuda.with_copies(of_rows, batch)
-    with torch.cuda.device_of(arguments.noisy):
-        backward_kernel[(batch,)](
-            d_results=_results(d_outputs._replace(moments=d_outputs.moments.clone())),  # The kernel adds to these.
-            gradients=tuple(copies),
-            d_states=d_outputs.states.contiguous(),
-            d_start=gradients.state,
-            **_settings(arguments, rows, outputs),
-        )
-    algonquin_cuda.sum_copies(of_rows, copies)
-    gradients.noisy.copy_(of_rows.frames[algonquin.NOISY].view_as(gradients.noisy))
+    d_noisy, d_state, *d_model = gradients
+    d_frames = torch.zeros_like(rows.frames)
+    copies = algonquin_cuda.with_copies((d_frames, *d_model), batch)
+    backward_kernel[(batch,)](
+        d_results=_results(d_outputs._replace(moments=d_outputs.moments.clone())),  # The kernel adds to these.
+        gradients=copies,
+        d_states=d_outputs.states.contiguous(),
+        d_start=d_state,
+        **_settings(arguments, rows, outputs),
+    )
+    algonquin_cuda.sum_copies((d_frames, *d_model), copies)
+    d_noisy.copy_(d_frames[algonquin.NOISY].view_as(d_noisy))

@@ -54,15 +54,6 @@ class Outputs(NamedTuple):
     """``(blocks + 1, 5, B, D)``: before each block, and after the last."""
 
 
-class Gradients(NamedTuple):
-    noisy: Tensor
-    state: Tensor
-    log_weights: Tensor
-    speech: Tensor
-    likelihood: Tensor
-    coolness: Tensor
-
-
 def block_count(arguments: Arguments) -> int:
     return (arguments.position + arguments.noisy.shape[1] + arguments.block - 1) // arguments.block
 

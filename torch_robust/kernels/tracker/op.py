@@ -4,7 +4,7 @@ from torch_robust._utils.exporting import exporting
 from torch_robust.kernels.algonquin.layout import Moments
 from torch_robust.kernels.runtime.dispatch import Op
 from torch_robust.kernels.tracker import reference
-from torch_robust.kernels.tracker.layout import Arguments, Gradients, Outputs, block_count
+from torch_robust.kernels.tracker.layout import Arguments, Outputs, block_count
 
 
 def _zero_outputs(arguments: Arguments) -> Outputs:
@@ -17,7 +17,7 @@ def _zero_outputs(arguments: Arguments) -> Outputs:
     )
 
 
-_track = Op("noise_tracker", reference.track, _zero_outputs, gradients=Gradients, exported=reference.track_by_scan)
+_track = Op("noise_tracker", reference.track, _zero_outputs, differentiable=True, exported=reference.track_by_scan)
 
 
 def track(arguments: Arguments, backend: str = "auto") -> Outputs:
