@@ -153,6 +153,15 @@ def test_a_shortlist_repeats_no_component_when_few_are_possible():
         assert len(set(chosen)) == 4 and {0, 1} < set(chosen)
 
 
+@pytest.mark.parametrize("rows", [0, 1, 128, 300])
+def test_a_shortlist_holds_the_best_components_of_any_number_of_rows(rows):
+    candidates = EXAMPLES["algonquin_shortlist"].arguments(rows=310)
+    valid = torch.randperm(310) < rows
+    found = select(candidates._replace(valid=valid), "numba").components
+    expected = select(candidates, "torch").components
+    assert torch.equal(found.sort().values, expected.sort().values * valid[:, None])
+
+
 @pytest.mark.slow
 def test_compiling_is_announced_once(tmp_path):
     program = (
