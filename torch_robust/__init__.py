@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torch_robust.switching import SwitchingLDS, SwitchingParams
     from torch_robust.training.tasks.adaptation.recipe import adapt
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AlgonquinLayer",

@@ -11,7 +11,6 @@ from torch_robust._utils.chunking import in_chunks
 from torch_robust._utils.modules import Float32Module
 from torch_robust._utils.padding import masked, prepare
 from torch_robust._utils.precision import full_precision, safe_log
-from torch_robust._utils.products import with_full_products
 from torch_robust.features.cepstra import dct_matrix
 from torch_robust.mixtures.gaussian import GaussianMixture
 from torch_robust.mixtures.linalg import affine, half_log_determinant, identity_like, invert_lower
@@ -63,7 +62,7 @@ class CepstralAlgonquin(Float32Module):
         self.exponent = checks.number("exponent", exponent, above=0)
         self.register_buffer("dct", dct_matrix(checks.integer("bands", bands), cepstra), persistent=False)
 
-    @with_full_products
+    @full_precision
     def fit(self, utterances: Sequence[Tensor]) -> "CepstralAlgonquin":
         """Fit the prior to clean ``(time, bands)`` log mel, and return the module."""
         self.speech.fit(torch.cat(list(utterances)).to(self.dct) @ self.dct)
