@@ -37,6 +37,10 @@ def link(name: str) -> str:
     return f"[`{name}`](../configs/method/{name}.yaml)"
 
 
+def is_unmarked_oracle(name: str, summary: str) -> bool:
+    return summary.startswith("Oracle") and "oracle" not in name
+
+
 def section(summaries: dict[str, str]) -> str:
     """A method whose name extends that of another is listed as its variant."""
     variants: dict[str, list[str]] = {}
@@ -45,7 +49,7 @@ def section(summaries: dict[str, str]) -> str:
         if base is None:
             variants[name] = []
         else:
-            variants[base].append(link(name))
+            variants[base].append(link(name) + (" (oracle)" if is_unmarked_oracle(name, summaries[name]) else ""))
     text = ""
     for name, others in variants.items():
         ending = f" Variants: {', '.join(others)}." if others else ""

@@ -6,6 +6,7 @@ from typing import Any
 import griffe
 
 SHARED_ENTRY = re.compile(r"^    (\w+(?:, \w+)+): (.*(?:\n        .*)*)", re.MULTILINE)
+FUNCTION = re.compile(r"``(functional\.\w+)``")
 
 
 def one_entry_each(entry: re.Match[str]) -> str:
@@ -24,4 +25,5 @@ class Docstrings(griffe.Extension):
             text = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.MULTILINE)
             if "NamedTuple" in map(str, getattr(obj, "bases", ())):
                 text = re.sub(r"^Args:$", "Attributes:", text, flags=re.MULTILINE)
+            text = FUNCTION.sub(r"[`\1`][torch_robust.\1]", text)
             obj.docstring.value = SHARED_ENTRY.sub(one_entry_each, text)

@@ -1,4 +1,4 @@
-# The packaged front end "general-v2", as it is.
+# The recommended front end.
 # family: packaged
 defaults:
   - parts/recognizer@general-v2.recognizer

@@ -1,4 +1,4 @@
-# The packaged front end "general", as it is.
+# An earlier front end.
 # family: packaged
 defaults:
   - parts/recognizer@general.recognizer

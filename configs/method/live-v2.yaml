@@ -1,4 +1,4 @@
-# The packaged front end "live-v2", as it is.
+# The causal front end.
 # family: packaged
 defaults:
   - parts/recognizer@live-v2.recognizer

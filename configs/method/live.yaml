@@ -1,4 +1,4 @@
-# The packaged front end "live", as it is.
+# An earlier causal front end.
 # family: packaged
 defaults:
   - parts/recognizer@live.recognizer

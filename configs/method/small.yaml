@@ -1,4 +1,4 @@
-# The packaged front end "small", as it is.
+# The cheapest front end.
 # family: packaged
 defaults:
   - parts/recognizer@small.recognizer
