@@ -138,7 +138,7 @@ def test_a_method_can_be_added_as_described(tmp_path, monkeypatch, capsys):
     assert first["methods"]["gate"]["accuracy"] == second["methods"]["gate"]["accuracy"]
 
     description = tmp_path / "out/model/model.json"
-    description.write_text(description.read_text().replace("my_package.NoiseGate", "my_package.Tensor"))
+    description.write_text(description.read_text().replace("my_package.NoiseGate", "my_package.Estimate"))
     assert main(again) != 0 and "not an nn.Module that" in capsys.readouterr().err
 
 
