@@ -1,5 +1,6 @@
 """The sampler, reading ahead, and the way through long recordings."""
 
+import itertools
 import threading
 import weakref
 
@@ -26,7 +27,7 @@ CPU = torch.device("cpu")
 @given(st.lists(st.integers(0, 50), max_size=30), st.integers(1, 100), st.integers(1, 8))
 def test_batches_hold_everything_once_and_keep_their_limits(lengths, samples, size):
     groups = list(by_duration(lengths, samples, size))
-    order = list(sum(groups, ()))
+    order = list(itertools.chain(*groups))
     assert sorted(order) == list(range(len(lengths))) and [lengths[index] for index in order] == sorted(lengths)
     for group in groups:
         assert len(group) == 1 or (len(group) <= size and len(group) * lengths[group[-1]] <= samples)
@@ -43,9 +44,9 @@ def test_a_batch_that_does_not_fit_is_halved_once_its_memory_is_free():
             raise torch.OutOfMemoryError
         return [2 * index for index in group]
 
-    assert map_by_duration(doubled, list(range(13, 0, -1)), 1000) == list(range(0, 26, 2))
+    assert map_by_duration(doubled, range(13), 1000, length=lambda item: 13 - item) == list(range(0, 26, 2))
     with pytest.raises(torch.OutOfMemoryError):
-        map_by_duration(doubled, 14 * [1], 1000)
+        map_by_duration(doubled, range(14), 1000, length=lambda item: 1)
 
 
 def test_a_speakers_batch_holds_their_utterances_in_order():

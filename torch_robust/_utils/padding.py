@@ -102,15 +102,18 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-def pad(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """A zero-padded batch, like the first sequence, and its lengths. ``pad_sequence`` would launch a copy for each."""
+def pad(sequences: Sequence[Tensor], device: torch.device | None = None) -> tuple[Tensor, Tensor]:
+    """A zero-padded batch, like the first sequence or on ``device``, and its lengths. Each takes one copy to get there.
+
+    ``pad_sequence`` would launch a copy for each sequence.
+    """
     counts = [len(sequence) for sequence in sequences]
     zeros = sequences[0].new_zeros(max(counts), *sequences[0].shape[1:])
     pieces = []
     for sequence, count in zip(sequences, counts, strict=True):
         pieces += [sequence.to(zeros), zeros[count:]]
-    lengths = to_device(torch.tensor(counts, device="cpu"), zeros.device)
-    return torch.cat(pieces).view(len(counts), *zeros.shape), lengths
+    padded = to_device(torch.cat(pieces).view(len(counts), *zeros.shape), device or zeros.device)
+    return padded, to_device(torch.tensor(counts, device="cpu"), padded.device)
 
 
 def packed(
@@ -137,9 +140,7 @@ def grouped(items: Iterable[Item], length: Callable[[Item], int], device: torch.
 
 def padded_batches(sequences: Iterable[Tensor], device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
     """Batches on the device, with their lengths. Empty sequences are left out."""
-    for group in grouped(filter(len, sequences), len, device):
-        padded, lengths = pad(group)
-        yield padded.to(device), lengths.to(device)
+    return (pad(group, device) for group in grouped(filter(len, sequences), len, device))
 
 
 def map_padded(
@@ -147,9 +148,9 @@ def map_padded(
 ) -> Iterator[Tensor]:
     """For each sequence, its frames of ``function(padded, lengths)``."""
     for group in grouped(sequences, len, device):
-        padded, lengths = pad(group)
+        padded, lengths = pad(group, device)
         padded = zero_extended(padded, 0, 1) if padded.shape[1] == 0 else padded
-        results = function(padded.to(device), lengths.to(device))
+        results = function(padded, lengths)
         yield from (result[: len(sequence)] for result, sequence in zip(results, group, strict=True))
 
 

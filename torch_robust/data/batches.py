@@ -5,19 +5,18 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils.padding import packed, pad, to_device
+from torch_robust._utils.padding import packed, pad
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests.utterances import LazyUtterances, outlines_of
 from torch_robust.features.mel import Features, MelFrontEnd
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
-Group = tuple[int, ...]
-"""The indices of one batch."""
 
 _CPU_SECONDS = 80
 _CPU_NETWORK_SECONDS = 10
@@ -45,16 +44,12 @@ def batch_windows(device: torch.device) -> int:
     return batch_seconds(device) // _SECONDS_PER_WINDOW
 
 
-def _cut(order: Sequence[int], lengths: Sequence[int], samples: float, size: float) -> Iterator[Group]:
-    return map(tuple, packed(order, lengths.__getitem__, samples, size))
+def by_duration(lengths: Sequence[int], samples: float, size: float = math.inf) -> Iterator[list[int]]:
+    """The indices of batches of similar lengths, each of at most ``size`` items and, with its padding, ``samples``."""
+    return packed(sorted(range(len(lengths)), key=lengths.__getitem__), lengths.__getitem__, samples, size)
 
 
-def by_duration(lengths: Sequence[int], samples: float, size: float = math.inf) -> Iterator[Group]:
-    """Batches of similar lengths, each of at most ``size`` items and, with its padding, ``samples``."""
-    return _cut(sorted(range(len(lengths)), key=lengths.__getitem__), lengths, samples, size)
-
-
-def halving(function: Callable[[Group], Sequence[Result]], group: Group) -> list[Result]:
+def _halving(function: Callable[[list[Item]], Sequence[Result]], group: list[Item]) -> list[Result]:
     """``function``'s result for each item. A batch that does not fit the device's memory goes in two halves."""
     try:
         return list(function(group))
@@ -62,10 +57,10 @@ def halving(function: Callable[[Group], Sequence[Result]], group: Group) -> list
         if len(group) == 1:
             raise
     # Only now are the failed call's tensors free.
-    return halving(function, group[: len(group) // 2]) + halving(function, group[len(group) // 2 :])
+    return _halving(function, group[: len(group) // 2]) + _halving(function, group[len(group) // 2 :])
 
 
-def _in_order(function: Callable[[Group], Sequence[Result]], groups: Iterator[Group]) -> list[Result]:
+def _in_order(function: Callable[[list[int]], Sequence[Result]], groups: Iterator[list[int]]) -> list[Result]:
     results: dict[int, Result] = {}
     for group in groups:
         results.update(zip(group, function(group), strict=True))
@@ -73,16 +68,15 @@ def _in_order(function: Callable[[Group], Sequence[Result]], groups: Iterator[Gr
 
 
 def map_by_duration(
-    function: Callable[[Group], Sequence[Result]], lengths: Sequence[int], samples: float, size: float = math.inf
+    function: Callable[[list[Item]], Sequence[Result]],
+    items: Sequence[Item],
+    samples: float,
+    size: float = math.inf,
+    length: Callable[[Any], int] = len,
 ) -> list[Result]:
-    """``function``'s result for each item, in the given order."""
-    return _in_order(functools.partial(halving, function), by_duration(lengths, samples, size))
-
-
-def padded(waveforms: Sequence[Tensor], device: torch.device) -> tuple[Tensor, Tensor]:
-    """``(batch, samples)`` and the lengths, on the device. From the host, that is one copy of each."""
-    waveform, lengths = pad(waveforms)
-    return to_device(waveform, device), to_device(lengths, device)
+    """``function``'s result for each item, in the given order. It is given the items of one batch at a time."""
+    groups = by_duration(list(map(length, items)), samples, size)
+    return _in_order(lambda group: _halving(function, [items[index] for index in group]), groups)
 
 
 def unpadded(batch: Iterable[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
@@ -104,13 +98,10 @@ class Batch:
     utterances: Sequence[Utterance]
     front_end: MelFrontEnd
 
-    def _padded(self, waveforms: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        return padded(waveforms, self.front_end.window.device)
-
     @property
     def waveforms(self) -> tuple[Tensor, Tensor]:
         """``(batch, samples)``, and their lengths."""
-        return self._padded([utterance.waveform for utterance in self.utterances])
+        return pad([utterance.waveform for utterance in self.utterances], self.front_end.window.device)
 
     @functools.cached_property
     def features(self) -> Features:
@@ -127,8 +118,8 @@ class Batch:
             raise ValueError(
                 "an oracle method needs the speech and the noise apart, so it cannot run on plain recordings"
             )
-        clean, lengths = self._padded(speech)
-        noisy, _ = self.waveforms
+        noisy, lengths = self.waveforms
+        clean, _ = pad(speech, noisy.device)
         return Parts(self.front_end(clean, lengths).log_mel, self.front_end(noisy - clean, lengths).log_mel)
 
     def unpadded(self, padded: Tensor) -> list[Tensor]:
@@ -141,9 +132,9 @@ class Batches:
     def __init__(self, utterances: Sequence[Utterance], front_end: MelFrontEnd) -> None:
         self.utterances = utterances
         self.front_end = front_end
-        self._made: dict[Group, Batch] = {}
+        self._made: dict[tuple[int, ...], Batch] = {}
 
-    def _batch(self, group: Group) -> Batch:
+    def _batch(self, group: tuple[int, ...]) -> Batch:
         """It is kept with its features, unless the audio is to stay on disk."""
         batch = self._made.get(group) or Batch([self.utterances[index] for index in group], self.front_end)
         if not isinstance(self.utterances, LazyUtterances):
@@ -153,16 +144,17 @@ class Batches:
     def map(self, function: Callable[[Batch], Sequence[Result]], by_speaker: bool = False) -> list[Result]:
         """``function``'s result for each utterance, in the given order."""
 
-        def results(group: Group) -> Sequence[Result]:
-            return function(self._batch(group))
+        def results(group: list[int]) -> Sequence[Result]:
+            return function(self._batch(tuple(group)))
 
         outlines = outlines_of(self.utterances)
         lengths = [outline.samples for outline in outlines]
         rate = self.front_end.sample_rate
         if not by_speaker:
-            return map_by_duration(results, lengths, batch_seconds(self.front_end.window.device) * rate)
+            groups = by_duration(lengths, batch_seconds(self.front_end.window.device) * rate)
+            return _in_order(functools.partial(_halving, results), groups)
         # What a system adapts on decides its result, so these batches are the same on every device.
         speakers = [outline.speaker for outline in outlines]
         runs = itertools.groupby(sorted(range(len(speakers)), key=speakers.__getitem__), speakers.__getitem__)
-        groups = (_cut(list(run), lengths, _SPEAKER_SECONDS * rate, math.inf) for _, run in runs)
-        return _in_order(results, itertools.chain.from_iterable(groups))
+        by_run = (packed(run, lengths.__getitem__, _SPEAKER_SECONDS * rate) for _, run in runs)
+        return _in_order(results, itertools.chain.from_iterable(by_run))

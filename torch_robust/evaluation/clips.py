@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from torch_robust._utils import checks
 from torch_robust._utils.fingerprint import fingerprint
-from torch_robust._utils.padding import masked, valid_steps
-from torch_robust.data.batches import Group, batch_windows, map_by_duration, network_seconds, padded, unpadded
+from torch_robust._utils.padding import masked, pad, valid_steps
+from torch_robust.data.batches import batch_windows, map_by_duration, network_seconds, unpadded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_powers, energy
 from torch_robust.evaluation.conditions import Condition
@@ -98,13 +98,9 @@ class Clips:
     def _map(self, module: object, function: Callable[[Tensor, Tensor], Any], size: int | None = None) -> list[Any]:
         """``function``'s result for each row of the padded batches, which are of ``size`` clips if that is given."""
         device = device_of(module, self.waveforms[0].device)
-
-        def results(group: Group) -> Sequence[Any]:
-            return function(*padded([self.waveforms[index] for index in group], device))
-
         limits = (network_seconds(device) * RATE, math.inf) if size is None else (math.inf, size)
         with evaluating(module):
-            return map_by_duration(results, [len(waveform) for waveform in self.waveforms], *limits)
+            return map_by_duration(lambda rows: function(*pad(rows, device)), self.waveforms, *limits)
 
     def cleaned(self, front_end: Any, dries: Sequence[float | None]) -> list["Clips"]:
         """With each fraction of the input added, from one pass of the front end. None is its own default."""

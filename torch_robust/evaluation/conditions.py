@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robust._utils.padding import masked, valid_steps
-from torch_robust.data.batches import Group, batch_seconds, map_by_duration, padded, unpadded
+from torch_robust._utils.padding import masked, pad, valid_steps
+from torch_robust.data.batches import batch_seconds, map_by_duration, unpadded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.mixing import active_span, handset, noise_gain, pick
 from torch_robust.data.noises import seeded
@@ -54,7 +54,7 @@ class Condition(NamedTuple):
 
     def _batch(self, utterances: Sequence[Utterance], rate: int, seed: object, device: torch.device) -> list[Utterance]:
         waveforms = [utterance.waveform for utterance in utterances]
-        speech, lengths = padded(waveforms, device)
+        speech, lengths = pad(waveforms, device)
         noisy = speech
         if self.recording is not None and self.snr is not None:
             starts = [self.start(utterance.id, len(utterance.waveform), seed) for utterance in utterances]
@@ -81,12 +81,10 @@ class Condition(NamedTuple):
         if self.snr is None and is_plain:  # A corpus's own noisy recording keeps its twin.
             return [item._replace(paired=item.waveform) if item.paired is None else item for item in utterances]
         trimmed = [self._trimmed(utterance, sample_rate) for utterance in utterances]
-
-        def mixed(group: Group) -> list[Utterance]:
-            return self._batch([trimmed[index] for index in group], sample_rate, seed, device)
-
-        lengths = [len(utterance.waveform) for utterance in trimmed]
-        return map_by_duration(mixed, lengths, batch_seconds(device) * sample_rate)
+        mix = functools.partial(self._batch, rate=sample_rate, seed=seed, device=device)
+        return map_by_duration(
+            mix, trimmed, batch_seconds(device) * sample_rate, length=lambda item: len(item.waveform)
+        )
 
     def apply(self, utterance: Utterance, sample_rate: int, seed: object = 0) -> Utterance:
         return self.apply_all([utterance], sample_rate, utterance.waveform.device, seed)[0]

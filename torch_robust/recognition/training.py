@@ -110,9 +110,8 @@ def first_batches(
     batches = []
     for group in processes.shard(list(grouped(usable, lambda pair: len(pair[0]), like.device))):
         sequences, words = zip(*group, strict=True)
-        log_mel, lengths = pad(sequences)
-        log_mel = log_mel.to(like)
-        lengths = lengths.to(like.device)
+        log_mel, lengths = pad(sequences, like.device)
+        log_mel = log_mel.to(like.dtype)
         table = models._transcript_table(words)
         states = _first_alignment(models, log_mel, lengths, table)
         batches.append(AlignedBatch(features(log_mel, lengths), lengths, table, states))

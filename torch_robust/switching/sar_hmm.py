@@ -120,8 +120,7 @@ class SARHMM(Float32Module):
         checks.integer("iterations", iterations)
         if not len(waveforms):
             raise ValueError(f"there are no recordings of word {word}")
-        padded, lengths = pad(waveforms)
-        samples, counts = segmented(padded.to(self.coefficients.device), lengths, self.segment)
+        samples, counts = segmented(*pad(waveforms, self.coefficients.device), self.segment)
         _, states, order = self.coefficients.shape
         products = lag_products(samples, counts, order)
         valid = counts > 0

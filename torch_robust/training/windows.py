@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from torch_robust._utils.console import say
 from torch_robust._utils.padding import pad
-from torch_robust.data.batches import padded
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.manifests.utterances import outlines_of
 from torch_robust.data.mixing import pick
@@ -78,7 +77,7 @@ def simulated_windows(fillings: Sequence[Filling], simulator: Simulator, size: i
     """All utterances go through the simulator as one batch, and are then joined."""
     parts = list(itertools.chain.from_iterable(filling.utterances for filling in fillings))
     seeds = list(itertools.chain.from_iterable(filling.seeds for filling in fillings))
-    clean, lengths = padded([part.waveform for part in parts], torch.device(device))
+    clean, lengths = pad([part.waveform for part in parts], torch.device(device))
     pairs = torch.stack([simulator(clean, lengths, seed=seeds).noisy, clean], 2)
     rows = (pair[: len(part.waveform)] for pair, part in zip(pairs, parts, strict=True))
     # A file may be a little longer than its header says.

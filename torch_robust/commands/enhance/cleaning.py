@@ -53,17 +53,14 @@ def batch_samples(model: FrontEnd) -> int:
 
 def _clean_rows(rows: Sequence[Tensor], rate: int, model: FrontEnd, options: Options) -> Iterator[list[Tensor]]:
     """Each row's cleaned samples at its own rate, then, if wanted, its noisy, clean and variance features."""
-
-    def batched(rows: Sequence[Tensor]) -> list[Tensor]:
-        return [part.to(model.front_end.window.device) for part in pad(rows)]
-
+    device = model.front_end.window.device
     dry = dry_share(model, options.dry)
     with_features = options.features or options.plot
-    waveform, lengths = batched(rows)
+    waveform, lengths = pad(rows, device)
     waveform = model.enhance(waveform, lengths, dry=dry, sample_rate=rate).to("cpu", non_blocking=waveform.is_cuda)
     if with_features:
         converted = [resample(row.contiguous(), rate, model.sample_rate) for row in rows]
-        mean, variance, noisy, frame_lengths = (part.cpu() for part in model.estimate(*batched(converted)))
+        mean, variance, noisy, frame_lengths = (part.cpu() for part in model.estimate(*pad(converted, device)))
     for item, row in enumerate(rows):
         parts = [waveform[item, : len(row)]]
         if with_features:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from torch_robust.data.batches import Group, map_by_duration, network_seconds, padded
+from torch_robust._utils.padding import pad
+from torch_robust.data.batches import map_by_duration, network_seconds
 from torch_robust.features.spectra import FRAMES_PER_SECOND, hop_at, in_hops
 from torch_robust.frontends.base import FrontEnd, dry_share
 from torch_robust.recognition.pretrained.windows import RATE, in_context
@@ -47,12 +48,8 @@ def detect(noisy: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, list[A
 
 def activities(waveforms: Sequence[Tensor]) -> list[Activity]:
     """Of several ``(samples,)`` on one device, in batches."""
-
-    def of(group: Group) -> list[Activity]:
-        return detect(*padded([waveforms[index] for index in group], waveforms[0].device))[1]
-
     samples = network_seconds(waveforms[0].device) * RATE if waveforms else 0
-    return map_by_duration(of, list(map(len, waveforms)), samples)
+    return map_by_duration(lambda rows: detect(*pad(rows))[1], waveforms, samples)
 
 
 def detect_in_blocks(

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_robust._utils.padding import packed
-from torch_robust.data.batches import Group, map_by_duration
+from torch_robust.data.batches import map_by_duration
 from torch_robust.recognition.pretrained.activity import Activity, activities
 from torch_robust.recognition.pretrained.cutting import Piece, pieces, richest
 from torch_robust.recognition.pretrained.evidence import is_doubtful, said_words
@@ -46,13 +46,12 @@ class Reader:
         is_audible = torch.stack([waveform.any() for waveform in waveforms]).tolist()
         audible = list(itertools.compress(waveforms, is_audible))
 
-        def read(group: Group) -> list[Reading]:
-            rows = [audible[index] for index in group]
+        def read(rows: list[Tensor]) -> list[Reading]:
             return self.backend.read(pad_sequence(rows, True), list(map(len, rows)), self.language, timed)
 
         nothing = Reading("", self.language, 0.0, 1.0, True, [])
         samples = math.inf if self.backend.is_whisper else _ctc_samples(waveforms[0].device)
-        found = iter(map_by_duration(read, list(map(len, audible)), samples, self.size))
+        found = iter(map_by_duration(read, audible, samples, self.size))
         readings = [next(found) if own else nothing for own in is_audible]
         return [nothing if each.is_silent and not self.skip_pauses else each for each in readings]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_robust._utils import processes
-from torch_robust._utils.padding import masked, time_mean
-from torch_robust.data.batches import batch_seconds, map_by_duration, padded
+from torch_robust._utils.padding import masked, pad, time_mean
+from torch_robust.data.batches import batch_seconds, map_by_duration
 from torch_robust.data.corpora import Utterance
 from torch_robust.data.noises import seeded
 from torch_robust.data.read_speech import RATE
@@ -114,7 +114,7 @@ class AdaptationTask(Task):
         assert self.recognizer is not None
         cleaner = self.front_end.spectral
         hop = hop_at(RATE)
-        waveform, lengths = padded([item.waveform for item in utterances], self.device)
+        waveform, lengths = pad([item.waveform for item in utterances], self.device)
         analysis = cleaner.analyse(waveform, lengths, RATE)
         cleaned = masked(cleaner.filtered(analysis, amplitude_gain(analysis.posterior.mean)), analysis.valid)
         cleaned = cleaner.mixed(cleaned, waveform, self.front_end.dry, hop)
@@ -134,16 +134,16 @@ class AdaptationTask(Task):
             )
         return torch.stack(terms).sum()
 
-    def _held_out_losses(self, indices: Sequence[int]) -> list[float]:
-        losses, _ = self._recognition_losses([self.held_out[index] for index in indices])
+    def _held_out_losses(self, utterances: Sequence[Utterance]) -> list[float]:
+        losses, _ = self._recognition_losses(utterances)
         return losses.tolist()
 
     def dev_score(self) -> float:
         """The loss of training without the pull to the start, and with its sign turned."""
         total = 0.0 if self.held_out_scenes is None else float(self.scene_loss(self.held_out_scenes))
         if self.held_out:
-            lengths = [len(utterance.waveform) for utterance in self.held_out]
-            losses = map_by_duration(self._held_out_losses, lengths, batch_seconds(self.device) * RATE, self.count)
+            limits = batch_seconds(self.device) * RATE, self.count
+            losses = map_by_duration(self._held_out_losses, self.held_out, *limits, lambda item: len(item.waveform))
             total += RECOGNIZER_WEIGHT * statistics.fmean(losses)
         return -total
 
