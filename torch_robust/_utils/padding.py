@@ -103,9 +103,9 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def pad(sequences: Sequence[Tensor], device: torch.device | None = None) -> tuple[Tensor, Tensor]:
-    """A zero-padded batch, like the first sequence or on ``device``, and its lengths. Each takes one copy to get there.
+    """A zero-padded batch, like the first sequence unless a ``device`` is given, and its lengths.
 
-    ``pad_sequence`` would launch a copy for each sequence.
+    The batch goes there in one copy. ``pad_sequence`` would launch one for each sequence.
     """
     counts = [len(sequence) for sequence in sequences]
     zeros = sequences[0].new_zeros(max(counts), *sequences[0].shape[1:])

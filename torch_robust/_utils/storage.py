@@ -85,12 +85,12 @@ def read_description(folder: Path) -> dict[str, Any]:
     return description
 
 
-def read_model(folder: Path, kind: str, required: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read_model(folder: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     description = read_description(folder)
     if description.get("kind") != kind:
         raise ValueError(f"{folder} holds a {description.get('kind')}, not a {kind}")
-    if missing := [key for key in ("weights", *required) if key not in description]:
-        raise ValueError(f"{folder / DESCRIPTION} is damaged: it lacks {missing[0]!r}")
+    if "weights" not in description:
+        raise ValueError(f"{folder / DESCRIPTION} is damaged: it lacks 'weights'")
     name = description["weights"]
     if not _WEIGHTS.fullmatch(str(name)) or not (folder / name).is_file():
         raise FileNotFoundError(f"{folder} lacks its weights file {name!r}; copy the whole folder")

@@ -82,9 +82,8 @@ class Condition(NamedTuple):
             return [item._replace(paired=item.waveform) if item.paired is None else item for item in utterances]
         trimmed = [self._trimmed(utterance, sample_rate) for utterance in utterances]
         mix = functools.partial(self._batch, rate=sample_rate, seed=seed, device=device)
-        return map_by_duration(
-            mix, trimmed, batch_seconds(device) * sample_rate, length=lambda item: len(item.waveform)
-        )
+        samples = batch_seconds(device) * sample_rate
+        return map_by_duration(mix, trimmed, samples, length=lambda utterance: len(utterance.waveform))
 
     def apply(self, utterance: Utterance, sample_rate: int, seed: object = 0) -> Utterance:
         return self.apply_all([utterance], sample_rate, utterance.waveform.device, seed)[0]

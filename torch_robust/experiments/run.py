@@ -12,10 +12,8 @@ from torch_robust.training.material import Material
 from torch_robust.training.task import Run
 
 
-def _material(job: Job) -> Material:
-    if not isinstance(job, Config):
-        raise ValueError(f"the task of {job.name} needs a corpus, but the experiment has no data")
-    return material_of(load_corpus(job), front_end_of(job), job)
+def _material(config: Config) -> Material:
+    return material_of(load_corpus(config), front_end_of(config), config)
 
 
 def train(job: Job, overrides: Sequence[str] = ()) -> None:
@@ -27,5 +25,5 @@ def train(job: Job, overrides: Sequence[str] = ()) -> None:
             model, _ = methods.train(job, load_corpus(job))
             say(f"The model is in {model.folder}")
         else:
-            material = functools.partial(_material, job)
+            material = functools.partial(_material, job) if isinstance(job, Config) else None
             job.task.run(Run(job.trainer, job.output_dir, job.device, job.simulation, job.seed, job.workers, material))

@@ -2,20 +2,20 @@
 
 import itertools
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from torch_robust._utils import checks
+from torch_robust._utils import checks, storage
 from torch_robust._utils.chunking import in_blocks, is_plain_inference
 from torch_robust._utils.modules import narrowed
 from torch_robust._utils.padding import is_one_frame, masked, stretch, valid_steps
 from torch_robust._utils.precision import widened
 from torch_robust.features import spectra as stft
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share
-from torch_robust.frontends.loading import PRETRAINED_RATES, packaged_name_of
+from torch_robust.frontends.base import Cleaned, FrontEnd, State, Streamed, dry_share, load_front_end
+from torch_robust.frontends.loading import PRETRAINED_RATES, named_folder, packaged_name_of
 from torch_robust.frontends.mel_cleaner import MelCleaner, mel_views
 from torch_robust.frontends.networks import built_network, network_settings
 from torch_robust.frontends.robust import RobustFrontEnd
@@ -220,6 +220,20 @@ class SpectralFrontEnd(FrontEnd):
         rate = sample_rate or description["front_ends"][0]["sample_rate"]
         settings = min(description["front_ends"], key=lambda settings: abs(settings["sample_rate"] - rate))
         return SpectralFrontEnd(MelFrontEnd(**settings), **description["architecture"])._with_settings(description)
+
+
+def start_from(name_or_folder: str, module: SpectralFrontEnd, key: str) -> SpectralFrontEnd:
+    """Give ``module`` the weights of a stored model, and return that model. ``key`` names the architecture's config."""
+    folder = named_folder(name_or_folder, module.sample_rate)
+    _, tensors = storage.read_model(folder, KIND)
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError:
+        raise ValueError(
+            f"start_from={name_or_folder} has another architecture, so its weights do not fit {key}; "
+            f"copy that of {folder / storage.DESCRIPTION}"
+        ) from None
+    return cast(SpectralFrontEnd, load_front_end(folder))
 
 
 RobustFrontEnd.register(SpectralFrontEnd)  # What ``RobustFrontEnd.pretrained`` gives has always passed ``isinstance``.

@@ -12,8 +12,8 @@ from torch_robust.data.corpora import DEMO_FOLDER
 from torch_robust.data.mixing import add_noise
 from torch_robust.data.noises import SYNTHETIC, seeded
 from torch_robust.data.read_speech import RATE
-from torch_robust.frontends.base import load_front_end
-from torch_robust.frontends.loading import RECOMMENDED, packaged_folder
+from torch_robust.frontends.base import FrontEnd
+from torch_robust.frontends.loading import RECOMMENDED
 
 TEXT = "The train to the city leaves at nine, so please be on the platform early."
 _SNR = 5
@@ -28,7 +28,7 @@ def _noisy() -> Tensor:
 def before_and_after() -> dict[str, Tensor]:
     """``(samples,)`` at 16 kHz, by title."""
     noisy = _noisy()
-    cleaned = load_front_end(packaged_folder(RECOMMENDED, RATE)).enhance(noisy[None])[0]
+    cleaned = FrontEnd.pretrained().enhance(noisy[None])[0]
     return {f"In noise at {_SNR} dB SNR": noisy, f"Cleaned by {RECOMMENDED}": cleaned}
 
 

@@ -1,6 +1,6 @@
 """What training, evaluation and transcription expect of a system."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -139,13 +139,15 @@ class SystemFrontEnd(FrontEnd):
 
 
 @torch.no_grad()
-def dev_accuracies(system: System, tuning: Batches, penalties: Sequence[float]) -> Tensor:
-    """Word accuracy under each penalty, over all processes' shares of the tuning set."""
+def dev_accuracies(
+    system: System, tuning: Batches, penalties: Sequence[float | None], spelt: Callable[[Words], Sequence[str]] = tuple
+) -> Tensor:
+    """Under each penalty, over all processes' shares. It counts characters if the words are ``spelt`` as a string."""
     hypotheses = tuning.map(lambda batch: system.hypotheses(batch, penalties), system.by_speaker)
-    references = [system.as_scored(utterance.words) for utterance in tuning.utterances]
+    references = [spelt(system.as_scored(utterance.words)) for utterance in tuning.utterances]
     counts = []
     for reference, options in zip(references, hypotheses, strict=True):
-        counts.append([len(mistakes(reference, words)) for words in options])
+        counts.append([len(mistakes(reference, spelt(words))) for words in options])
     errors = torch.tensor(counts, dtype=torch.float64).view(-1, len(penalties)).sum(0)
     words = sum(map(len, references))
     return 100 * (1 - torch.stack(processes.gather(errors)).sum(0) / sum(processes.gather(words)))

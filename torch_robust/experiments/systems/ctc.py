@@ -12,19 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import ctc_loss
 
-from torch_robust._utils import checks, processes
+from torch_robust._utils import checks
 from torch_robust._utils.fingerprint import fingerprint
 from torch_robust._utils.moved import old_names
 from torch_robust._utils.padding import to_device
 from torch_robust._utils.parsing import parse
 from torch_robust.data.batches import Batch, Batches
-from torch_robust.evaluation.errors import mistakes
 from torch_robust.experiments.schema import Stage
-from torch_robust.experiments.systems.base import System
+from torch_robust.experiments.systems.base import System, dev_accuracies
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import load_front_end
-from torch_robust.frontends.loading import named_folder
-from torch_robust.frontends.spectral import SpectralFrontEnd
+from torch_robust.frontends.spectral import SpectralFrontEnd, start_from
 from torch_robust.mixtures.values import Estimate
 from torch_robust.recognition.conformer import Conformer
 from torch_robust.recognition.words import Words
@@ -139,13 +136,8 @@ class CTCSystem(System):
         loss = ctc_loss(log_probs.transpose(0, 1), targets, steps, counts, reduction="sum", zero_infinity=True)
         return loss / characters
 
-    @torch.no_grad()
     def _character_accuracy(self, tuning: Batches) -> float:
-        said = [" ".join(utterance.words) for utterance in tuning.utterances]
-        heard = map(" ".join, self.transcribe(tuning))
-        errors = sum(map(len, map(mistakes, said, heard)))
-        characters = sum(map(len, said))
-        return 100 * (1 - sum(processes.gather(errors)) / sum(processes.gather(characters)))
+        return float(dev_accuracies(self, tuning, [None], " ".join))
 
     def _train(self, fitter: Fitter, folder: Path, identity: str) -> None:
         done = sum(stage.steps for stage in self.stages)
@@ -176,21 +168,11 @@ class CTCSystem(System):
 
     def learn(self, fitter: Fitter, name: str) -> None:
         if self.front_end is not None and self.start_from is not None:
-            _start_from(self.front_end, self.start_from, fitter.material.sample_rate)
+            start_from(self.start_from, self.front_end, "cleaner")
         identity = _identity(fitter, self)
         self._run_stages(fitter)
         if self.trainable:
             self._train(fitter, fitter.output_dir / "training" / name, identity)
-
-
-def _start_from(front_end: SpectralFrontEnd, name_or_folder: str, sample_rate: int) -> None:
-    stored = load_front_end(named_folder(name_or_folder, sample_rate), sample_rate)
-    try:
-        front_end.load_state_dict(stored.state_dict())
-    except RuntimeError:
-        raise ValueError(
-            f"start_from={name_or_folder} has another architecture than cleaner; copy that of its model.json"
-        ) from None
 
 
 def _identity(fitter: Fitter, system: CTCSystem) -> str:

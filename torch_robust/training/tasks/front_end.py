@@ -9,15 +9,14 @@ from typing import Any, Literal
 import torch
 from pydantic import PositiveFloat, PositiveInt
 
-from torch_robust._utils import checks, processes, storage
+from torch_robust._utils import checks, processes
 from torch_robust._utils.building import call
 from torch_robust._utils.configs import Node, packaged
 from torch_robust._utils.console import say
 from torch_robust.data.read_speech import RATE
 from torch_robust.features.mel import MelFrontEnd
-from torch_robust.frontends.base import dry_share, load_front_end
-from torch_robust.frontends.loading import named_folder
-from torch_robust.frontends.spectral import KIND, SpectralFrontEnd
+from torch_robust.frontends.base import dry_share
+from torch_robust.frontends.spectral import SpectralFrontEnd, start_from
 from torch_robust.simulation.composing import placeholders
 from torch_robust.simulation.draws import seeds_of
 from torch_robust.simulation.library import Library
@@ -40,22 +39,6 @@ _DEV_BATCH = 8
 _FEATURE_RATE = 0.01
 # A change of speed or a codec empties bands of the target, whose log mel would inflate the calibrated variance.
 _AS_RECORDED = {"speech": Role("speech", 1), "noises": Role("noise", 0.5)}
-
-
-def _start_from(name: str, module: SpectralFrontEnd) -> None:
-    """Give ``module`` the weights and the settings of a stored model, with the record of its runs."""
-    folder = named_folder(name, RATE)
-    description, tensors = storage.read_model(folder, KIND)
-    source = load_front_end(folder)
-    try:
-        module.load_state_dict(tensors)
-    except RuntimeError:
-        raise ValueError(
-            f"the weights of {name} do not fit pretraining.architecture; copy that of {folder / storage.DESCRIPTION}"
-        ) from None
-    module.dry = source.dry
-    module.cleaner.variance_scale = description["architecture"].get("variance_scale", 1.0)
-    module.training_runs = source.training_runs
 
 
 def _train_part(
@@ -148,7 +131,10 @@ class FrontEndRecipe:
         torch.manual_seed(run.seed)
         module = call(SpectralFrontEnd, self.architecture, "pretraining.architecture", {"front_end": MelFrontEnd(RATE)})
         if self.start_from is not None:
-            _start_from(self.start_from, module)
+            source = start_from(self.start_from, module, "pretraining.architecture")
+            module.dry = source.dry
+            module.cleaner.variance_scale = source.cleaner.variance_scale
+            module.training_runs = source.training_runs
         module.dry = dry_share(module, self.dry)
         module.to(run.device)
         if not self.feature_steps:

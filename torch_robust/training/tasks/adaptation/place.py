@@ -20,8 +20,7 @@ from torch_robust.data.mixing import active_power, pauses_of
 from torch_robust.data.noises import at_unit_power, seeded
 from torch_robust.data.read_speech import RATE, training_files
 from torch_robust.evaluation.transcribing import enhanced
-from torch_robust.frontends.base import FrontEnd, load_front_end
-from torch_robust.frontends.loading import packaged_folder
+from torch_robust.frontends.base import FrontEnd
 from torch_robust.recognition.pretrained.recognizer import PretrainedRecognizer
 from torch_robust.recognition.pretrained.windows import in_context
 from torch_robust.training.sounds.recordings import CLEAN_DECIBELS, background_decibels, trimmed
@@ -220,7 +219,7 @@ def read_place(paths: Sequence[str | None], recognizer: PretrainedRecognizer | N
     """``paths`` are those of the noise, the recordings and the speech."""
     noise, recordings, speech = (None if path is None else Path(path).expanduser() for path in paths)
     # The user's own model may know too little of speech, and one that keeps singing also keeps some music.
-    detector = load_front_end(packaged_folder("general", RATE)).to(device)
+    detector = FrontEnd.pretrained(name="general").to(device)
     transcribed = None
     noises = []
     sources = []
