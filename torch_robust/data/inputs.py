@@ -41,7 +41,7 @@ def sources_in(given: str) -> list[Source]:
     if not os.path.isdir(path):  # noqa: PTH112 - unlike Path.is_dir, it never raises
         return [Source(given, path)]
     if not (files := audio_files(path)):
-        raise ValueError(f"{given}: the folder holds no audio files")
+        raise ValueError(f"{path}: the folder holds no audio files")
     return [Source(str(file), file) for file in files]
 
 
