@@ -65,6 +65,7 @@ FITS = {
     "level": (lambda: env.LevelMatched(layer()), clean),
     "spectrum": (lambda: env.LevelMatched(layer(), env.SpeechSpectrum(BANDS)), clean),
     "dynamics": (lambda: env.DynamicAlgonquin(layer()), clean),
+    "cepstra": (lambda: env.CepstralAlgonquin(BANDS, components=3, cepstra=4), clean),
     "clusters": (lambda: missing.ClusterReconstruction(BANDS, clusters=3), clean),
     "correlation": (lambda: missing.CorrelationReconstruction(BANDS), clean),
     "classifier": (lambda: missing.MaskClassifier(8000, BANDS, components=1), masks),

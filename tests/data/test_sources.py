@@ -18,6 +18,7 @@ import torch
 
 from benchmarks import held_out
 from torch_robust.data import collections, isolated_digits, read_audio, read_speech, sources
+from torch_robust.data.downloading import download
 
 
 class Handler(http.server.SimpleHTTPRequestHandler):
@@ -147,11 +148,20 @@ def digits(server, tmp_path, monkeypatch):
 
 
 def test_a_download_goes_on_where_it_broke_off_even_in_a_later_run(server, digits):
-    server.faults += [503, *6 * ["cut"], *4 * [502]]
+    server.faults += [503, *6 * ["cut"], *8 * [502]]
     with pytest.raises(FileNotFoundError, match="502"):
         sources.locate("fsdd")
     assert (sources.locate("fsdd") / "recordings/3_ann_0.wav").exists()
-    assert server.requests[-1][1] == f"bytes={6 << 16}-" and len(server.requests) == 12
+    assert server.requests[-1][1] == f"bytes={6 << 16}-" and len(server.requests) == 16
+
+
+def test_a_download_outlasts_any_number_of_faults_while_it_gains_ground(server, tmp_path):
+    content = np.random.default_rng(0).bytes(10 << 16)
+    (tmp_path / "served").mkdir()
+    (tmp_path / "served/file").write_bytes(content)
+    server.faults += 9 * ["cut", 503]
+    path = download(f"http://127.0.0.1:{server.server_port}/file", tmp_path / "fetched/file")
+    assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
 
 
 @pytest.mark.parametrize(

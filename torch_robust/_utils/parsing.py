@@ -12,6 +12,10 @@ _COMPLAINTS = {
     "missing": "{key} is missing; add +{key}=VALUE",
     "value_error": "{key}.{error}",  # From a __post_init__, whose message starts with its own key.
     "dataclass_type": "{key} must be a group of settings, got {input!r}",
+    "dict_type": "{key} must be a group of settings, got {input!r}",
+    "bool_parsing": "{key} must be true or false, got {input!r}",
+    "too_short": "{key} must list at least {min_length}, got {input!r}",
+    "string_type": "{key} must be a name, got {input!r}",
     "list_type": "{key} must be a list, written as [a,b]; got {input!r}",
     "literal_error": "{key} must be one of {expected}; got {input!r}",
     "path_type": "{key} must be a name, got {input!r}",

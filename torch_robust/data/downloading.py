@@ -37,17 +37,18 @@ def _continue(url: str, partial: Path, version: Path) -> None:
 def download(url: str, path: Path) -> Path:
     """Unless ``path`` exists. What has arrived stays beside it, so that even a later run goes on from there."""
     partial = path.with_name(f"{path.name}.part")
+    version = path.with_name(f"{path.name}.version")
 
     def resume(url: str, output: str, _: pooch.Pooch) -> None:
-        while True:
-            before = _size(partial)
-            try:
-                _continue(url, partial, path.with_name(f"{path.name}.version"))
-                break
-            except requests.RequestException:
-                if _size(partial) <= before:  # Only a try that brings nothing counts as one.
-                    raise
+        _continue(url, partial, version)
         partial.replace(output)
+        version.unlink()
 
     fetcher = pooch.Pooch(path.parent, "", {path.name: None}, {path.name: url}, _RETRIES)
-    return Path(fetcher.fetch(path.name, downloader=resume))
+    while True:
+        before = _size(partial)
+        try:
+            return Path(fetcher.fetch(path.name, downloader=resume))
+        except requests.RequestException:
+            if _size(partial) <= before:  # It gives up only after a round of tries that brings nothing.
+                raise

@@ -29,7 +29,7 @@ def _by_noise(results: Results) -> Table:
 
 def tables(results: Results) -> list[Table]:
     overall = []
-    by_snr = [[f"{results.unit}s", *(f"{count:,}" for count in results.words_by_snr.values())]]
+    by_snr = [[f"(number of {results.unit}s)", *(f"{count:,}" for count in results.words_by_snr.values())]]
     for result in results.systems:
         name = str(Setting(result.front_end, result.dry))
         change = "" if result is results.systems[0] else f"{result.change:+}"
