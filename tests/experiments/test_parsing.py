@@ -36,7 +36,7 @@ def test_short_forms_numbers_as_names_and_the_types_of_pydantic():
         ({"sounds": {"a": ["b", {"path": "c", "shar": 1}]}}, "task.sounds.a.1 has no setting 'shar'; did you mean"),
         ({"sounds": {"a": [{"share": 1}]}}, "task.sounds.a.0.path is missing"),
         ({"sounds": {"a": [{"path": "c", "share": True}]}}, "task.sounds.a.0.share must be a finite number"),
-        ({"sounds": "{key}"}, "task.sounds: .* dictionary; got '{key}'"),
+        ({"sounds": "{key}"}, "task.sounds must be a group of settings, got '{key}'"),
         ({"loss": "l3"}, "task.loss must be one of 'l1' or 'l2'; got 'l3'"),
     ],
 )
