@@ -116,7 +116,7 @@ class BothEndsNoise(FirstFramesNoise):
     def select(self, noisy: Tensor, valid: Tensor) -> Tensor:
         usable = audible(noisy, valid)
         place = usable.cumsum(1)
-        return usable & ((place <= self.frames) | (place > place[:, -1:] - self.frames))
+        return usable & ((place <= self.frames) | (place > usable.sum(1, keepdim=True) - self.frames))
 
 
 class QuietFramesNoise(FrameNoise):
