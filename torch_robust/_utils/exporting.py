@@ -17,6 +17,11 @@ def exporting_to_onnx() -> bool:
     return exporting() and torch.onnx.is_in_onnx_export()
 
 
+def larger(size: int, other: int) -> Any:
+    """``max`` would tie an exported program to its example, and torch 2.9 cannot compile ``sym_max`` of fixed sizes."""
+    return torch.sym_max(size, other) if exporting() else max(size, other)
+
+
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Any) -> Any:
     """The stacked results of ``state, result = step(state, item)``, as one operator that serves any length."""
     from torch._higher_order_ops.scan import scan  # Not public yet, and a slow import.

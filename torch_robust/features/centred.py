@@ -1,12 +1,12 @@
 """The features of Whisper and NeMo. Both centre a frame on every hop, and both normalise over the utterance."""
 
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust._utils.chunking import in_chunks
+from torch_robust._utils.exporting import larger
 from torch_robust._utils.padding import masked, time_mean, valid_steps
 from torch_robust._utils.precision import full_precision
 from torch_robust.features import fourier
@@ -24,7 +24,7 @@ def _mel_power(extended: Tensor, window: Tensor, filters: Tensor, hop: int, samp
     def power(frames: Tensor) -> tuple[Tensor]:
         return (fourier.transform(frames * window.to(frames.dtype), size).square().sum(-1) @ filters.to(frames.dtype),)
 
-    frames = extended.unfold(1, len(window), hop).narrow(1, 0, torch.sym_max(samples // hop, 1))
+    frames = extended.unfold(1, len(window), hop).narrow(1, 0, larger(samples // hop, 1))
     return in_chunks(power, frames, cost=extended.shape[0] * size, dim=1)[0]
 
 
@@ -65,7 +65,7 @@ def padded_whisper(waveform: Tensor, valid: Tensor, window: Tensor, filters: Ten
     ends = valid.sum(1).clamp_min(least)
     reached = waveform.shape[1] + len(window)
     power = _mel_power(_mirrored(waveform, ends, len(window), reached), window, filters, hop, reached)
-    frames: Any = torch.sym_max(waveform.shape[1], least) // hop
+    frames = larger(waveform.shape[1], least) // hop
     power = pad(power, (0, 0, 0, frames - power.shape[1]))
     return _whisper_scale(masked(power, valid_steps(power, ends // hop)))
 

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_robust._utils import checks
 from torch_robust._utils.chunking import in_chunks
-from torch_robust._utils.exporting import exporting_to_onnx
+from torch_robust._utils.exporting import exporting_to_onnx, larger
 from torch_robust._utils.modules import Float32Module, narrowed
 from torch_robust._utils.padding import masked, valid_steps
 from torch_robust._utils.precision import full_precision, widened
@@ -73,8 +73,7 @@ def log_mel(
     size = 2 * (filters.shape[0] - 1)
     waveform = masked(widened(waveform), valid)
     if exporting_to_onnx() or waveform.shape[1] < width:  # That graph must serve every length.
-        missing: Any = torch.sym_max(width - waveform.shape[1], 0)
-        waveform = pad(waveform, (0, missing))
+        waveform = pad(waveform, (0, larger(width - waveform.shape[1], 0)))
     window = window.to(waveform.dtype)
     filters = filters.to(waveform.dtype)
 
