@@ -1,6 +1,5 @@
 """The features of Whisper and NeMo. Both centre a frame on every hop, and both normalise over the utterance."""
 
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
