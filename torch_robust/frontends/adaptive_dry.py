@@ -3,14 +3,13 @@
 Recognisers gain nothing from the removal of faint noise, and lose by any speech that goes with it.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
 from torch_robust.features.spectra import in_hops
-from torch_robust.frontends.averages import running_averages
+from torch_robust.frontends.averages import running_average
 from torch_robust.frontends.networks.inputs import SILENCE
 from torch_robust.frontends.stream_state import StreamState
 
@@ -27,7 +26,7 @@ def _log_snr(cleaned: Tensor, noisy: Tensor, state: StreamState | None) -> Tenso
     parts = torch.stack([cleaned, noisy - cleaned], 2)
     emphasised = parts[..., 1:] - parts[..., :-1]
     by_hop = torch.stack([parts.square().mean(-1), emphasised.square().mean(-1)], -1)
-    powers = functools.reduce(torch.add, running_averages("powers", by_hop, _DECAY, state))
+    powers = running_average("powers", by_hop, _DECAY, state)
     kept, removed = (powers + SILENCE).log().unbind(2)
     return (kept - removed).amin(-1)
 

@@ -24,11 +24,12 @@ def _scanned(
     return outputs
 
 
-def running_averages(name: str, values: Tensor, decay: float, state: StreamState | None) -> tuple[Tensor, ...]:
-    """That of the frames so far and, with no ``state`` to go on from, that of the frames still to come."""
+def running_average(name: str, values: Tensor, decay: float, state: StreamState | None) -> Tensor:
+    """That of the frames so far. With no ``state`` to go on from, that of the frames still to come is added."""
     if state is None:
-        return _scanned(name, torch.cat([values, values], -1), None, decay, False, None).chunk(2, -1)
-    return (_scanned(name, values, None, decay, False, state),)
+        past, future = _scanned(name, torch.cat([values, values], -1), None, decay, False, None).chunk(2, -1)
+        return past + future
+    return _scanned(name, values, None, decay, False, state)
 
 
 def gated_averages(projections: Tensor, mask: Tensor | None, state: StreamState | None) -> Tensor:

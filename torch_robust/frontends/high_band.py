@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.averages import running_averages
+from torch_robust.frontends.averages import running_average
 from torch_robust.frontends.networks.inputs import SILENCE
 from torch_robust.frontends.stream_state import StreamState
 
@@ -20,8 +20,7 @@ _LEAST_WEIGHT = 1e-4  # Until some frame is taken for noise, there is none.
 
 def _noise_power(power: Tensor, gain_below: Tensor, state: StreamState | None) -> Tensor:
     weight = (1 - gain_below).square() * (power.sum(-1, keepdim=True) > 0)  # Padding says nothing of the noise.
-    first, *others = running_averages("noise", torch.cat([weight * power, weight], -1), _DECAY, state)
-    averages = sum(others, first)
+    averages = running_average("noise", torch.cat([weight * power, weight], -1), _DECAY, state)
     return averages[..., :-1] / (averages[..., -1:] + _LEAST_WEIGHT)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_robust._utils.padding import zero_extended
 from torch_robust.features import spectra as stft
-from torch_robust.frontends.averages import moving_maximum, moving_mean, running_averages
+from torch_robust.frontends.averages import moving_maximum, moving_mean, running_average
 from torch_robust.frontends.stream_state import StreamState, around
 
 SILENCE = 1e-18  # Below the quantisation noise of 24 bits.
@@ -101,5 +101,5 @@ def recursive_features(spectra: Tensor, state: StreamState) -> Tensor:
     """``RECURSIVE_FEATURES`` causal ones that keep a single frame of state: no floors, and a recursive average."""
     spectra = stft.covered_bins(spectra)
     power = _band_power(spectra)
-    typical, level = _typical(*running_averages("level", _level_terms(power), _DECAY, state))
+    typical, level = _typical(running_average("level", _level_terms(power), _DECAY, state))
     return _features(spectra, power, level, [typical], state)

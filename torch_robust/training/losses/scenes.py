@@ -56,14 +56,14 @@ class SceneLoss:
         if not _compiles_networks(cleaner.band_of_bins.device):
             self.fast = self.fast._replace(outputs=self._outputs, perceptual=self._perceptual)
 
-    def _history(self) -> StreamState | None:
+    def _stream_state(self) -> StreamState | None:
         return StreamState() if self.cleaner.causal else None
 
     def _features(self, noisy: Tensor) -> Tensor:
-        return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._history())
+        return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._stream_state())
 
     def _outputs(self, features: Tensor) -> Tensor:
-        return self.cleaner.network(features, None, self._history())
+        return self.cleaner.network(features, None, self._stream_state())
 
     def _spectral(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
         """The spectral loss, and the gain that it scores."""
