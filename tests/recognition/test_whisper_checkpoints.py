@@ -142,6 +142,7 @@ def test_added_words_are_transcribed(folder, seconds, windows):
     norm.weight.zero_()
     norm.bias.fill_(1)
     model.proj_out.weight[-1] = 10
+    model.generation_config.max_new_tokens = 10  # Versions differ on whether max_length counts the prompt.
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     features = torch.randn(1, 80, 3000)
