@@ -35,7 +35,8 @@ BOUNDS = {
     **dict.fromkeys(("cmn_fmllr", "correlation", "correlation_oracle", "general-v2", "live", "live-v2"), (12, 36)),
     "small": (12, 48),
     **dict.fromkeys(("none", "cmn", "sar_hmm"), (25, 10)),  # They have no defence.
-    **dict.fromkeys(("correlation_log_mel", "correlation_log_mel_oracle"), (25, 50)),  # Their recogniser alone has 58.
+    # One Gaussian fills pauses with its mean, far above their silence. The recogniser alone has 58.
+    **dict.fromkeys(("correlation_log_mel", "correlation_log_mel_oracle"), (25, 50)),
 }
 
 
