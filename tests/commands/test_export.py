@@ -1,5 +1,6 @@
 """The export command, judged by ONNX Runtime against the public methods."""
 
+import inspect
 import sys
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch_robust import RobustFrontEnd
 from torch_robust.cli import main
 from torch_robust.commands import export
 from torch_robust.features import fourier
-from torch_robust.frontends.exporting import tracing
+from torch_robust.frontends.exporting import operators, tracing
 
 
 def exported(path, *arguments):
@@ -24,6 +25,12 @@ def exported(path, *arguments):
 
 def run(session, **inputs):
     return [torch.from_numpy(value) for value in session.run(None, {k: v.numpy() for k, v in inputs.items()})]
+
+
+@pytest.mark.parametrize("table", [operators.TRANSLATIONS, operators.STEP_TRANSLATIONS])
+def test_our_operators_have_the_parameter_names_by_which_older_exporters_choose(table):
+    for operator, form in table.items():
+        assert list(inspect.signature(form).parameters) == [each.name for each in operator._schema.arguments]
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """ONNX forms of operators that have none, or whose usual ones are too rough for work in the log domain.
 
 ONNX Runtime's sigmoid is zero below -18, and the exporter builds logarithms of sums from plain exponentials.
+The parameters bear ATen's names, since torch 2.9 and 2.10 silently pass over a form whose names differ.
 """
 
 import sys
@@ -14,30 +15,30 @@ OPSET = 18
 op: Any = opset18  # Its own types cannot describe a traced graph.
 
 
-def _log_sigmoid(x: FLOAT) -> Any:
-    return op.Neg(op.Softplus(op.Neg(x)))
+def _log_sigmoid(self: FLOAT) -> Any:
+    return op.Neg(op.Softplus(op.Neg(self)))
 
 
-def _sigmoid(x: FLOAT) -> Any:
-    return op.Exp(_log_sigmoid(x))
+def _sigmoid(self: FLOAT) -> Any:
+    return op.Exp(_log_sigmoid(self))
 
 
-def _logaddexp(x: FLOAT, y: FLOAT) -> Any:
-    return op.Add(op.Max(x, y), op.Softplus(op.Neg(op.Abs(op.Sub(x, y)))))
+def _logaddexp(self: FLOAT, other: FLOAT) -> Any:
+    return op.Add(op.Max(self, other), op.Softplus(op.Neg(op.Abs(op.Sub(self, other)))))
 
 
-def _short_logaddexp(x: FLOAT, y: FLOAT) -> Any:
-    return op.Add(y, op.Softplus(op.Sub(x, y)))
+def _short_logaddexp(self: FLOAT, other: FLOAT) -> Any:
+    return op.Add(other, op.Softplus(op.Sub(self, other)))
 
 
-def _lerp(start: FLOAT, end: FLOAT, weight: FLOAT) -> Any:
-    return op.Add(start, op.Mul(weight, op.Sub(end, start)))
+def _lerp(self: FLOAT, end: FLOAT, weight: FLOAT) -> Any:
+    return op.Add(self, op.Mul(weight, op.Sub(end, self)))
 
 
-def _solve(matrix: FLOAT, right: FLOAT, left: bool = True, check_errors: bool = False) -> Any:
+def _solve(A: FLOAT, B: FLOAT, left: bool = True, check_errors: bool = False) -> Any:
     """Gauss-Jordan elimination of one positive definite matrix. Ours are constants, so only the result is stored."""
-    size = cast(Any, matrix).shape[0]
-    both = op.Concat(matrix, right, axis=1)
+    size = cast(Any, A).shape[0]
+    both = op.Concat(A, B, axis=1)
     for index, unit in enumerate(torch.eye(size).tolist()):
         place = op.Constant(value_ints=[index])
         row = op.Gather(both, place, axis=0)
