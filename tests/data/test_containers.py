@@ -2,11 +2,14 @@
 
 import errno
 import io
+import multiprocessing
+import os
 import signal
 
 import numpy as np
 import pytest
 import soundfile
+from torch.utils.data import DataLoader
 
 from tests.recordings import beep_times, beeps, encode, mux, sweep
 from torch_robust.data import read_audio
@@ -184,3 +187,27 @@ def test_nothing_that_happens_in_a_callback_passes_for_the_end(
                 read(content)
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def test_a_worker_that_has_read_audio_can_still_be_stopped(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.zeros(800), 8000)
+
+    def read_in_worker(path):
+        read_audio(path, 8000)
+        return os.getpid()
+
+    loader = DataLoader(
+        [tmp_path / "a.wav"], None, collate_fn=read_in_worker, num_workers=1, multiprocessing_context="fork"
+    )
+    previous = signal.signal(signal.SIGTERM, lambda *_: None)  # As a trainer has, which stops in its own time.
+    try:
+        items = iter(loader)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    pid = next(items)
+    (worker,) = (child for child in multiprocessing.active_children() if child.pid == pid)
+    worker.terminate()  # Python does so at its exit, and then waits for ever.
+    worker.join(20)
+    status = worker.exitcode
+    worker.kill()
+    assert status == 0

@@ -20,8 +20,13 @@ def _handled(numbers: Iterable[int], handler: Callable[[int, Any], object]) -> I
 @contextlib.contextmanager
 def deferred() -> Iterator[None]:
     """Python's handlers run after the block, for a C library whose callbacks would swallow what they raise."""
+    from torch.utils.data import get_worker_info  # A slow import, which the command's help must not wait for.
+
     arrived: list[int] = []
-    numbers = [number for number in range(1, signal.NSIG) if callable(signal.getsignal(number))]
+    numbers = {number for number in range(1, signal.NSIG) if callable(signal.getsignal(number))}
+    if get_worker_info() is not None:
+        # Python still reports the parent's handler. Putting that back would oust torch's, which stops the worker.
+        numbers.discard(signal.SIGTERM)
     try:
         with _handled(numbers, lambda number, frame: arrived.append(number)):
             yield
