@@ -17,6 +17,18 @@ Item = TypeVar("Item")
 
 
 @contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """The Gloo of torch 2.9 greets each peer on standard output, where transcripts go."""
+    stdout = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
+
+
+@contextlib.contextmanager
 def joined() -> Iterator[None]:
     """The process group, if torchrun started this process."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
@@ -24,7 +36,8 @@ def joined() -> Iterator[None]:
         return
     # One process may be given far longer files than the others, which wait for it.
     backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-    dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
+    with _stdout_to_stderr():
+        dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
     try:
         yield
     finally:
