@@ -313,7 +313,7 @@ def test_floats_on_an_integers_scale_are_read_at_full_scale_one(name, subtype, s
     samples[:8000] *= 1e-5  # Alone, this span would not show the scale.
     path = tmp_path / name
     if name == "a.mka":
-        path.write_bytes(encode(scale * samples[:, None], 8000, "matroska", subtype))
+        path.write_bytes(encode(np.float32(scale) * samples[:, None], 8000, "matroska", subtype))
     else:
         soundfile.write(path, scale * samples, 8000, subtype)
     for end in (1, 3):

@@ -96,10 +96,12 @@ class SpeechDetector(Float32Module):
         """``(batch, hops)`` probabilities, at least one each, from three ``(batch, samples)`` with zero padding."""
         signals = [signal if noisy.shape[1] else pad(signal, (0, 1)) for signal in (cleaned, noisy, valid)]
 
-        def detected(first: int, last: int | None) -> tuple[Tensor]:
-            cleaned, noisy, valid = (signal[:, first * hop : last and last * hop] for signal in signals)
-            return (self.step(cleaned, noisy, valid, hop, StreamState() if self.causal else None),)
+        def detected(cleaned: Tensor, noisy: Tensor, valid: Tensor) -> Tensor:
+            return self.step(cleaned, noisy, valid, hop, StreamState() if self.causal else None)
+
+        def block(first: int, last: int) -> tuple[Tensor]:
+            return (detected(*(signal[:, first * hop : last * hop] for signal in signals)),)
 
         if not is_plain_inference(signals):
-            return detected(0, None)[0]
-        return in_blocks(detected, -(-signals[0].shape[1] // hop), _BLOCK_FRAMES, _CONTEXT_FRAMES)[0]
+            return detected(*signals)
+        return in_blocks(block, -(-signals[0].shape[1] // hop), _BLOCK_FRAMES, _CONTEXT_FRAMES)[0]
