@@ -52,6 +52,7 @@ def main(overrides: list[str]) -> None:
         sets=["close"],
         split="test",
         stride=3,
+        tuning_stride=3,
         dry=config.recognizer.pretrained["dry"],
         output=config.output_dir,
     )
