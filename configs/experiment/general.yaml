@@ -18,7 +18,7 @@ pretraining:
   feature_steps: 600     # then the log mel features behind it
   scenes: null           # close or rooms, in the place of the experiment's own simulation
   perceptual_loss: null  # added to the spectral loss; general-v2.yaml shows its keys
-  scene_clip_norm: null  # clips each scene's gradient on its own, at the network's outputs
+  scene_clip_norm: null  # clips each scene's gradient on its own, by that of the last layer's weights
   compile: true          # needs a C++ compiler
   hours: 4               # of speech in memory, with half as much noise; each hour takes 0.5 GB
   turn_steps: 1000       # after which other recordings take their place

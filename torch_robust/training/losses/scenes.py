@@ -1,6 +1,5 @@
 """The loss of a spectral cleaner on a batch of scenes, in one pass of its network."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -12,6 +11,7 @@ from torch_robust.data.read_speech import RATE
 from torch_robust.features import spectra as stft
 from torch_robust.frontends.spectral_cleaner import SpectralCleaner, amplitude_gain
 from torch_robust.frontends.stream_state import StreamState
+from torch_robust.training.clipping import clipped_by_scene
 from torch_robust.training.losses.perceptual import PerceptualDistance
 from torch_robust.training.losses.spectral import spectral_loss
 from torch_robust.training.scenes import Scenes
@@ -31,14 +31,8 @@ def _compiles_networks(device: torch.device) -> bool:
     return device.type != "cpu"
 
 
-def _clipped_by_scene(gradient: Tensor, limit: float) -> Tensor:
-    """Gradients are heavy-tailed: without this, one or two scenes in eight drown out the rest."""
-    norms = torch.linalg.vector_norm(gradient, dim=(1, 2, 3), keepdim=True)
-    return gradient * (limit / len(gradient) / norms).clamp_max(1)  # The loss is a mean over the scenes.
-
-
 class SceneLoss:
-    """``clip_norm`` limits each scene's gradient at the network's outputs. Only training steps are ``compiled``."""
+    """``clip_norm`` limits each scene's gradient of the last layer. Only training steps are ``compiled``."""
 
     def __init__(
         self,
@@ -49,7 +43,7 @@ class SceneLoss:
     ) -> None:
         self.cleaner = cleaner
         self.perceptual = perceptual
-        self.clip_norm = clip_norm
+        self.learner = cleaner.network if clip_norm is None else clipped_by_scene(cleaner.network, clip_norm)
         self.plain = self.fast = _Stages(self._features, self._outputs, self._spectral, self._perceptual)
         if compiled:
             self.fast = _Stages(*(torch.compile(stage, dynamic=False) for stage in self.plain))
@@ -63,7 +57,8 @@ class SceneLoss:
         return self.cleaner.network.input_features(noisy, noisy.new_ones(*noisy.shape[:2], 1), self._stream_state())
 
     def _outputs(self, features: Tensor) -> Tensor:
-        return self.cleaner.network(features, None, self._stream_state())
+        network = self.learner if torch.is_grad_enabled() else self.cleaner.network
+        return network(features, None, self._stream_state())
 
     def _spectral(self, outputs: Tensor, noisy: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:
         """The spectral loss, and the gain that it scores."""
@@ -84,8 +79,6 @@ class SceneLoss:
         noisy = stft.analyse(stft.framed(scenes.noisy, hop), mask) * passband
         speech = stft.analyse(stft.framed(scenes.target, hop), mask) * passband
         outputs = stages.outputs(stages.features(noisy))
-        if self.clip_norm is not None and outputs.requires_grad:
-            outputs.register_hook(functools.partial(_clipped_by_scene, limit=self.clip_norm))
         loss, gain = stages.spectral(outputs, noisy, speech)
         if self.perceptual is not None and step >= self.perceptual.settings.first_step:
             loss = loss + stages.perceptual(gain, noisy, speech, scenes.target.any(1), scenes.noisy.shape[1])
