@@ -9,4 +9,4 @@ pretraining:
   start_from: general-v2
   perceptual_loss: {first_step: 0}
   turn_steps: 2000
-trainer: {steps: 46000, decay_steps: 20000, learning_rate: 0.0015}
+trainer: {steps: 36000, decay_steps: 36000, learning_rate: 0.0015}

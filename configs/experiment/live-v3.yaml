@@ -7,6 +7,6 @@ defaults:
 name: live-v3
 pretraining:
   architecture: {channels: 48, width: 192}
-  perceptual_loss: {first_step: 18000}
+  perceptual_loss: {first_step: 12000}
   turn_steps: 2000
-trainer: {steps: 74000, decay_steps: 24000}
+trainer: {steps: 68000, decay_steps: 56000}  # At the peak rate, the loss soon stops falling.

@@ -13,7 +13,6 @@ from torch.distributions import Normal
 
 from tests.helpers import ROOT, TINY, noisy_digits, snr_db, torchrun
 from torch_robust import MelFrontEnd, RobustFrontEnd
-from torch_robust._utils.fingerprint import fingerprint
 from torch_robust.cli import main
 from torch_robust.experiments import config
 from torch_robust.features import spectra as stft
@@ -262,11 +261,6 @@ def test_the_variance_is_calibrated_on_speech_whose_bands_are_all_there(train, m
     assert train("out", "experiment=general", *keys) == 0
     bands = torch.fft.rfft(seen[0].target)[:, 1:].abs().square().unflatten(1, (40, -1)).mean(2)
     assert (bands.amin(1) > 0.5 * bands.amax(1)).all()
-
-
-def test_the_whole_numbers_that_name_a_checkpoint_stay_whole():
-    recipe = config.compose(["experiment=live-v3"]).task
-    assert fingerprint(recipe.hours, recipe.speech[3].clean_db) == fingerprint(4, 33) != fingerprint(4.0, 33.0)
 
 
 def test_a_front_ends_config_holds_no_corpus_and_follows_the_device(monkeypatch):

@@ -68,7 +68,7 @@ class SoundSet:
     path: Any = None
     share: float = 1.0
     into: str | None = None
-    clean_db: Any = CLEAN_DECIBELS  # A number that must stay as written, since it names checkpoints.
+    clean_db: float | None = CLEAN_DECIBELS
 
     def __post_init__(self) -> None:
         checks.number("share", self.share, above=0)
@@ -77,8 +77,6 @@ class SoundSet:
             raise ValueError(f"path must be a name or a list of names, got {self.path!r}")
         if self.into is not None:
             checks.choice("into", self.into, ASSEMBLED)
-        if self.clean_db is not None:
-            checks.number("clean_db", self.clean_db)
 
     @property
     def paths(self) -> list[str | Tensor]:

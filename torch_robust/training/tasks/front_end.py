@@ -82,11 +82,10 @@ class FrontEndRecipe:
     rooms: list[SoundSet]
     dev: dict[str, list[SoundSet]]
     dev_scenes: PositiveInt
-    hours: Any  # A number that must stay as written, since 4 and 4.0 name different checkpoints.
+    hours: PositiveFloat
     turn_steps: PositiveInt
 
     def __post_init__(self) -> None:
-        checks.number("hours", self.hours, above=0)
         checks.keys("dev", self.dev, ROLES)
         if any(sounds.path is None for sounds in self.speech):
             raise ValueError("speech must name its recordings, with a path in each entry")
