@@ -24,7 +24,7 @@ def test_the_gradient_is_the_mean_of_those_of_the_scenes_each_clipped_alone(name
     pairs = torch.stack([torch.stack(noisy_digits(seconds=0.5, snr=snr)) for snr in (-5, 10, 25)], 1)
     scenes = Scenes(*pairs, torch.ones(3, 321))
     alone, norms = map(torch.stack, zip(*(gradients(cleaner, scene, None) for scene in scenes.split(1)), strict=True))
-    limit = float(norms.min())
+    limit = float(norms.min() + norms.median()) / 2  # One scene stays as it is, and two are clipped.
     expected = (alone * (limit / norms).clamp_max(1)[:, None]).mean(0)
     assert (gradients(cleaner, scenes, limit)[0] - expected).norm() < 1e-3 * expected.norm()
     assert (alone.mean(0) - expected).norm() > 1e-2 * expected.norm()
